@@ -1,0 +1,192 @@
+"""Eigenfunctions of the Laplacian on an interval or a rectangle, and the transforms to and from their grid."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from .arrays import Floats, Indices
+from .quadrature import adapted_rule
+
+LARGEST_MATRIX = 2**18  # entries; beyond this an FFT is faster
+
+
+def fewest_points(boundary: str, modes: int) -> int:
+    """The smallest grid on which the modes are orthonormal."""
+    return modes + 1 if boundary == "periodic" and modes % 2 == 0 else modes
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Mode j is amplitude_j * (sin or cos)(2 pi frequency_j x / period) on [0, length]."""
+
+    boundary: str
+    length: float
+    modes: int
+    points: int
+
+    @cached_property
+    def frequency(self) -> Indices:
+        j = np.arange(self.modes)
+        return {"dirichlet": j + 1, "neumann": j, "periodic": (j + 1) // 2}[self.boundary]
+
+    @cached_property
+    def is_sine(self) -> np.typing.NDArray[np.bool_]:
+        if self.boundary == "periodic":
+            return np.asarray((np.arange(self.modes) % 2 == 0) & (self.frequency > 0))
+        return np.full(self.modes, self.boundary == "dirichlet")
+
+    @cached_property
+    def amplitude(self) -> Floats:
+        return np.sqrt(np.where(self.frequency > 0, 2.0, 1.0) / self.length)
+
+    @cached_property
+    def omega(self) -> Floats:
+        return self.frequency * ((2 if self.boundary == "periodic" else 1) * np.pi / self.length)
+
+    @property
+    def weight(self) -> float:
+        return self.length / (self.points + (self.boundary == "dirichlet"))
+
+    @property
+    def period(self) -> int:
+        """The period of frequency 1, in grid spacings."""
+        return {"dirichlet": 2 * self.points + 2, "neumann": 2 * self.points, "periodic": self.points}[self.boundary]
+
+    @property
+    def offset(self) -> float:
+        """The first node, in grid spacings."""
+        return {"dirichlet": 1.0, "neumann": 0.5, "periodic": 0.0}[self.boundary]
+
+    @cached_property
+    def nodes(self) -> Floats:
+        return (np.arange(self.points) + self.offset) * self.weight
+
+    @cached_property
+    def matrix(self) -> Floats:  # (J, M)
+        return self.at(self.nodes)
+
+    def at(self, x: Floats) -> Floats:  # (J, len(x))
+        angle = np.outer(self.omega, x)
+        np.sin(angle, out=angle, where=self.is_sine[:, None])
+        np.cos(angle, out=angle, where=~self.is_sine[:, None])
+        return self.amplitude[:, None] * angle
+
+    def mean_over(self, low: float, high: float) -> Floats:  # (J,)
+        return self.at(np.array([(low + high) / 2]))[:, 0] * np.sinc(self.omega * (high - low) / (2 * np.pi))
+
+    def integrate(self, weighted: Floats, x: Floats) -> Floats:
+        """Sum `weighted` (..., len(x)) against every mode, in blocks that bound the memory."""
+        block = max(1, 2**21 // self.modes)
+        parts = (weighted[..., i : i + block] @ self.at(x[i : i + block]).T for i in range(0, len(x), block))
+        return reduce(np.add, parts)
+
+    @cached_property
+    def _phasor(self) -> np.typing.NDArray[np.complex128]:
+        """Mode j at node m is the real part of phasor_j exp(2 pi i frequency_j m / period)."""
+        turn = np.exp(2j * np.pi * self.frequency * self.offset / self.period)
+        return np.asarray(self.amplitude * np.where(self.is_sine, -1j, 1) * turn)
+
+    def synthesise(self, x: Floats) -> Floats:  # (..., J) -> (..., M)
+        if self.modes * self.points <= LARGEST_MATRIX:
+            return x @ self.matrix
+        spectrum = np.zeros((*x.shape[:-1], self.period // 2 + 1), dtype=complex)
+        terms = x * self._phasor * np.where(self.frequency > 0, 0.5, 1)
+        for group in (self.is_sine, ~self.is_sine):
+            spectrum[..., self.frequency[group]] += terms[..., group]
+        return np.fft.irfft(spectrum, self.period, norm="forward")[..., : self.points]
+
+    def analyse(self, u: Floats) -> Floats:  # (..., M) -> (..., J)
+        if self.modes * self.points <= LARGEST_MATRIX:
+            return self.weight * (u @ self.matrix.T)
+        return self.weight * (np.fft.rfft(u, self.period)[..., self.frequency].conj() * self._phasor).real
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Products of the axes' modes, sorted by wave number. A field is a flat array over the grid, x slowest."""
+
+    axes: tuple[Axis, ...]
+
+    @property
+    def modes(self) -> int:
+        return math.prod(axis.modes for axis in self.axes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.points for axis in self.axes)
+
+    @property
+    def points(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def weight(self) -> float:
+        return math.prod(axis.weight for axis in self.axes)
+
+    @cached_property
+    def _unsorted_omega(self) -> Floats:
+        return np.asarray(reduce(np.hypot.outer, [axis.omega for axis in self.axes])).ravel()
+
+    @cached_property
+    def order(self) -> Indices:
+        """Each mode's place in the flattened table of products."""
+        rough = np.argsort(self._unsorted_omega)
+        omega = self._unsorted_omega[rough]
+        # Wave numbers that differ by round-off are ties, which the index along x decides.
+        level = np.cumsum(np.diff(omega, prepend=omega[0]) > 1e-12 * omega)
+        return rough[np.lexsort((rough, level))]
+
+    @property
+    def omega(self) -> Floats:
+        return self._unsorted_omega[self.order]
+
+    @cached_property
+    def coordinates(self) -> dict[str, Floats]:
+        grids = np.meshgrid(*(axis.nodes for axis in self.axes), indexing="ij")
+        return {name: grid.ravel() for name, grid in zip("xy", grids, strict=False)}
+
+    def synthesise(self, x: Floats) -> Floats:  # (..., J) -> (..., M)
+        if len(self.axes) == 1:
+            return self.axes[0].synthesise(x)
+        first, second = self.axes
+        table = x[..., np.argsort(self.order)].reshape(*x.shape[:-1], first.modes, second.modes)
+        return first.synthesise(second.synthesise(table).mT).mT.reshape(*x.shape[:-1], self.points)
+
+    def analyse(self, u: Floats) -> Floats:  # (..., M) -> (..., J)
+        if len(self.axes) == 1:
+            return self.axes[0].analyse(u)
+        first, second = self.axes
+        table = first.analyse(second.analyse(u.reshape(*u.shape[:-1], *self.shape)).mT).mT
+        return table.reshape(*u.shape[:-1], self.modes)[..., self.order]
+
+    def _products(self, factors: Sequence[Floats]) -> Floats:
+        return np.asarray(reduce(np.multiply.outer, factors)).ravel()[self.order]
+
+    def at(self, point: Sequence[float]) -> Floats:  # (J,)
+        row = self._products([axis.at(np.array([x]))[:, 0] for axis, x in zip(self.axes, point, strict=True)])
+        # On a Dirichlet boundary the sines are zero, not the round-off of sin(j pi).
+        return row if np.abs(row).max() > 1e-10 * math.prod(axis.amplitude[0] for axis in self.axes) else 0 * row
+
+    def mean_over(self, box: Sequence[Sequence[float]]) -> Floats:  # (J,)
+        return self._products([axis.mean_over(*side) for axis, side in zip(self.axes, box, strict=True)])
+
+    def project(self, function: Callable[..., Floats], kinks: Sequence[Floats] = ()) -> Floats:  # (J,)
+        """The integrals of `function(x)` or `function(x, y)` against the modes; `kinks` are known, per axis."""
+        fewest = 512 // len(self.axes) ** 3
+        edges = [np.linspace(0, axis.length, max(fewest, axis.modes // 2) + 1) for axis in self.axes]
+        for i, known in enumerate(kinks):
+            edges[i] = np.union1d(edges[i], known.clip(0, self.axes[i].length))
+        if len(self.axes) == 1:
+            x, weights = adapted_rule(function, edges[0], most_splits=20_000)
+            return self.axes[0].integrate(function(x) * weights, x)
+        # Each axis adapts to a tilted average across the other, which keeps any jump along a grid line.
+        first, second = self.axes
+        across = (np.arange(64) + 0.382) / 64
+        tilt = np.exp(across)
+        x, dx = adapted_rule(lambda x: function(x[:, None], second.length * across) @ tilt, edges[0], 200)
+        y, dy = adapted_rule(lambda y: function(first.length * across, y[:, None]) @ tilt, edges[1], 200)
+        strips = [second.integrate(function(part[:, None], y) * dy, y) for part in np.array_split(x, 8)]
+        return first.integrate(np.concatenate(strips).T * dx, x).T.ravel()[self.order]

@@ -1,0 +1,1 @@
+"""The sweeps of `engine.reference`, compiled with numba."""

@@ -1,0 +1,42 @@
+"""Operations on whole arrays of innovations: the normals of `engine.noise`, and the moves of pCN and HMC."""
+
+import math
+
+from ..arrays import Floats, Seeds
+from .elementary import ONE, circle, log
+from .jit import inline, kernel
+from .simd import LANES, Vector, load, load_before, reinterpret, sqrt, store_before
+
+
+@inline
+def _next_uniform(state: tuple[Vector, Vector, Vector], count: int) -> tuple[tuple[Vector, Vector, Vector], Vector]:
+    """One SFC64 step, and its output as a number in [1, 2)."""
+    a, b, c = state
+    word = a + b + count
+    return (b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + word), reinterpret((word >> 12) | ONE)
+
+
+@kernel
+def mix_normals(seeds: Seeds, keep: float, old: Floats, beta: float, out: Floats) -> None:
+    """out = keep * old + beta * normals; `old` is not read when `keep` is 0."""
+    state = load(seeds, 0), load(seeds, LANES), load(seeds, 2 * LANES)
+    end = out.size
+    for i in range(0, end, 2 * LANES):
+        state, first = _next_uniform(state, i // LANES + 1)
+        state, second = _next_uniform(state, i // LANES + 2)
+        radius = beta * sqrt(-2.0 * log(2.0 - first))
+        cos, sin = circle(second - 1.5)
+        cos, sin = radius * cos, radius * sin
+        if keep:
+            cos, sin = cos + keep * load_before(old, i, end), sin + keep * load_before(old, i + LANES, end)
+        store_before(out, i, end, cos)
+        store_before(out, i + LANES, end, sin)
+
+
+@kernel
+def kick_and_rotate(w: Floats, v: Floats, force: Floats, kick: float, angle: float) -> None:
+    cos, sin, end = math.cos(angle), math.sin(angle), w.size
+    for i in range(0, end, LANES):
+        position, velocity = load_before(w, i, end), load_before(v, i, end) + kick * load_before(force, i, end)
+        store_before(w, i, end, cos * position + sin * velocity)
+        store_before(v, i, end, cos * velocity - sin * position)
