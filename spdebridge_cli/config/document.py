@@ -1,0 +1,122 @@
+"""An experiment's raw data, layered from `extends`, the file itself and `--set`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from .faults import Fault, Key, Origins, Place, dotted
+from .text import read_text
+from .yaml_tree import DEEPEST, parse_yaml
+
+LARGEST_MEGABYTES = 5
+LONGEST_CHAIN = 20
+
+# Keys that say the same thing in different ways: a later layer's choice displaces an earlier one's.
+_RIVALS: dict[Key, list[set[str]]] = {
+    ("grid",): [{"dt"}, {"steps"}],
+    ("spde",): [{"decay"}, {"diffusivity", "damping"}],
+    ("spde", "initial"): [{"file"}, {"modes"}, {"x", "y", "u"}],
+}
+_METHOD_KEYS = {"beta", "replicas", "centring"}
+
+
+def _displaced(base: dict[str, Any], layer: Mapping[str, Any], key: Key) -> set[str]:
+    if "kind" in layer and layer["kind"] != base.get("kind"):
+        return set(base)
+    if "method" in layer and layer["method"] != base.get("method", layer["method"]):
+        return _METHOD_KEYS
+    rivals, given = _RIVALS.get(key, []), {name for name, value in layer.items() if value is not None}
+    return set().union(*(group for group in rivals if not group & given)) if any(g & given for g in rivals) else set()
+
+
+def _merge(base: Any, layer: Any, key: Key = ()) -> Any:
+    if not (isinstance(base, dict) and isinstance(layer, dict)):
+        return layer
+    displaced = _displaced(base, layer, key)
+    kept = {name: value for name, value in base.items() if name not in displaced}
+    return kept | {name: _merge(kept.get(name), value, (*key, name)) for name, value in layer.items()}
+
+
+def _plain(value: Any, depth: int = 0) -> Any:
+    """Python data as YAML would give it: arrays and tuples become lists, paths text."""
+    if depth > DEEPEST:
+        raise InputError(f"the experiment is nested deeper than the limit of {DEEPEST} levels")
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return {str(name): _plain(item, depth + 1) for name, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item, depth + 1) for item in value]
+    return str(value) if isinstance(value, Path) else value
+
+
+@dataclass
+class Document:
+    origins: Origins
+    data: dict[str, Any] = field(default_factory=dict)
+
+    def add_file(self, path: Path, chain: tuple[Path, ...] = ()) -> None:
+        place = Place(str(path), 1, path.parent)
+        data, places = parse_yaml(read_text(path, LARGEST_MEGABYTES), place)
+        if not isinstance(data, dict):
+            found = "is empty" if data is None else "is not a mapping of keys to values"
+            raise InputError(f"{path}: the file {found}; `spdebridge init allen_cahn` writes an example")
+        self._add(data, Origins(place, places), (*chain, path))
+
+    def add_mapping(self, data: Mapping[str, Any]) -> None:
+        self._add(_plain(data), Origins(self.origins.root), ())
+
+    def _add(self, data: dict[str, Any], origins: Origins, chain: tuple[Path, ...]) -> None:
+        if (parent := data.pop("extends", None)) is not None:
+            try:
+                self._extend(parent, origins.root.folder, chain)
+            except Fault as fault:
+                raise origins.report([fault]) from None
+        self.data = _merge(self.data, data)
+        self.origins.places |= origins.places
+
+    def _extend(self, name: object, folder: Path, chain: tuple[Path, ...]) -> None:
+        if not isinstance(name, str):
+            raise Fault("extends", "give the name of one YAML file")
+        path = folder / name
+        try:
+            looped = any(path.samefile(earlier) for earlier in chain) or not path.stat()
+        except (OSError, ValueError):
+            raise Fault("extends", f"there is no file {path}; paths are relative to the file that names them") from None
+        if looped:
+            raise Fault("extends", f"a loop, {' -> '.join(map(str, (*chain, path)))}; remove one link")
+        if len(chain) > LONGEST_CHAIN:
+            raise Fault("extends", f"more than the limit of {LONGEST_CHAIN} files extend each other")
+        self.add_file(path, chain)
+
+    def _place(self, name: str) -> tuple[Key, Place]:
+        key, place = tuple(name.strip().split(".")), Place(f"{self.origins.root.source} (--set)")
+        if not all(key) or len(key) > DEEPEST:
+            raise InputError(f"--set {name}: write dotted.key=value, as in --set grid.modes=50")
+        if key == ("extends",):
+            raise InputError("--set extends: `extends` works only inside a file")
+        return key, place
+
+    def set_text(self, assignment: str) -> None:
+        name, equals, text = assignment.partition("=")
+        key, place = self._place(name if equals else f"{name}.")
+        self.set(name, parse_yaml(text, place, key)[0])
+
+    def set(self, name: str, value: Any) -> None:
+        """Replace the value at a dotted key."""
+        key, place = self._place(name)
+        value, node = _plain(value), self.data
+        for depth, part in enumerate(map(str, key)):
+            last = depth == len(key) - 1
+            for rival in _displaced(node, {part: value if last else {}}, key[:depth]):
+                node.pop(rival, None)
+            if last:
+                node[part] = value
+            elif isinstance(node.get(part), list):
+                raise InputError(f"--set {name}: {dotted(key[: depth + 1])} is a list; set it as a whole")
+            elif not isinstance(node.get(part), dict):
+                node[part] = {}
+                self.origins.places[key[: depth + 1]] = place
+            node = node[part]
+        self.origins.places = {k: p for k, p in self.origins.places.items() if k[: len(key)] != key} | {key: place}

@@ -1,0 +1,34 @@
+"""The example files that ship with the package."""
+
+import re
+from pathlib import Path
+
+from ..errors import InputError
+from .faults import suggest
+
+
+def _folder() -> Path:
+    package = Path(__file__).parent.parent
+    return package / "examples" if (package / "examples").is_dir() else package.parent / "configs"  # in a checkout
+
+
+def examples() -> dict[str, str]:
+    """Names, and the first line of each file."""
+    files = sorted(_folder().glob("*.yaml"))
+    return {path.stem: path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ") for path in files}
+
+
+def write_example(name: str, folder: Path, force: bool) -> list[Path]:
+    """Copy an example, and the data that it names."""
+    if (name := name.removesuffix(".yaml")) not in examples():
+        raise InputError(f"there is no example {name!r}; {suggest(name, examples())}")
+    source = _folder() / f"{name}.yaml"
+    data = re.findall(r"^[^#\n]*file: ([\w.]+)", source.read_text(encoding="utf-8"), re.MULTILINE)
+    targets = [folder / file for file in (source.name, *data)]
+    for target in targets:
+        if target.exists() and not force:
+            raise InputError(f"{target}: exists; replace it with --force, or choose another folder with -o")
+    folder.mkdir(parents=True, exist_ok=True)
+    for target in targets:
+        target.write_bytes((_folder() / target.name).read_bytes())
+    return targets

@@ -1,0 +1,68 @@
+"""Loading an experiment, and writing it out again."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from .document import Document
+from .faults import Fault, Origins, Place
+from .fields import is_literal
+from .resolve import resolve
+from .specs import ExperimentSpec
+from .validation import validate
+
+
+def _with_formulas(resolved: Any, written: Any) -> Any:
+    """Numbers that were written as formulas stay formulas, so that they follow the parameters."""
+    if isinstance(resolved, dict) and isinstance(written, dict):
+        # Data is left as numbers, since it may have been sorted by time.
+        return {k: v if k in ("times", "values") else _with_formulas(v, written.get(k)) for k, v in resolved.items()}
+    if isinstance(resolved, list) and isinstance(written, list) and len(resolved) == len(written):
+        return list(map(_with_formulas, resolved, written))
+    return written if isinstance(resolved, float) and isinstance(written, str) and not is_literal(written) else resolved
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """A validated experiment that refers to no other file."""
+
+    spec: ExperimentSpec = field(repr=False)
+    origins: Origins = field(repr=False)
+    written: dict[str, Any] = field(repr=False)
+    name: str
+
+    def with_seed(self, seed: int) -> "Experiment":
+        return replace(self, spec=self.spec.model_copy(update={"seed": seed}))
+
+    def to_yaml(self) -> str:
+        """A file that runs again as it is, with every default and all data written out."""
+        data = _with_formulas(self.spec.model_dump(mode="json", exclude_none=True), self.written)
+        return yaml.safe_dump(data, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110)
+
+
+def load_experiment(
+    source: str | os.PathLike[str] | Mapping[str, Any],
+    assignments: Iterable[str] = (),
+    overrides: Mapping[str, Any] | None = None,
+) -> Experiment:
+    """From a file or a mapping. `assignments` are `--set` texts; `overrides` maps dotted keys to Python values."""
+    if isinstance(source, Mapping):
+        name, document = "experiment", Document(Origins(Place("experiment")))
+        document.add_mapping(source)
+    else:
+        name, document = Path(source).stem, Document(Origins(Place(os.fspath(source))))
+        document.add_file(Path(source))
+    for assignment in assignments:
+        document.set_text(assignment)
+    for key, value in (overrides or {}).items():
+        document.set(key, value)
+    faults: list[Fault] = []
+    if spec := validate(document.data, faults):
+        spec = resolve(spec, document.origins, faults)
+    if faults or spec is None:
+        raise document.origins.report(faults)
+    return Experiment(spec, document.origins, document.data, name)

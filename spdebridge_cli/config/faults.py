@@ -1,0 +1,67 @@
+"""Faults in an experiment, and where in which file their keys stand."""
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from ..errors import InputError
+
+Key = tuple[str | int, ...]
+MOST_FAULTS = 25
+
+
+class Fault(Exception):
+    """What is wrong with the value of a key, and the cure. `Origins.report` adds file and line."""
+
+    def __init__(self, key: Key | str, message: str) -> None:
+        super().__init__(message)
+        self.key: Key = tuple(key.split(".")) if isinstance(key, str) else key
+
+
+class Place(NamedTuple):
+    source: str
+    line: int | None = None
+    folder: Path = Path()  # what relative paths start from
+
+    def __str__(self) -> str:
+        return f"{self.source}:{self.line}" if self.line else self.source
+
+
+def dotted(key: Key) -> str:
+    return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in key).removeprefix(".")
+
+
+def shown(value: object) -> str:
+    text = repr(value)
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def closest(word: str, options: Iterable[str]) -> str | None:
+    by_lower = {option.lower(): option for option in options}
+    matches = difflib.get_close_matches(word.lower()[:100], by_lower, n=1)
+    return by_lower[matches[0]] if matches else None
+
+
+def suggest(word: str, options: Iterable[str]) -> str:
+    options = list(options)
+    match = closest(word, options)
+    return f"did you mean {match!r}?" if match else f"choose from {', '.join(options)}"
+
+
+@dataclass
+class Origins:
+    root: Place
+    places: dict[Key, Place] = field(default_factory=dict)
+
+    def of(self, key: Key) -> Place:
+        """The place of the key or, if it was left out, of the nearest mapping above it."""
+        return next((self.places[key[:n]] for n in range(len(key), 0, -1) if key[:n] in self.places), self.root)
+
+    def report(self, faults: Iterable[Fault]) -> InputError:
+        ordered = sorted(faults, key=lambda fault: (self.of(fault.key).source, self.of(fault.key).line or 0))
+        lines = [": ".join(filter(None, [str(self.of(f.key)), dotted(f.key), str(f)])) for f in ordered]
+        if len(lines) > MOST_FAULTS:
+            lines[MOST_FAULTS:] = [f"and {len(lines) - MOST_FAULTS} more"]
+        return InputError("\n".join(lines))

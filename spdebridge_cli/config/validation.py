@@ -1,0 +1,133 @@
+"""Raw data to specs, with every fault in the user's own terms."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from .faults import Fault, Key, closest, shown, suggest
+from .fields import BRANCH, Context, read_real
+from .formula import KEYWORDS, NAME, UnknownName, normalised
+from .specs import ExperimentSpec, GridSpec, ObservationSpec, OutputSpec, SamplerSpec, SpdeSpec
+
+_SECTIONS = {
+    "spde": SpdeSpec,
+    "grid": GridSpec,
+    "observation": ObservationSpec,
+    "sampler": SamplerSpec,
+    "output": OutputSpec,
+}
+_PARAMETERS = ("spde", "parameters")
+
+
+def _lookup(data: Any, *key: str) -> Any:
+    for part in key:
+        data = data.get(part) if isinstance(data, dict) else None
+    return data
+
+
+def _parameters(given: Any, faults: list[Fault]) -> dict[str, float]:
+    """The parameters' values. They may use each other, in any order."""
+    pending, values = {}, dict[str, float]()
+    for name, value in given.items() if isinstance(given, dict) else ():
+        plain = normalised(name)
+        if not re.fullmatch(NAME, plain) or plain in {*KEYWORDS, "pi", "π", *pending}:
+            cure = "write decimals with a point" if name.isdigit() else "use letters, digits and _, a letter first"
+            faults.append(Fault((*_PARAMETERS, name), f"this name is taken or not possible; {cure}"))
+        else:
+            pending[plain] = name, value
+    while pending:
+        waiting = len(pending)
+        for plain, (name, value) in list(pending.items()):
+            try:
+                if isinstance(value, str) and "e" in pending and "e" in re.findall(rf"\b{NAME}", value):
+                    continue  # the parameter, not Euler's number
+                values[plain] = read_real(value, values)
+            except ValueError as error:
+                if isinstance(error, UnknownName) and error.name in pending:
+                    continue
+                faults.append(Fault((*_PARAMETERS, name), str(error)))
+                values[plain] = 1.0  # so that the formulas that use it can still be checked
+            del pending[plain]
+        if len(pending) == waiting:
+            faults.append(Fault(_PARAMETERS, f"{', '.join(pending)} are defined in a circle; give one a number"))
+            return values | dict.fromkeys(pending, 1.0)
+    return values
+
+
+def _unknown_key(name: str, value: Any, known: list[str]) -> str:
+    if value is None and name[:1].isdigit():
+        return "a comma stands in a number; write decimals with a point (0.5) and thousands as 50_000"
+    if value is None and (name.endswith(")") or ":" in name):
+        return "not a key; put a space after each colon, and quotes around a formula with a comma inside { }"
+    homes = [section for section, spec in _SECTIONS.items() if name in spec.model_fields]
+    return f"unknown key; it belongs under `{homes[0]}`" if homes else f"unknown key; {suggest(name, known)}"
+
+
+def _message(error: ErrorDetails, key: Key, context: Context) -> str:
+    kind, value, detail = error["type"], error["input"], error.get("ctx", {})
+    match kind:
+        case "extra_forbidden":
+            return _unknown_key(str(key[-1]), value, context.keys_beside[str(key[-1])])
+        case "missing":
+            return "needs a pair, [a, b]" if isinstance(key[-1], int) else "is required; add it"
+        case "value_error":
+            return str(detail["error"])
+        case "literal_error":
+            options = re.findall("'(.+?)'", detail["expected"])
+            return f"{shown(value)} is not known; {suggest(str(value), options)}"
+        case "branch" if isinstance(given := _lookup(value, "kind"), str) and " out of " in error["msg"]:
+            return f"unknown kind {shown(given)}; {suggest(given, error['msg'].split(' out of ')[1].split(', '))}"
+        case "model_type" | "dict_type":
+            return f"needs a mapping of keys to values, not {shown(value)}"
+        case "tuple_type":
+            return f"needs a list, not {shown(value)}"
+        case "too_short":
+            return "needs at least one entry"
+        case "too_long":
+            return f"needs a pair, [a, b], not {detail['actual_length']} entries"
+    return f"{error['msg'].replace('Input should', 'must')}, not {shown(value)}" if kind != "branch" else error["msg"]
+
+
+def _faults(errors: list[ErrorDetails], context: Context) -> Iterator[Fault]:
+    keys = [tuple(part for part in error["loc"] if not str(part).startswith(BRANCH)) for error in errors]
+    misspelt = {
+        (*key[:-1], closest(str(key[-1]), context.keys_beside[str(key[-1])]))
+        for key, error in zip(keys, errors, strict=True)
+        if error["type"] == "extra_forbidden"
+    }
+    above = {key[:n] for key in keys for n in range(len(key))}
+    for key, error in zip(keys, errors, strict=True):
+        # A misspelt key is not also missing, and a list with a bad entry is not also too short.
+        if not (key in misspelt and error["type"] == "missing") and not (key in above and error["type"] == "too_short"):
+            yield Fault(key, _message(error, key, context))
+
+
+def validate(data: dict[str, Any], faults: list[Fault]) -> ExperimentSpec | None:
+    """The specs, or None with the reasons added to `faults`."""
+    given = _lookup(data, *_PARAMETERS)
+    context = Context(_parameters(given, faults), isinstance(_lookup(data, "spde", "domain", "length"), list))
+    if isinstance(given, dict):
+        data = data | {"spde": data["spde"] | {"parameters": context.parameters}}
+    try:
+        spec = ExperimentSpec.model_validate(data, context=context)
+    except ValidationError as error:
+        faults.extend(_faults(error.errors(), context))
+        return None
+    return None if faults else spec
+
+
+def json_schema() -> dict[str, Any]:
+    """For editors. No section is required, since a file may inherit it."""
+
+    def loosen(node: Any) -> Any:
+        if isinstance(node, dict):
+            return {{"oneOf": "anyOf"}.get(k, k): loosen(v) for k, v in node.items() if k != "required"}
+        return [loosen(item) for item in node] if isinstance(node, list) else node
+
+    schema: dict[str, Any] = loosen(ExperimentSpec.model_json_schema())
+    schema["properties"]["extends"] = {"type": "string", "description": "A file whose keys this one overrides"}
+    standalone = {"if": {"required": ["extends"]}, "else": {"required": ["spde", "grid"]}}
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema, **standalone}
