@@ -1,0 +1,1 @@
+"""Diagnostics, assumption checks, tables and figures. Nothing here samples."""

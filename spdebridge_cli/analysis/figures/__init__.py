@@ -1,0 +1,1 @@
+"""Figures from result files. They use no pyplot, so they need no display."""

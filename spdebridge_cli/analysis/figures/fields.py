@@ -1,0 +1,142 @@
+"""Figures of the field in space."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ...config.experiment import load_experiment
+from ...engine.arrays import Floats
+from ..draws import StoredPaths
+from ..report import settings
+from .style import BAND, BLUE, GREEN, ORANGE, field_colours, panels, shared_legend, spread_colours
+
+MOST_SENSORS = 12
+
+
+def _layers(paths: StoredPaths) -> dict[str, Floats]:
+    layers = {} if paths.truth is None else {"truth": paths.field(paths.truth)}
+    if len(paths.draws):
+        layers["one sample"] = paths.field(paths.modes[0, -1])
+    if "summary/mean" in paths.result:
+        layers["mean" if paths.weights is None else "weighted mean"] = paths.result["summary/mean"]
+        layers["sd"] = paths.result["summary/sd"]
+    return {name: values for name, values in layers.items() if np.isfinite(values).all()}
+
+
+def _colours(layers: dict[str, Floats]) -> dict[str, dict[str, Any]]:
+    shared = field_colours(*(values for name, values in layers.items() if name != "sd"))
+    return {name: spread_colours(values) if name == "sd" else shared for name, values in layers.items()}
+
+
+def _colour_bars(figure: Figure, meshes: dict[str, Any], axes: dict[str, Any]) -> None:
+    shared = [name for name in meshes if name != "sd"]
+    figure.colorbar(meshes[shared[0]], ax=np.ravel([axes[name] for name in shared]).tolist(), label="u")
+    if "sd" in meshes:
+        figure.colorbar(meshes["sd"], ax=np.ravel(axes["sd"]).tolist(), label="sd of u")
+
+
+def _operator(paths: StoredPaths) -> dict[str, Any]:
+    observation = load_experiment(settings(paths.result)).spec.observation  # places may be written as formulas
+    return observation.operator.model_dump() if observation else {"kind": None}
+
+
+def heatmaps(paths: StoredPaths) -> Figure | None:
+    if len(paths.space) > 1 or not (layers := _layers(paths)):
+        return None
+    figure, (row,) = panels(1, len(layers), width=2.9, sharey=True)
+    axes, colours, meshes = dict(zip(layers, row, strict=True)), _colours(layers), {}
+    for name, values in layers.items():
+        meshes[name] = axes[name].pcolormesh(paths.space["x"], paths.times, values, rasterized=True, **colours[name])
+        axes[name].set(title=name, xlabel="x")
+    row[0].set_ylabel("time")
+    _colour_bars(figure, meshes, axes)
+    return figure
+
+
+def snapshots(paths: StoredPaths) -> Figure | None:
+    if len(paths.space) == 1 or not (layers := _layers(paths)):
+        return None
+    steps = np.unique(np.linspace(0, len(paths.times) - 1, 5).round().astype(int))
+    layers = {name: values[steps] for name, values in layers.items()}
+    figure, grid = panels(len(layers), len(steps), width=2.1, height=1.9, sharex=True, sharey=True)
+    axes, colours, meshes = dict(zip(layers, grid, strict=True)), _colours(layers), {}
+    for name, values in layers.items():
+        for panel, field in zip(axes[name], values, strict=True):
+            meshes[name] = panel.pcolormesh(*paths.space.values(), field.T, rasterized=True, **colours[name])
+        axes[name][0].set_ylabel(f"{name}\ny")
+    for top, bottom, step in zip(grid[0], grid[-1], steps, strict=True):
+        top.set_title(f"t = {paths.times[step]:.3g}")
+        bottom.set_xlabel("x")
+    _colour_bars(figure, meshes, axes)
+    return figure
+
+
+def _draw_observed(panel: Any, paths: StoredPaths) -> None:
+    """The last observation, where it has a place on the x axis."""
+    result, operator = paths.result, _operator(paths)
+    y, rows = result["observed_data/y"][-1], result["constant_data/operator"]
+    if operator["kind"] == "projection":
+        panel.plot(paths.space["x"], paths.field(np.nan_to_num(y) @ rows), color=GREEN, label="observed modes")
+    elif operator["kind"] == "points":
+        panel.errorbar(
+            operator["at"], y, result["constant_data/noise_sd"], fmt="o", ms=4, color=GREEN, label="observed"
+        )
+    elif operator["kind"] == "windows":
+        panel.hlines(y, *np.transpose(operator["over"]), color=GREEN, lw=2, label="observed means")
+
+
+def states(paths: StoredPaths) -> Figure | None:
+    """The initial state, and the band at the last observation and at the horizon."""
+    if len(paths.space) > 1 or not len(paths.draws):
+        return None
+    x, last = paths.space["x"], len(paths.times) - 1
+    observed = None
+    if "observed_data/time" in paths.result:
+        observed = int(np.abs(paths.times - paths.result["observed_data/time"][-1]).argmin())
+    steps = sorted({observed or last // 2, last} | ({last // 2} if observed == last else set()))
+    figure, grid = panels(len(steps), 1, width=7, height=2.3, sharex=True, sharey=True)
+    for (panel,), step in zip(grid, steps, strict=True):
+        low, median, high = paths.field_quantiles(step, [BAND[0], 0.5, BAND[1]])
+        panel.fill_between(x, low, high, color=BLUE, alpha=0.25, lw=0, label="90% band")
+        panel.plot(x, median, color=BLUE, label="median")
+        panel.plot(x, paths.field(paths.modes[0, 0, 0]), ":", color="0.3", label="initial state")
+        if paths.truth is not None:
+            panel.plot(x, paths.field(paths.truth[step]), color=ORANGE, lw=1, label="truth")
+        if step == observed:
+            _draw_observed(panel, paths)
+        panel.set(title=f"t = {paths.times[step]:.3g}", ylabel="u")
+    grid[-1, 0].set_xlabel("x")
+    shared_legend(figure)
+    return figure
+
+
+def sensors(paths: StoredPaths) -> Figure | None:
+    """Each observed component over time, with the measurements on its band."""
+    result, kind = paths.result, _operator(paths)["kind"]
+    if kind is None or not len(paths.draws) or (kind == "projection" and len(result["observed_data/time"]) == 1):
+        return None
+    rows, y, noise_sd = result["constant_data/operator"], result["observed_data/y"], result["constant_data/noise_sd"]
+    shown = np.unique(np.linspace(0, len(rows) - 1, min(len(rows), MOST_SENSORS)).round().astype(int))
+    columns = min(len(shown), 5 if len(shown) in (5, 9, 10) else 4)
+    figure, grid = panels(
+        -(-len(shown) // columns), columns, width=2.4, height=2, sharex=True, sharey=kind != "averages"
+    )
+    for panel, i in zip(grid.flat, shown, strict=False):
+        low, median, high = paths.quantiles(paths.modes @ rows[i], [BAND[0], 0.5, BAND[1]])
+        panel.fill_between(paths.times, low, high, color=BLUE, alpha=0.25, lw=0, label="90% band")
+        panel.plot(paths.times, median, color=BLUE, lw=1, label="median")
+        if paths.truth is not None:
+            panel.plot(paths.times, paths.truth @ rows[i], color=ORANGE, lw=1, label="truth")
+        measured = result["observed_data/time"], y[:, i], noise_sd[i]
+        panel.errorbar(*measured, fmt="o", ms=2.5, lw=0.7, color="k", label="measured, with one sd")
+        panel.set_title(f"component {i + 1}")
+    for panel in grid.flat[len(shown) :]:
+        panel.set_visible(False)
+    for panel in grid.flat[len(shown) - columns : len(shown)]:
+        panel.set_xlabel("time")
+        panel.tick_params(labelbottom=True)
+    for panel in grid[:, 0]:
+        panel.set_ylabel("value")
+    shared_legend(figure)
+    return figure

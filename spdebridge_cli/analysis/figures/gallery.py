@@ -1,0 +1,77 @@
+"""Which figures a set of results gets, and their file names."""
+
+import itertools
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from ...errors import InputError
+from ...result import Result
+from ..draws import StoredPaths
+from . import fields, series
+from .style import SETTINGS
+
+_SINGLE = {
+    "heatmaps": fields.heatmaps,
+    "snapshots": fields.snapshots,
+    "states": fields.states,
+    "sensors": fields.sensors,
+    "modes": series.mode_paths,
+    "traces": series.traces,
+    "weights": series.weights,
+}
+# The two commands, the array that must match, and the figure.
+_PAIRS = {
+    "rejection": ("bridge", "reject-sample", "observed_data/y", series.bridge_beside_rejection),
+    "qq": ("cpm", "forward", "constant_data/operator", series.quantile_plot),
+}
+
+
+def _caveat(result: Result) -> str:
+    if result.attrs["status"] != "complete":
+        return " (interrupted)"
+    return " (not converged)" if result.attrs.get("converged") == 0 else ""
+
+
+def _belong_together(first: Result, second: Result, shared: str) -> bool:
+    if not (first.attrs["draws"] and second.attrs["draws"] and shared in second):
+        return False
+    same_time = first["observed_data/time"][-1] == second["observed_data/time"][-1]
+    return bool(same_time) and np.array_equal(first[shared], second[shared], equal_nan=True)
+
+
+def _figures(results: list[Result], warn: Callable[[str], None]) -> Iterator[tuple[str, str, Figure]]:
+    """File stem, title, figure."""
+    for result in results:
+        paths = StoredPaths(result)
+        if not len(paths.draws):
+            warn(f"{result.path}: holds no whole paths, so some figures are left out")
+        for name, draw in _SINGLE.items():
+            if figure := draw(paths):
+                yield f"{result.path.stem}.{name}", result.path.stem + _caveat(result), figure
+    for name, (*commands, shared, compare) in _PAIRS.items():
+        groups = [[result for result in results if result.attrs["command"] == command] for command in commands]
+        pairs = [pair for pair in itertools.product(*groups) if _belong_together(pair[0], pair[1], shared)]
+        if all(groups) and not pairs:
+            warn(f"the {' and '.join(commands)} results do not share an observation, so they are not compared")
+        for first, second in pairs:
+            stem = first.path.stem if len(groups[1]) == 1 else f"{first.path.stem}.{second.path.stem}"
+            yield f"{stem}.{name}", f"{first.path.stem}{_caveat(first)} and {second.path.stem}", compare(first, second)
+
+
+def draw_all(results: list[Result], folder: Path, suffix: str, warn: Callable[[str], None]) -> list[Path]:
+    if len({result.path.stem for result in results}) < len(results):
+        raise InputError("two of these results have the same name, so their figures would too; rename one")
+    folder.mkdir(parents=True, exist_ok=True)
+    written = []
+    with matplotlib.rc_context(SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        for stem, title, figure in _figures(results, warn):
+            figure.suptitle(title)
+            written.append(folder / f"{stem}.{suffix}")
+            figure.savefig(written[-1])
+    return written

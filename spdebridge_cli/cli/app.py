@@ -1,0 +1,161 @@
+"""The `spdebridge` command. Each subcommand imports what it needs when it runs, so that --help is quick."""
+
+import enum
+import io
+import json
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..errors import InputError, SpdebridgeError
+from ..version import __version__
+from . import terminal
+from .sampling import HELP, Files, Json, Settings, for_each, sampling_command
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _name, _help in HELP.items():
+    app.command(_name, help=_help, rich_help_panel="Sample")(sampling_command(_name))
+
+Results = Annotated[list[Path], typer.Argument(metavar="RESULT...", help="Result files.")]
+Force = Annotated[bool, typer.Option("--force", "-f", help="Replace an existing file.")]
+
+
+class Format(enum.StrEnum):
+    png = "png"
+    pdf = "pdf"
+    svg = "svg"
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"spdebridge {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def about(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
+) -> None:
+    """Sample stochastic PDEs conditioned on observations. Begin with: spdebridge init"""
+
+
+@app.command(rich_help_panel="Prepare")
+def init(
+    name: Annotated[str | None, typer.Argument(metavar="NAME", help="Leave it out to list the examples.")] = None,
+    folder: Annotated[Path, typer.Option("--output", "-o", help="The folder to write into.")] = Path(),
+    force: Force = False,
+) -> None:
+    """Write a commented example file."""
+    from ..config.examples import examples, write_example
+
+    if name is None:
+        terminal.print_rows("Examples, for `spdebridge init NAME`", examples().items())
+        return
+    written = write_example(name, folder, force)
+    terminal.say(f"Wrote {' and '.join(map(str, written))}. Next: spdebridge bridge {written[0]}")
+
+
+@app.command(rich_help_panel="Prepare")
+def check(files: Files, settings: Settings = None, as_json: Json = False) -> None:
+    """Validate a file, test the theory's assumptions, and estimate memory and disk."""
+
+    def check_file(file: Path) -> int:
+        from ..config.experiment import load_experiment
+
+        experiment = load_experiment(file, settings or [])
+        from ..runs.preflight import preflight
+
+        found = preflight(experiment)
+        if as_json:
+            terminal.print_json({"file": str(file), **found.as_json()})
+        else:
+            terminal.print_rows(f"{file}: the paper's assumptions", found.findings)
+            terminal.print_rows("Estimated needs", found.rows())
+            terminal.say(found.verdict)
+        for warning in found.warnings:
+            terminal.warn(warning)
+        return 0
+
+    for_each(files, check_file)
+
+
+@app.command(rich_help_panel="Prepare")
+def schema() -> None:
+    """Print the JSON Schema of the experiment file, for editors."""
+    from ..config.validation import json_schema
+
+    print(json.dumps(json_schema(), indent=2))
+
+
+@app.command(rich_help_panel="Read results")
+def summary(results: Results, as_json: Json = False) -> None:
+    """Print the end-of-run table again."""
+    from ..analysis.report import report_of
+    from ..result import Result
+
+    def summarise(path: Path) -> int:
+        terminal.print_report(report_of(Result(path)), as_json)
+        return 0
+
+    for_each(results, summarise)
+
+
+@app.command(rich_help_panel="Read results")
+def plot(
+    results: Results,
+    folder: Annotated[Path, typer.Option("--output", "-o", help="The folder for the figures.")] = Path("figures"),
+    kind: Annotated[Format, typer.Option("--format", help="The file format.")] = Format.png,
+) -> None:
+    """Draw each result, and compare those that belong together."""
+    from ..result import Result
+
+    opened = [Result(path) for path in results]
+    from ..analysis.figures.gallery import draw_all
+
+    for path in draw_all(opened, folder, kind.value, terminal.warn):
+        terminal.say(str(path))
+
+
+@app.command(rich_help_panel="Read results")
+def export(
+    result: Annotated[Path, typer.Argument(metavar="RESULT", help="A result file.")],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="The CSV file, or - for stdout.", show_default="RESULT.csv")
+    ] = None,
+    quantiles: Annotated[str, typer.Option(help="Probabilities, split by commas.")] = "0.05,0.5,0.95",
+    force: Force = False,
+) -> None:
+    """Write mean, sd and quantiles as a tidy CSV."""
+    from ..analysis.export import probabilities, tidy_table, write_csv
+    from ..result import Result
+
+    opened = Result(result)
+    output = output or result.with_suffix(".csv")
+    if str(output) != "-" and output.exists() and (not force or output.samefile(result)):
+        raise InputError(f"{output}: exists; choose another -o, or replace an old table with --force")
+    write_csv(tidy_table(opened, probabilities(quantiles)), output)
+    if str(output) != "-":
+        terminal.say(str(output))
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a Greek name must not crash an ASCII log
+    try:
+        app(prog_name="spdebridge")
+    except SpdebridgeError as error:
+        terminal.complain(error)
+        sys.exit(error.exit_code)
+    except OSError as error:
+        terminal.complain(
+            OSError(f"{error.filename or 'output'}: {error.strerror}; choose a place that can be written")
+        )
+        sys.exit(1)

@@ -1,0 +1,90 @@
+"""The five sampling commands, which share their flags."""
+
+import enum
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..errors import InputError, SpdebridgeError
+from . import terminal
+
+NOT_CONVERGED = 3
+HELP = {
+    "bridge": "Sample the SPDE conditioned on the observation, by MCMC.",
+    "forward": "Simulate unconditioned paths.",
+    "guide": "Draw weighted guided paths, and estimate the density of the observation.",
+    "cpm": "Sample y = L X_T with a correlated pseudo-marginal chain.",
+    "reject-sample": "Keep the forward paths that end near the observation.",
+}
+Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Experiment files, taken one after the other.")]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a dotted key with a YAML value.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object for each file.")]
+
+
+class Backend(enum.StrEnum):
+    numba = "numba"
+    numpy = "numpy"
+
+
+def for_each(files: list[Path], action: Callable[[Path], int]) -> None:
+    """Go through all files, whatever fails. Bad input outranks a failed run, and that a lack of convergence."""
+    codes = set()
+    for file in files:
+        try:
+            codes.add(action(file))
+        except SpdebridgeError as error:
+            terminal.complain(error)
+            codes.add(error.exit_code)
+    raise typer.Exit(next((code for code in (2, 1, NOT_CONVERGED) if code in codes), 0))
+
+
+def sampling_command(command: str) -> Callable[..., None]:
+    def run(
+        files: Files,
+        output: Annotated[
+            Path | None, typer.Option("--output", "-o", help="The result file.", show_default="runs/STEM.COMMAND.h5")
+        ] = None,
+        settings: Settings = None,
+        seed: Annotated[str | None, typer.Option(metavar="N", help="Override the file's seed.")] = None,
+        force: Annotated[bool, typer.Option("--force", "-f", help="Replace an existing result.")] = False,
+        resume: Annotated[bool, typer.Option("--resume", "-r", help="Continue, extend or start the run.")] = False,
+        workers: Annotated[
+            int | None, typer.Option("--workers", "-j", min=1, help="Processes.", show_default="the usable cores")
+        ] = None,
+        scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+        backend: Annotated[Backend, typer.Option(help="numpy is the slower reference.")] = Backend.numba,
+        strict: Annotated[bool, typer.Option("--strict", help="Exit with 3 if the run has not converged.")] = False,
+        as_json: Json = False,
+        quiet: Annotated[bool, typer.Option("--quiet", "-q", help="No progress and no table.")] = False,
+    ) -> None:
+        def announce(message: str) -> None:
+            if not quiet:
+                terminal.say(message, stderr=True)
+
+        def run_file(file: Path) -> int:
+            from ..config.experiment import load_experiment
+
+            experiment = load_experiment(file, settings or [], {} if seed is None else {"seed": seed})
+            # Imported only now, so that a mistake in the file is reported at once.
+            from ..analysis.report import report_of
+            from ..runs.driver import Interrupted, Options, run_command
+
+            options = Options(output, force, resume, workers, scheduler, backend.value)
+            try:
+                with terminal.progress_display(f"{command} {file.name}", quiet) as show:
+                    report = report_of(run_command(command, experiment, options, show, announce))
+            except Interrupted as interruption:
+                terminal.print_report(report_of(interruption.result), as_json, quiet)
+                raise typer.Exit(128 + interruption.number) from None
+            terminal.print_report(report, as_json, quiet)
+            return NOT_CONVERGED if strict and not report.trusted else 0
+
+        if len(files) > 1 and (output or len({file.stem for file in files}) < len(files)):
+            raise InputError("these files would share one output; run them one by one, each with its own -o")
+        for_each(files, run_file)
+
+    return run

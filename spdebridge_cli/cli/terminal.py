@@ -1,0 +1,103 @@
+"""What the commands print. All text goes in as `Text`, so brackets in a name or a formula are never markup."""
+
+import contextlib
+import datetime
+import json
+import re
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from ..analysis.report import Report
+    from ..runs.job import Progress
+
+LINE_SECONDS = 10  # between progress lines in a log
+
+
+def _text(content: str, style: str = "") -> Text:
+    return Text(re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "?", content), style=style)
+
+
+def say(message: str, style: str = "", stderr: bool = False) -> None:
+    Console(stderr=stderr).print(_text(message, style), soft_wrap=True)
+
+
+def warn(message: str) -> None:
+    say(f"warning: {message}", "yellow", stderr=True)
+
+
+def complain(error: BaseException) -> None:
+    for line in str(error).splitlines():
+        say(f"error: {line}", "red", stderr=True)
+
+
+def print_json(data: Any) -> None:
+    print(json.dumps(data, allow_nan=False), flush=True)
+
+
+def print_rows(title: str, rows: Iterable[tuple[str, ...]]) -> None:
+    table = Table(box=None, show_header=False, padding=(0, 0, 0, 2))
+    for label, *cells in rows:
+        table.add_row(_text(label, "cyan"), *map(_text, cells))
+    for column in table.columns:
+        column.overflow = "fold"
+    say(title, "bold")
+    Console().print(table)
+
+
+def print_report(report: "Report", as_json: bool, quiet: bool = False) -> None:
+    if as_json:
+        print_json(report.as_json())
+    elif not quiet:
+        print_rows(f"{report.facts['command']}: {report.facts['output']}", report.rows)
+        if report.verdict:
+            say(report.verdict, "green" if report.trusted else "yellow")
+    if (as_json or quiet) and not report.trusted:
+        warn(f"{report.facts['output']}: {report.verdict}")
+    for warning in report.warnings:
+        warn(warning)
+
+
+def _line_printer(label: str) -> Callable[["Progress"], None]:
+    start: tuple[float, int] | None = None
+    printed = -float("inf")
+
+    def show(progress: "Progress") -> None:
+        nonlocal start, printed
+        now = time.monotonic()
+        start = start or (now, progress.done)
+        # A run of days should not fill its log.
+        if now - printed < max(LINE_SECONDS, (now - start[0]) / 50) and progress.done < progress.total:
+            return
+        printed, parts = now, [f"{progress.done / progress.total:.0%}", progress.note]
+        if start[1] < progress.done < progress.total:
+            left = (now - start[0]) * (progress.total - progress.done) / (progress.done - start[1])
+            parts.append(f"{datetime.timedelta(seconds=round(left))} left")
+        say(f"{label}: {', '.join(filter(None, parts))}", stderr=True)
+
+    return show
+
+
+@contextlib.contextmanager
+def progress_display(label: str, quiet: bool) -> Iterator[Callable[["Progress"], None]]:
+    if quiet or not sys.stderr.isatty():
+        yield (lambda _: None) if quiet else _line_printer(label)
+        return
+    from rich import progress as bars
+
+    name, note = (bars.TextColumn(text, markup=False) for text in ("{task.description}", "{task.fields[note]}"))
+    columns = name, bars.BarColumn(), bars.TaskProgressColumn(), bars.TimeRemainingColumn(), note
+    with bars.Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
+        task = bar.add_task(_text(label).plain, total=None, note="")
+
+        def show(progress: "Progress") -> None:
+            note = progress.note if progress.done else "starting (the first run ever compiles)"
+            bar.update(task, completed=progress.done, total=progress.total, note=note)
+
+        yield show

@@ -1,0 +1,1 @@
+"""Running a sampler: workers, checkpoints and the result file."""

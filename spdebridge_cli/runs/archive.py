@@ -1,0 +1,44 @@
+"""A run's state as bytes: arrays in an .npz, the tree around them as JSON. Nothing is pickled."""
+
+import dataclasses
+import io
+import json
+from typing import Any
+
+import numpy as np
+
+from ..engine.moments import Moments
+from ..samplers.adaptation import StepTuner
+from ..samplers.chain import Chain, Draw
+from ..samplers.cpm import CpmState
+from ..samplers.hmc import HmcState, Point
+from ..samplers.pcn import PcnState
+
+_CLASSES = {kind.__name__: kind for kind in (Chain, Draw, Moments, StepTuner, PcnState, CpmState, HmcState, Point)}
+
+
+def pack(tree: Any) -> bytes:
+    arrays: list[Any] = []
+
+    def encode(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            arrays.append(value)
+            return {"@array": len(arrays) - 1}
+        if dataclasses.is_dataclass(value):
+            return {"@class": type(value).__name__, **vars(value)}
+        return value.item()
+
+    text, buffer = json.dumps(tree, default=encode), io.BytesIO()
+    np.savez(buffer, *arrays, tree=np.frombuffer(text.encode(), dtype=np.uint8))
+    return buffer.getvalue()
+
+
+def unpack(data: bytes) -> Any:
+    with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
+
+        def decode(node: dict[str, Any]) -> Any:
+            if "@array" in node:
+                return arrays[f"arr_{node['@array']}"]
+            return _CLASSES[node.pop("@class")](**node) if "@class" in node else node
+
+        return json.loads(arrays["tree"].tobytes(), object_hook=decode)

@@ -1,0 +1,47 @@
+"""What the driver needs from a command: work in small tasks, and a state that can be saved between them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from ..result import Result
+
+
+class Task(NamedTuple):
+    """`work(sampler, *arguments)` runs on a worker, which builds the job's sampler once."""
+
+    key: int
+    work: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+
+class Progress(NamedTuple):
+    done: int
+    total: int
+    note: str = ""
+
+
+class Job(Protocol):
+    build_sampler: Callable[[], Any]  # travels to the workers
+
+    @property
+    def finished(self) -> bool: ...
+
+    @property
+    def most_workers(self) -> int: ...
+
+    def next_task(self) -> Task | None:
+        """None if nothing can start before a running task ends."""
+
+    def absorb(self, task: Task, outcome: Any) -> None: ...
+
+    def progress(self) -> Progress: ...
+
+    def state(self) -> dict[str, Any]:
+        """With the records, enough to go on as if nothing had happened."""
+
+    def restore(self, state: dict[str, Any]) -> None: ...
+
+    def reread(self, result: Result) -> None:
+        """Fill the records from a result, to extend its run."""
+
+    def write(self, file: Any) -> None: ...

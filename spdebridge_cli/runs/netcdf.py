@@ -1,0 +1,67 @@
+"""Writing HDF5 that is also valid netCDF-4: every axis has a dimension scale in its own group."""
+
+import contextlib
+import io
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+
+class Group:
+    def __init__(self, file: Any, name: str, **coordinates: Any) -> None:
+        self._group = file.create_group(name, track_order=True)
+        for axis, values in coordinates.items():
+            if isinstance(values, int):  # an axis without labels
+                scale = self._group.create_dataset(axis, (values,), "f4")
+                scale.make_scale(f"This is a netCDF dimension but not a netCDF variable.{values:10}")
+            else:
+                self._group.create_dataset(axis, data=values).make_scale(axis)
+
+    def create(self, name: str, axes: str, dtype: Any = float) -> Any:
+        """An empty variable over the axes named in `axes`, to be filled piece by piece."""
+        scales = [self._group[axis] for axis in axes.split()]
+        variable = self._group.create_dataset(name, tuple(len(scale) for scale in scales), dtype)
+        for dimension, scale in zip(variable.dims, scales, strict=True):
+            dimension.attach_scale(scale)
+        return variable
+
+    def add(self, name: str, axes: str, values: Any) -> None:
+        values = np.asarray(values)
+        variable = self.create(name, axes, np.int8 if values.dtype == bool else values.dtype)
+        variable[...] = values.reshape(variable.shape)
+
+
+class _DeferredErrors(io.FileIO):
+    """HDF5 cannot close a file after a failed write, and may crash trying. So it hears of none."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = view = memoryview(data).cast("B")
+        try:
+            while rest and not self.error:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return 0
+
+
+@contextlib.contextmanager
+def new_file(path: Path) -> Iterator[Any]:
+    with _DeferredErrors(path, "w+") as raw:
+        try:
+            with h5py.File(raw, "w", track_order=True) as file:
+                yield file
+        finally:
+            if raw.error:
+                raise raw.error

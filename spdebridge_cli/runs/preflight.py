@@ -1,0 +1,108 @@
+"""`spdebridge check`: all that can be said about an experiment without sampling it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..analysis import assumptions
+from ..analysis.assumptions import FAILS, HOLDS, Finding
+from ..config.experiment import Experiment
+from ..config.faults import Fault
+from ..config.problem import blow_up_message, build_model, build_observation, check_exact_observations, spectra
+from ..config.specs import ExperimentSpec, Points
+from ..engine.arrays import Floats
+from ..engine.basis import Basis
+from ..engine.guide import no_guide
+from ..engine.model import Model
+from ..engine.reference import Engine
+from . import budget
+from .commands import check_command
+from .workers import available_cores
+
+FAR_MODES = 2**20
+
+
+@dataclass
+class Preflight:
+    findings: list[Finding]
+    needs: dict[str, budget.Needs]
+    warnings: list[str]
+
+    @property
+    def verdict(self) -> str:
+        statuses = {finding.status for finding in self.findings}
+        if statuses == {HOLDS}:
+            return "The file is valid, and inside the paper's theorem."
+        return (
+            f"The file is valid and runnable, but {'outside' if FAILS in statuses else 'not known to be inside'} the"
+            " paper's theorem. The discrete model is still sampled exactly; refine the grid to see whether it settles."
+        )
+
+    def rows(self) -> list[tuple[str, ...]]:
+        return [
+            (
+                command,
+                f"memory {budget.in_units(sum(n.memory.values()))}",
+                f"disk {budget.in_units(sum(n.disk.values()))}",
+            )
+            for command, n in self.needs.items()
+        ]
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "assumptions": [finding._asdict() for finding in self.findings],
+            "memory_bytes": {command: round(sum(n.memory.values())) for command, n in self.needs.items()},
+            "disk_bytes": {command: round(sum(n.disk.values())) for command, n in self.needs.items()},
+            "verdict": self.verdict,
+            "warnings": self.warnings,
+        }
+
+
+def _far_wave_numbers(basis: Basis) -> Floats:
+    if len(basis.axes) == 1:
+        return replace(basis.axes[0], modes=FAR_MODES).omega
+    area = basis.axes[0].length * basis.axes[1].length
+    return np.sqrt(4 * np.pi * np.arange(1, FAR_MODES + 1) / area)  # Weyl's law
+
+
+def _pilot_warnings(model: Model) -> list[str]:
+    """From one throwaway forward path, which shows what values of u matter."""
+    engine = Engine(model, no_guide(model))
+    if engine.sweep(np.random.default_rng(0).standard_normal(model.shape)) == -np.inf:
+        return [f"the step may be too long for the reaction: a trial path {blow_up_message(model, engine.path())}"]
+    return list(filter(None, [assumptions.step_warning(model, engine.field())]))
+
+
+def _needs(spec: ExperimentSpec, warnings: list[str]) -> dict[str, budget.Needs]:
+    needs = {}
+    for command in budget.SECTIONS:
+        try:
+            check_command(command, spec)
+        except Fault:
+            continue
+        needs[command] = budget.needs(command, spec, available_cores())
+        try:
+            budget.check_memory(needs[command])
+        except Fault as fault:
+            warnings.append(f"{command}: {'.'.join(map(str, fault.key))}: {fault}")
+    return needs
+
+
+def preflight(experiment: Experiment) -> Preflight:
+    spec = experiment.spec
+    try:
+        budget.check_memory(budget.needs("forward", spec, 1))
+        model = build_model(spec, with_slopes=True)
+        a, q = spectra(spec.spde, _far_wave_numbers(model.basis))
+        findings = [assumptions.trace_class(a, q, model.horizon)]
+        if spec.observation:
+            observation = build_observation(spec, spec.observation, model)
+            check_exact_observations(model, observation)
+            findings.append(assumptions.guide_rate(model, observation, isinstance(spec.observation.operator, Points)))
+    except Fault as fault:
+        raise experiment.origins.report([fault]) from None
+    bounded = assumptions.bounded_drift(model)
+    findings += [bounded, assumptions.lipschitz_drift(model), assumptions.whitened_drift(model, q, bounded)]
+    warnings = _pilot_warnings(model)
+    return Preflight(findings, _needs(spec, warnings), warnings)

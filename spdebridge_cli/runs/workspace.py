@@ -1,0 +1,140 @@
+"""The folder beside the output where an unfinished run lives: its lock, its checkpoint, and its records.
+
+Records only ever grow at the end, and the checkpoint notes how many rows of each are valid. So a checkpoint costs
+the same however long the run has lasted, and a kill at any moment leaves the last one whole.
+"""
+
+import contextlib
+import math
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+from ..engine.arrays import Floats
+from ..errors import InputError
+from .archive import pack, unpack
+
+
+def _sync(path: Path) -> None:
+    if os.name == "nt" and path.is_dir():
+        return
+    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def move_into_place(draft: Path, path: Path) -> None:
+    _sync(draft)
+    draft.replace(path)
+    _sync(path.parent)
+
+
+class Records:
+    """Named tables of float64 rows, on disk."""
+
+    def __init__(self, folder: Path, shapes: dict[str, list[int]] | None = None) -> None:
+        self.folder, self.shapes = folder, shapes or {}
+        self._unsynced: set[str] = set()
+
+    def count(self, name: str) -> int:
+        return self.shapes.get(name, [0])[0]
+
+    def is_whole(self) -> bool:
+        files = {self.folder / name: 8 * math.prod(shape) for name, shape in self.shapes.items()}
+        return all(path.is_file() and path.stat().st_size >= size for path, size in files.items())
+
+    def append(self, name: str, rows: Floats) -> None:
+        count = self.count(name)
+        self.folder.mkdir(exist_ok=True)
+        with (self.folder / name).open("r+b" if count else "wb") as file:
+            file.seek(8 * count * math.prod(rows.shape[1:]))  # past here lie at most the rows of a killed run
+            file.write(np.ascontiguousarray(rows, dtype="<f8").tobytes())
+        self.shapes[name] = [count + len(rows), *rows.shape[1:]]
+        self._unsynced.add(name)
+
+    def read(self, name: str, start: int = 0, stop: int | None = None) -> Floats:
+        count, *shape = self.shapes.get(name, [0])
+        rows, width = min(count, count if stop is None else stop) - start, math.prod(shape)
+        if rows <= 0:
+            return np.zeros((0, *shape))
+        return np.fromfile(self.folder / name, "<f8", rows * width, offset=8 * start * width).reshape(rows, *shape)
+
+    def blocks(self, name: str, stop: int, multiple: int = 1) -> Iterator[tuple[int, Floats]]:
+        """The first `stop` rows, a few megabytes at a time, each block with its first row's number."""
+        size = multiple * max(1, 2**20 // (multiple * math.prod(self.shapes.get(name, [0])[1:]) or 1))
+        for start in range(0, stop, size):
+            yield start, self.read(name, start, min(stop, start + size))
+
+    def sync(self) -> None:
+        for path in [self.folder / name for name in self._unsynced] + [self.folder] * bool(self._unsynced):
+            _sync(path)
+        self._unsynced.clear()
+
+
+class Workspace:
+    def __init__(self, output: Path) -> None:
+        self.folder = output.with_name(f"{output.name}.checkpoint")
+        self.draft = self.folder / "draft"
+        self.state_file, self._lock_file = self.folder / "state.npz", self.folder / "lock"
+
+    def fresh_records(self) -> Records:
+        """In a folder of their own, so that an older checkpoint stays whole until a new one replaces it."""
+        return Records(Path(tempfile.mkdtemp(prefix="records-", dir=self.folder)))
+
+    def save(self, state: dict[str, Any], records: Records) -> None:
+        records.sync()
+        self.draft.write_bytes(pack(state | {"records": [records.folder.name, records.shapes]}))
+        move_into_place(self.draft, self.state_file)
+        for other in self.folder.glob("records-*"):
+            if other != records.folder:
+                shutil.rmtree(other, ignore_errors=True)
+
+    def load(self) -> tuple[dict[str, Any], Records]:
+        try:
+            state = unpack(self.state_file.read_bytes())
+            name, shapes = state.pop("records")
+            if (records := Records(self.folder / name, shapes)).is_whole():
+                return state, records
+        except Exception:  # whatever a damaged zip, array or tree raises
+            pass
+        raise InputError(f"{self.folder}: the checkpoint is damaged; start again with --force")
+
+    def discard(self) -> None:
+        self.state_file.unlink(missing_ok=True)
+
+    def _tidy(self) -> None:
+        self.draft.unlink(missing_ok=True)
+        if not self.state_file.exists():
+            for records in self.folder.glob("records-*"):
+                shutil.rmtree(records, ignore_errors=True)
+            self._lock_file.unlink(missing_ok=True)
+            self.folder.rmdir()
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """The operating system holds the lock, and drops it with the process."""
+        lock = filelock.FileLock(self._lock_file, blocking=False)
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except filelock.Timeout:
+            output = self.folder.with_suffix("")
+            raise InputError(
+                f"{output}: another run is writing this output; wait for it, or choose another -o"
+            ) from None
+        except OSError as error:
+            raise InputError(f"{self.folder.parent}: cannot write here ({error.strerror}); choose another -o") from None
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                self._tidy()
+            lock.release()

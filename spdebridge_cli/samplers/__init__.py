@@ -1,0 +1,1 @@
+"""Monte Carlo algorithms on top of the engine."""

@@ -1,0 +1,53 @@
+"""Tuning in warm-up. Nothing here runs once the draws begin."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..engine.arrays import Floats
+
+
+@dataclass
+class StepTuner:
+    """Robbins-Monro on the logarithm of a step, towards a rate of acceptance."""
+
+    step: float
+    acceptance: float
+    largest: float = math.inf
+    updates: int = 0
+    log_average: float = 0.0
+
+    def update(self, chance: float) -> None:
+        self.updates += 1
+        gain = 2 / (self.updates + 1) ** 0.6
+        self.step = min(self.largest, self.step * math.exp(gain * (chance - self.acceptance)))
+        self.log_average += (math.log(self.step) - self.log_average) * min(1, 4 / self.updates)
+
+    def restart(self) -> None:
+        """Forget the past, which was spent far from equilibrium or under other settings."""
+        self.step, self.updates = self.settled, min(self.updates, 10)
+
+    @property
+    def settled(self) -> float:
+        return min(self.largest, math.exp(self.log_average)) if self.updates else self.step
+
+
+def draws_per_sample(starts: Floats, ends: Floats, chances: Floats, everything: Floats) -> float:
+    """The autocorrelation time that proposals from `starts` to `ends`, (proposals, values), would give.
+
+    Each value and its distance from the mean count as an AR(1) series whose correlation follows from the expected squared jump,
+    against the spread of `everything`. The root mean square over the series leans towards the slow ones.
+    """
+    centre, spread = everything.mean(axis=0), everything.std(axis=0)
+    free = spread > 1e-9 * np.abs(everything).max(axis=0, initial=spread[:-1].max(initial=0))
+    if not free.any():
+        return 1.0
+
+    def series(values: Floats) -> Floats:
+        z = (values[:, free] - centre[free]) / spread[free]
+        return np.hstack([z, np.abs(z)])
+
+    jump = chances @ (series(ends) - series(starts)) ** 2 / len(chances)
+    decorrelation = np.clip(jump / (2 * series(everything).var(axis=0) + 1e-12), 1e-3, 1)
+    return float(np.sqrt(np.mean((2 / decorrelation - 1) ** 2)))
