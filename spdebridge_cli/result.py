@@ -54,8 +54,9 @@ class Result:
     @contextlib.contextmanager
     def _open(self) -> Iterator[Any]:
         try:
-            # Results are replaced, never rewritten, so a lock is needless; on network disks it often fails.
-            with h5py.File(self.path, "r", locking=False) as file:
+            # Through a file object HDF5 takes no lock. Results are replaced, never rewritten, so none is needed,
+            # and it would clash with other readers' settings and with network disks.
+            with self.path.open("rb") as raw, h5py.File(raw, "r") as file:
                 yield file
         except (OSError, RuntimeError) as error:
             raise InputError(f"{self.path}: {self._cause(error)}") from None

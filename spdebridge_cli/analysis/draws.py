@@ -15,7 +15,7 @@ class StoredPaths:
         self.space = {name: result[f"paths/{name}"] for name in "xy" if f"paths/{name}" in result}
         self.modes = result["paths/modes"]  # (chain, draw, time, mode)
         self._basis = result["paths/basis"]
-        self.truth = result["truth/modes"] if "truth/modes" in result else None
+        self.truth = result.read("truth/modes") if "truth/modes" in result else None
         self.weights = None
         if result.attrs["command"] == "guide" and len(self.draws):
             log_weight = result["sample_stats/log_weight"][0, self.draws]

@@ -71,7 +71,7 @@ def _advice(result: Result, rhat: Floats, least_ess: float) -> list[str]:
     worst_rhat = float(np.nanmax(rhat, initial=1))
     if command == "bridge" and sampler["bridge"]["method"] == "pcn":
         advice.append("Try --set sampler.bridge='{method: hmc}', which usually mixes far faster.")
-    elif worst_rhat > 1.2:
+    elif worst_rhat > 1.1 and draws >= 1000:
         advice.append(
             "They may sit in different patterns; the mean and sd then weigh those patterns by chance. Run much"
             " longer, or pin the pattern down with more observations or a definite initial state."
@@ -124,7 +124,7 @@ def _add_chains(report: Report, result: Result) -> None:
         report.verdict = f"Converged: R-hat is at most {RHAT} and ESS at least {ESS} for every monitored value."
     else:
         least = over_known(np.min, np.minimum(bulk, tail))
-        report.verdict = " ".join(
+        report.verdict = "\n".join(
             [f"Not converged: that needs R-hat at most {RHAT} and ESS at least {ESS}.", *_advice(result, rhat, least)]
         )
     if facts["divergences"]:

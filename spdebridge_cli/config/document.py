@@ -19,7 +19,7 @@ _RIVALS: dict[Key, list[set[str]]] = {
     ("spde",): [{"decay"}, {"diffusivity", "damping"}],
     ("spde", "initial"): [{"file"}, {"modes"}, {"x", "y", "u"}],
 }
-_METHOD_KEYS = {"beta", "replicas", "centring"}
+_METHOD_KEYS = {"beta", "centring"}
 
 
 def _displaced(base: dict[str, Any], layer: Mapping[str, Any], key: Key) -> set[str]:

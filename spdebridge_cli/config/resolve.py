@@ -155,7 +155,7 @@ def _observation(observation: ObservationSpec, grid: GridSpec, origins: Origins)
 
 def _sampler_faults(spec: ExperimentSpec) -> Iterator[Fault]:
     sampler, bridge = spec.sampler, spec.sampler.bridge
-    for name, method in (("beta", "pcn"), ("centring", "hmc"), ("replicas", "hmc")):
+    for name, method in (("beta", "pcn"), ("centring", "hmc")):
         if getattr(bridge, name) is not None and bridge.method != method:
             yield Fault(f"sampler.bridge.{name}", f"belongs to `method: {method}`; set that, or remove this key")
     if bridge.centring and sampler.guiding == "continuous":

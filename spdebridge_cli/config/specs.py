@@ -170,12 +170,12 @@ class CouplingSpec(Spec):
 class SpdeSpec(Spec):
     """dX = (A X + F(t, X)) dt + Q^(1/2) dW, with A e_j = -a_j e_j and Q e_j = q_j e_j"""
 
-    parameters: dict[str, Real] = Field({}, description="Names that formulas may use")
+    parameters: dict[str, Real] = Field(default={}, description="Names that formulas may use")
     domain: Domain
-    diffusivity: Real | None = Field(None, description="a_j = diffusivity * omega_j^2 + damping")
+    diffusivity: Real | None = Field(default=None, description="a_j = diffusivity * omega_j^2 + damping")
     damping: Real | None = None
-    decay: Spectrum | None = Field(None, description="a_j as a formula, instead of diffusivity and damping")
-    reaction: FormulaInU = Field("0", description="The pointwise part of F, in u, x, (y,) and t")
+    decay: Spectrum | None = Field(default=None, description="a_j as a formula, instead of diffusivity and damping")
+    reaction: FormulaInU = Field(default="0", description="The pointwise part of F, in u, x, (y,) and t")
     coupling: CouplingSpec | None = None
     noise: Noise
     initial: Initial = "0"
@@ -183,19 +183,19 @@ class SpdeSpec(Spec):
 
 class GridSpec(Spec):
     modes: Sizes = Field(description="[J1, J2] on a rectangle")
-    points: Sizes | None = Field(None, description="Quadrature points for F; default: the fewest possible")
+    points: Sizes | None = Field(default=None, description="Quadrature points for F; default: the fewest possible")
     horizon: Positive
-    dt: Positive | None = Field(None, description="Must divide the horizon; or give steps")
+    dt: Positive | None = Field(default=None, description="Must divide the horizon; or give steps")
     steps: Count | None = None
     scheme: Literal["semi-implicit", "exponential"] = "semi-implicit"
 
 
 class ObservationSpec(Spec):
     operator: Operator
-    times: Annotated[tuple[Real, ...], SOME, LISTED] | None = Field(None, description="Default: the horizon")
-    noise_sd: NoiseSd = Field(0.0, description="One number, or one for each component; 0 is exact")
+    times: Annotated[tuple[Real, ...], SOME, LISTED] | None = Field(default=None, description="Default: the horizon")
+    noise_sd: NoiseSd = Field(default=0.0, description="One number, or one for each component; 0 is exact")
     values: Values = "simulate"
-    seed: Seed | None = Field(None, description="Of the simulated truth; default: the top-level seed")
+    seed: Seed | None = Field(default=None, description="Of the simulated truth; default: the top-level seed")
 
     @property
     def components(self) -> int:
@@ -220,25 +220,24 @@ class Until(Spec):
 class BridgeSpec(Spec):
     method: Literal["hmc", "pcn"] = "hmc"
     warmup: Natural = 500
-    draws: Count = Field(1000, description="For each chain, after warm-up; with `until`, the cap")
-    beta: StepSize | None = Field(None, description="pcn: the step; default: tuned in warm-up")
-    centring: Share | None = Field(None, description="hmc: 0 is guided, 1 centred; default: chosen in warm-up")
-    replicas: Count | None = Field(None, description="hmc: 1 for no tempering; default: chosen in warm-up")
+    draws: Count = Field(default=1000, description="For each chain, after warm-up; with `until`, the cap")
+    beta: StepSize | None = Field(default=None, description="pcn: the step; default: tuned in warm-up")
+    centring: Share | None = Field(default=None, description="hmc: 0 is guided, 1 centred; default: chosen in warm-up")
     until: Until | None = None
 
 
 class CpmSpec(Spec):
     warmup: Natural = 5000
     draws: Count = 20000
-    beta: Steps | None = Field(None, description="The step in y, or one for each component; default: tuned")
-    rho: StepSize | None = Field(None, description="The weight of the fresh noise; default: tuned")
+    beta: Steps | None = Field(default=None, description="The step in y, or one for each component; default: tuned")
+    rho: StepSize | None = Field(default=None, description="The weight of the fresh noise; default: tuned")
     particles: Count = 1
 
 
 class RejectSpec(Spec):
     draws: Count = 100_000
     tolerance: Positive = 0.05
-    modes: RejectModes | None = Field(None, description="Default: every observed component")
+    modes: RejectModes | None = Field(default=None, description="Default: every observed component")
 
 
 class SamplerSpec(Spec):
@@ -252,14 +251,14 @@ class SamplerSpec(Spec):
 
 
 class OutputSpec(Spec):
-    paths: Natural = Field(100, description="Whole paths stored for each chain")
+    paths: Natural = Field(default=100, description="Whole paths stored for each chain")
     checkpoint_seconds: Positive = 30
 
 
 class ExperimentSpec(Spec):
     """An spdebridge experiment"""
 
-    seed: Seed | None = Field(None, description="Default: drawn, printed and stored")
+    seed: Seed | None = Field(default=None, description="Default: drawn, printed and stored")
     spde: SpdeSpec
     grid: GridSpec
     observation: ObservationSpec | None = None

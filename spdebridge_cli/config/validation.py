@@ -8,11 +8,11 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from .faults import Fault, Key, closest, shown, suggest
-from .fields import BRANCH, Context, read_real
+from .fields import BRANCH, Context, Spec, read_real
 from .formula import KEYWORDS, NAME, UnknownName, normalised
 from .specs import ExperimentSpec, GridSpec, ObservationSpec, OutputSpec, SamplerSpec, SpdeSpec
 
-_SECTIONS = {
+_SECTIONS: dict[str, type[Spec]] = {
     "spde": SpdeSpec,
     "grid": GridSpec,
     "observation": ObservationSpec,
@@ -30,7 +30,7 @@ def _lookup(data: Any, *key: str) -> Any:
 
 def _parameters(given: Any, faults: list[Fault]) -> dict[str, float]:
     """The parameters' values. They may use each other, in any order."""
-    pending, values = {}, dict[str, float]()
+    pending, values = dict[str, tuple[str, Any]](), dict[str, float]()
     for name, value in given.items() if isinstance(given, dict) else ():
         plain = normalised(name)
         if not re.fullmatch(NAME, plain) or plain in {*KEYWORDS, "pi", "π", *pending}:

@@ -24,7 +24,7 @@ def _check_size(text: str, place: Place) -> None:
     """Refuse deep nesting and alias bombs from the event stream, before anything recurses or expands."""
     count, open_nodes, sizes = 0, [], dict[str | None, int]()
     for event in yaml.parse(text, _LOADER):
-        where = place._replace(line=place.line and event.start_mark.line + 1)
+        where = place._replace(line=place.line and getattr(event.start_mark, "line", 0) + 1)
         if getattr(event, "tag", None) not in (None, *_PLAIN_TAGS):
             raise InputError(f"{where}: YAML tags are not supported; write the plain value")
         if isinstance(event, yaml.CollectionStartEvent):
@@ -60,6 +60,8 @@ def _syntax_message(error: yaml.YAMLError, text: str, place: Place) -> str:
     content = [*text.split("\n")[line:], ""][0]
     if re.match(r" *\t", content):
         cure = "indent with spaces, not tabs"
+    elif "nesting" in str(error.problem):
+        cure = f"keep within the limit of {DEEPEST} levels"
     elif error.context and "single document" in error.context:
         cure = "keep one experiment in a file"
     else:

@@ -44,7 +44,7 @@ class Axis:
 
     @cached_property
     def omega(self) -> Floats:
-        return self.frequency * ((2 if self.boundary == "periodic" else 1) * np.pi / self.length)
+        return np.asarray(self.frequency * ((2 if self.boundary == "periodic" else 1) * np.pi / self.length))
 
     @property
     def weight(self) -> float:

@@ -32,11 +32,12 @@ class Guide:
         return self.A.ndim == 2
 
     def apply(self, n: int, x: Floats) -> Floats:  # A_n x: (..., J) -> (..., K)
-        return self.A[n] * x[..., : self.A.shape[1]] if self.diagonal else x @ self.A[n].T
+        A: Floats = self.A[n]
+        return A * x[..., : len(A)] if self.diagonal else x @ A.T
 
     def transpose(self, n: int, z: Floats) -> Floats:  # A_n' z: (..., K) -> (..., J)
         if not self.diagonal:
-            return z @ self.A[n]
+            return np.asarray(z @ self.A[n])
         x = np.zeros((*z.shape[:-1], len(self.E)))
         x[..., : z.shape[-1]] = self.A[n] * z
         return x
@@ -95,7 +96,7 @@ def _dense_pass(step: Coefficients, steps: int, observation: Observation, data: 
         log_c -= np.log(np.abs(T.diagonal())).sum() + np.log(size).sum()
         A[n, :k], b[n, :k], shrink[n, :k] = whitened[:, :J], whitened[:, J:], 1 / (1 + c)
         H, target = A[n, :k] * step.E, b[n, :k]
-        if k > J:
+        if k > J and n > 0:  # the rows of step 0 go into log_g0 whole
             Q, T = np.linalg.qr(H, mode="complete")
             H, (target, rest) = T[:J], np.split(Q.T @ target, [J])
             misfit.append(rest)

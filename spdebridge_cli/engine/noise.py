@@ -23,7 +23,7 @@ def draw_seeds(rng: np.random.Generator, *count: int) -> Seeds:  # (*count, 3, S
 def normals(seeds: Seeds, shape: tuple[int, ...]) -> Floats:  # (..., 3, STREAMS) -> (..., *shape)
     size = math.prod(shape)
     rounds = 2 * -(-size // (2 * STREAMS))
-    a, b, c = (seeds[..., i, :].copy() for i in range(3))
+    a, b, c = np.moveaxis(seeds, -2, 0)
     bits = np.empty((*seeds.shape[:-2], rounds, STREAMS), dtype=np.uint64)
     if a.size > rounds:  # many short streams: step them all at once
         for i in range(rounds):

@@ -73,6 +73,8 @@ class BatchJob:
 
     def _record(self, log_weight: Floats, readings: Floats) -> None:
         broken = log_weight == -np.inf
+        if self.command != "forward" and not self.done and broken.all():
+            raise RunError(f"all of the first {len(broken):,} paths failed; {self._fail(0)}")
         if self.command == "guide":
             self.records.append("log_weight", log_weight)
         elif self.command == "reject-sample":
@@ -143,8 +145,6 @@ class BatchJob:
 
     def write(self, file: Any) -> None:
         counted = self._write_own(file)
-        if self.finished and file.attrs["blown_up"] == self.done:
-            raise RunError(f"every path failed; {self._fail(0)}")
         stored = counted[evenly_spaced(len(counted), self.paths)].astype(np.int64)
         write_paths(file, self.problem.model, 1, stored, lambda _, i: self._sampler.path(int(stored[i])))
         moments = copy.deepcopy(self.moments)

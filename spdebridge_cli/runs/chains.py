@@ -68,9 +68,9 @@ class ChainJob:
         self._stored = frozenset(evenly_spaced(self.goal, self.paths).tolist())
 
     def _look(self) -> None:
-        if self.until and self.draws == self.goal < self.cap:
-            if not self._diagnostics().reaches(self.until.rhat, self.until.ess):
-                self._aim(self.goal + 1)
+        due = self.draws == self.goal < self.cap
+        if self.until and due and not self._diagnostics().reaches(self.until.rhat, self.until.ess):
+            self._aim(self.goal + 1)
 
     @property
     def finished(self) -> bool:
@@ -137,7 +137,7 @@ class ChainJob:
 
     def _diagnostics(self) -> Diagnostics:
         if self._latest is None or self._latest[0] != self.draws:
-            every, moved = self._thinning(), self._thinned("accepted", 1).any(axis=1)
+            every, moved = self._thinning(), self._thinned("accepted", 1).sum(axis=1) > 0
             monitored = self._thinned("monitored", every, self._monitored_shape())
             self._latest = self.draws, diagnose(monitored, self._thinned("log_weight", every), moved)
         return self._latest[1]
@@ -175,7 +175,7 @@ class ChainJob:
         write_paths(file, self.problem.model, len(self.chains), available[places], path)
 
     def _write_tuning(self, file: Any, axes: dict[str, Any]) -> None:
-        tunings = [chain.state.tuning() if chain.state else {} for chain in self.chains]
+        tunings: list[dict[str, Any]] = [chain.state.tuning() if chain.state else {} for chain in self.chains]
         components = {} if self.on_field else {"component": np.arange(self._monitored_shape()[0]) + 1}
         group = Group(file, "tuning", chain=axes["chain"], **components)
         for name, example in max(tunings, key=len).items():

@@ -75,6 +75,6 @@ def make_job(command: str, spec: ExperimentSpec, backend: str, records: Records)
         readout = window(observation.rows, observation.steps)
     else:
         readout = window(np.zeros((0, model.basis.modes)), np.zeros(0, dtype=np.int64))
-    paths = partial(Paths, target, readout, spec.seed, list(SECTIONS).index(command))
+    paths = partial(Paths, target, readout, spec.seed or 0, list(SECTIONS).index(command))
     draws = getattr(spec.sampler, SECTIONS[command]).draws
     return problem, BatchJob(command, problem, readout, paths, records, draws=draws, paths=spec.output.paths)

@@ -36,8 +36,8 @@ class StepTuner:
 def draws_per_sample(starts: Floats, ends: Floats, chances: Floats, everything: Floats) -> float:
     """The autocorrelation time that proposals from `starts` to `ends`, (proposals, values), would give.
 
-    Each value and its distance from the mean count as an AR(1) series whose correlation follows from the expected squared jump,
-    against the spread of `everything`. The root mean square over the series leans towards the slow ones.
+    Each value, and its distance from the mean, counts as an AR(1) series whose correlation follows from the expected
+    squared jump, against the spread of `everything`. The root mean square leans towards the slow series.
     """
     centre, spread = everything.mean(axis=0), everything.std(axis=0)
     free = spread > 1e-9 * np.abs(everything).max(axis=0, initial=spread[:-1].max(initial=0))

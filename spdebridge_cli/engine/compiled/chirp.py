@@ -9,27 +9,31 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Floats
+from ..arrays import Floats, Indices
 from .jit import inline, routine
 from .simd import LANES, Vector, broadcast, load, load_before, padded, shuffler, store, zeros
 
+Phasors = NDArray[np.complex128]
 Complex: TypeAlias = tuple[Vector, Vector]
 _swap4, _swap2, _swap1 = (shuffler(lane ^ distance for lane in range(LANES)) for distance in (4, 2, 1))
+_reversed = shuffler(reversed(range(LANES)))
 _LANE = np.arange(LANES)
 _SIGNS = np.array([np.where(_LANE & distance, -1.0, 1.0) for distance in (4, 2, 1)])
 
 
 class Chirp(NamedTuple):
-    """out_m = Re(after_m * sum_k before_k x_k exp(2 pi i k m / period))."""
+    """Scale by `before`, convolve, scale by `after`."""
 
     inputs: int
     before: Floats
     after: Floats
     spectrum: Floats
+    mirrored: Floats  # the spectrum that multiplies the opposite frequency; only a twin plan has one
     twiddles: Floats
+    z: Floats  # scratch
 
 
-def _stored(z: NDArray[np.complex128]) -> Floats:
+def _stored(z: Phasors) -> Floats:
     return padded(np.stack([padded(z.real).reshape(-1, LANES), padded(z.imag).reshape(-1, LANES)], axis=1).ravel())
 
 
@@ -37,27 +41,43 @@ def fft_length(inputs: int, outputs: int) -> int:
     return max(8 * LANES, 1 << (inputs + outputs - 2).bit_length())
 
 
-def plan_chirp(before: NDArray[np.complex128], after: NDArray[np.complex128], period: int) -> Chirp:
-    def chirp(k: NDArray[np.int64]) -> NDArray[np.complex128]:
-        return np.exp(1j * np.pi * (k**2 % (2 * period)) / period)
+def _chirp(k: Indices, period: int) -> Phasors:
+    return np.exp(1j * np.pi * (k**2 % (2 * period)) / period)
 
-    length = fft_length(len(before), len(after))
-    index = np.arange(length)
-    spectrum = np.fft.fft(chirp(np.where(index < len(after), index, length - index)).conj()) / length
-    reversed_bits = index.reshape([2] * (length.bit_length() - 1)).T.ravel()
+
+def _plan(before: Phasors, after: Phasors, kernel: Phasors, mirrored: Phasors | None = None) -> Chirp:
+    length = len(kernel)
+    reversed_bits = np.arange(length).reshape([2] * (length.bit_length() - 1)).T.ravel()
+    spectra = [zeros(0) if k is None else _stored(np.fft.fft(k)[reversed_bits] / length) for k in (kernel, mirrored)]
     # Two vectors for the stages inside a vector, then exp(-2 pi i k / 2h), k < h, at place 2 LANES + h.
     inside = [np.where(_LANE & h, np.exp(-1j * np.pi * (_LANE % h) / h), 1) for h in (4, 2)]
     across = [np.exp(-1j * np.pi * np.arange(h) / h) for h in LANES << np.arange((length // LANES).bit_length() - 1)]
-    return Chirp(
-        len(before),
-        _stored(before * chirp(index[: len(before)])),
-        _stored(after * chirp(index[: len(after)])),
-        _stored(spectrum[reversed_bits]),
-        _stored(np.concatenate([*inside, np.zeros(LANES), *across])),
-    )
+    twiddles = _stored(np.concatenate([*inside, np.zeros(LANES), *across]))
+    return Chirp(len(before), _stored(before), _stored(after), spectra[0], spectra[1], twiddles, zeros(2 * length))
 
 
-NO_CHIRP = Chirp(0, zeros(0), zeros(0), zeros(0), zeros(0))
+def plan_chirp(before: Phasors, after: Phasors, period: int) -> Chirp:
+    """For out_m = Re(after_m * sum_k before_k x_k exp(2 pi i k m / period))."""
+    k = np.arange(fft_length(len(before), len(after)))
+    kernel = _chirp(np.where(k < len(after), k, len(k) - k), period).conj()
+    return _plan(before * _chirp(k[: len(before)], period), after * _chirp(k[: len(after)], period), kernel)
+
+
+def plan_twin_chirp(count: int, period: int, amplitude: float) -> Chirp:
+    """For out_m = amplitude * sum_k x_k sin(2 pi (2k + 1)(2m + 1) / period), on two rows at once.
+
+    The rows ride as real and imaginary parts. The sine's two exponentials give a convolution in m - k and one in
+    m + k, which share their FFTs once the frequencies are shifted by a half, so that reversal negates them.
+    """
+    k = np.arange(fft_length(count, count))
+    shift, lag = np.exp(-1j * np.pi * k / len(k)), np.where(k < count, k, k - len(k))
+    direct = _chirp(2 * lag, period).conj() * np.exp(-1j * np.pi * lag / len(k))
+    scale = _chirp(2 * k[:count] + 1, period)
+    after = amplitude / 2j * scale / shift[:count]
+    return _plan(scale * shift[:count], after, direct, -_chirp(2 * k + 2, period).conj() * shift)
+
+
+NO_CHIRP = Chirp(0, *[zeros(0)] * 6)
 
 
 @inline
@@ -94,9 +114,9 @@ def _join(a: Complex, b: Complex, twiddle: Complex) -> tuple[Complex, Complex]:
 
 
 @inline
-def _two_stages(z: Floats, twiddles: Floats, start: int, end: int, h: int, inverse: bool) -> None:
-    """The butterflies of half-widths 2h and h in one pass over z[start:end]."""
-    for block in range(start, end, 4 * h):
+def _two_stages(z: Floats, twiddles: Floats, size: int, h: int, inverse: bool) -> None:
+    """The butterflies of half-widths 2h and h in one pass."""
+    for block in range(0, size, 4 * h):
         for k in range(0, h, LANES):
             i = block + k
             a, b, c, d = _get(z, i), _get(z, i + h), _get(z, i + 2 * h), _get(z, i + 3 * h)
@@ -115,63 +135,93 @@ def _two_stages(z: Floats, twiddles: Floats, start: int, end: int, h: int, inver
 
 
 @inline
-def _filter_vector(v: Complex, gain: Complex, twiddles: Floats) -> Complex:
-    """The last three stages, the product with the spectrum, and the first three stages back."""
+def _finish(v: Complex, twiddles: Floats) -> Complex:
+    """The last three stages of the forward FFT, which lie inside one vector."""
     sign4, sign2, sign1 = load(_SIGNS, 0), load(_SIGNS, LANES), load(_SIGNS, 2 * LANES)
-    eighth, quarter = _get(twiddles, 0), _get(twiddles, LANES)
-    re, im = _times((_swap4(v[0], v[0]) + sign4 * v[0], _swap4(v[1], v[1]) + sign4 * v[1]), eighth)
-    re, im = _times((_swap2(re, re) + sign2 * re, _swap2(im, im) + sign2 * im), quarter)
-    re, im = _times((_swap1(re, re) + sign1 * re, _swap1(im, im) + sign1 * im), gain)
-    re, im = _over((_swap1(re, re) + sign1 * re, _swap1(im, im) + sign1 * im), quarter)
-    re, im = _over((_swap2(re, re) + sign2 * re, _swap2(im, im) + sign2 * im), eighth)
+    re, im = v
+    re, im = _times((_swap4(re, re) + sign4 * re, _swap4(im, im) + sign4 * im), _get(twiddles, 0))
+    re, im = _times((_swap2(re, re) + sign2 * re, _swap2(im, im) + sign2 * im), _get(twiddles, LANES))
+    return _swap1(re, re) + sign1 * re, _swap1(im, im) + sign1 * im
+
+
+@inline
+def _begin_inverse(v: Complex, twiddles: Floats) -> Complex:
+    sign4, sign2, sign1 = load(_SIGNS, 0), load(_SIGNS, LANES), load(_SIGNS, 2 * LANES)
+    re, im = v
+    re, im = _over((_swap1(re, re) + sign1 * re, _swap1(im, im) + sign1 * im), _get(twiddles, LANES))
+    re, im = _over((_swap2(re, re) + sign2 * re, _swap2(im, im) + sign2 * im), _get(twiddles, 0))
     return _swap4(re, re) + sign4 * re, _swap4(im, im) + sign4 * im
 
 
-@routine
-def _convolve(z: Floats, spectrum: Floats, twiddles: Floats, start: int, size: int) -> None:
-    end, h = start + size, size // 4
-    while h >= LANES:
-        _two_stages(z, twiddles, start, end, h, False)
-        h //= 4
-    if h == LANES // 2:  # an odd number of stages leaves one over
-        twiddle = _get(twiddles, 3 * LANES)
-        for i in range(start, end, 2 * LANES):
-            a, b = _split(_get(z, i), _get(z, i + LANES), twiddle)
-            a, b = (
-                _filter_vector(a, _get(spectrum, i), twiddles),
-                _filter_vector(b, _get(spectrum, i + LANES), twiddles),
-            )
-            a, b = _join(a, b, twiddle)
-            _put(z, i, a)
-            _put(z, i + LANES, b)
+@inline
+def _twin_product(plan: Chirp, i: int, own: Complex, opposite: Complex) -> Complex:
+    re, im = opposite
+    a, b = _times(own, _get(plan.spectrum, i)), _times((_reversed(re, re), _reversed(im, im)), _get(plan.mirrored, i))
+    return a[0] + b[0], a[1] + b[1]
+
+
+@inline
+def _filter(plan: Chirp, size: int) -> None:
+    z, twiddles = plan.z, plan.twiddles
+    if plan.mirrored.size:
+        for i in range(0, size // 2, LANES):
+            opposite = size - LANES - i
+            a, b = _finish(_get(z, i), twiddles), _finish(_get(z, opposite), twiddles)
+            _put(z, i, _begin_inverse(_twin_product(plan, i, a, b), twiddles))
+            _put(z, opposite, _begin_inverse(_twin_product(plan, opposite, b, a), twiddles))
     else:
-        for i in range(start, end, LANES):
-            _put(z, i, _filter_vector(_get(z, i), _get(spectrum, i), twiddles))
-    while 4 * h < size:
-        h *= 4
-        _two_stages(z, twiddles, start, end, h, True)
+        for i in range(0, size, LANES):
+            _put(z, i, _begin_inverse(_times(_finish(_get(z, i), twiddles), _get(plan.spectrum, i)), twiddles))
+
+
+@inline
+def _odd_stage(z: Floats, twiddles: Floats, size: int, inverse: bool) -> None:
+    twiddle = _get(twiddles, 3 * LANES)
+    for i in range(0, size, 2 * LANES):
+        a, b = _get(z, i), _get(z, i + LANES)
+        a, b = _join(a, b, twiddle) if inverse else _split(a, b, twiddle)
+        _put(z, i, a)
+        _put(z, i + LANES, b)
+
+
+@inline
+def _scaled_input(plan: Chirp, x: Floats, i: int) -> Complex:
+    if i >= plan.inputs:
+        return broadcast(0.0), broadcast(0.0)
+    second = load_before(x[1], i, plan.inputs) if plan.mirrored.size else broadcast(0.0)
+    return _times((load_before(x, i, plan.inputs), second), _get(plan.before, i))
+
+
+@inline
+def _scaled_output(plan: Chirp, value: Complex, out: Floats, i: int) -> None:
+    if 2 * i < plan.after.size:
+        re, im = _times(value, _get(plan.after, i))
+        store(out, i, re)
+        if plan.mirrored.size:
+            store(out[1], i, im)
 
 
 @routine
-def chirp_sum(plan: Chirp, x: Floats, z: Floats, out: Floats) -> None:
-    """Apply the plan to x, with `z` as scratch. The outermost stage is merged with the scaling."""
-    half, inputs, outputs = plan.spectrum.size // 4, plan.inputs, plan.after.size // 2
-    zero = broadcast(0.0), broadcast(0.0)
+def chirp_sum(plan: Chirp, x: Floats, out: Floats) -> None:
+    """The outermost stage is merged with the scaling."""
+    z, twiddles, size, half = plan.z, plan.twiddles, plan.z.size // 2, plan.z.size // 4
     for i in range(0, half, LANES):
-        a = b = zero
-        if i < inputs:
-            scale, value = _get(plan.before, i), load_before(x, i, inputs)
-            a = scale[0] * value, scale[1] * value
-        if i + half < inputs:
-            scale, value = _get(plan.before, i + half), load_before(x, i + half, inputs)
-            b = scale[0] * value, scale[1] * value
-        a, b = _split(a, b, _get(plan.twiddles, 2 * LANES + half + i))
+        a, b = _split(_scaled_input(plan, x, i), _scaled_input(plan, x, i + half), _get(twiddles, 2 * LANES + half + i))
         _put(z, i, a)
         _put(z, i + half, b)
-    for start in range(0, 2 * half, half):
-        _convolve(z, plan.spectrum, plan.twiddles, start, half)
-    for i in range(0, min(half, outputs), LANES):
-        a, b = _join(_get(z, i), _get(z, i + half), _get(plan.twiddles, 2 * LANES + half + i))
-        store(out, i, _times(a, _get(plan.after, i))[0])
-        if i + half < outputs:
-            store(out, i + half, _times(b, _get(plan.after, i + half))[0])
+    h = half // 4
+    while h >= LANES:
+        _two_stages(z, twiddles, size, h, False)
+        h //= 4
+    if h == LANES // 2:
+        _odd_stage(z, twiddles, size, False)
+    _filter(plan, size)
+    if h == LANES // 2:
+        _odd_stage(z, twiddles, size, True)
+    while 4 * h < half:
+        h *= 4
+        _two_stages(z, twiddles, size, h, True)
+    for i in range(0, half, LANES):
+        a, b = _join(_get(z, i), _get(z, i + half), _get(twiddles, 2 * LANES + half + i))
+        _scaled_output(plan, a, out, i)
+        _scaled_output(plan, b, out, i + half)

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
+import numba
 
 from ..arrays import Floats, Indices, Seeds
 from ..reference import Readout
@@ -214,7 +214,7 @@ def ensemble(
     log_total = -math.inf
     for p in range(len(seeds)):
         mix_normals(seeds[p], 0.0, w, 1.0, w)
-        log_weight[p] = latest = sweep(plan, tables, trace, w, np.int64(0))
+        log_weight[p] = latest = sweep(plan, tables, trace, w, numba.int64(0))  # a literal would compile it again
         if _read(readout, trace.path, readings[p]) and latest > -math.inf:
             earlier = log_total
             log_total = max(earlier, latest) + math.log1p(math.exp(-abs(earlier - latest)))

@@ -47,7 +47,7 @@ def assemble(model: Model, layout: Layout, reaction: Expression, activation: Exp
     positions = {name: grid[layout.point_of_slot] for name, grid in model.basis.coordinates.items()}
     size = len(layout.point_of_slot)
     register: dict[Expression, int] = {"u": 0}  # a repeated part is computed once
-    code, timeline, fixed = [], [], {}
+    code, timeline, fixed = [], list[Floats](), {}
 
     def visit(node: Expression) -> int:
         if node in register:

@@ -1,0 +1,66 @@
+"""What the benchmarks share."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+CONFIGS = Path(__file__).parent.parent / "configs"
+
+
+def best_times(calls: dict[Any, tuple[Callable[[], object], int]], rounds: int = 15) -> dict[Any, float]:
+    """Microseconds for one of each call's paths. The calls take turns, so a busy spell slows them all alike."""
+    best = dict.fromkeys(calls, float("inf"))
+    for _ in range(rounds + 1):
+        for name, (call, paths) in calls.items():
+            call()  # compiles, and warms the cache
+            start, count = time.perf_counter(), 0
+            while (elapsed := time.perf_counter() - start) < 0.02 or not count:
+                call()
+                count += 1
+            best[name] = min(best[name], 1e6 * elapsed / (count * paths))
+    return best
+
+
+def command(name: str, config: str, *flags: object, output: Path | None = None, **settings: object) -> dict[str, Any]:
+    """The --json report of a run, with its wall time and peak memory. `grid__modes=8` sets grid.modes."""
+    with tempfile.TemporaryDirectory() as folder:
+        sets = [part for k, v in settings.items() for part in ("--set", f"{k.replace('__', '.')}={json.dumps(v)}")]
+        call = [name, CONFIGS / f"{config}.yaml", "-o", output or Path(folder, "run.h5"), "-q", "--json", *flags, *sets]
+        call += [] if "--resume" in flags else ["--force"]
+        start, peak = time.perf_counter(), 0
+        with Path(folder, "log").open("w+") as log:
+            process = psutil.Popen([sys.executable, "-m", "spdebridge_cli", *map(str, call)], stdout=log, stderr=log)
+            while process.poll() is None:
+                peak = max(peak, _memory(process))
+                time.sleep(0.2)
+            log.seek(0)
+            lines = log.readlines()
+        if process.returncode:
+            raise subprocess.CalledProcessError(process.returncode, call, "".join(lines))
+    report: dict[str, Any] = json.loads(next(line for line in lines if line.startswith("{")))
+    return report | {"wall": time.perf_counter() - start, "megabytes": peak / 1e6}
+
+
+def _memory(process: psutil.Process) -> int:
+    """Resident bytes, summed over the process and its workers."""
+    try:
+        return sum(member.memory_info().rss for member in [process, *process.children(recursive=True)])
+    except psutil.NoSuchProcess:
+        return 0
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def heading(*cells: str) -> None:
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))

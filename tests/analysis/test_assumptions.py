@@ -1,0 +1,49 @@
+import json
+
+import pytest
+from support import ROOT, written
+
+TRACE, RATE, BOUNDED, LIPSCHITZ, WHITENED = range(5)
+
+
+def checked(cli, file):
+    outcome = cli("check", file, "--json")
+    assert outcome.code == 0
+    found = json.loads(outcome.out)
+    return found | {"statuses": [finding["status"] for finding in found["assumptions"]]}
+
+
+def test_the_papers_examples(cli):
+    allen_cahn = checked(cli, ROOT / "configs/allen_cahn.yaml")
+    assert allen_cahn["statuses"] == ["holds", "holds", "fails", "fails", "fails"]
+    assert "runnable, but outside" in allen_cahn["verdict"]
+    assert not allen_cahn["warnings"]
+    assert set(checked(cli, ROOT / "configs/michaelis_menten.yaml")["statuses"]) == {"holds"}
+    assert set(checked(cli, ROOT / "configs/amari.yaml")["statuses"]) == {"holds"}
+
+
+@pytest.mark.parametrize(
+    ("overrides", "assumption", "status"),
+    [
+        ({"spde__domain__length": [2, 1], "grid__modes": [2, 2], "grid__points": None}, TRACE, "fails"),
+        ({"spde__diffusivity": 0}, TRACE, "fails"),
+        ({"spde__domain__boundary": "neumann"}, TRACE, "holds"),
+        ({"observation__operator": {"kind": "points", "at": [0.5, 1]}}, RATE, "undecided"),
+        ({"spde__reaction": "x * sin(u)"}, BOUNDED, "holds"),
+        ({"spde__reaction": "log(1 + u^2)"}, BOUNDED, "fails"),
+        ({"spde__reaction": "1 / (u - 0.3)"}, BOUNDED, "fails"),
+        ({"spde__reaction": "asin(u)"}, BOUNDED, "undecided"),
+        ({"spde__reaction": "abs(u)"}, LIPSCHITZ, "holds"),
+        ({"spde__reaction": "tanh(40 * u)"}, LIPSCHITZ, "holds"),
+        ({"spde__reaction": "u > 0.3"}, LIPSCHITZ, "fails"),
+        ({"spde__reaction": "sqrt(abs(u))"}, LIPSCHITZ, "fails"),
+        ({"spde__reaction": "sin(u)", "spde__noise": {"kind": "spectrum", "variance": "1 / j"}}, WHITENED, "fails"),
+    ],
+)
+def test_known_cases(cli, overrides, assumption, status):
+    assert checked(cli, written(**overrides))["statuses"][assumption] == status
+
+
+@pytest.mark.parametrize("rate", [15, 500])
+def test_a_long_step_gets_a_warning(cli, rate):
+    assert "too long for the reaction" in cli("check", written(spde__reaction=f"-{rate} * u - u^3")).err

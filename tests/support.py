@@ -1,0 +1,116 @@
+"""Small experiments, and ways to run and compare them."""
+
+import copy
+import itertools
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import yaml
+
+from spdebridge_cli import load
+from spdebridge_cli.config.problem import build_problem
+from spdebridge_cli.runs.driver import Options, run_command
+
+ROOT = Path(__file__).parent.parent
+COMMAND = [sys.executable, "-m", "spdebridge_cli"]
+LIMIT = 4.5  # standard errors: fewer than one in 100,000 honest comparisons goes beyond
+
+WELL = {
+    "seed": 1,
+    "spde": {
+        "domain": {"length": 2, "boundary": "dirichlet"},
+        "diffusivity": 0.1,
+        "reaction": "1.5 * (u - u^3)",
+        "noise": {"kind": "white", "sigma": 0.6},
+        "initial": "-0.4 * sin(pi * x / 2)",
+    },
+    "grid": {"modes": 4, "points": 9, "horizon": 1, "steps": 12},
+    "observation": {"operator": {"kind": "projection", "modes": 2}, "values": [0.6, -0.2]},
+    "sampler": {
+        "forward": {"draws": 300},
+        "guide": {"draws": 300},
+        "reject": {"draws": 3000, "tolerance": 0.3},
+        "bridge": {"warmup": 100, "draws": 100},
+        "cpm": {"warmup": 100, "draws": 100},
+    },
+    "output": {"paths": 10},
+}
+_numbers = itertools.count()
+
+
+def changed(base=WELL, **overrides):
+    """`grid__modes=8` sets grid.modes, and None removes a key."""
+    data = copy.deepcopy(base)
+    for key, value in overrides.items():
+        *path, last = key.split("__")
+        node = data
+        for part in path:
+            node = node.setdefault(part, {})
+        node[last] = value
+        if value is None:
+            del node[last]
+    return data
+
+
+def written(name="well.yaml", **overrides):
+    Path(name).write_text(yaml.safe_dump(changed(**overrides), allow_unicode=True), encoding="utf-8")
+    return name
+
+
+def problem_of(base=WELL, **overrides):
+    return build_problem(load(changed(base, **overrides)).spec, with_slopes=True)
+
+
+def sample(command, base=WELL, options=None, **overrides):
+    options = {"output": Path(f"{next(_numbers)}.h5"), "workers": 1} | (options or {})
+    return run_command(command, load(changed(base, **overrides)), Options(**options))
+
+
+def launch(*arguments, **options):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([*COMMAND, *map(str, arguments)], **pipes | options)
+
+
+def finish(*arguments, **options):
+    process = launch(*arguments, **options)
+    out, err = process.communicate(timeout=600)
+    assert "Traceback" not in err, err
+    return process.returncode, out, err
+
+
+def arrays(path):
+    """Every array of a result, except the resume state, which holds a clock reading."""
+    found = {}
+
+    def visit(name, node):
+        if isinstance(node, h5py.Dataset) and not name.startswith("resume"):
+            found[name] = node[()]
+
+    with h5py.File(path) as file:
+        file.visititems(visit)
+        return found | {"sweeps": file.attrs["sweeps"]}
+
+
+def assert_same_arrays(first, second):
+    first, second = arrays(first), arrays(second)
+    assert first.keys() == second.keys()
+    for name, values in first.items():
+        np.testing.assert_array_equal(values, second[name], err_msg=name)
+
+
+def mean_and_error(draws):
+    """Of (chain, draw, ...) values, by 40 batch means."""
+    batches = np.array([part.mean(0) for chain in draws for part in np.array_split(chain, 40 // len(draws))])
+    return batches.mean(0), batches.std(0, ddof=1) / np.sqrt(len(batches))
+
+
+def assert_moments(draws, mean, sd):
+    free = sd > 1e-6 * sd.max()
+    z = (draws[:, :, free] - mean[free]) / sd[free]
+    for moment in (z, z**2 - 1):
+        estimate, error = mean_and_error(moment)
+        assert error.max() < 0.15, "too few effective draws for the comparison to mean anything"
+        assert np.abs(estimate / error).max() < LIMIT + 0.7  # the errors are estimates too: t with 39 degrees

@@ -1,0 +1,46 @@
+import ast
+import graphlib
+from importlib.util import resolve_name
+
+from support import ROOT
+
+PACKAGE = "spdebridge_cli"
+BASE = {"errors", "version"}
+MAY_IMPORT = {
+    "engine": set(),
+    "samplers": {"engine"},
+    "config": {"engine", *BASE},
+    "result": BASE,
+    "analysis": {"engine", "config", "result", *BASE},
+    "runs": {"engine", "samplers", "config", "analysis", "result", *BASE},
+    "cli": {"config", "runs", "analysis", "result", *BASE},
+}
+ONLY_IN = {"pydantic": {"config"}, "typer": {"cli"}, "rich": {"cli"}, "h5py": {"runs", "result"}, "numba": {"engine"}}
+
+
+def imports():
+    graph = {}
+    for path in (ROOT / PACKAGE).rglob("*.py"):
+        *package, name = path.relative_to(ROOT).with_suffix("").parts
+        found = graph[".".join([*package, name])] = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                found |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                module = resolve_name("." * node.level + (node.module or ""), ".".join(package))
+                found |= {module} if node.module else {f"{module}.{alias.name}" for alias in node.names}
+    return graph
+
+
+def test_imports_run_one_way():
+    for module, imported in imports().items():
+        layer = module.split(".")[1]
+        for top, *rest in (name.split(".") for name in imported):
+            assert layer in ONLY_IN.get(top, {layer}), f"{module} imports {top}"
+            if top == PACKAGE and layer in MAY_IMPORT:
+                assert rest[0] in {layer, *MAY_IMPORT[layer]}, f"{module} imports {rest[0]}"
+
+
+def test_there_are_no_cycles():
+    graph = imports()
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)
