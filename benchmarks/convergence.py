@@ -25,17 +25,22 @@ def per_sweep(report: dict[str, Any]) -> float:
     return float(report["ess_bulk_median"] / report["sweeps"])
 
 
-def against_the_paper(model: str) -> None:
+def against_the_paper(model: str, **settings: object) -> None:
     heading("Data set", *COLUMNS, "pCN: worst R-hat", "pCN: median ESS", "Gain in median ESS per sweep")
     for seed in SEEDS:
-        hmc = command("bridge", model, observation__seed=seed, sampler__bridge={})
+        hmc = command("bridge", model, observation__seed=seed, **settings)
         pcn = command("bridge", f"paper/{model}", observation__seed=seed, sampler__chains=4)
         row(seed, *cells(hmc), cells(pcn)[1], cells(pcn)[3], f"{per_sweep(hmc) / per_sweep(pcn):.0f}")
 
 
+def largest_gap(*runs: Result) -> float:
+    first, second = (run["posterior/field"].mean(axis=(0, 1)).ravel() for run in runs)
+    return float(np.max(np.abs(first - second) / np.hypot(*(run["diagnostics/mcse_mean"][:-1] for run in runs))))
+
+
 def patterns() -> None:
     """As many draws as fit the budget, judged from the sweeps that a short stretch takes."""
-    heading("Data set", *COLUMNS, "Seconds")
+    heading("Data set", *COLUMNS, "Largest gap to an independent run")
     for seed in SEEDS:
         with TemporaryDirectory() as folder:
             settings = {"output": Path(folder, "run.h5"), "observation__seed": seed, "sampler__bridge__warmup": 2000}
@@ -43,7 +48,12 @@ def patterns() -> None:
             second = command("bridge", "allen_cahn", "--resume", **settings, sampler__bridge__draws=1001)
             draws = int(0.99 * (SWEEPS - first["sweeps"]) / (second["sweeps"] - first["sweeps"]) * 1000)
             report = command("bridge", "allen_cahn", "--resume", **settings, sampler__bridge__draws=draws)
-        row(seed, *cells(report), f"{report['seconds']:.0f}")
+            gap = ""
+            if report["converged"]:
+                other = settings | {"output": Path(folder, "other.h5"), "seed": 2}
+                command("bridge", "allen_cahn", **other, sampler__bridge__draws=draws // 3)
+                gap = f"{largest_gap(Result(settings['output']), Result(other['output'])):.1f} standard errors"
+        row(seed, *cells(report), gap)
 
 
 def refinement() -> None:
@@ -78,7 +88,7 @@ def examples() -> None:
 TABLES = {
     "examples": examples,
     "michaelis_menten": lambda: against_the_paper("michaelis_menten"),
-    "allen_cahn": lambda: against_the_paper("allen_cahn"),
+    "allen_cahn": lambda: against_the_paper("allen_cahn", sampler__bridge__draws=1000),
     "patterns": patterns,
     "refinement": refinement,
     "coverage": coverage,

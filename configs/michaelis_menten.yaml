@@ -28,4 +28,4 @@ observation:
 sampler:
   bridge:
     until: {ess: 400, rhat: 1.01}               # stop once every monitored value has reached both
-    draws: 4000                                 # but go no further than this
+    draws: 2800                                 # but go no further than this

@@ -99,7 +99,7 @@ class Model:
     def times(self) -> Floats:  # (N + 1,)
         return np.linspace(0, self.horizon, self.steps + 1)
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int]:
         """The shape of one path's innovations."""
         return self.steps, self.basis.modes
