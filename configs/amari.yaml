@@ -5,13 +5,13 @@
 seed: 1
 
 spde:
-  parameters: {excite: 12, near: 0.12, inhibit: 5, far: 0.35, gain: 4, threshold: 0.2}
+  parameters: {excite: 12, near: 0.12, inhibit: 5, far: 0.35, gain: 6, threshold: 0.2}
   domain: {length: pi, boundary: neumann}       # without diffusion, this only picks the cosine basis
   damping: 1
   coupling:
     kernel: excite * exp(-r^2 / (2 * near^2)) - inhibit * exp(-r^2 / (2 * far^2))
     activation: 1 / (1 + exp(-gain * (u - threshold)))
-  noise: {kind: spectrum, variance: 0.05 * j^-1.2}      # trace class, since nothing smooths it
+  noise: {kind: spectrum, variance: 0.03 * j^-1.2}      # trace class, since nothing smooths it
   initial: 0
 
 grid: {modes: 48, points: 64, horizon: 5, steps: 100, scheme: exponential}

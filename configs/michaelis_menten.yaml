@@ -26,6 +26,4 @@ observation:
   values: simulate              # add `seed: 2` beside this key for another truth
 
 sampler:
-  bridge:
-    until: {ess: 400, rhat: 1.01}               # stop once every monitored value has reached both
-    draws: 2800                                 # but go no further than this
+  bridge: {draws: 2400}         # for each of 4 chains; or {method: pcn}, the paper's far slower sampler

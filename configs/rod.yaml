@@ -23,4 +23,4 @@ observation:
   values: {file: rod.csv}       # a `time` column, then the sensors in the order above
 
 sampler:
-  bridge: {until: {ess: 400, rhat: 1.01}, draws: 5000}
+  bridge: {until: {ess: 400, rhat: 1.01}, draws: 5000}      # stop once both are reached, or at the cap

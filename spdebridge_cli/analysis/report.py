@@ -76,7 +76,9 @@ def _advice(result: Result, rhat: Floats, least_ess: float) -> list[str]:
             "They may sit in different patterns; the mean and sd then weigh those patterns by chance. Run much"
             " longer, or pin the pattern down with more observations or a definite initial state."
         )
-    if math.isfinite(factor := max(2, 1.5 * ESS / least_ess, 1.5 * (worst_rhat - 1) / (RHAT - 1))):
+    if command == "bridge" and "until" in sampler["bridge"] and draws < sampler["bridge"]["draws"]:
+        advice.append("sampler.bridge.until asks for less than that. Tighten it, and run again with --force.")
+    elif math.isfinite(factor := max(2, 1.5 * ESS / least_ess, 1.5 * (worst_rhat - 1) / (RHAT - 1))):
         longer = int(float(f"{draws * min(factor, 20):.1e}"))
         advice.append(f"To go on from here: --resume --set sampler.{command}.draws={longer}")
     return advice
@@ -104,14 +106,9 @@ def _add_chains(report: Report, result: Result) -> None:
         "mcse_mean_max": over_known(np.max, result["diagnostics/mcse_mean"][:-1]),
         "converged": bool(result.attrs["converged"]),
     }
-    tuning = {
-        name: result[f"tuning/{name}"]
-        for name in ("step_size", "steps", "centring", "beta", "rho")
-        if f"tuning/{name}" in result
-    }
     report.rows += [
         ("draws", f"{facts['chains']} chain(s) of {facts['draws']:,}, by {facts['method']}"),
-        ("tuning", ", ".join(f"{name.replace('_', ' ')} {_span(values)}" for name, values in tuning.items())),
+        ("tuning", _tuning(result)),
         ("acceptance", f"{facts['acceptance']:.1%}"),
         ("diverged", f"{facts['divergences']:,} (in warm-up {facts['warmup_divergences']:,})"),
         ("worst R-hat", f"{facts['rhat_max']:.3f}"),
@@ -134,11 +131,14 @@ def _add_chains(report: Report, result: Result) -> None:
         )
 
 
-def _span(values: Floats) -> str:
-    if np.isnan(values).all():
-        return "not begun"
-    low, high = f"{np.nanmin(values):.2g}", f"{np.nanmax(values):.2g}"
-    return low if low == high else f"{low} to {high}"
+def _tuning(result: Result) -> str:
+    """Each setting's range over the chains that have begun."""
+    parts = []
+    for name in ("step_size", "steps", "centring", "beta", "rho"):
+        if f"tuning/{name}" in result:
+            ends = (f"{end(result[f'tuning/{name}']):.2g}" for end in (np.nanmin, np.nanmax))
+            parts.append(f"{name.replace('_', ' ')} {' to '.join(dict.fromkeys(ends))}")
+    return ", ".join(parts)
 
 
 def _add_weights(report: Report, result: Result) -> None:

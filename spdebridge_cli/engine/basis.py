@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .arrays import Floats, Indices
 from .quadrature import adapted_rule
@@ -33,7 +34,7 @@ class Axis:
         return {"dirichlet": j + 1, "neumann": j, "periodic": (j + 1) // 2}[self.boundary]
 
     @cached_property
-    def is_sine(self) -> np.typing.NDArray[np.bool_]:
+    def is_sine(self) -> NDArray[np.bool_]:
         if self.boundary == "periodic":
             return np.asarray((np.arange(self.modes) % 2 == 0) & (self.frequency > 0))
         return np.full(self.modes, self.boundary == "dirichlet")
@@ -84,7 +85,7 @@ class Axis:
         return reduce(np.add, parts)
 
     @cached_property
-    def _phasor(self) -> np.typing.NDArray[np.complex128]:
+    def _phasor(self) -> NDArray[np.complex128]:
         """Mode j at node m is the real part of phasor_j exp(2 pi i frequency_j m / period)."""
         turn = np.exp(2j * np.pi * self.frequency * self.offset / self.period)
         return np.asarray(self.amplitude * np.where(self.is_sine, -1j, 1) * turn)

@@ -40,7 +40,7 @@ class Engine:
         self.model, self.guide = model, guide
         self._centre(0.0)
 
-    def _centre(self, centring: float) -> None:
+    def _centre(self, centring: Floats | float) -> None:
         _, Phi, s = self.model.step
         # F would swamp the innovations of a mode with little noise, so those modes keep more of it.
         share = centring * np.minimum(1, 10 * s / s.max()) if s.any() else 0 * s
@@ -48,8 +48,8 @@ class Engine:
         self.foreseen = (1 - share) * self.guide.Phi
         self.weighed = np.divide(share * Phi, s, out=np.zeros_like(s), where=s > 0)
 
-    def centred(self, centring: float) -> Self:
-        """An engine that moves this share of F from the dynamics into a Girsanov factor of Psi.
+    def centred(self, centring: Floats | float) -> Self:
+        """An engine that moves this share of F, or of each mode of it, from the dynamics into a Girsanov factor of Psi.
 
         That changes the map from w to the path, but not the path's law under the target. The two engines share
         their tables and work space, so a sweep of one overwrites the other's.

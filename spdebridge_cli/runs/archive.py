@@ -11,10 +11,11 @@ from ..engine.moments import Moments
 from ..samplers.adaptation import StepTuner
 from ..samplers.chain import Chain, Draw
 from ..samplers.cpm import CpmState
-from ..samplers.hmc import HmcState, Point
+from ..samplers.hmc import Centring, HmcState, Point
 from ..samplers.pcn import PcnState
 
-_CLASSES = {kind.__name__: kind for kind in (Chain, Draw, Moments, StepTuner, PcnState, CpmState, HmcState, Point)}
+_STATES = (Chain, Draw, Moments, StepTuner, PcnState, CpmState, HmcState, Centring, Point)
+_CLASSES = {kind.__name__: kind for kind in _STATES}
 
 
 def pack(tree: Any) -> bytes:

@@ -37,7 +37,7 @@ def draws_per_sample(starts: Floats, ends: Floats, chances: Floats, everything: 
     """The autocorrelation time that proposals from `starts` to `ends`, (proposals, values), would give.
 
     Each value, and its distance from the mean, counts as an AR(1) series whose correlation follows from the expected
-    squared jump, against the spread of `everything`. The root mean square leans towards the slow series.
+    squared jump, against the spread of `everything`. A mean of fourth powers lets the slow series decide.
     """
     centre, spread = everything.mean(axis=0), everything.std(axis=0)
     free = spread > 1e-9 * np.abs(everything).max(axis=0, initial=spread[:-1].max(initial=0))
@@ -50,4 +50,4 @@ def draws_per_sample(starts: Floats, ends: Floats, chances: Floats, everything: 
 
     jump = chances @ (series(ends) - series(starts)) ** 2 / len(chances)
     decorrelation = np.clip(jump / (2 * series(everything).var(axis=0) + 1e-12), 1e-3, 1)
-    return float(np.sqrt(np.mean((2 / decorrelation - 1) ** 2)))
+    return float(np.mean((2 / decorrelation - 1) ** 4) ** 0.25)

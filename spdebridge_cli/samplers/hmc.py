@@ -17,12 +17,19 @@ from .adaptation import StepTuner, draws_per_sample
 from .chain import Draw, Info, chance
 from .target import Target, first_path
 
-CENTRINGS = (0.0, 0.25, 0.5, 0.75, 1.0)
+SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
+FINALISTS = 2  # centrings that go on to the second half of the trial
 LENGTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)  # in steps
 ACCEPTANCE = 0.75
 DIVERGENCE = 1000  # an error in the energy beyond this ends a trajectory
 QUARTER_TURN = math.pi / 2  # the time in which a Gaussian target forgets its start
 SHORTEST_TRIAL, LONGEST_TRIAL = 40, 500  # iterations
+
+
+@dataclass
+class Centring:
+    share: float
+    observed_only: bool = False  # centre just the modes that a projection observes
 
 
 @dataclass
@@ -36,15 +43,17 @@ class Point:
 class HmcState:
     point: Point
     choice: int  # among the centrings
+    centring: Centring
+    contenders: list[int]
     tuners: list[StepTuner]  # one for each centring
     step: float
     length: float = math.inf  # mean number of steps; until the trial has ended, a quarter turn
     # For each trial trajectory: the centring, and rows of (chance, monitored values) at its start and each length.
     trials: list[tuple[int, Floats]] = field(default_factory=list)
-    centring: float = 0.0
 
     def tuning(self) -> dict[str, float]:
-        return {"step_size": self.step, "steps": self.mean_steps(), "centring": self.centring}
+        centring = {"centring": self.centring.share, "observed_only": self.centring.observed_only}
+        return {"step_size": self.step, "steps": self.mean_steps(), **centring}
 
     def mean_steps(self) -> float:
         return self.length if self.length < math.inf else float(np.clip(QUARTER_TURN / self.step, 1, 32))
@@ -53,12 +62,17 @@ class HmcState:
 class Hmc:
     def __init__(self, target: Target, warmup: int, centring: float | None = None) -> None:
         self.target, self.warmup = target, warmup
-        # With continuous guiding the weight is not exact, so a centring would change the target.
-        choices = CENTRINGS if target.guiding == "discrete" else (0.0,)
-        self.centrings = choices if centring is None else (centring,)
-        guide = target.guide()
-        self.guided = target.engine(guide)
-        self.engines = [self.guided.centred(share) for share in self.centrings]
+        assert target.observation is not None
+        observed, modes = target.observation.projected_modes, np.arange(target.model.basis.modes)
+        if centring is not None or target.guiding == "continuous":  # whose weight is not exact, so it cannot move F
+            self.centrings = [Centring(centring or 0.0)]
+        else:
+            partial = observed is not None and len(observed) < len(modes)
+            self.centrings = [*map(Centring, SHARES), *[Centring(1.0, observed_only=True)] * partial]
+        self.guided = target.engine(target.guide())
+        seen = np.isin(modes, modes if observed is None else observed)
+        shares = (np.where(seen, c.share, 0.0) if c.observed_only else c.share for c in self.centrings)
+        self.engines = [self.guided.centred(share) for share in shares]
         first = warmup // 4
         trial = min(warmup // 2, LONGEST_TRIAL)
         self.trial = range(first, first + (trial if trial >= SHORTEST_TRIAL else 0))
@@ -69,7 +83,7 @@ class Hmc:
 
     def _guided_weight(self, choice: int, point: Point) -> float:
         """log Psi of the last path: the target's density is the same at both images of a path."""
-        if not self.centrings[choice]:
+        if not self.centrings[choice].share:
             return point.log_weight
         w = self.engines[choice].innovations_for(self.guided, point.w)
         return point.log_weight + float(np.vdot(w - point.w, w + point.w)) / 2
@@ -86,7 +100,8 @@ class Hmc:
         w, _ = first_path(self.guided, rng)
         point = self._point(0, self.guided.innovations_for(self.engines[0], w))
         tuners = [StepTuner(0.1, ACCEPTANCE, QUARTER_TURN) for _ in self.centrings]
-        return HmcState(point, 0, tuners, 0.1, centring=self.centrings[0]), Info(self._draw(0, point), 3)
+        state = HmcState(point, 0, self.centrings[0], list(range(len(tuners))), tuners, tuners[0].step)
+        return state, Info(self._draw(0, point), 3)
 
     def _trajectory(
         self, state: HmcState, rng: np.random.Generator, stops: list[int]
@@ -129,8 +144,8 @@ class Hmc:
 
     def _try(self, state: HmcState, rng: np.random.Generator, turn: int) -> Info:
         """One trajectory under the next centring, noting at each length where it would have led."""
-        self._recentre(state, turn % len(self.centrings))
-        stops = [length for length in LENGTHS if length == 1 or length * state.step <= 2.5 * QUARTER_TURN]
+        self._recentre(state, state.contenders[turn % len(state.contenders)])
+        stops = [length for length in LENGTHS if length == 1 or length * state.step <= 2.2 * QUARTER_TURN]
         rows = np.tile(np.append(0.0, self._monitored(state.choice, state.point)), (1 + len(stops), 1))
         for row, reached in zip(rows[1:], self._trajectory(state, rng, stops), strict=False):
             _, point, error = reached
@@ -141,17 +156,19 @@ class Hmc:
         info = self._accept(state, rng, *reached)
         return info._replace(sweeps=info.sweeps + 3)
 
-    def _choose(self, state: HmcState) -> None:
-        """Take the centring and the length with the fewest sweeps for an effective sample."""
-        trials = state.trials[len(state.trials) // 4 :]  # at first the step sizes were still far off
-        everything, cost = np.array([rows[0, 1:] for _, rows in trials]), {}
-        for choice, (i, length) in product(range(len(self.centrings)), enumerate(LENGTHS, 1)):
-            own = [rows for c, rows in trials if c == choice]
+    def _ranking(self, state: HmcState) -> list[tuple[int, int]]:
+        """Pairs of centring and length, from the fewest sweeps for an effective sample to the most."""
+        everything, cost = np.array([rows[0, 1:] for _, rows in state.trials]), {}
+        for choice, (i, length) in product(state.contenders, enumerate(LENGTHS, 1)):
+            own = [rows for c, rows in state.trials if c == choice]
             pairs = np.array([rows[[0, i]] for rows in own if i < len(rows)])
             if 2 * len(pairs) > len(own):
                 draws = draws_per_sample(pairs[:, 0, 1:], pairs[:, 1, 1:], pairs[:, 1, 0], everything)
-                cost[choice, length] = draws * (length + 1)  # a draw's own work is about one step's
-        choice, state.length = min(cost, key=cost.__getitem__)
+                cost[choice, length] = draws * (length + 0.5)  # a draw's own work is about one sweep's
+        return sorted(cost, key=cost.__getitem__)
+
+    def _choose(self, state: HmcState) -> None:
+        choice, state.length = self._ranking(state)[0]
         state.tuners[choice].restart()
         state.trials = []
         self._recentre(state, choice)
@@ -160,6 +177,8 @@ class Hmc:
     def step(self, state: HmcState, rng: np.random.Generator, iteration: int) -> Info:
         if iteration in self.trial:
             info = self._try(state, rng, iteration - self.trial.start)
+            if iteration == self.trial[len(self.trial) // 2]:
+                state.contenders = list(dict.fromkeys(choice for choice, _ in self._ranking(state)))[:FINALISTS]
             if iteration == self.trial[-1]:
                 self._choose(state)
                 info = info._replace(sweeps=info.sweeps + 3)

@@ -37,7 +37,7 @@ class CompiledEngine(Engine):
         self._drift = plan_drift(model, self._transform, self._layout, adjoint=False)
         super().__init__(model, guide)
 
-    def _centre(self, centring: float) -> None:
+    def _centre(self, centring: Floats | float) -> None:
         super()._centre(centring)
         model, guide = self.model, self.guide
         on_F = model.basis.weight * np.array([self.stepped, self.weighed, self.foreseen])

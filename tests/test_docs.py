@@ -1,0 +1,52 @@
+"""Runs the fenced examples of each page in order, and checks that the reference pages are whole."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+from support import ROOT
+
+import spdebridge_cli
+from spdebridge_cli.config.validation import json_schema
+from spdebridge_cli.runs.budget import SECTIONS
+
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+SHORT = ["--set", "sampler.bridge.warmup=20", "--set", "sampler.bridge.draws=20", "--workers", "1"]
+
+
+def text(page):
+    return PAGES[page].read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if re.search("^spdebridge ", text(page), re.MULTILINE)])
+def test_examples_run(cli, page):
+    shutil.copytree(ROOT / "configs", "configs")
+    for language, title, code in BLOCK.findall(text(page)):
+        if title:
+            Path(title).write_text(code, encoding="utf-8")
+        elif language == "python":
+            exec(code, {})
+        for line in re.findall("^spdebridge (.*)", code, re.MULTILINE):
+            arguments = shlex.split(line, comments=True)
+            outcome = cli(*arguments, *SHORT * (arguments[0] in SECTIONS and page != "tutorial.md"))
+            assert outcome.code == 0, (line, outcome)
+
+
+def test_links_lead_somewhere():
+    for page, path in PAGES.items():
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text(page)):
+            linked = path.parent / target if target else path
+            assert linked.exists(), (page, target)
+            if anchor:
+                assert f"# {anchor.replace('-', ' ')}\n" in linked.read_text(encoding="utf-8").lower(), (page, anchor)
+
+
+def test_every_key_and_public_name_is_documented():
+    for spec in json_schema()["$defs"].values():
+        for key in spec["properties"]:
+            assert re.search(rf"[`.{{ ]{key}[`.:]", text("experiment-file.md")), key
+    for name in set(spdebridge_cli.__all__) - {"__version__"}:
+        assert f"`{name}" in text("commands.md")
