@@ -141,7 +141,7 @@ def main() -> None:
     transforms, normals = rate * target.model.steps * target.model.basis.modes**2, times["normals", "floor"]
     print(f"\nA gradient costs {times['gradient', 'spdebridge'] / forward:.2f} forward paths.")
     print(
-        f"Floor: {transforms:.0f} for the transforms at {1e-3 / rate:.0f} multiply-adds a ns, {normals:.0f} for normals."
+        f"Floor: {transforms:.0f} for the transforms at {1e-3 / rate:.0f} multiply-adds a ns, {normals:.0f} for noise."
     )
 
 

@@ -3,8 +3,11 @@
 import os
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import yaml
 
 from .analysis.report import report_of
 from .config.experiment import Experiment, load_experiment
@@ -14,15 +17,19 @@ from .result import Result
 from .runs.budget import SECTIONS
 from .runs.driver import Options, run_command
 
+Source = Experiment | str | os.PathLike[str] | Mapping[str, Any]
 
-def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> Experiment:
+
+def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Experiment:
     """Validate an experiment file, or a mapping of the same form. `overrides` maps dotted keys to values."""
+    if isinstance(source, Experiment):
+        return replace(load(yaml.safe_load(source.to_yaml()), overrides), name=source.name) if overrides else source
     return load_experiment(source, overrides=overrides)
 
 
 def run(
     command: str,
-    experiment: Experiment | str | os.PathLike[str] | Mapping[str, Any],
+    experiment: Source,
     *,
     output: str | os.PathLike[str] | None = None,
     force: bool = False,
@@ -41,13 +48,13 @@ def run(
     if workers is not None and workers < 1:
         raise InputError(f"workers must be 1 or more, not {workers}")
     options = Options(None if output is None else Path(output), force, resume, workers, scheduler, backend)
-    result = run_command(command, experiment if isinstance(experiment, Experiment) else load(experiment), options)
+    result = run_command(command, load(experiment), options)
     report = report_of(result)
     for message in [report.verdict] * (not report.trusted) + report.warnings:
         warnings.warn(message, stacklevel=2)
     return result
 
 
-def summary(result: Result) -> dict[str, Any]:
+def summary(result: Result | str | os.PathLike[str]) -> dict[str, Any]:
     """What `spdebridge summary --json` prints."""
-    return report_of(result).as_json()
+    return report_of(result if isinstance(result, Result) else Result(result)).as_json()

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from .errors import InputError
 
 FORMAT_VERSION = 1
+_REQUIRED = {"command", "config", "seed", "status", "seconds", "sweeps", "draws", "stiffness"}
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -36,7 +37,7 @@ class Result:
                 f"{self.path}: has format {version}, from the newer spdebridge {self.attrs['spdebridge_version']};"
                 f" this one reads up to format {FORMAT_VERSION}, so upgrade it"
             )
-        if missing := {"command", "config", "seed", "status", "seconds", "sweeps", "draws"} - self.attrs.keys():
+        if missing := _REQUIRED - self.attrs.keys():
             raise InputError(f"{self.path}: damaged, the attribute {min(missing)} is missing; run it again")
 
     def _cause(self, error: Exception) -> str:

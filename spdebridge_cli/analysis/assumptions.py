@@ -139,17 +139,3 @@ def whitened_drift(model: Model, q: Floats, bounded: Finding) -> Finding:
             how = "vanish" if power == math.inf else f"go like j^{-power:.1f}"
             return Finding(name, HOLDS, f"the kernel smooths: the terms of |Q^(-1/2) K|^2 {how} on this grid")
     return Finding(name, UNDECIDED, "q_j tends to 0, and this grid does not show that F is smooth enough")
-
-
-@np.errstate(all="ignore")
-def step_warning(model: Model, fields: Floats) -> str | None:
-    """The reaction is stepped explicitly, which needs dt |f'(u)| well below 1 wherever the pilot `fields` go."""
-    at = {"t": model.times[:, None], **model.basis.coordinates}
-    slopes = np.abs(evaluate(model.reaction.slope, u=fields, **at))
-    stiffness = model.dt * float(np.quantile(np.nan_to_num(slopes), 0.999))
-    if stiffness <= 0.5:
-        return None
-    return (
-        f"the step is too long for the reaction: dt |f'(u)| reaches {stiffness:.2g}, where 2 is unstable."
-        f" Use {float(f'{4 * stiffness * model.steps:.1e}'):.0f} steps or more."
-    )

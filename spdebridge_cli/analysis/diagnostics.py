@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..engine.arrays import Floats
 
 RHAT, ESS, PARETO_K = 1.01, 400, 0.7
-FEWEST_DRAWS = 8
+FEWEST_DRAWS, WEIGHT_ESS = 8, 100
 BUDGET = 1_000_000  # values that are diagnosed without thinning
 
 
@@ -52,12 +52,12 @@ def diagnose(monitored: Floats, log_weight: Floats, moved: NDArray[np.bool_]) ->
             if (spread := np.ptp(series)) <= round_off[i]:
                 pinned[i] = True
                 continue
-            z = (series - series.mean()) / spread  # the library compares with absolute tolerances
+            z = (series - series.mean()) / spread  # for the errors, where the library has absolute tolerances
             with np.errstate(all="ignore"):
                 table[:, i] = (
-                    array_stats.rhat(z),
-                    array_stats.ess(z, method="bulk"),
-                    array_stats.ess(z, method="tail", prob=(0.05, 0.95)),
+                    array_stats.rhat(series),
+                    array_stats.ess(series, method="bulk"),
+                    array_stats.ess(series, method="tail", prob=(0.05, 0.95)),
                     array_stats.mcse(z, method="mean") * spread,
                     array_stats.mcse(z, method="sd") * spread,
                 )
@@ -72,11 +72,7 @@ class WeightDiagnostics:
     log_mean: float
     standard_error: float  # of log_mean
     ess: float
-    pareto_k: float  # -inf if the weights are all equal, NaN if there are too few to tell
-
-    @property
-    def reliable(self) -> bool:
-        return self.pareto_k <= PARETO_K
+    pareto_k: float  # -inf if the largest weights are all equal, NaN if there are too few to tell
 
 
 def diagnose_weights(log_weight: Floats) -> WeightDiagnostics:

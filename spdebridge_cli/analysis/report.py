@@ -9,7 +9,8 @@ import yaml
 
 from ..engine.arrays import Floats
 from ..result import Result
-from .diagnostics import ESS, FEWEST_DRAWS, PARETO_K, RHAT
+from .diagnostics import ESS, FEWEST_DRAWS, PARETO_K, RHAT, WEIGHT_ESS
+from .stability import UNSTABLE, step_warning
 
 
 @dataclass
@@ -70,7 +71,7 @@ def _advice(result: Result, rhat: Floats, least_ess: float) -> list[str]:
         )
     worst_rhat = float(np.nanmax(rhat, initial=1))
     if command == "bridge" and sampler["bridge"]["method"] == "pcn":
-        advice.append("Try --set sampler.bridge='{method: hmc}', which usually mixes far faster.")
+        advice.append("HMC mixes far faster, with fewer draws: --force --set sampler.bridge.method=hmc")
     elif worst_rhat > 1.1 and draws >= 1000:
         advice.append(
             "They may sit in different patterns; the mean and sd then weigh those patterns by chance. Run much"
@@ -117,7 +118,9 @@ def _add_chains(report: Report, result: Result) -> None:
         ("error of a mean", f"at most {facts['mcse_mean_max']:.2g}"),
     ]
     report.trusted = facts["converged"]
-    if report.trusted:
+    if report.trusted and np.isnan(rhat).all():
+        report.verdict = "Converged: no monitored value is random, since the model and the data fix them all."
+    elif report.trusted:
         report.verdict = f"Converged: R-hat is at most {RHAT} and ESS at least {ESS} for every monitored value."
     else:
         least = over_known(np.min, np.minimum(bulk, tail))
@@ -144,19 +147,20 @@ def _tuning(result: Result) -> str:
 def _add_weights(report: Report, result: Result) -> None:
     ess, k = float(result["diagnostics/ess"]), float(result["diagnostics/pareto_k"])
     evidence, error = result.attrs["log_evidence"], result.attrs["log_evidence_se"]
-    report.trusted = k <= PARETO_K
+    report.trusted = k <= PARETO_K and ess >= WEIGHT_ESS
     report.facts |= {"log_evidence": evidence, "log_evidence_se": error, "ess": ess, "pareto_k": k}
     report.facts["reliable"] = report.trusted
     report.rows += [
         ("log density of the data", f"{evidence:.4f}, standard error {error:.2g}"),
         ("ESS of the weights", f"{ess:,.1f}"),
-        ("Pareto k", "none: the weights are equal" if k == -math.inf else f"{k:.2f}"),
+        ("Pareto k", "none: the largest weights are equal" if k == -math.inf else f"{k:.2f}"),
     ]
+    rule = f"Pareto k at most {PARETO_K} and an ESS of at least {WEIGHT_ESS}"
     report.verdict = (
-        f"The weights are reliable: Pareto k is at most {PARETO_K}."
+        f"The weights are reliable: they have {rule}."
         if report.trusted
-        else f"The weights are not reliable: that needs 25 draws or more and Pareto k at most {PARETO_K}. Do not trust"
-        " the density, its standard error, or the weighted mean and sd. `spdebridge bridge` samples this bridge."
+        else f"The weights are not reliable: that needs {rule}.\nDo not trust the density, its standard error, or the"
+        " weighted mean and sd. Raise sampler.guide.draws, or use `spdebridge bridge` for the paths."
     )
 
 
@@ -164,6 +168,7 @@ def _add_kept(report: Report, result: Result) -> None:
     report.facts |= {name: result.attrs[name] for name in ("kept", "nearest")}
     report.rows.append(("kept", f"{result.attrs['kept']:,}"))
     if not result.attrs["kept"]:
+        report.trusted = False
         report.verdict = (
             f"No path came within the tolerance; the nearest missed by {result.attrs['nearest']:.3g}. Raise"
             " sampler.reject.tolerance or draws, name fewer sampler.reject.modes, or use `spdebridge bridge`."
@@ -172,7 +177,7 @@ def _add_kept(report: Report, result: Result) -> None:
 
 def report_of(result: Result) -> Report:
     attrs = result.attrs
-    facts = {name: attrs[name] for name in ("command", "status", "seed", "draws", "sweeps", "seconds")}
+    facts = {name: attrs[name] for name in ("command", "status", "seed", "draws", "sweeps", "seconds", "stiffness")}
     report = Report({"output": str(result.path), **facts})
     if "truth/modes" in result:
         report.rows.append(("data", "simulated from the model"))
@@ -190,6 +195,10 @@ def report_of(result: Result) -> Report:
             _add_weights(report, result)
         if attrs["command"] == "reject-sample":
             _add_kept(report, result)
+    if warning := step_warning(attrs["stiffness"]):
+        report.warnings.append(warning)
+    if attrs["stiffness"] > UNSTABLE and report.trusted:
+        report.verdict, report.trusted = "Not reliable: the time step is unstable. Raise grid.steps.", False
     if attrs["status"] != "complete":
         report.verdict, report.trusted = "Interrupted. Run the same command with --resume to go on.", False
     report.rows += [("seed", attrs["seed"]), ("work", f"{attrs['sweeps']:,} sweeps in {attrs['seconds']:.1f} s")]

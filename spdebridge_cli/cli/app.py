@@ -134,6 +134,7 @@ def export(
 ) -> None:
     """Write mean, sd and quantiles as a tidy CSV."""
     from ..analysis.export import probabilities, tidy_table, write_csv
+    from ..analysis.report import report_of
     from ..result import Result
 
     opened = Result(result)
@@ -143,6 +144,10 @@ def export(
     write_csv(tidy_table(opened, probabilities(quantiles)), output)
     if str(output) != "-":
         terminal.say(str(output))
+    if not (report := report_of(opened)).trusted:
+        terminal.warn(f"{result}: {report.verdict}")
+    if opened.attrs["command"] != "cpm" and not opened["paths/draw"].size:
+        terminal.warn(f"{result}: holds no whole paths, so the quantiles are empty; raise output.paths")
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """The five sampling commands, which share their flags."""
 
 import enum
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
@@ -46,7 +47,10 @@ def sampling_command(command: str) -> Callable[..., None]:
     def run(
         files: Files,
         output: Annotated[
-            Path | None, typer.Option("--output", "-o", help="The result file.", show_default="runs/STEM.COMMAND.h5")
+            str | None,
+            typer.Option(
+                "--output", "-o", metavar="PATH", help="The result file.", show_default="runs/STEM.COMMAND.h5"
+            ),
         ] = None,
         settings: Settings = None,
         seed: Annotated[str | None, typer.Option(metavar="N", help="Override the file's seed.")] = None,
@@ -73,7 +77,7 @@ def sampling_command(command: str) -> Callable[..., None]:
             from ..analysis.report import report_of
             from ..runs.driver import Interrupted, Options, run_command
 
-            options = Options(output, force, resume, workers, scheduler, backend.value)
+            options = Options(Path(output) if output else None, force, resume, workers, scheduler, backend.value)
             try:
                 with terminal.progress_display(f"{command} {file.name}", quiet) as show:
                     report = report_of(run_command(command, experiment, options, show, announce))
@@ -83,6 +87,8 @@ def sampling_command(command: str) -> Callable[..., None]:
             terminal.print_report(report, as_json, quiet)
             return NOT_CONVERGED if strict and not report.trusted else 0
 
+        if output and output.endswith(("/", os.sep)):
+            raise InputError(f"{output}: is a folder; give -o the name of a file, such as {output}run.h5")
         if len(files) > 1 and (output or len({file.stem for file in files}) < len(files)):
             raise InputError("these files would share one output; run them one by one, each with its own -o")
         for_each(files, run_file)

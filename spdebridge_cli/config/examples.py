@@ -22,6 +22,8 @@ def write_example(name: str, folder: Path, force: bool) -> list[Path]:
     """Copy an example, and the data that it names."""
     if (name := name.removesuffix(".yaml")) not in examples():
         raise InputError(f"there is no example {name!r}; {suggest(name, examples())}")
+    if folder.suffix in (".yaml", ".yml"):
+        raise InputError(f"{folder}: -o names the folder to write into; rename the file afterwards")
     source = _folder() / f"{name}.yaml"
     data = re.findall(r"^[^#\n]*file: ([\w.]+)", source.read_text(encoding="utf-8"), re.MULTILINE)
     targets = [folder / file for file in (source.name, *data)]

@@ -69,6 +69,8 @@ def _real(value: Any, info: ValidationInfo) -> float:
 
 
 def _whole(value: Any, info: ValidationInfo) -> int:
+    if isinstance(value, str) and re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", value):
+        raise ValueError(f"{value} may have a thousands separator; write {value.replace('.', '_')}, or no decimals")
     number = Decimal(_real(value, info))
     if isinstance(value, int) or (isinstance(value, str) and number and is_literal(value)):
         number = Decimal(value)  # a seed may have more digits than a float
@@ -80,7 +82,12 @@ def _whole(value: Any, info: ValidationInfo) -> int:
 
 
 def _reading(value: Any, info: ValidationInfo) -> float | None:
-    return None if value is None else _real(value, info)
+    if value is None or (isinstance(value, float) and math.isnan(value)):  # as an array marks a gap
+        return None
+    try:
+        return _real(value, info)
+    except ValueError as error:
+        raise ValueError(f"{error}; for a missing value write null") from None
 
 
 def formula_in(*names: str, on_rectangle: tuple[str, ...] | None = None) -> BeforeValidator:

@@ -125,7 +125,7 @@ def _check_steps(model: Model) -> None:
     with np.errstate(all="ignore"):
         sound = (model.step.E >= 0).all() and np.isfinite(model.step).all()
     if not sound:
-        cure = f"give more than {fastest * model.horizon:.6g} steps"
+        cure = f"check the signs in a_j, or give more than {math.floor(fastest * model.horizon):.6g} steps"
         raise Fault("grid", f"mode {model.decay.argmin() + 1} grows at rate {fastest:g}, too fast for this dt; {cure}")
 
 
@@ -150,18 +150,28 @@ def mode_rows(numbers: Any, modes: int) -> Floats:
     return np.asarray(np.equal.outer(numbers, np.arange(1, modes + 1)), dtype=float)
 
 
+def _typical_size(spde: SpdeSpec, basis: Basis, text: str) -> float:
+    spread = np.arange(1, 4097)[:, None] * [0.7548776662, 0.5698402910] % 1  # even, and in step with no wave
+    at = {name: axis.length * column for name, axis, column in zip("xy", basis.axes, spread.T, strict=False)}
+    return float(np.abs(evaluate(_formula(spde, text, "x", "y"), **at)).mean())
+
+
 def _rows(spde: SpdeSpec, observation: ObservationSpec, basis: Basis) -> Floats:
+    volume = math.prod(axis.length for axis in basis.axes)
+    mass = np.ones(1)  # the integral of each component's |weight|
     match observation.operator:
         case Projection(modes=modes):
             return mode_rows(range(1, modes + 1) if isinstance(modes, int) else modes, basis.modes)
         case Averages(weights=weights):
             key = ("observation", "operator", "weights")
             rows = np.array([_projected(spde, basis, text, (*key, i)) for i, text in enumerate(weights)])
+            mass = volume * np.array([_typical_size(spde, basis, text) for text in weights])
         case Windows(over=over):
             rows = np.array([basis.mean_over(np.reshape(box, (-1, 2)).tolist()) for box in over])
         case Points(at=at):
             rows = np.array([basis.at(as_tuple(point)) for point in at])
-    return rows
+    # A mode that a sensor cannot see must get 0, not round-off, or an exact value would be met by a huge amplitude.
+    return np.where(np.abs(rows) > 1e-11 * mass[:, None] / math.sqrt(volume), rows, 0.0)
 
 
 def check_exact_observations(model: Model, observation: Observation, all_present: bool = False) -> None:
@@ -171,7 +181,7 @@ def check_exact_observations(model: Model, observation: Observation, all_present
         if components.size and (bad := components[conflicting_rows(observation.rows[components], model.step.s)]).size:
             noisy_modes = np.count_nonzero(model.noise)
             if not (observation.rows[bad] * model.step.s).any():
-                cause = "no noise reaches them (a mode without noise, or a point where the boundary fixes u)"
+                cause = "no noise reaches them (a mode without noise or beyond the grid, or a point on the boundary)"
             elif len(components) > noisy_modes:
                 cause = f"there are {len(components)} exact values but only {noisy_modes} modes with noise"
             else:

@@ -1,7 +1,7 @@
 """Checks between keys, and the defaults that depend on other keys. A resolved spec refers to no file."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from fractions import Fraction
 from typing import Any
 
@@ -90,6 +90,8 @@ def _mode_faults(key: str, numbers: tuple[int, ...], spec: ExperimentSpec) -> It
 
 def _operator_faults(spec: ExperimentSpec, observation: ObservationSpec) -> Iterator[Fault]:
     operator, lengths = observation.operator, spec.spde.domain.lengths
+    if isinstance(observation.noise_sd, tuple) and len(observation.noise_sd) != observation.components:
+        yield Fault("observation.noise_sd", f"needs one number, or one for each of {observation.components} components")
     if isinstance(operator, Projection):
         yield from _mode_faults("observation.operator.modes", as_tuple(operator.modes), spec)
     if not isinstance(operator, Points | Windows):
@@ -112,6 +114,8 @@ def _check_times(times: tuple[float, ...], grid: GridSpec, key: str) -> None:
         if not 0 < time <= horizon * (1 + ROUND_OFF):
             cure = "the state at 0 is spde.initial, so remove it" if time <= 0 else "raise grid.horizon"
             raise Fault(key, f"time {time:.12g} is outside (0, {horizon:.12g}]; {cure}")
+    if grid.steps is None:  # the grid has a fault of its own
+        return
     if off := [time for time in times if not _is_whole(time / horizon * steps)]:
         unit = math.lcm(*(Fraction(time / horizon).limit_denominator(10**6).denominator for time in times))
         cure = "no step count up to a million fits; round the times"
@@ -128,11 +132,11 @@ def _check_times(times: tuple[float, ...], grid: GridSpec, key: str) -> None:
 def _observation(observation: ObservationSpec, grid: GridSpec, origins: Origins) -> ObservationSpec:
     k, times, key = observation.components, observation.times, "observation.times"
     values: Any = observation.values
-    if isinstance(observation.noise_sd, tuple) and len(observation.noise_sd) != k:
-        raise Fault("observation.noise_sd", f"needs one number, or one for each of the {k} components")
     if isinstance(values, DataFile):
         table, key = _table(values, ("observation", "values"), origins, "time"), "observation.values.file"
         found, column = tuple(table.column("time")), table.names.index("time")
+        if "value" in table.names and {"sensor", "component", "variable", "id"} & set(table.names):
+            raise Fault(key, f"{table.path} has one row for each measurement; give each component a column of its own")
         if len(table.names) - 1 != k:
             names = ", ".join(name for name in table.names if name != "time")
             raise Fault(key, f"{table.path} has the columns {names}; it needs one for each of the {k} components")
@@ -174,14 +178,18 @@ def resolve(spec: ExperimentSpec, origins: Origins, faults: list[Fault]) -> Expe
     faults.extend(_sampler_faults(spec))
     if spec.observation:
         faults.extend(_operator_faults(spec, spec.observation))
-    update: dict[str, Any] = {}
-    try:
-        update["spde"] = _spde(spec, origins, faults)
-        update["grid"] = _grid(spec, faults)
-        if spec.observation:
-            update["observation"] = _observation(spec.observation, update["grid"], origins)
-    except Fault as fault:
-        faults.append(fault)
-    except InputError as error:
-        faults.append(Fault("observation.values" if update else "spde.initial", str(error)))
+    update: dict[str, Any] = {"grid": spec.grid.model_copy(update={"steps": None})}
+
+    def attempt(section: str, table_key: str, build: Callable[[], Any]) -> None:
+        try:
+            update[section] = build()
+        except Fault as fault:
+            faults.append(fault)
+        except InputError as error:
+            faults.append(Fault(table_key, str(error)))
+
+    attempt("spde", "spde.initial", lambda: _spde(spec, origins, faults))
+    attempt("grid", "grid", lambda: _grid(spec, faults))
+    if observation := spec.observation:
+        attempt("observation", "observation.values", lambda: _observation(observation, update["grid"], origins))
     return spec.model_copy(update=update)

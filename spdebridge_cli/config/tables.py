@@ -14,6 +14,7 @@ from .text import read_text
 LARGEST_MEGABYTES = 20
 _MISSING = {"", "na", "nan", "n/a", "#n/a", "null", "none"}
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/?[AV]|#{3,}")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 Row = tuple[int, list[str]]  # line number and cells
@@ -57,8 +58,13 @@ def _from_header(path: Path, text: str, first: str) -> tuple[str, list[Row]]:
         if headers:
             # A title may have the word too; the header is the last such row before the numbers.
             numbers = next((i for i, row in enumerate(rows) if i > headers[0] and _has_number(row)), len(rows))
-            return delimiter, rows[max(i for i in headers if i < numbers) :]
+            start = max((i for i in headers if i < numbers), key=lambda i: (not _is_comment(rows[i]), i))
+            return delimiter, [rows[start], *(row for row in rows[start + 1 :] if not _is_comment(row))]
     raise InputError(f"{path}: no header with a column named {first!r} and others, split by commas, semicolons or tabs")
+
+
+def _is_comment(row: Row) -> bool:
+    return row[1][0].startswith("#") and not _SPREADSHEET_ERROR.fullmatch(row[1][0])
 
 
 def _has_number(row: Row) -> bool:
@@ -89,11 +95,18 @@ def _number(cell: str, where: str) -> float | None:
     return value
 
 
+def _is_remark(cells: list[str]) -> bool:
+    return not any(map(_NUMBER.fullmatch, cells)) and any(cell.lower() not in _MISSING for cell in cells)
+
+
 def read_table(path: Path, first: str) -> Table:
-    delimiter, ((_, header), *rows) = _from_header(path, read_text(path, LARGEST_MEGABYTES), first)
-    rows = [(line, cells) for line, cells in rows if not cells[0].startswith("#") or cells[0].lower() in _MISSING]
+    if not (text := read_text(path, LARGEST_MEGABYTES)).strip():
+        raise InputError(f"{path}: the file is empty")
+    delimiter, ((_, header), *rows) = _from_header(path, text, first)
     if not rows:
         raise InputError(f"{path}: has a header but no data")
+    if not header[0] and all(cells[0].isdigit() for _, cells in rows):  # the row numbers of R and pandas
+        header, rows = header[1:], [(line, cells[1:]) for line, cells in rows]
     used = [i for i, cell in enumerate(header) if cell]
     for line, cells in rows:
         if len(cells) <= used[-1] or any(cell for i, cell in enumerate(cells) if i not in used):
@@ -102,5 +115,6 @@ def read_table(path: Path, first: str) -> Table:
                 " a cell in it (with decimal commas, split the cells by semicolons)"
             )
     _check_decimal_mark(path, rows, delimiter)
+    used = [i for i in used if _name(header[i]) == first or not _is_remark([cells[i] for _, cells in rows])]
     values = [[_number(cells[i], f"{path}:{line}: column {header[i]!r}") for i in used] for line, cells in rows]
     return Table(path, [_name(header[i]) for i in used], [line for line, _ in rows], values)

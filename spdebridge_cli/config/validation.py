@@ -75,6 +75,10 @@ def _message(error: ErrorDetails, key: Key, context: Context) -> str:
             return "needs a pair, [a, b]" if isinstance(key[-1], int) else "is required; add it"
         case "value_error":
             return str(detail["error"])
+        case "greater_than" if key == ("spde", "domain", "length", 0):
+            return "must be above 0; a list gives the sides of a rectangle, and one number l the interval [0, l]"
+        case "literal_error" if key == ("sampler", "reject", "modes"):
+            return "needs `extreme`, or a list of mode numbers such as [1]"
         case "literal_error":
             options = re.findall("'(.+?)'", detail["expected"])
             return f"{shown(value)} is not known; {suggest(str(value), options)}"

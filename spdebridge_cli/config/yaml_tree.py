@@ -65,7 +65,7 @@ def _syntax_message(error: yaml.YAMLError, text: str, place: Place) -> str:
     elif error.context and "single document" in error.context:
         cure = "keep one experiment in a file"
     else:
-        cure = "check the indentation and brackets, and put a formula in quotes if it has : # or , in it"
+        cure = "check the indentation and brackets, and quote a formula that starts with a sign or has : # , in it"
     return f"{place._replace(line=place.line and line + 1)}: not valid YAML ({error.problem}); {cure}"
 
 
@@ -87,6 +87,10 @@ def parse_yaml(text: str, place: Place, at: Key = ()) -> tuple[Any, dict[Key, Pl
         if depth > DEEPEST:
             raise InputError(f"{origins.of(key)}: an alias holds itself, or nests beyond the limit of {DEEPEST} levels")
         if isinstance(node, yaml.ScalarNode):
+            if key == ("observation", "values") and not node.value:
+                faults.append(Fault(key, "is empty; give the data, or write `simulate`"))
+            if key and isinstance(key[-1], int) and re.fullmatch(r"[-+]?[\d.eE]+( +[-+][\d.eE]+)+", node.value[:100]):
+                faults.append(Fault(key, f"{node.value[:100]} may lack a comma; add it, or put spaces around the sign"))
             return None if node.tag.endswith(":null") else node.value
         if isinstance(node, yaml.SequenceNode):
             items = []

@@ -167,9 +167,7 @@ class Basis:
         return np.asarray(reduce(np.multiply.outer, factors)).ravel()[self.order]
 
     def at(self, point: Sequence[float]) -> Floats:  # (J,)
-        row = self._products([axis.at(np.array([x]))[:, 0] for axis, x in zip(self.axes, point, strict=True)])
-        # On a Dirichlet boundary the sines are zero, not the round-off of sin(j pi).
-        return row if np.abs(row).max() > 1e-10 * math.prod(axis.amplitude[0] for axis in self.axes) else 0 * row
+        return self._products([axis.at(np.array([x]))[:, 0] for axis, x in zip(self.axes, point, strict=True)])
 
     def mean_over(self, box: Sequence[Sequence[float]]) -> Floats:  # (J,)
         return self._products([axis.mean_over(*side) for axis, side in zip(self.axes, box, strict=True)])

@@ -143,7 +143,7 @@ class BatchJob:
         file.attrs["blown_up"] = 0
         return np.arange(self.done, dtype=float)
 
-    def write(self, file: Any) -> None:
+    def write(self, file: Any) -> Moments:
         counted = self._write_own(file)
         stored = counted[evenly_spaced(len(counted), self.paths)].astype(np.int64)
         write_paths(file, self.problem.model, 1, stored, lambda _, i: self._sampler.path(int(stored[i])))
@@ -151,3 +151,4 @@ class BatchJob:
         moments.merge(self.last)
         write_summary(file, self.problem.model, moments)
         file.attrs.update(draws=self.done, sweeps=self.done)
+        return moments

@@ -159,10 +159,17 @@ class ChainJob:
         field.attrs["coordinates"] = " ".join(f"probe_{name}" for name in model.basis.coordinates)
         for name, grid in model.basis.coordinates.items():
             group.add(f"probe_{name}", "probe", grid[self.target.probe_points])
+        write_summary(file, model, self._moments())
+
+    def _moments(self) -> Moments:
+        model = self.problem.model
         moments = Moments.empty(model.steps + 1, model.basis.points)
-        for own in filter(None, (chain.all_moments() for chain in self.chains)):
-            moments.merge(own)
-        write_summary(file, model, moments)
+        for chain in self.chains:
+            if own := chain.all_moments():
+                moments.merge(own)
+            elif chain.draw and not self.on_field:  # `cpm` keeps none, so its last path stands in
+                moments.add(0.0, model.basis.synthesise(chain.draw.path))
+        return moments
 
     def _write_paths(self, file: Any) -> None:
         available = self.records.read("path_draw.0").astype(np.int64)
@@ -182,7 +189,7 @@ class ChainJob:
             values = [tuning.get(name, np.nan * example) for tuning in tunings]
             group.add(name, "chain component" if np.ndim(example) else "chain", np.array(values, dtype=float))
 
-    def write(self, file: Any) -> None:
+    def write(self, file: Any) -> Moments:
         axes = {"chain": np.arange(len(self.chains)), "draw": np.arange(self.draws)}
         self._write_posterior(file, axes)
         self._write_paths(file)
@@ -201,3 +208,4 @@ class ChainJob:
             warmup_divergences=sum(chain.warmup_divergences for chain in self.chains),
             converged=int(self.finished and diagnostics.reaches()),
         )
+        return self._moments()

@@ -26,6 +26,8 @@ def check_command(command: str, spec: ExperimentSpec) -> None:
     if observation is None:
         if command != "forward":
             raise Fault("observation", f"`{command}` needs this section; add it, or use `forward`")
+    elif command == "reject-sample" and spec.sampler.reject.modes == "extreme" and observation.values != "simulate":
+        raise Fault("sampler.reject.modes", "`extreme` needs a simulated truth; list mode numbers, or remove the key")
     elif command == "cpm" and len(observation.times or ()) > 1:
         raise Fault("observation.times", "`cpm` samples L X at one time; keep one, or use `bridge` or `forward`")
     elif command == "cpm" and np.any(observation.noise_sd):
@@ -40,8 +42,6 @@ def _reject_window(spec: ExperimentSpec, problem: Problem) -> Readout:
         return window(observation.rows, observation.steps, observation.values, tolerance)
     end = np.full(model.basis.modes, np.nan) if truth is None else truth[-1]
     if modes == "extreme":
-        if truth is None:
-            raise Fault(key, "`extreme` needs a simulated truth; list mode numbers, or remove the key")
         modes = int(end.argmax()) + 1, int(end.argmin()) + 1
     if truth is None and observation.projected_modes is not None and observation.steps[-1] == model.steps:
         end[observation.projected_modes] = observation.values[-1]

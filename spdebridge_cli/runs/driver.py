@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.stability import stiffness
 from ..config.experiment import Experiment
 from ..config.faults import Fault
 from ..config.problem import blow_up_message
@@ -129,7 +130,9 @@ class _Run:
                 status="complete" if self.job.finished else "interrupted",
                 backend=self.backend,
             )
-            self.job.write(file)
+            field = self.job.write(file)
+            one_sd_out = field.mean + np.multiply.outer([-1, 1], np.sqrt(field.variance))
+            file.attrs["stiffness"] = stiffness(self.problem.model, one_sd_out)
             write_data(file, self.problem)
             if self.job.finished:
                 state = np.frombuffer(pack(self.state()), dtype=np.uint8)
@@ -142,7 +145,8 @@ class _Run:
 def _output_path(command: str, experiment: Experiment, options: Options) -> Path:
     output = options.output or Path("runs", f"{experiment.name}.{command}.h5")
     output = output.resolve() if output.is_symlink() else output
-    if (output.exists() and not output.is_file()) or output.suffix.lower() in (".yaml", ".yml", ".csv"):
+    unfit = str(output) == "-" or output.suffix.lower() in (".yaml", ".yml", ".csv")
+    if unfit or (output.exists() and not output.is_file()):
         raise InputError(f"{output}: cannot hold a result; give -o the name of a file, such as run.h5")
     return output
 
@@ -188,6 +192,18 @@ def _execute(run: _Run, output: Path, workers: int, options: Options, show: Call
     return result
 
 
+def _seeded(experiment: Experiment, earlier: Earlier | None, announce: Callable[[str], None]) -> Experiment:
+    if experiment.spec.seed is not None:
+        return experiment
+    seed, observation = (
+        earlier.state["identity"]["seed"] if earlier else secrets.randbits(48),
+        experiment.spec.observation,
+    )
+    own_truth = observation and observation.values == "simulate" and observation.seed is None
+    announce(f"seed {seed}" + "; set `seed` for other commands to see the same simulated truth" * bool(own_truth))
+    return experiment.with_seed(seed)
+
+
 def run_command(
     command: str,
     experiment: Experiment,
@@ -205,21 +221,15 @@ def run_command(
         workspace = Workspace(output)
         with workspace.locked(), one_blas_thread():
             earlier = find_earlier(output, workspace, options.force, options.resume)
-            if experiment.spec.seed is None:
-                experiment = experiment.with_seed(
-                    earlier.state["identity"]["seed"] if earlier else secrets.randbits(48)
-                )
-                announce(f"seed {experiment.spec.seed}")
+            experiment = _seeded(experiment, earlier, announce)
             if earlier:
                 check_same_run(earlier.state, command, options.backend, experiment, output)
-                if isinstance(earlier.source, Result) and earlier.state["identity"] == identity(
-                    command, experiment.spec
-                ):
+                unchanged = earlier.state["identity"] == identity(command, experiment.spec)
+                if unchanged and isinstance(earlier.source, Result):
                     return earlier.source
             budget.check_disk(needs, output)
-            return _execute(
-                _Run(command, experiment, options.backend, workspace, earlier), output, workers, options, show
-            )
+            run = _Run(command, experiment, options.backend, workspace, earlier)
+            return _execute(run, output, workers, options, show)
     except Fault as fault:
         raise experiment.origins.report([fault]) from None
     except RunError as error:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+from ..engine.moments import Moments
 from ..result import Result
 
 
@@ -44,4 +45,5 @@ class Job(Protocol):
     def reread(self, result: Result) -> None:
         """Fill the records from a result, to extend its run."""
 
-    def write(self, file: Any) -> None: ...
+    def write(self, file: Any) -> Moments:
+        """Write the command's own groups. Returns the moments of the field."""

@@ -1,14 +1,16 @@
 """`spdebridge check`: all that can be said about an experiment without sampling it."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..analysis import assumptions
 from ..analysis.assumptions import FAILS, HOLDS, Finding
+from ..analysis.stability import step_warning, stiffness
 from ..config.experiment import Experiment
-from ..config.faults import Fault
+from ..config.faults import Fault, dotted
 from ..config.problem import blow_up_message, build_model, build_observation, check_exact_observations, spectra
 from ..config.specs import ExperimentSpec, Points
 from ..engine.arrays import Floats
@@ -28,9 +30,12 @@ class Preflight:
     findings: list[Finding]
     needs: dict[str, budget.Needs]
     warnings: list[str]
+    runnable: bool
 
     @property
     def verdict(self) -> str:
+        if not self.runnable:
+            return "The file is valid, but a trial path failed, so a run is likely to fail too."
         statuses = {finding.status for finding in self.findings}
         if statuses == {HOLDS}:
             return "The file is valid, and inside the paper's theorem."
@@ -66,12 +71,12 @@ def _far_wave_numbers(basis: Basis) -> Floats:
     return np.sqrt(4 * np.pi * np.arange(1, FAR_MODES + 1) / area)  # Weyl's law
 
 
-def _pilot_warnings(model: Model) -> list[str]:
-    """From one throwaway forward path, which shows what values of u matter."""
+def _pilot(model: Model) -> tuple[bool, str | None]:
+    """Whether one throwaway forward path survives, and the warning that it gives rise to."""
     engine = Engine(model, no_guide(model))
     if engine.sweep(np.random.default_rng(0).standard_normal(model.shape)) == -np.inf:
-        return [f"the step may be too long for the reaction: a trial path {blow_up_message(model, engine.path())}"]
-    return list(filter(None, [assumptions.step_warning(model, engine.field())]))
+        return False, f"a trial path {blow_up_message(model, engine.path())}"
+    return True, step_warning(stiffness(model, engine.field()[None]))
 
 
 def _needs(spec: ExperimentSpec, warnings: list[str]) -> dict[str, budget.Needs]:
@@ -84,8 +89,9 @@ def _needs(spec: ExperimentSpec, warnings: list[str]) -> dict[str, budget.Needs]
         needs[command] = budget.needs(command, spec, available_cores())
         try:
             budget.check_memory(needs[command])
+            budget.check_disk(needs[command], Path("runs", "result.h5"))
         except Fault as fault:
-            warnings.append(f"{command}: {'.'.join(map(str, fault.key))}: {fault}")
+            warnings.append(f"{command}: {dotted(fault.key)}: {fault}")
     return needs
 
 
@@ -93,7 +99,7 @@ def preflight(experiment: Experiment) -> Preflight:
     spec = experiment.spec
     try:
         budget.check_memory(budget.needs("forward", spec, 1))
-        model = build_model(spec, with_slopes=True)
+        model = build_model(spec)
         a, q = spectra(spec.spde, _far_wave_numbers(model.basis))
         findings = [assumptions.trace_class(a, q, model.horizon)]
         if spec.observation:
@@ -104,5 +110,6 @@ def preflight(experiment: Experiment) -> Preflight:
         raise experiment.origins.report([fault]) from None
     bounded = assumptions.bounded_drift(model)
     findings += [bounded, assumptions.lipschitz_drift(model), assumptions.whitened_drift(model, q, bounded)]
-    warnings = _pilot_warnings(model)
-    return Preflight(findings, _needs(spec, warnings), warnings)
+    runnable, warning = _pilot(model)
+    warnings = [warning] if warning else []
+    return Preflight(findings, _needs(spec, warnings), warnings, runnable)

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..result import Result
 from .archive import unpack
 from .budget import SECTIONS
-from .workspace import Records, Workspace
+from .workspace import UNREADABLE, Records, Workspace
 
 # Raise this with any change to the samplers' states or random streams: such a run could not go on bit for bit.
 STATE_VERSION = 1
@@ -65,7 +65,7 @@ def find_earlier(output: Path, workspace: Workspace, force: bool, resume: bool) 
         try:
             return Earlier(unpack(result["resume/state"].tobytes()), result)
         except Exception:  # missing, or whatever a damaged zip, array or tree raises
-            cause = "its checkpoint folder is gone" if result.attrs["status"] != "complete" else "it holds no state"
+            cause = "its checkpoint folder is gone" if result.attrs["status"] != "complete" else UNREADABLE
             raise InputError(f"{output}: cannot be resumed, since {cause}; start again with --force") from None
     if workspace.state_file.exists():
         raise InputError(f"{output}: an unfinished run exists; go on with --resume, or start again with --force")

@@ -20,6 +20,8 @@ from ..engine.arrays import Floats
 from ..errors import InputError
 from .archive import pack, unpack
 
+UNREADABLE = "the saved state is damaged, or comes from a release that samples differently"
+
 
 def _sync(path: Path) -> None:
     if os.name == "nt" and path.is_dir():
@@ -105,7 +107,7 @@ class Workspace:
                 return state, records
         except Exception:  # whatever a damaged zip, array or tree raises
             pass
-        raise InputError(f"{self.folder}: the checkpoint is damaged; start again with --force")
+        raise InputError(f"{self.folder}: cannot be resumed, since {UNREADABLE}; start again with --force")
 
     def discard(self) -> None:
         self.state_file.unlink(missing_ok=True)

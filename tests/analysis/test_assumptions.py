@@ -44,6 +44,14 @@ def test_known_cases(cli, overrides, assumption, status):
     assert checked(cli, written(**overrides))["statuses"][assumption] == status
 
 
-@pytest.mark.parametrize("rate", [15, 500])
-def test_a_long_step_gets_a_warning(cli, rate):
-    assert "too long for the reaction" in cli("check", written(spde__reaction=f"-{rate} * u - u^3")).err
+@pytest.mark.parametrize("term", [{"spde__reaction": "-40 * u"}, {"spde__coupling": {"kernel": -30}}])
+def test_an_unstable_step_is_flagged_before_and_after_a_run(cli, term):
+    file = written(**{"spde__reaction": 0} | term)
+    assert "too long for the reaction" in cli("check", file).err
+    run = cli("forward", file, "--strict")
+    assert run.code == 3
+    assert "may be blowing up" in run.err
+
+
+def test_a_model_that_cannot_run_is_not_called_runnable(cli):
+    assert "a trial path failed" in checked(cli, written(spde__reaction="log(u)"))["verdict"]

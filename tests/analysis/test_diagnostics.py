@@ -59,4 +59,10 @@ def test_the_verdict_says_what_is_wrong():
     slow = summary(sample("bridge", sampler__bridge={"method": "pcn", "beta": 0.01, "draws": 200}))
     assert not slow["converged"]
     assert "The chains disagree" in slow["verdict"]
-    assert "method: hmc" in slow["verdict"]
+    assert "method=hmc" in slow["verdict"]
+
+
+def test_a_few_equal_weights_are_not_reliable():
+    found = summary(sample("guide", spde__reaction="0 * sqrt(u + 0.45)"))
+    assert found["blown_up"] > 200
+    assert not found["reliable"]

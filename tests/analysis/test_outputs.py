@@ -62,3 +62,9 @@ def test_quantiles_of_guided_paths_use_the_weights(cli):
     weight = np.exp(result["sample_stats/log_weight"][0])
     below = weight @ (result["paths/modes"][0, :, 6] @ result["paths/basis"] < median) / weight.sum()
     assert np.abs(below - 0.5).max() <= weight.max() / weight.sum()
+
+
+def test_results_of_different_models_are_not_compared(cli):
+    outcome = cli("plot", named("cpm", "c"), named("forward", "f", spde__noise__sigma=0.1, output__paths=0))
+    assert "differ in their model" in outcome.err
+    assert "qq" not in outcome.out

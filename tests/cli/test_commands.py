@@ -120,5 +120,8 @@ def test_python_and_the_command_line_give_the_same_result(cli):
     with pytest.warns(UserWarning, match="Not converged"):
         result = spdebridge_cli.run("bridge", experiment)
     assert_same_arrays(result.path, "a.h5")
+    gappy = spdebridge_cli.load(experiment, {"observation.values": np.array([np.nan, 1])})
+    assert "[null, 1.0]" in gappy.to_yaml()
+    assert spdebridge_cli.summary("a.h5")["draws"] == 100
     with pytest.raises(spdebridge_cli.InputError, match="did you mean 'bridge'"):
         spdebridge_cli.run("brige", experiment)

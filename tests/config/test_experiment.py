@@ -31,6 +31,7 @@ sampler:
   forward: {draws: 5e4}
   guide: {draws: 50_000}
 """
+MIDDLE = {"operator": {"kind": "points", "at": [1]}}
 
 
 def read(text=TEXT, *assignments, encoding="utf-8"):
@@ -74,6 +75,11 @@ def test_encodings_and_line_ends(encoding):
         ("[0.5, 1]", "[0,5, 1]", "0,5 may have a decimal comma"),
         ("[1, 2]", "[1,2]", "1,2 may have a decimal comma"),
         ("[1, 2]", "[1, 7]", "observation.operator.at[1]: lies outside the domain"),
+        ("[0.5, 1]", "[0.5 -1, 1]", "may lack a comma"),
+        ("[0.5, 1]", "[NA, 1]", "for a missing value write null"),
+        ("[0.5, 1]", "", "is empty; give the data"),
+        ("50_000", "50.000", "thousands separator"),
+        ("2 * pi", "[0, 1]", "sides of a rectangle"),
         ("[0.5, 1]", "[0.5]", "needs a list of 2"),
         ("[0.5, 1]", "[0.5, 1]\n  times: [0.25]", "the nearest step count that fits all times is `steps: 6`"),
         ("[0.5, 1]", "[0.5, 1]\n  times: [0]", "the state at 0 is spde.initial"),
@@ -110,6 +116,8 @@ def test_all_faults_come_at_once():
     lines = refusal(TEXT.replace("diffusivity", "difusivity").replace("u³", "2u"), "grid.modes=0").splitlines()
     places = [line.rsplit(": ", line.count(": ") - 1)[0] for line in lines]
     assert places == ["a.yaml:5: spde.difusivity", "a.yaml:6: spde.reaction", "a.yaml (--set): grid.modes"]
+    between = refusal(TEXT, "grid.dt=0.07", "observation.noise_sd=[1, 2, 3]", "observation.times=[7]")
+    assert all(key in between for key in ("grid.dt", "observation.noise_sd", "observation.times"))
 
 
 def test_extends_merges_and_paths_follow_the_file_that_names_them():
@@ -146,6 +154,8 @@ def test_the_resolved_form_still_follows_its_parameters():
         ({"observation__operator": {"kind": "points", "at": [0.5, 0.5]}}, "1, 2 .* repeat"),
         ({"observation__operator": {"kind": "projection", "modes": [2, 2]}}, "1, 2 .* repeat"),
         ({"observation__operator": {"kind": "points", "at": [0.5, 2]}}, r"\(s\) 2 .* boundary"),
+        ({"observation__operator": {"kind": "averages", "weights": [1, "sin(8 * pi * x)"]}}, r"\(s\) 2 .* beyond"),
+        ({"spde__noise": {"kind": "spectrum", "variance": "j == 2"}, "observation": MIDDLE}, "no noise reaches"),
         ({"spde__noise": {"kind": "spectrum", "variance": "j != 2"}}, r"\(s\) 2 .* without noise"),
         ({"observation": {"operator": {"kind": "points", "at": [0.1, 0.4, 0.9, 1.2, 1.7]}}}, "only 4 modes"),
     ],

@@ -36,8 +36,8 @@ def test_arviz_and_the_netcdf_library_agree_with_our_diagnostics():
 
     result, empty = sample("bridge", **PLATE), sample("reject-sample", sampler__reject__tolerance=1e-9)
     data = arviz.from_netcdf(result.path)
-    np.testing.assert_allclose(arviz.rhat(data)["field"].values.ravel(), result["diagnostics/rhat"][:-1], rtol=1e-3)
-    np.testing.assert_allclose(arviz.ess(data)["field"].values.ravel(), result["diagnostics/ess_bulk"][:-1], rtol=1e-3)
+    np.testing.assert_allclose(arviz.rhat(data)["field"].values.ravel(), result["diagnostics/rhat"][:-1], rtol=1e-9)
+    np.testing.assert_allclose(arviz.ess(data)["field"].values.ravel(), result["diagnostics/ess_bulk"][:-1], rtol=1e-9)
     # In a process of its own, since netCDF4 brings a second copy of the HDF5 library.
     script = """
 import sys, xarray

@@ -1,3 +1,4 @@
+import signal
 from pathlib import Path
 
 import h5py
@@ -7,7 +8,7 @@ from support import assert_same_arrays, changed, sample, written
 
 from spdebridge_cli import InputError, Result, load
 from spdebridge_cli.engine.noise import BATCH, CHAIN, TRUTH, stream
-from spdebridge_cli.runs.driver import Options, run_command
+from spdebridge_cli.runs.driver import Interrupted, Options, run_command
 
 COMMANDS = {"forward": "forward", "guide": "guide", "reject-sample": "reject", "bridge": "bridge", "cpm": "cpm"}
 
@@ -133,7 +134,7 @@ def test_a_checkpoint_does_not_grow_with_the_run_and_damage_to_it_is_named():
     with pytest.raises(InputError, match="unfinished run"):
         run_command("bridge", experiment, Options(Path("a.h5")))
     next(Path().glob("a.h5.checkpoint/*/log_weight.0")).write_bytes(b"")
-    with pytest.raises(InputError, match="checkpoint is damaged"):
+    with pytest.raises(InputError, match="state is damaged"):
         run_command("bridge", experiment, Options(Path("a.h5"), resume=True))
 
 
@@ -146,3 +147,12 @@ def test_chains_batches_and_the_truth_have_their_own_streams():
         np.testing.assert_array_equal(result["truth/modes"], results[0]["truth/modes"])
     other = sample("forward", observation__values="simulate", observation__seed=1, seed=9)
     np.testing.assert_array_equal(other["truth/modes"], results[0]["truth/modes"])
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_a_signal_before_the_first_draw_leaves_a_readable_result(cli, command):
+    with pytest.raises(Interrupted):
+        run_command(command, load(changed()), Options(Path("a.h5")), lambda _: signal.raise_signal(signal.SIGTERM))
+    assert "Interrupted" in cli("summary", "a.h5").out
+    assert cli("plot", "a.h5").code == 0
+    assert_same_arrays(sample(command, options={"output": Path("a.h5"), "resume": True}).path, sample(command).path)

@@ -14,6 +14,12 @@ from .style import BAND, BLUE, GREEN, ORANGE, field_colours, panels, shared_lege
 MOST_SENSORS = 12
 
 
+def _edges(nodes: Floats) -> Floats:
+    """Of the cells around evenly spaced nodes, even if there is just one."""
+    half = (nodes[1] - nodes[0]) / 2 if len(nodes) > 1 else nodes[0] or 0.5
+    return np.append(nodes - half, nodes[-1] + half)
+
+
 def _layers(paths: StoredPaths) -> dict[str, Floats]:
     layers = {} if paths.truth is None else {"truth": paths.field(paths.truth)}
     if len(paths.draws):
@@ -47,7 +53,9 @@ def heatmaps(paths: StoredPaths) -> Figure | None:
     figure, (row,) = panels(1, len(layers), width=2.9, sharey=True)
     axes, colours, meshes = dict(zip(layers, row, strict=True)), _colours(layers), {}
     for name, values in layers.items():
-        meshes[name] = axes[name].pcolormesh(paths.space["x"], paths.times, values, rasterized=True, **colours[name])
+        meshes[name] = axes[name].pcolormesh(
+            _edges(paths.space["x"]), _edges(paths.times), values, rasterized=True, **colours[name]
+        )
         axes[name].set(title=name, xlabel="x")
     row[0].set_ylabel("time")
     _colour_bars(figure, meshes, axes)
@@ -63,7 +71,9 @@ def snapshots(paths: StoredPaths) -> Figure | None:
     axes, colours, meshes = dict(zip(layers, grid, strict=True)), _colours(layers), {}
     for name, values in layers.items():
         for panel, field in zip(axes[name], values, strict=True):
-            meshes[name] = panel.pcolormesh(*paths.space.values(), field.T, rasterized=True, **colours[name])
+            meshes[name] = panel.pcolormesh(
+                *map(_edges, paths.space.values()), field.T, rasterized=True, **colours[name]
+            )
         axes[name][0].set_ylabel(f"{name}\ny")
     for top, bottom, step in zip(grid[0], grid[-1], steps, strict=True):
         top.set_title(f"t = {paths.times[step]:.3g}")

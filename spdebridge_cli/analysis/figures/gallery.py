@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from ...errors import InputError
 from ...result import Result
 from ..draws import StoredPaths
+from ..report import report_of, settings
 from . import fields, series
 from .style import SETTINGS
 
@@ -34,14 +35,17 @@ _PAIRS = {
 def _caveat(result: Result) -> str:
     if result.attrs["status"] != "complete":
         return " (interrupted)"
-    return " (not converged)" if result.attrs.get("converged") == 0 else ""
+    if result.attrs.get("converged") == 0:
+        return " (not converged)"
+    return "" if report_of(result).trusted else " (not reliable)"
 
 
 def _belong_together(first: Result, second: Result, shared: str) -> bool:
     if not (first.attrs["draws"] and second.attrs["draws"] and shared in second):
         return False
+    same_model = all(settings(first)[section] == settings(second)[section] for section in ("spde", "grid"))
     same_time = first["observed_data/time"][-1] == second["observed_data/time"][-1]
-    return bool(same_time) and np.array_equal(first[shared], second[shared], equal_nan=True)
+    return same_model and bool(same_time) and np.array_equal(first[shared], second[shared], equal_nan=True)
 
 
 def _figures(results: list[Result], warn: Callable[[str], None]) -> Iterator[tuple[str, str, Figure]]:
@@ -57,7 +61,7 @@ def _figures(results: list[Result], warn: Callable[[str], None]) -> Iterator[tup
         groups = [[result for result in results if result.attrs["command"] == command] for command in commands]
         pairs = [pair for pair in itertools.product(*groups) if _belong_together(pair[0], pair[1], shared)]
         if all(groups) and not pairs:
-            warn(f"the {' and '.join(commands)} results do not share an observation, so they are not compared")
+            warn(f"the {' and '.join(commands)} results differ in their model, grid or data, so are not compared")
         for first, second in pairs:
             stem = first.path.stem if len(groups[1]) == 1 else f"{first.path.stem}.{second.path.stem}"
             yield f"{stem}.{name}", f"{first.path.stem}{_caveat(first)} and {second.path.stem}", compare(first, second)

@@ -69,7 +69,7 @@ def traces(paths: StoredPaths) -> Figure | None:
 
 
 def weights(paths: StoredPaths) -> Figure | None:
-    if paths.weights is None:
+    if paths.result.attrs["command"] != "guide" or not paths.result.attrs["draws"]:
         return None
     log_weight = np.sort(paths.result["sample_stats/log_weight"][0])[::-1]
     log_weight = log_weight[np.isfinite(log_weight)]
