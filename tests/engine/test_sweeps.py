@@ -59,7 +59,10 @@ VARIANTS = [("discrete", 0.0), ("discrete", 0.6), ("continuous", 0.0)]
 @pytest.mark.parametrize(("guiding", "centring"), VARIANTS)
 @pytest.mark.parametrize("case", CASES)
 def test_back_ends_agree(case, guiding, centring):
-    assert_back_ends_agree(*engines(CASES[case], guiding, centring))
+    reference, compiled, w = engines(CASES[case], guiding, centring)
+    assert compiled.sweep(np.nan * w, record=True) == -np.inf  # a blow-up must leave nothing in the work space
+    compiled.gradient()
+    assert_back_ends_agree(reference, compiled, w)
 
 
 @pytest.mark.parametrize(("guiding", "centring"), [*VARIANTS, ("discrete", 1.0)])
@@ -98,12 +101,9 @@ def test_a_change_of_centring_keeps_the_path_and_the_density(case):
 
 
 @pytest.mark.parametrize("reaction", ["sqrt(u)", "min(log(u), 1)", "where(sqrt(u) > 1, 0, 1)", "100 * u^3"])
-def test_a_path_that_fails_has_weight_zero_and_leaves_no_trace(reaction):
+def test_a_path_that_fails_has_weight_zero(reaction):
     for engine in engines({"spde__reaction": reaction})[:2]:
         assert engine.sweep(np.ones((12, 4))) == -np.inf
-    reference, compiled, w = engines(grid("neumann", 1, **ONE))
-    assert compiled.sweep(1e200 * w) == -np.inf
-    assert_back_ends_agree(reference, compiled, w)
 
 
 def test_ensembles_agree_and_their_moments_are_the_weighted_ones():
