@@ -96,7 +96,7 @@ class Workspace:
         self.draft.write_bytes(pack(state | {"records": [records.folder.name, records.shapes]}))
         move_into_place(self.draft, self.state_file)
         for other in self.folder.glob("records-*"):
-            if other != records.folder:
+            if other.name != records.folder.name:
                 shutil.rmtree(other, ignore_errors=True)
 
     def load(self) -> tuple[dict[str, Any], Records]:
