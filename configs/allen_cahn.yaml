@@ -29,4 +29,4 @@ observation:                    # exact and at the horizon, unless you add noise
 sampler:
   chains: 4
   bridge:                       # Hamiltonian Monte Carlo, which tunes itself in warm-up
-    draws: 4000                 # for each chain; raise it and add --resume to go on
+    draws: 10000                 # for each chain; raise it and add --resume to go on

@@ -1,10 +1,12 @@
 """What the driver needs from a command: work in small tasks, and a state that can be saved between them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from ..engine.moments import Moments
-from ..result import Result
+
+if TYPE_CHECKING:  # workers import this module, and have no use for HDF5
+    from ..result import Result
 
 
 class Task(NamedTuple):
@@ -42,7 +44,7 @@ class Job(Protocol):
 
     def restore(self, state: dict[str, Any]) -> None: ...
 
-    def reread(self, result: Result) -> None:
+    def reread(self, result: "Result") -> None:
         """Fill the records from a result, to extend its run."""
 
     def write(self, file: Any) -> Moments:
