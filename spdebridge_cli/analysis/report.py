@@ -129,8 +129,8 @@ def _add_chains(report: Report, result: Result) -> None:
         )
     if facts["divergences"]:
         report.warnings.append(
-            f"{facts['divergences']:,} proposals diverged, blew up or left a formula's domain, and were rejected."
-            " If they are more than a few in a thousand, raise grid.steps."
+            f"{facts['divergences']:,} proposal(s) diverged, blew up or left a formula's domain, and were rejected."
+            " A few in a thousand are harmless; for more, raise grid.steps or the warm-up."
         )
 
 
@@ -188,7 +188,7 @@ def report_of(result: Result) -> Report:
         report.facts["blown_up"] = attrs["blown_up"]
         if attrs["blown_up"]:
             report.warnings.append(
-                f"{attrs['blown_up']:,} paths blew up or left a formula's domain, and count with weight zero."
+                f"{attrs['blown_up']:,} path(s) blew up or left a formula's domain, and count with weight zero."
                 " Raise grid.steps, or check spde.reaction."
             )
         if attrs["command"] == "guide":

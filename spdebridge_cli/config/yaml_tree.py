@@ -87,8 +87,9 @@ def parse_yaml(text: str, place: Place, at: Key = ()) -> tuple[Any, dict[Key, Pl
         if depth > DEEPEST:
             raise InputError(f"{origins.of(key)}: an alias holds itself, or nests beyond the limit of {DEEPEST} levels")
         if isinstance(node, yaml.ScalarNode):
-            if key == ("observation", "values") and not node.value:
-                faults.append(Fault(key, "is empty; give the data, or write `simulate`"))
+            if not node.value and len(key) == 2 and key[0] in ("spde", "observation") and str(key[1]).isidentifier():
+                # Its default, such as no reaction or simulated data, would be another experiment.
+                faults.append(Fault(key, "is empty; give it a value, or remove the key"))
             if key and isinstance(key[-1], int) and re.fullmatch(r"[-+]?[\d.eE]+( +[-+][\d.eE]+)+", node.value[:100]):
                 faults.append(Fault(key, f"{node.value[:100]} may lack a comma; add it, or put spaces around the sign"))
             return None if node.tag.endswith(":null") else node.value
