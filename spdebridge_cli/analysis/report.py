@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import yaml
 
+from ..config.yaml_tree import LOADER
 from ..engine.arrays import Floats
 from ..result import Result
 from .diagnostics import ESS, FEWEST_DRAWS, PARETO_K, RHAT, WEIGHT_ESS
@@ -27,7 +28,7 @@ class Report:
 
 
 def settings(result: Result) -> dict[str, Any]:
-    config: dict[str, Any] = yaml.load(result.attrs["config"], getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    config: dict[str, Any] = yaml.load(result.attrs["config"], LOADER)
     return config
 
 

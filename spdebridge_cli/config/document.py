@@ -81,7 +81,8 @@ class Document:
             raise Fault("extends", "give the name of one YAML file")
         path = folder / name
         try:
-            looped = any(path.samefile(earlier) for earlier in chain) or not path.stat()
+            path.stat()
+            looped = any(path.samefile(earlier) for earlier in chain)
         except (OSError, ValueError):
             raise Fault("extends", f"there is no file {path}; paths are relative to the file that names them") from None
         if looped:

@@ -109,12 +109,12 @@ def _operator_faults(spec: ExperimentSpec, observation: ObservationSpec) -> Iter
 
 
 def _check_times(times: tuple[float, ...], grid: GridSpec, key: str) -> None:
-    steps, horizon = grid.steps or 1, grid.horizon
+    steps, horizon = grid.steps, grid.horizon
     for time in times:
         if not 0 < time <= horizon * (1 + ROUND_OFF):
             cure = "the state at 0 is spde.initial, so remove it" if time <= 0 else "raise grid.horizon"
             raise Fault(key, f"time {time:.12g} is outside (0, {horizon:.12g}]; {cure}")
-    if grid.steps is None:  # the grid has a fault of its own
+    if steps is None:  # the grid has a fault of its own
         return
     if off := [time for time in times if not _is_whole(time / horizon * steps)]:
         unit = math.lcm(*(Fraction(time / horizon).limit_denominator(10**6).denominator for time in times))

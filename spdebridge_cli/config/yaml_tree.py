@@ -15,7 +15,7 @@ from .faults import Fault, Key, Origins, Place
 
 DEEPEST = 20
 MOST_VALUES = 500_000  # after aliases are expanded
-_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _PLAIN_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "null", "seq", "map")}
 _FREE_LENGTH = {("observation", "times"), ("observation", "operator", "at"), ("spde", "initial", "modes")}
 
@@ -23,7 +23,7 @@ _FREE_LENGTH = {("observation", "times"), ("observation", "operator", "at"), ("s
 def _check_size(text: str, place: Place) -> None:
     """Refuse deep nesting and alias bombs from the event stream, before anything recurses or expands."""
     count, open_nodes, sizes = 0, [], dict[str | None, int]()
-    for event in yaml.parse(text, _LOADER):
+    for event in yaml.parse(text, LOADER):
         where = place._replace(line=place.line and getattr(event.start_mark, "line", 0) + 1)
         if getattr(event, "tag", None) not in (None, *_PLAIN_TAGS):
             raise InputError(f"{where}: YAML tags are not supported; write the plain value")
@@ -73,7 +73,7 @@ def parse_yaml(text: str, place: Place, at: Key = ()) -> tuple[Any, dict[Key, Pl
     """The data, and the places of its keys, which start with `at`. Lines are counted if `place` has one."""
     try:
         _check_size(text, place)
-        root = yaml.compose(text, _LOADER)
+        root = yaml.compose(text, LOADER)
     except yaml.YAMLError as error:
         raise InputError(_syntax_message(error, text, place)) from None
     except UnicodeError:

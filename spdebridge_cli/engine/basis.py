@@ -85,7 +85,7 @@ class Axis:
         return reduce(np.add, parts)
 
     @cached_property
-    def _phasor(self) -> NDArray[np.complex128]:
+    def phasor(self) -> NDArray[np.complex128]:
         """Mode j at node m is the real part of phasor_j exp(2 pi i frequency_j m / period)."""
         turn = np.exp(2j * np.pi * self.frequency * self.offset / self.period)
         return np.asarray(self.amplitude * np.where(self.is_sine, -1j, 1) * turn)
@@ -94,7 +94,7 @@ class Axis:
         if self.modes * self.points <= LARGEST_MATRIX:
             return x @ self.matrix
         spectrum = np.zeros((*x.shape[:-1], self.period // 2 + 1), dtype=complex)
-        terms = x * self._phasor * np.where(self.frequency > 0, 0.5, 1)
+        terms = x * self.phasor * np.where(self.frequency > 0, 0.5, 1)
         for group in (self.is_sine, ~self.is_sine):
             spectrum[..., self.frequency[group]] += terms[..., group]
         return np.fft.irfft(spectrum, self.period, norm="forward")[..., : self.points]
@@ -102,7 +102,7 @@ class Axis:
     def analyse(self, u: Floats) -> Floats:  # (..., M) -> (..., J)
         if self.modes * self.points <= LARGEST_MATRIX:
             return self.weight * (u @ self.matrix.T)
-        return self.weight * (np.fft.rfft(u, self.period)[..., self.frequency].conj() * self._phasor).real
+        return self.weight * (np.fft.rfft(u, self.period)[..., self.frequency].conj() * self.phasor).real
 
 
 @dataclass(frozen=True)

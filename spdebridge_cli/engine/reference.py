@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .arrays import Floats, Indices, Seeds
 from .guide import Guide
@@ -22,6 +23,9 @@ class Readout(NamedTuple):
     steps: Indices  # (times,)
     low: Floats  # (times, k)
     high: Floats
+
+    def admits(self, readings: Floats) -> NDArray[np.bool_]:  # (paths, times, k) -> (paths,)
+        return np.asarray(((self.low < readings) & (readings < self.high)).all(axis=(1, 2)))
 
 
 class Ensemble(NamedTuple):
@@ -146,7 +150,7 @@ class Engine:
         for start in range(0, len(seeds), size):
             log_weights.append(self.sweep_batch(normals(seeds[start : start + size], self.model.shape)))
             readings.append(self.path()[:, readout.steps] @ readout.rows.T)
-            inside = ((readout.low < readings[-1]) & (readings[-1] < readout.high)).all(axis=(1, 2))
+            inside = readout.admits(readings[-1])
             for log_weight, field in zip(log_weights[-1][inside], self.field()[inside], strict=True):
                 moments.add(log_weight, field)
         return Ensemble(np.concatenate(log_weights), np.concatenate(readings), moments)

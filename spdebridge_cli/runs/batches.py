@@ -78,7 +78,7 @@ class BatchJob:
         if self.command == "guide":
             self.records.append("log_weight", log_weight)
         elif self.command == "reject-sample":
-            inside = ((self.readout.low < readings) & (readings < self.readout.high)).all(axis=(1, 2))
+            inside = self.readout.admits(readings)
             self.records.append("kept", self.done + np.flatnonzero(inside & ~broken).astype(float))
             nearest = self._miss(readings[~broken]).min(initial=np.inf)
             self.records.append("misses", np.array([[broken.sum(), nearest]]))
@@ -138,8 +138,7 @@ class BatchJob:
             return np.flatnonzero(np.isfinite(log_weight)).astype(float)
         if self.problem.observation:
             y = Group(file, "prior", **axes, **observed_axes(self.problem)).create("y", "chain draw time component")
-            for start, block in self.records.blocks("readings", self.done):
-                y[0, start : start + len(block)] = block
+            self.records.copy_into(y, 0, "readings", self.done)
         file.attrs["blown_up"] = 0
         return np.arange(self.done, dtype=float)
 

@@ -11,6 +11,7 @@ import psutil
 from ..config.faults import Fault
 from ..config.resolve import as_tuple
 from ..config.specs import ExperimentSpec, Projection
+from .workspace import Workspace
 
 # The sampling commands, and their keys under `sampler`. The order numbers their random streams.
 SECTIONS = {"forward": "forward", "guide": "guide", "reject-sample": "reject", "bridge": "bridge", "cpm": "cpm"}
@@ -82,5 +83,5 @@ def check_memory(wanted: Needs) -> None:
 
 def check_disk(wanted: Needs, output: Path) -> None:
     folder = next(parent for parent in output.absolute().parents if parent.exists())
-    held = sum(path.stat().st_size for path in output.with_name(f"{output.name}.checkpoint").glob("*/*"))
+    held = sum(path.stat().st_size for path in Workspace(output).folder.glob("*/*"))
     _refuse(wanted.disk, shutil.disk_usage(folder).free + held, "free disk", "write to another disk with -o")

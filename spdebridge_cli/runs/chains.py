@@ -144,8 +144,7 @@ class ChainJob:
 
     def _copy(self, name: str, variable: Any) -> None:
         for chain in range(len(self.chains)):
-            for start, block in self.records.blocks(f"{name}.{chain}", self.draws):
-                variable[chain, start : start + len(block)] = block
+            self.records.copy_into(variable, chain, f"{name}.{chain}", self.draws)
 
     def _write_posterior(self, file: Any, axes: dict[str, Any]) -> None:
         model, (groups, width) = self.problem.model, self._monitored_shape()
@@ -159,7 +158,6 @@ class ChainJob:
         field.attrs["coordinates"] = " ".join(f"probe_{name}" for name in model.basis.coordinates)
         for name, grid in model.basis.coordinates.items():
             group.add(f"probe_{name}", "probe", grid[self.target.probe_points])
-        write_summary(file, model, self._moments())
 
     def _moments(self) -> Moments:
         model = self.problem.model
@@ -192,6 +190,9 @@ class ChainJob:
     def write(self, file: Any) -> Moments:
         axes = {"chain": np.arange(len(self.chains)), "draw": np.arange(self.draws)}
         self._write_posterior(file, axes)
+        moments = self._moments()
+        if self.on_field:
+            write_summary(file, self.problem.model, moments)
         self._write_paths(file)
         self._write_tuning(file, axes)
         group = Group(file, "sample_stats", **axes)
@@ -208,4 +209,4 @@ class ChainJob:
             warmup_divergences=sum(chain.warmup_divergences for chain in self.chains),
             converged=int(self.finished and diagnostics.reaches()),
         )
-        return self._moments()
+        return moments

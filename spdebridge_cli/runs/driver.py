@@ -161,11 +161,12 @@ def _worker_count(command: str, experiment: Experiment, options: Options) -> int
     return 1 if work < SMALL_RUN else int(min(available_cores(), most))
 
 
-def _is_complete(path: Path) -> bool:
+def _status(path: Path) -> str | None:
+    """None if there is no readable result."""
     try:
-        return bool(Result(path).attrs["status"] == "complete")
+        return str(Result(path).attrs["status"])
     except InputError:
-        return False
+        return None
 
 
 def _execute(run: _Run, output: Path, workers: int, options: Options, show: Callable[[Progress], None]) -> Result:
@@ -181,12 +182,11 @@ def _execute(run: _Run, output: Path, workers: int, options: Options, show: Call
                 raise RunError(f"none of {ATTEMPTS} paths gave a chain its start; the last {problem}") from None
         run.checkpoint()  # writing the result may fill the disk
         if not run.job.finished:
-            raise Interrupted(stop[0], run.publish(aside if _is_complete(output) else output))
+            raise Interrupted(stop[0], run.publish(aside if _status(output) == "complete" else output))
         result = run.publish(output)
         run.workspace.discard()
-        with contextlib.suppress(InputError):
-            if Result(aside).attrs["status"] == "interrupted":
-                aside.unlink()
+        if _status(aside) == "interrupted":
+            aside.unlink()
         if stop:
             raise Interrupted(stop[0], result)
     return result
@@ -195,10 +195,8 @@ def _execute(run: _Run, output: Path, workers: int, options: Options, show: Call
 def _seeded(experiment: Experiment, earlier: Earlier | None, announce: Callable[[str], None]) -> Experiment:
     if experiment.spec.seed is not None:
         return experiment
-    seed, observation = (
-        earlier.state["identity"]["seed"] if earlier else secrets.randbits(48),
-        experiment.spec.observation,
-    )
+    seed = earlier.state["identity"]["seed"] if earlier else secrets.randbits(48)
+    observation = experiment.spec.observation
     own_truth = observation and observation.values == "simulate" and observation.seed is None
     announce(f"seed {seed}" + "; set `seed` for other commands to see the same simulated truth" * bool(own_truth))
     return experiment.with_seed(seed)

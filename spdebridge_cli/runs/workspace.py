@@ -55,7 +55,6 @@ class Records:
 
     def append(self, name: str, rows: Floats) -> None:
         count = self.count(name)
-        self.folder.mkdir(exist_ok=True)
         with (self.folder / name).open("r+b" if count else "wb") as file:
             file.seek(8 * count * math.prod(rows.shape[1:]))  # past here lie at most the rows of a killed run
             file.write(np.ascontiguousarray(rows, dtype="<f8").tobytes())
@@ -74,6 +73,11 @@ class Records:
         size = multiple * max(1, 2**20 // (multiple * math.prod(self.shapes.get(name, [0])[1:]) or 1))
         for start in range(0, stop, size):
             yield start, self.read(name, start, min(stop, start + size))
+
+    def copy_into(self, variable: Any, chain: int, name: str, stop: int) -> None:
+        """Fill one chain of a result's variable from the first `stop` rows."""
+        for start, block in self.blocks(name, stop):
+            variable[chain, start : start + len(block)] = block
 
     def sync(self) -> None:
         for path in [self.folder / name for name in self._unsynced] + [self.folder] * bool(self._unsynced):
@@ -95,9 +99,12 @@ class Workspace:
         records.sync()
         self.draft.write_bytes(pack(state | {"records": [records.folder.name, records.shapes]}))
         move_into_place(self.draft, self.state_file)
-        for other in self.folder.glob("records-*"):
-            if other.name != records.folder.name:
-                shutil.rmtree(other, ignore_errors=True)
+        self._remove_records(keep=records.folder.name)
+
+    def _remove_records(self, keep: str | None = None) -> None:
+        for folder in self.folder.glob("records-*"):
+            if folder.name != keep:
+                shutil.rmtree(folder, ignore_errors=True)
 
     def load(self) -> tuple[dict[str, Any], Records]:
         try:
@@ -115,8 +122,7 @@ class Workspace:
     def _tidy(self) -> None:
         self.draft.unlink(missing_ok=True)
         if not self.state_file.exists():
-            for records in self.folder.glob("records-*"):
-                shutil.rmtree(records, ignore_errors=True)
+            self._remove_records()
             self._lock_file.unlink(missing_ok=True)
             self.folder.rmdir()
 

@@ -9,12 +9,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..engine.arrays import Floats
 from ..engine.moments import Moments
-
-Records = dict[str, NDArray[Any]]  # by name, one row for each draw
 
 
 @dataclass
@@ -73,7 +70,7 @@ class Chain:
 
 class Slice(NamedTuple):
     chain: Chain
-    records: Records
+    records: dict[str, Floats]  # by name, one row for each draw
     acceptance: float
 
 

@@ -82,6 +82,12 @@ def snapshots(paths: StoredPaths) -> Figure | None:
     return figure
 
 
+def _draw_band(panel: Any, along: Floats, quantiles: Floats, **line: Any) -> None:
+    low, median, high = quantiles
+    panel.fill_between(along, low, high, color=BLUE, alpha=0.25, lw=0, label="90% band")
+    panel.plot(along, median, color=BLUE, label="median", **line)
+
+
 def _draw_observed(panel: Any, paths: StoredPaths) -> None:
     """The last observation, where it has a place on the x axis."""
     result, operator = paths.result, _operator(paths)
@@ -104,12 +110,10 @@ def states(paths: StoredPaths) -> Figure | None:
     observed = None
     if "observed_data/time" in paths.result:
         observed = int(np.abs(paths.times - paths.result["observed_data/time"][-1]).argmin())
-    steps = sorted({observed or last // 2, last} | ({last // 2} if observed == last else set()))
+    steps = [observed if observed and observed < last else last // 2, last]
     figure, grid = panels(len(steps), 1, width=7, height=2.3, sharex=True, sharey=True)
     for (panel,), step in zip(grid, steps, strict=True):
-        low, median, high = paths.field_quantiles(step, [BAND[0], 0.5, BAND[1]])
-        panel.fill_between(x, low, high, color=BLUE, alpha=0.25, lw=0, label="90% band")
-        panel.plot(x, median, color=BLUE, label="median")
+        _draw_band(panel, x, paths.field_quantiles(step, BAND))
         panel.plot(x, paths.field(paths.modes[0, 0, 0]), ":", color="0.3", label="initial state")
         if paths.truth is not None:
             panel.plot(x, paths.field(paths.truth[step]), color=ORANGE, lw=1, label="truth")
@@ -133,9 +137,7 @@ def sensors(paths: StoredPaths) -> Figure | None:
         -(-len(shown) // columns), columns, width=2.4, height=2, sharex=True, sharey=kind != "averages"
     )
     for panel, i in zip(grid.flat, shown, strict=False):
-        low, median, high = paths.quantiles(paths.modes @ rows[i], [BAND[0], 0.5, BAND[1]])
-        panel.fill_between(paths.times, low, high, color=BLUE, alpha=0.25, lw=0, label="90% band")
-        panel.plot(paths.times, median, color=BLUE, lw=1, label="median")
+        _draw_band(panel, paths.times, paths.quantiles(paths.modes @ rows[i], BAND), lw=1)
         if paths.truth is not None:
             panel.plot(paths.times, paths.truth @ rows[i], color=ORANGE, lw=1, label="truth")
         measured = result["observed_data/time"], y[:, i], noise_sd[i]

@@ -43,7 +43,8 @@ def _caveat(result: Result) -> str:
 def _belong_together(first: Result, second: Result, shared: str) -> bool:
     if not (first.attrs["draws"] and second.attrs["draws"] and shared in second):
         return False
-    same_model = all(settings(first)[section] == settings(second)[section] for section in ("spde", "grid"))
+    one, other = settings(first), settings(second)
+    same_model = all(one[section] == other[section] for section in ("spde", "grid"))
     same_time = first["observed_data/time"][-1] == second["observed_data/time"][-1]
     return same_model and bool(same_time) and np.array_equal(first[shared], second[shared], equal_nan=True)
 
@@ -51,12 +52,12 @@ def _belong_together(first: Result, second: Result, shared: str) -> bool:
 def _figures(results: list[Result], warn: Callable[[str], None]) -> Iterator[tuple[str, str, Figure]]:
     """File stem, title, figure."""
     for result in results:
-        paths = StoredPaths(result)
+        paths, title = StoredPaths(result), result.path.stem + _caveat(result)
         if not len(paths.draws):
             warn(f"{result.path}: holds no whole paths, so some figures are left out")
         for name, draw in _SINGLE.items():
             if figure := draw(paths):
-                yield f"{result.path.stem}.{name}", result.path.stem + _caveat(result), figure
+                yield f"{result.path.stem}.{name}", title, figure
     for name, (*commands, shared, compare) in _PAIRS.items():
         groups = [[result for result in results if result.attrs["command"] == command] for command in commands]
         pairs = [pair for pair in itertools.product(*groups) if _belong_together(pair[0], pair[1], shared)]

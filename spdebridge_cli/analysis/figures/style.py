@@ -10,7 +10,7 @@ from ...engine.arrays import Floats
 
 BLUE, ORANGE, GREEN, PINK = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 CYCLE = [BLUE, "#E69F00", GREEN, PINK, "#56B4E9", ORANGE]
-BAND = (0.05, 0.95)
+BAND = (0.05, 0.5, 0.95)
 SETTINGS: dict[Any, Any] = {
     "text.parse_math": False,  # a $ in a file name is a dollar sign
     "text.usetex": False,

@@ -103,8 +103,7 @@ def _plan_chirp(axis: Axis) -> tuple[Transform, Layout]:
     frequency = sign * axis.frequency
     place = frequency - frequency.min()
     by_mode = np.empty(axis.modes, dtype=complex)
-    turn = np.exp(2j * np.pi * frequency * axis.offset / axis.period)
-    by_mode[place] = axis.amplitude * np.where(axis.is_sine, -1j * sign, 1) * turn
+    by_mode[place] = np.where(sign < 0, axis.phasor.conj(), axis.phasor)
     by_point = np.exp(2j * np.pi * (frequency.min() * np.arange(axis.points) % axis.period) / axis.period)
     to_grid = Direction(chirp=plan_chirp(by_mode, by_point, axis.period))
     to_modes = Direction(chirp=plan_chirp(by_point, by_mode, axis.period))
