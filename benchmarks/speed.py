@@ -16,7 +16,7 @@ import peers
 from common import CONFIGS, best_times, heading, row
 
 from spdebridge_cli import load
-from spdebridge_cli.config.problem import build_problem
+from spdebridge_cli.config.problem.build import build_problem
 from spdebridge_cli.engine.compiled.products import multiply
 from spdebridge_cli.engine.compiled.simd import zeros
 from spdebridge_cli.engine.guide import no_guide

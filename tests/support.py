@@ -11,7 +11,7 @@ import numpy as np
 import yaml
 
 from spdebridge_cli import load
-from spdebridge_cli.config.problem import build_problem
+from spdebridge_cli.config.problem.build import build_problem
 from spdebridge_cli.runs.driver import Options, run_command
 
 ROOT = Path(__file__).parent.parent

@@ -9,7 +9,7 @@ import pytest
 from support import ROOT
 
 import spdebridge_cli
-from spdebridge_cli.config.validation import json_schema
+from spdebridge_cli.config.specs.schema import json_schema
 from spdebridge_cli.runs.budget import SECTIONS
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from ..config.yaml_tree import LOADER
+from ..config.files.yaml_tree import LOADER
 from ..engine.arrays import Floats
 from ..result import Result
 from .diagnostics import ESS, FEWEST_DRAWS, PARETO_K, RHAT, WEIGHT_ESS

@@ -89,7 +89,7 @@ def check(files: Files, settings: Settings = None, as_json: Json = False) -> Non
 @app.command(rich_help_panel="Prepare")
 def schema() -> None:
     """Print the JSON Schema of the experiment file, for editors."""
-    from ..config.validation import json_schema
+    from ..config.specs.schema import json_schema
 
     print(json.dumps(json_schema(), indent=2))
 

@@ -8,12 +8,11 @@ from typing import Any
 
 import yaml
 
-from .document import Document
 from .faults import Fault, Origins, Place
-from .fields import is_literal
-from .resolve import resolve
-from .specs import ExperimentSpec
-from .validation import validate
+from .files.document import Document
+from .specs.experiment import ExperimentSpec, resolve
+from .specs.kinds import is_literal
+from .specs.validation import validate
 
 
 def _with_formulas(resolved: Any, written: Any) -> Any:

@@ -1,7 +1,7 @@
 """Eigenfunctions of the Laplacian on an interval or a rectangle, and the transforms to and from their grid."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import Floats, Indices
-from .quadrature import adapted_rule
 
 LARGEST_MATRIX = 2**18  # entries; beyond this an FFT is faster
 
@@ -171,21 +170,3 @@ class Basis:
 
     def mean_over(self, box: Sequence[Sequence[float]]) -> Floats:  # (J,)
         return self._products([axis.mean_over(*side) for axis, side in zip(self.axes, box, strict=True)])
-
-    def project(self, function: Callable[..., Floats], kinks: Sequence[Floats] = ()) -> Floats:  # (J,)
-        """The integrals of `function(x)` or `function(x, y)` against the modes; `kinks` are known, per axis."""
-        fewest = 512 // len(self.axes) ** 3
-        edges = [np.linspace(0, axis.length, max(fewest, axis.modes // 2) + 1) for axis in self.axes]
-        for i, known in enumerate(kinks):
-            edges[i] = np.union1d(edges[i], known.clip(0, self.axes[i].length))
-        if len(self.axes) == 1:
-            x, weights = adapted_rule(function, edges[0], most_splits=20_000)
-            return self.axes[0].integrate(function(x) * weights, x)
-        # Each axis adapts to a tilted average across the other, which keeps any jump along a grid line.
-        first, second = self.axes
-        across = (np.arange(64) + 0.382) / 64
-        tilt = np.exp(across)
-        x, dx = adapted_rule(lambda x: function(x[:, None], second.length * across) @ tilt, edges[0], 200)
-        y, dy = adapted_rule(lambda y: function(first.length * across, y[:, None]) @ tilt, edges[1], 200)
-        strips = [second.integrate(function(part[:, None], y) * dy, y) for part in np.array_split(x, 8)]
-        return first.integrate(np.concatenate(strips).T * dx, x).T.ravel()[self.order]

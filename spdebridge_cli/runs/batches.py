@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..analysis.diagnostics import diagnose_weights
-from ..config.problem import Problem, blow_up_message
+from ..config.problem.build import Problem
+from ..config.problem.model import blow_up_message
 from ..engine.arrays import Floats
 from ..engine.moments import Moments
 from ..engine.reference import Ensemble, Readout

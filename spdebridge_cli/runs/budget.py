@@ -9,8 +9,9 @@ from typing import NamedTuple
 import psutil
 
 from ..config.faults import Fault
-from ..config.resolve import as_tuple
-from ..config.specs import ExperimentSpec, Projection
+from ..config.specs.experiment import ExperimentSpec
+from ..config.specs.kinds import as_tuple
+from ..config.specs.observation import Projection
 from .workspace import Workspace
 
 # The sampling commands, and their keys under `sampler`. The order numbers their random streams.

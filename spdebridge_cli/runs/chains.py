@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..analysis.diagnostics import ESS, Diagnostics, diagnose, thinning
-from ..config.problem import Problem
-from ..config.specs import ExperimentSpec, Until
+from ..config.problem.build import Problem
+from ..config.specs.experiment import ExperimentSpec
+from ..config.specs.sampler import Until
 from ..engine.arrays import Floats, Indices
 from ..engine.moments import Moments
 from ..engine.noise import CHAIN, stream

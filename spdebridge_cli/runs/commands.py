@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..config.faults import Fault
-from ..config.problem import Problem, build_problem, check_exact_observations, mode_rows
-from ..config.specs import ExperimentSpec
+from ..config.problem.build import Problem, build_problem
+from ..config.problem.observation import check_exact_observations, mode_rows
+from ..config.specs.experiment import ExperimentSpec
 from ..engine.reference import Readout
 from ..samplers.cpm import Cpm
 from ..samplers.ensemble import Paths, window

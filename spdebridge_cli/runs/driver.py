@@ -18,8 +18,8 @@ import numpy as np
 from ..analysis.stability import stiffness
 from ..config.experiment import Experiment
 from ..config.faults import Fault
-from ..config.problem import blow_up_message
-from ..config.resolve import as_tuple
+from ..config.problem.model import blow_up_message
+from ..config.specs.kinds import as_tuple
 from ..errors import InputError, RunError
 from ..result import FORMAT_VERSION, Result
 from ..samplers.target import ATTEMPTS, NoStart

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..config.problem import Problem
+from ..config.problem.build import Problem
 from ..engine.arrays import Floats, Indices
 from ..engine.model import Model
 from ..engine.moments import Moments

@@ -11,8 +11,10 @@ from ..analysis.assumptions import FAILS, HOLDS, Finding
 from ..analysis.stability import step_warning, stiffness
 from ..config.experiment import Experiment
 from ..config.faults import Fault, dotted
-from ..config.problem import blow_up_message, build_model, build_observation, check_exact_observations, spectra
-from ..config.specs import ExperimentSpec, Points
+from ..config.problem.model import blow_up_message, build_model, spectra
+from ..config.problem.observation import build_observation, check_exact_observations
+from ..config.specs.experiment import ExperimentSpec
+from ..config.specs.observation import Points
 from ..engine.arrays import Floats
 from ..engine.basis import Basis
 from ..engine.guide import no_guide

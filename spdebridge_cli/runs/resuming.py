@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from ..config.experiment import Experiment
 from ..config.faults import Fault, Key, shown
-from ..config.specs import ExperimentSpec
+from ..config.specs.experiment import ExperimentSpec
 from ..errors import InputError
 from ..result import Result
 from .archive import unpack

@@ -10,7 +10,7 @@ from support import ROOT, changed, sample
 
 from spdebridge_cli import InputError, SpdebridgeError, load
 from spdebridge_cli.config.experiment import load_experiment
-from spdebridge_cli.config.validation import json_schema
+from spdebridge_cli.config.specs.schema import json_schema
 
 TEXT = """\
 seed: 010

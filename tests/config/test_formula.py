@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spdebridge_cli.config.derivative import slope
-from spdebridge_cli.config.formula import FormulaError, parse
+from spdebridge_cli.config.formulas.derivative import slope
+from spdebridge_cli.config.formulas.parser import FormulaError, parse
 from spdebridge_cli.engine.expression import FUNCTIONS, evaluate
 
 PARAMETERS = {"lambda": 2.0, "gamma": 3.0, "beta": 5.0, "E": 7.0, "η": 11.0}

@@ -7,10 +7,14 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from .faults import Fault, Key, closest, shown, suggest
-from .fields import BRANCH, Context, Spec, read_real
-from .formula import KEYWORDS, NAME, UnknownName, normalised
-from .specs import ExperimentSpec, GridSpec, ObservationSpec, OutputSpec, SamplerSpec, SpdeSpec
+from ..faults import Fault, Key, closest, shown, suggest
+from ..formulas.parser import KEYWORDS, NAME, UnknownName, normalised
+from .experiment import ExperimentSpec, OutputSpec
+from .grid import GridSpec
+from .kinds import BRANCH, Context, Spec, read_real
+from .observation import ObservationSpec
+from .sampler import SamplerSpec
+from .spde import SpdeSpec
 
 _SECTIONS: dict[str, type[Spec]] = {
     "spde": SpdeSpec,
@@ -121,17 +125,3 @@ def validate(data: dict[str, Any], faults: list[Fault]) -> ExperimentSpec | None
         faults.extend(_faults(error.errors(), context))
         return None
     return None if faults else spec
-
-
-def json_schema() -> dict[str, Any]:
-    """For editors. No section is required, since a file may inherit it."""
-
-    def loosen(node: Any) -> Any:
-        if isinstance(node, dict):
-            return {{"oneOf": "anyOf"}.get(k, k): loosen(v) for k, v in node.items() if k != "required"}
-        return [loosen(item) for item in node] if isinstance(node, list) else node
-
-    schema: dict[str, Any] = loosen(ExperimentSpec.model_json_schema())
-    schema["properties"]["extends"] = {"type": "string", "description": "A file whose keys this one overrides"}
-    standalone = {"if": {"required": ["extends"]}, "else": {"required": ["spde", "grid"]}}
-    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema, **standalone}

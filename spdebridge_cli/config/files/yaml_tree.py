@@ -10,8 +10,8 @@ from typing import Any
 
 import yaml
 
-from ..errors import InputError
-from .faults import Fault, Key, Origins, Place
+from ...errors import InputError
+from ..faults import Fault, Key, Origins, Place
 
 DEEPEST = 20
 MOST_VALUES = 500_000  # after aliases are expanded

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
-from .faults import Fault, Key, Origins, Place, dotted
+from ...errors import InputError
+from ..faults import Fault, Key, Origins, Place, dotted
 from .text import read_text
 from .yaml_tree import DEEPEST, parse_yaml
 

@@ -15,8 +15,8 @@ import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from functools import partial, reduce
 
-from ..engine.expression import FUNCTIONS, Call, Expression, call
-from .faults import closest, shown
+from ...engine.expression import FUNCTIONS, Call, Expression, call
+from ..faults import closest, shown
 
 LONGEST = 2000  # characters
 MOST_TOKENS = 500

@@ -7,9 +7,9 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from ..errors import InputError
-from .faults import shown
-from .text import read_text
+from ...errors import InputError
+from ..faults import shown
+from ..files.text import read_text
 
 LARGEST_MEGABYTES = 20
 _MISSING = {"", "na", "nan", "n/a", "#n/a", "null", "none"}

@@ -6,7 +6,7 @@ from typing import Any
 
 import sympy
 
-from ..engine.expression import Call, Expression, call, variables
+from ...engine.expression import Call, Expression, call, variables
 
 _U = sympy.Symbol("u")
 _SMOOTH = ("exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "erf")

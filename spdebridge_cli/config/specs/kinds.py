@@ -19,9 +19,10 @@ from pydantic import (
     model_validator,
 )
 
-from .faults import shown
-from .formula import NUMBER, parse
+from ..faults import shown
+from ..formulas.parser import NUMBER, parse
 
+ROUND_OFF = 1e-12  # relative
 BRANCH = "\0"  # marks the parts of pydantic's error locations that name a union's branch, not a key
 _NOT_NUMBERS = {"true", "false", "yes", "no", "on", "off", "nan", "na", "inf", "infinity"}
 
@@ -46,6 +47,10 @@ class Spec(BaseModel):
         known = list(cls.model_fields)
         _context(info).keys_beside |= {name: known for name in data if name not in known}
         return {name: value for name, value in data.items() if value is not None or name not in known}
+
+
+def as_tuple(value: Any) -> tuple[Any, ...]:
+    return value if isinstance(value, tuple) else (value,)
 
 
 def _context(info: ValidationInfo) -> Context:

@@ -1,0 +1,1 @@
+"""Text and YAML files, and the layers of an experiment."""

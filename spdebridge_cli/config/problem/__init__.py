@@ -1,0 +1,1 @@
+"""From resolved specs to the engine's arrays."""

@@ -1,0 +1,1 @@
+"""The experiment file, key by key. The docstrings and descriptions feed `spdebridge schema`."""

@@ -1,0 +1,75 @@
+"""`sampler`: the settings of each command."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from pydantic import Field
+
+from ..faults import Fault
+from .grid import GridSpec, mode_faults
+from .kinds import SOME, Count, Natural, Positive, Share, Spec, StepSize, one_or_many
+from .observation import ObservationSpec
+
+if TYPE_CHECKING:
+    Steps = float | tuple[float, ...]
+    RejectModes = Literal["extreme"] | tuple[int, ...]
+else:
+    Steps = one_or_many(Positive, tuple[Positive, ...])
+    RejectModes = one_or_many(Literal["extreme"], Annotated[tuple[Count, ...], SOME])
+
+
+class EnsembleSpec(Spec):
+    draws: Count = 1000
+
+
+class Until(Spec):
+    """Stop as soon as every monitored value reaches both"""
+
+    ess: Positive = 400
+    rhat: Annotated[Positive, Field(gt=1)] = 1.01
+
+
+class BridgeSpec(Spec):
+    method: Literal["hmc", "pcn"] = "hmc"
+    warmup: Natural = 500
+    draws: Count = Field(default=1000, description="For each chain, after warm-up; with `until`, the cap")
+    beta: StepSize | None = Field(default=None, description="pcn: the step; default: tuned in warm-up")
+    centring: Share | None = Field(default=None, description="hmc: 0 is guided, 1 centred; default: chosen in warm-up")
+    until: Until | None = None
+
+
+class CpmSpec(Spec):
+    warmup: Natural = 5000
+    draws: Count = 20000
+    beta: Steps | None = Field(default=None, description="The step in y, or one for each component; default: tuned")
+    rho: StepSize | None = Field(default=None, description="The weight of the fresh noise; default: tuned")
+    particles: Count = 1
+
+
+class RejectSpec(Spec):
+    draws: Count = 100_000
+    tolerance: Positive = 0.05
+    modes: RejectModes | None = Field(default=None, description="Default: every observed component")
+
+
+class SamplerSpec(Spec):
+    chains: Annotated[Count, Field(le=1000)] = 4
+    guiding: Literal["discrete", "continuous"] = "discrete"
+    forward: EnsembleSpec = EnsembleSpec()
+    guide: EnsembleSpec = EnsembleSpec()
+    bridge: BridgeSpec = BridgeSpec()
+    cpm: CpmSpec = CpmSpec()
+    reject: RejectSpec = RejectSpec()
+
+
+def sampler_faults(sampler: SamplerSpec, grid: GridSpec, observation: ObservationSpec | None) -> Iterator[Fault]:
+    bridge = sampler.bridge
+    for name, method in (("beta", "pcn"), ("centring", "hmc")):
+        if getattr(bridge, name) is not None and bridge.method != method:
+            yield Fault(f"sampler.bridge.{name}", f"belongs to `method: {method}`; set that, or remove this key")
+    if bridge.centring and sampler.guiding == "continuous":
+        yield Fault("sampler.bridge.centring", "needs `guiding: discrete`; set that, or remove this key")
+    if isinstance(sampler.reject.modes, tuple):
+        yield from mode_faults("sampler.reject.modes", sampler.reject.modes, grid)
+    if observation and isinstance(sampler.cpm.beta, tuple) and len(sampler.cpm.beta) != observation.components:
+        yield Fault("sampler.cpm.beta", "needs one number, or one for each observed component")
