@@ -53,7 +53,7 @@ def trace_class(a: Floats, q: Floats, horizon: float) -> Finding:
 @np.errstate(all="ignore")
 def guide_rate(model: Model, observation: Observation, point_values: bool) -> Finding:
     name = "t |R_t^-1| is bounded"
-    rows = observation.rows[observation.noise_sd == 0]
+    rows = observation.rows[observation.site[-1, observation.noise_sd[-1] == 0]]
     if not len(rows):
         return Finding(name, HOLDS, "not needed: with noise on every component the guide stays bounded")
     rates = []

@@ -1,5 +1,6 @@
 """What a result says about itself: figures, a verdict, and what to try."""
 
+import json
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -179,7 +180,7 @@ def _add_kept(report: Report, result: Result) -> None:
 def report_of(result: Result) -> Report:
     attrs = result.attrs
     facts = {name: attrs[name] for name in ("command", "status", "seed", "draws", "sweeps", "seconds", "stiffness")}
-    report = Report({"output": str(result.path), **facts})
+    report = Report({"output": str(result.path), **facts}, warnings=json.loads(attrs.get("warnings", "[]")))
     if "truth/modes" in result:
         report.rows.append(("data", "simulated from the model"))
     if attrs["command"] in ("bridge", "cpm"):

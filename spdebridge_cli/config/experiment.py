@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from .faults import Fault, Origins, Place
+from .faults import Caution, Fault, Origins, Place
 from .files.document import Document
 from .specs.experiment import ExperimentSpec, resolve
 from .specs.kinds import is_literal
@@ -33,9 +33,13 @@ class Experiment:
     origins: Origins = field(repr=False)
     written: dict[str, Any] = field(repr=False)
     name: str
+    cautions: tuple[Caution, ...] = field(default=(), repr=False)
 
     def with_seed(self, seed: int) -> "Experiment":
         return replace(self, spec=self.spec.model_copy(update={"seed": seed}))
+
+    def warnings(self, more: Iterable[Caution] = ()) -> list[str]:
+        return [self.origins.describe(caution) for caution in (*self.cautions, *more)]
 
     def to_yaml(self) -> str:
         """A file that runs again as it is, with every default and all data written out."""
@@ -62,6 +66,7 @@ def load_experiment(
     faults: list[Fault] = []
     if spec := validate(document.data, faults):
         spec = resolve(spec, document.origins, faults)
-    if faults or spec is None:
-        raise document.origins.report(faults)
-    return Experiment(spec, document.origins, document.data, name)
+    cautions = tuple(fault for fault in faults if isinstance(fault, Caution))
+    if len(cautions) < len(faults) or spec is None:
+        raise document.origins.report(fault for fault in faults if fault not in cautions)
+    return Experiment(spec, document.origins, document.data, name, cautions)

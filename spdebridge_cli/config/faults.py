@@ -20,6 +20,10 @@ class Fault(Exception):
         self.key: Key = tuple(key.split(".")) if isinstance(key, str) else key
 
 
+class Caution(Fault):
+    """Something about a key that may give a wrong answer, and the cure. It is a warning, and the run goes ahead."""
+
+
 class Place(NamedTuple):
     source: str
     line: int | None = None
@@ -59,9 +63,12 @@ class Origins:
         """The place of the key or, if it was left out, of the nearest mapping above it."""
         return next((self.places[key[:n]] for n in range(len(key), 0, -1) if key[:n] in self.places), self.root)
 
+    def describe(self, fault: Fault) -> str:
+        return ": ".join(filter(None, [str(self.of(fault.key)), dotted(fault.key), str(fault)]))
+
     def report(self, faults: Iterable[Fault]) -> InputError:
         ordered = sorted(faults, key=lambda fault: (self.of(fault.key).source, self.of(fault.key).line or 0))
-        lines = [": ".join(filter(None, [str(self.of(f.key)), dotted(f.key), str(f)])) for f in ordered]
+        lines = [self.describe(fault) for fault in ordered]
         if len(lines) > MOST_FAULTS:
             lines[MOST_FAULTS:] = [f"and {len(lines) - MOST_FAULTS} more"]
         return InputError("\n".join(lines))

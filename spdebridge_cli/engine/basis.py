@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import Floats, Indices
+from .spacing import marks, sum_as_written
 
 LARGEST_MATRIX = 2**18  # entries; beyond this an FFT is faster
 
@@ -20,12 +21,17 @@ def fewest_points(boundary: str, modes: int) -> int:
 
 @dataclass(frozen=True)
 class Axis:
-    """Mode j is amplitude_j * (sin or cos)(2 pi frequency_j x / period) on [0, length]."""
+    """Mode j is amplitude_j * (sin or cos)(omega_j (x - origin)) on [origin, origin + length]."""
 
     boundary: str
     length: float
     modes: int
     points: int
+    origin: float = 0.0
+
+    @cached_property
+    def end(self) -> float:
+        return sum_as_written(self.origin, self.length)
 
     @cached_property
     def frequency(self) -> Indices:
@@ -62,14 +68,15 @@ class Axis:
 
     @cached_property
     def nodes(self) -> Floats:
-        return (np.arange(self.points) + self.offset) * self.weight
+        cells, first = self.points + (self.boundary == "dirichlet"), round(2 * self.offset)
+        return marks(self.origin, self.end, 2 * cells, range(first, first + 2 * self.points, 2))
 
     @cached_property
     def matrix(self) -> Floats:  # (J, M)
-        return self.at(self.nodes)
+        return replace(self, origin=0.0).at((np.arange(self.points) + self.offset) * self.weight)
 
     def at(self, x: Floats) -> Floats:  # (J, len(x))
-        angle = np.outer(self.omega, x)
+        angle = np.outer(self.omega, x - self.origin)
         np.sin(angle, out=angle, where=self.is_sine[:, None])
         np.cos(angle, out=angle, where=~self.is_sine[:, None])
         return self.amplitude[:, None] * angle

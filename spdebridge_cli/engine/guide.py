@@ -73,7 +73,7 @@ class _Tables(NamedTuple):
 def _dense_pass(step: Coefficients, steps: int, observation: Observation, data: Floats) -> _Tables:
     J, sets = len(step.E), data.shape[-1]
     seen = ~np.isnan(data[..., 0])
-    K = min(int(seen.sum()), J + len(observation.rows))
+    K = min(int(seen.sum()), J + observation.site.shape[1])
     A, b, shrink = np.zeros((steps, K, J)), np.zeros((steps, K, sets)), np.zeros((steps, K))
     rank = np.zeros(steps, dtype=np.int64)
     H, target, log_c, misfit = np.zeros((0, J)), np.zeros((0, sets)), 0.0, [np.zeros((0, sets))]
@@ -81,9 +81,9 @@ def _dense_pass(step: Coefficients, steps: int, observation: Observation, data: 
     for n in reversed(range(observation.steps[-1])):
         sd = np.ones(len(H))
         if (i := time_of.get(n + 1)) is not None:
-            H = np.vstack([H, observation.rows[seen[i]]])
+            H = np.vstack([H, observation.rows[observation.site[i, seen[i]]]])
             target = np.vstack([target, data[i, seen[i]]])
-            sd = np.concatenate([sd, observation.noise_sd[seen[i]]])
+            sd = np.concatenate([sd, observation.noise_sd[i, seen[i]]])
         k = rank[n] = len(H)
         if k == 0:
             continue
@@ -114,7 +114,7 @@ def _diagonal_pass(step: Coefficients, steps: int, observation: Observation, dat
         sd = np.ones(K)
         if (i := time_of.get(n + 1)) is not None:
             seen = ~np.isnan(data[i, :, 0])
-            j, y, noise = modes[seen], data[i, seen], observation.noise_sd[seen]
+            j, y, noise = modes[seen], data[i, seen], observation.noise_sd[i, seen]
             # N(target; H x, 1) N(y; x, noise^2) = N(target; H y, spread^2) N(merged y; x, (noise / spread)^2)
             spread = np.hypot(1, H[j] * noise)
             misfit.append((target[j] - H[j, None] * y) / spread[:, None])

@@ -9,6 +9,7 @@ import numpy as np
 from .arrays import Floats
 from .basis import Basis
 from .expression import Expression, evaluate
+from .spacing import marks
 
 
 class Coefficients(NamedTuple):
@@ -90,14 +91,15 @@ class Model:
     horizon: float
     steps: int
     scheme: str
+    start: float = 0.0
 
     @property
     def dt(self) -> float:
-        return self.horizon / self.steps
+        return (self.horizon - self.start) / self.steps
 
     @cached_property
     def times(self) -> Floats:  # (N + 1,)
-        return np.linspace(0, self.horizon, self.steps + 1)
+        return marks(self.start, self.horizon, self.steps, range(self.steps + 1))
 
     @cached_property
     def shape(self) -> tuple[int, int]:

@@ -9,21 +9,34 @@ from .arrays import Floats, Indices
 
 @dataclass(frozen=True)
 class Observation:
-    """values[i] = rows @ x[steps[i]] + noise_sd * standard normal, with NaN where a value is missing."""
+    """values[i, k] = rows[site[i, k]] @ x[steps[i]] + noise_sd[i, k] * standard normal, or NaN if it is missing.
 
-    rows: Floats  # (k, J)
-    steps: Indices  # (times,), increasing, from 1
-    noise_sd: Floats  # (k,)
+    A *site* is one way of reading the state, such as a position. Replicates share one, and a moving sensor has many.
+    """
+
+    rows: Floats  # (sites, J)
+    steps: Indices  # (times,), increasing
+    site: Indices  # (times, k)
+    noise_sd: Floats  # (times, k)
     values: Floats  # (times, k)
 
     def of(self, path: Floats) -> Floats:  # (..., N + 1, J) -> (..., times, k)
-        return path[..., self.steps, :] @ self.rows.T
+        readings = [path[..., n, :] @ self.rows[sites].T for n, sites in zip(self.steps, self.site, strict=True)]
+        return np.stack(readings, axis=-2)
+
+    @property
+    def moves(self) -> bool:
+        """Whether any component changes its site."""
+        return bool((self.site != self.site[0]).any())
 
     @property
     def projected_modes(self) -> Indices | None:
-        """The mode that each row picks, if the rows pick distinct modes."""
-        modes = self.rows.argmax(axis=1)
-        picks = (self.rows.max(axis=1) == 1).all() and (np.count_nonzero(self.rows, axis=1) == 1).all()
+        """The mode that each component picks, if they pick distinct modes."""
+        if self.moves:
+            return None
+        rows = self.rows[self.site[0]]
+        modes = rows.argmax(axis=1)
+        picks = (rows.max(axis=1) == 1).all() and (np.count_nonzero(rows, axis=1) == 1).all()
         return modes if picks and len(set(modes)) == len(modes) else None
 
 

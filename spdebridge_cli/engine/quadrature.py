@@ -24,7 +24,7 @@ def adapted_rule(function: Callable[[Floats], Floats], edges: Floats, most_split
         with np.errstate(all="ignore"):
             size = max(size, float(half @ np.abs(values[:, :ORDER]) @ _WEIGHTS))
             error = half * np.abs(values[:, :ORDER] @ _EXTRAPOLATE.T - values[:, ORDER:]).max(axis=1)
-            rough = (error > TOLERANCE * size) & (half > 1e-13 * edges[-1])
+            rough = (error > TOLERANCE * size) & (half > 1e-13 * np.abs(edges).max())
         most_splits -= int(rough.sum())
         rough &= most_splits >= 0
         nodes.append(x[~rough, :ORDER].ravel())

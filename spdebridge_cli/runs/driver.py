@@ -1,6 +1,7 @@
 """The one loop that runs every command: hand out tasks, take in results, checkpoint, publish."""
 
 import contextlib
+import json
 import math
 import secrets
 import signal
@@ -19,6 +20,7 @@ from ..analysis.stability import stiffness
 from ..config.experiment import Experiment
 from ..config.faults import Fault
 from ..config.problem.model import blow_up_message
+from ..config.problem.resolution import resolution_cautions
 from ..config.specs.kinds import as_tuple
 from ..errors import InputError, RunError
 from ..result import FORMAT_VERSION, Result
@@ -82,6 +84,7 @@ class _Run:
         self.began = time.monotonic() - (earlier.state["seconds"] if earlier else 0)
         self.records = earlier.source if earlier and isinstance(earlier.source, Records) else workspace.fresh_records()
         self.problem, self.job = make_job(command, experiment.spec, backend, self.records)
+        self.warnings = experiment.warnings(resolution_cautions(experiment.spec, self.problem.model))
         if earlier:
             if isinstance(earlier.source, Result):
                 self.job.reread(earlier.source)
@@ -129,6 +132,7 @@ class _Run:
                 seed=str(self.experiment.spec.seed),
                 status="complete" if self.job.finished else "interrupted",
                 backend=self.backend,
+                warnings=json.dumps(self.warnings),
             )
             field = self.job.write(file)
             one_sd_out = field.mean + np.multiply.outer([-1, 1], np.sqrt(field.variance))

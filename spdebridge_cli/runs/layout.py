@@ -55,6 +55,6 @@ def write_data(file: Any, problem: Problem) -> None:
         Group(file, "observed_data", **observed_axes(problem)).add("y", "time component", observation.values)
         group = Group(file, "constant_data", component=observed_axes(problem)["component"], mode=modes)
         group.add("operator", "component mode", observation.rows)
-        group.add("noise_sd", "component", observation.noise_sd)
+        group.add("noise_sd", "component", observation.noise_sd[0])
     if problem.truth is not None:
         Group(file, "truth", time=problem.model.times, mode=modes).add("modes", "time mode", problem.truth)

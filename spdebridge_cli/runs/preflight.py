@@ -13,6 +13,7 @@ from ..config.experiment import Experiment
 from ..config.faults import Fault, dotted
 from ..config.problem.model import blow_up_message, build_model, spectra
 from ..config.problem.observation import build_observation, check_exact_observations
+from ..config.problem.resolution import resolution_cautions
 from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.observation import Points
 from ..engine.arrays import Floats
@@ -113,5 +114,5 @@ def preflight(experiment: Experiment) -> Preflight:
     bounded = assumptions.bounded_drift(model)
     findings += [bounded, assumptions.lipschitz_drift(model), assumptions.whitened_drift(model, q, bounded)]
     runnable, warning = _pilot(model)
-    warnings = [warning] if warning else []
+    warnings = experiment.warnings(resolution_cautions(spec, model)) + ([warning] if warning else [])
     return Preflight(findings, _needs(spec, warnings), warnings, runnable)

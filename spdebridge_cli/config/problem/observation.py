@@ -72,4 +72,5 @@ def build_observation(spec: ExperimentSpec, given: ObservationSpec, model: Model
     rows = _rows(spec.spde, given, model.basis)
     steps = np.rint(np.array(given.times) / model.dt).astype(np.int64)
     values = np.zeros((len(steps), len(rows))) if given.values == "simulate" else np.array(given.values, dtype=float)
-    return Observation(rows, steps, np.full(len(rows), given.noise_sd, dtype=float), values)
+    site = np.tile(np.arange(len(rows)), (len(steps), 1))
+    return Observation(rows, steps, site, np.full(values.shape, given.noise_sd, dtype=float), values)
