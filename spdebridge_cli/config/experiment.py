@@ -19,7 +19,10 @@ def _with_formulas(resolved: Any, written: Any) -> Any:
     """Numbers that were written as formulas stay formulas, so that they follow the parameters."""
     if isinstance(resolved, dict) and isinstance(written, dict):
         # Data is left as numbers, since it may have been sorted by time.
-        return {k: v if k in ("times", "values") else _with_formulas(v, written.get(k)) for k, v in resolved.items()}
+        return {
+            k: v if k in ("times", "values", "tables") else _with_formulas(v, written.get(k))
+            for k, v in resolved.items()
+        }
     if isinstance(resolved, list) and isinstance(written, list) and len(resolved) == len(written):
         return list(map(_with_formulas, resolved, written))
     return written if isinstance(resolved, float) and isinstance(written, str) and not is_literal(written) else resolved

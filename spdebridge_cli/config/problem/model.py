@@ -62,13 +62,13 @@ def _check_steps(model: Model) -> None:
     with np.errstate(all="ignore"):
         sound = (model.step.E >= 0).all() and np.isfinite(model.step).all()
     if not sound:
-        cure = f"check the signs in a_j, or give more than {math.floor(fastest * model.horizon):.6g} steps"
+        cure = f"check the signs in a_j, or give more than {math.floor(fastest * model.dt * model.steps):.6g} steps"
         raise Fault("grid", f"mode {model.decay.argmin() + 1} grows at rate {fastest:g}, too fast for this dt; {cure}")
 
 
 def build_model(spec: ExperimentSpec, with_slopes: bool = False) -> Model:
     spde, grid = spec.spde, spec.grid
-    sizes = zip(spde.domain.lengths, as_tuple(grid.modes), as_tuple(grid.points), strict=True)
+    sizes = zip(spde.domain.lengths, as_tuple(grid.modes), as_tuple(grid.points), spde.domain.origins, strict=True)
     basis = Basis(tuple(Axis(spde.domain.boundary, *size) for size in sizes))
     a, q = spectra(spde, basis.omega)
     a, q = _by_mode(a, "spde.decay" if spde.decay else "spde.diffusivity"), _by_mode(q, "spde.noise")
@@ -77,7 +77,8 @@ def build_model(spec: ExperimentSpec, with_slopes: bool = False) -> Model:
         activation = _pointwise(formula_of(spde, spde.coupling.activation, "u", "t"), with_slopes)
         coupling = Coupling.on(basis, formula_of(spde, spde.coupling.kernel, "x", "z", "r"), activation)
         finite(coupling.kernel, "spde.coupling.kernel", "for some pair of grid points (r = 0 occurs)")
-    model = Model(basis, a, q, _initial(spde, basis), reaction, coupling, grid.horizon, grid.steps or 1, grid.scheme)
+    start, horizon = grid.span
+    model = Model(basis, a, q, _initial(spde, basis), reaction, coupling, horizon, grid.steps or 1, grid.scheme, start)
     _check_steps(model)
     return model
 

@@ -25,7 +25,9 @@ def mode_rows(numbers: Any, modes: int) -> Floats:
 
 def _typical_size(spde: SpdeSpec, basis: Basis, text: str) -> float:
     spread = np.arange(1, 4097)[:, None] * [0.7548776662, 0.5698402910] % 1  # even, and in step with no wave
-    at = {name: axis.length * column for name, axis, column in zip("xy", basis.axes, spread.T, strict=False)}
+    at = {
+        name: axis.origin + axis.length * column for name, axis, column in zip("xy", basis.axes, spread.T, strict=False)
+    }
     return float(np.abs(evaluate(formula_of(spde, text, "x", "y"), **at)).mean())
 
 
@@ -70,7 +72,7 @@ def check_exact_observations(model: Model, observation: Observation, all_present
 def build_observation(spec: ExperimentSpec, given: ObservationSpec, model: Model) -> Observation:
     """With zeros in place of values that are still to be simulated."""
     rows = _rows(spec.spde, given, model.basis)
-    steps = np.rint(np.array(given.times) / model.dt).astype(np.int64)
+    steps = np.rint((np.array(given.times) - model.start) / model.dt).astype(np.int64)
     values = np.zeros((len(steps), len(rows))) if given.values == "simulate" else np.array(given.values, dtype=float)
     site = np.tile(np.arange(len(rows)), (len(steps), 1))
     return Observation(rows, steps, site, np.full(values.shape, given.noise_sd, dtype=float), values)

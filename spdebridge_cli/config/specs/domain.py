@@ -4,18 +4,30 @@ from typing import TYPE_CHECKING, Literal
 
 from pydantic import Field
 
-from .kinds import Positive, Spec, one_or_many
+from ...engine.spacing import sum_as_written
+from .kinds import Positive, Real, Spec, one_or_many
 
 if TYPE_CHECKING:
     Lengths = float | tuple[float, float]
+    Corner = float | tuple[float, float]
 else:
     Lengths = one_or_many(Positive, tuple[Positive, Positive])
+    Corner = one_or_many(Real, tuple[Real, Real])
 
 
 class Domain(Spec):
     length: Lengths = Field(description="A number for an interval, [a, b] for a rectangle")
+    origin: Corner = Field(default=0.0, description="The lower end; [x0, y0] on a rectangle")
     boundary: Literal["dirichlet", "neumann", "periodic"] = "dirichlet"
 
     @property
     def lengths(self) -> tuple[float, ...]:
         return self.length if isinstance(self.length, tuple) else (self.length,)
+
+    @property
+    def origins(self) -> tuple[float, ...]:
+        return self.origin if isinstance(self.origin, tuple) else (self.origin,) * len(self.lengths)
+
+    @property
+    def ends(self) -> tuple[float, ...]:
+        return tuple(map(sum_as_written, self.origins, self.lengths))

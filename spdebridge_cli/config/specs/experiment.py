@@ -7,6 +7,7 @@ from pydantic import Field
 
 from ...errors import InputError
 from ..faults import Fault, Origins
+from .curves import resolve_curve
 from .grid import GridSpec, resolve_grid
 from .kinds import Natural, Positive, Seed, Spec
 from .observation import ObservationSpec, operator_faults, resolve_observation
@@ -47,6 +48,13 @@ def resolve(spec: ExperimentSpec, origins: Origins, faults: list[Fault]) -> Expe
 
     attempt("spde", "spde.initial", lambda: resolve_spde(spec.spde, spec.grid.mode_count, origins, faults))
     attempt("grid", "grid", lambda: resolve_grid(spec.grid, spec.spde.domain, faults))
+    tables = {}
+    for name, curve in spec.spde.tables.items():
+        try:
+            tables[name] = resolve_curve(curve, ("spde", "tables", name), spec.grid, origins, faults)
+        except Fault as fault:
+            faults.append(fault)
+    update["spde"] = update.get("spde", spec.spde).model_copy(update={"tables": tables})
     if observation := spec.observation:
         attempt("observation", "observation.values", lambda: resolve_observation(observation, update["grid"], origins))
     return spec.model_copy(update=update)

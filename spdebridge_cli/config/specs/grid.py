@@ -13,6 +13,7 @@ from .kinds import (
     ROUND_OFF,
     Count,
     Positive,
+    Real,
     Spec,
     as_tuple,
     one_or_many,
@@ -27,10 +28,16 @@ else:
 class GridSpec(Spec):
     modes: Sizes = Field(description="[J1, J2] on a rectangle")
     points: Sizes | None = Field(default=None, description="Quadrature points for F; default: the fewest possible")
-    horizon: Positive
+    start: Real = Field(default=0.0, description="The first time")
+    horizon: Real = Field(description="The last time")
     dt: Positive | None = Field(default=None, description="Must divide the horizon; or give steps")
     steps: Count | None = None
     scheme: Literal["semi-implicit", "exponential"] = "semi-implicit"
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The first and the last model time."""
+        return self.start, self.horizon
 
     @property
     def mode_count(self) -> int:
@@ -52,18 +59,22 @@ def resolve_grid(grid: GridSpec, domain: Domain, faults: list[Fault]) -> GridSpe
         if sizes is not None and len(as_tuple(sizes)) != len(domain.lengths):
             wanted = "one number on an interval" if len(domain.lengths) == 1 else "a pair, [x, y], on a rectangle"
             raise Fault(("grid", name), f"needs {wanted}; see spde.domain.length")
+    if domain.origin != 0 and len(as_tuple(domain.origin)) != len(domain.lengths):
+        raise Fault("spde.domain.origin", "needs one number on an interval, and a pair, [x0, y0], on a rectangle")
+    if grid.horizon <= grid.start:
+        raise Fault("grid.horizon", "must be after grid.start")
     fewest = tuple(fewest_points(domain.boundary, modes) for modes in as_tuple(grid.modes))
     least = fewest if len(fewest) == 2 else fewest[0]
     if grid.points and any(m < n for m, n in zip(as_tuple(grid.points), fewest, strict=True)):
         faults.append(Fault("grid.points", f"too few for these modes; give at least {least}, or leave the key out"))
     steps = grid.steps
     if grid.dt is not None:
-        ratio = grid.horizon / grid.dt
+        ratio = (grid.horizon - grid.start) / grid.dt
         if ratio > 1e12:
             raise Fault("grid.dt", "gives more than the limit of 1e12 steps; raise it")
         if not is_whole(ratio):
             near = max(1, round(ratio))
-            cure = f"give `steps: {near}` instead (dt = {grid.horizon / near:.6g})"
+            cure = f"give `steps: {near}` instead (dt = {(grid.horizon - grid.start) / near:.6g})"
             raise Fault("grid.dt", f"{grid.dt:.12g} does not divide the horizon {grid.horizon:.12g}; {cure}")
         if steps not in (None, round(ratio)):
             raise Fault("grid.steps", f"disagrees with dt, which gives {round(ratio)} steps; keep one of the two")

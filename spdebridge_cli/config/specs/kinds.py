@@ -21,6 +21,7 @@ from pydantic import (
 
 from ..faults import shown
 from ..formulas.parser import NUMBER, parse
+from .choices import as_declared
 
 ROUND_OFF = 1e-12  # relative
 BRANCH = "\0"  # marks the parts of pydantic's error locations that name a union's branch, not a key
@@ -46,6 +47,8 @@ class Spec(BaseModel):
             return data
         known = list(cls.model_fields)
         _context(info).keys_beside |= {name: known for name in data if name not in known}
+        types = {name: about.annotation for name, about in cls.model_fields.items()}
+        data = {name: as_declared(value, types.get(name)) for name, value in data.items()}
         return {name: value for name, value in data.items() if value is not None or name not in known}
 
 
@@ -118,7 +121,7 @@ def one_of(pick: Callable[[Any], str | None], expected: str = "", **branches: An
 
 def by_kind(**branches: Any) -> Any:
     def pick(value: Any) -> str | None:
-        return value.get("kind") if isinstance(value, dict) else None
+        return str(value.get("kind")).lower() if isinstance(value, dict) else None
 
     return one_of(pick, f"needs a mapping with a `kind` out of {', '.join(branches)}", **branches)
 

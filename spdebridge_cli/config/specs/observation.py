@@ -108,20 +108,22 @@ def operator_faults(observation: ObservationSpec, domain: Domain, grid: GridSpec
         yield from mode_faults("observation.operator.modes", as_tuple(operator.modes), grid)
     if not isinstance(operator, Points | Windows):
         return
+    box = list(zip(domain.origins, domain.ends, strict=True))
     name, forms = ("at", ("x", "[x, y]")) if isinstance(operator, Points) else ("over", ("[a, b]", "[[a, b], [c, d]]"))
     for i, place in enumerate(getattr(operator, name)):
         key = ("observation", "operator", name, i)
         sides: Any = [(x, x) for x in as_tuple(place)] if name == "at" else place if len(lengths) == 2 else [place]
         if len(sides) != len(lengths) or not all(type(s) is tuple and set(map(type, s)) == {float} for s in sides):
             yield Fault(key, f"needs the form {forms[len(lengths) - 1]} on this domain")
-        elif any(low < 0 or high > end * (1 + ROUND_OFF) for (low, high), end in zip(sides, lengths, strict=True)):
-            yield Fault(key, f"lies outside the domain {' x '.join(f'[0, {end:g}]' for end in lengths)}; move it")
+        elif any(low < a or high > b + (b - a) * ROUND_OFF for (low, high), (a, b) in zip(sides, box, strict=True)):
+            yield Fault(key, f"lies outside the domain {' x '.join(f'[{a:g}, {b:g}]' for a, b in box)}; move it")
         elif name == "over" and any(low >= high for low, high in sides):
             yield Fault(key, "is empty; give the lower end first")
 
 
 def _check_times(times: tuple[float, ...], grid: GridSpec, key: str) -> None:
-    steps, horizon = grid.steps, grid.horizon
+    steps, horizon = grid.steps, grid.horizon - grid.start
+    times = tuple(time - grid.start for time in times)
     for time in times:
         if not 0 < time <= horizon * (1 + ROUND_OFF):
             cure = "the state at 0 is spde.initial, so remove it" if time <= 0 else "raise grid.horizon"

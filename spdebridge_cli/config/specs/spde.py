@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Literal
 from pydantic import Field
 
 from ..faults import Fault, Origins
+from .curves import Curve
 from .data_file import DataFile
 from .domain import Domain
 from .initial import Initial, InitialModes, read_profile
@@ -51,6 +52,7 @@ class SpdeSpec(Spec):
     """dX = (A X + F(t, X)) dt + Q^(1/2) dW, with A e_j = -a_j e_j and Q e_j = q_j e_j"""
 
     parameters: dict[str, Real] = Field(default={}, description="Names that formulas may use")
+    tables: dict[str, Curve] = Field(default={}, description="Measured functions that formulas may call")
     domain: Domain
     diffusivity: Real | None = Field(default=None, description="a_j = diffusivity * omega_j^2 + damping")
     damping: Real | None = None

@@ -80,7 +80,9 @@ def _message(error: ErrorDetails, key: Key, context: Context) -> str:
         case "value_error":
             return str(detail["error"])
         case "greater_than" if key == ("spde", "domain", "length", 0):
-            return "must be above 0; a list gives the sides of a rectangle, and one number l the interval [0, l]"
+            return (
+                "must be above 0; a list gives the sides of a rectangle, and an interval needs `origin` and one length"
+            )
         case "literal_error" if key == ("sampler", "reject", "modes"):
             return "needs `extreme`, or a list of mode numbers such as [1]"
         case "literal_error":
