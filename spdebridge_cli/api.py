@@ -9,12 +9,11 @@ from typing import Any
 
 import yaml
 
-from .analysis.report import report_of
+from .commands import COMMANDS, report_of
 from .config.experiment import Experiment, load_experiment
 from .config.faults import suggest
 from .errors import InputError
 from .result import Result
-from .runs.budget import SECTIONS
 from .runs.driver import Options, run_command
 
 Source = Experiment | str | os.PathLike[str] | Mapping[str, Any]
@@ -42,13 +41,13 @@ def run(
 
     A result that cannot be trusted, such as a bridge that has not converged, comes with a `UserWarning`.
     """
-    for name, value, choices in (("command", command, list(SECTIONS)), ("backend", backend, ["numba", "numpy"])):
+    for name, value, choices in (("command", command, list(COMMANDS)), ("backend", backend, ["numba", "numpy"])):
         if value not in choices:
             raise InputError(f"unknown {name} {value!r}; {suggest(str(value), choices)}")
     if workers is not None and workers < 1:
         raise InputError(f"workers must be 1 or more, not {workers}")
     options = Options(None if output is None else Path(output), force, resume, workers, scheduler, backend)
-    result = run_command(command, load(experiment), options)
+    result = run_command(COMMANDS[command], load(experiment), options)
     report = report_of(result)
     for message in [report.verdict] * (not report.trusted) + report.warnings:
         warnings.warn(message, stacklevel=2)

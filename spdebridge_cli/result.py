@@ -80,5 +80,17 @@ class Result:
         return f"<Result of {self.attrs['command']}, {self.attrs['status']}: {self.path}>"
 
 
+def variables(result: Result, group: str) -> dict[str, dict[str, int]]:
+    """The arrays of a group in their order, without its axes, and for each the size of its dimensions by name."""
+    with result._open() as file:
+        if group not in file:
+            raise MissingArray(f"{result.path}: has no array under {group!r}")
+        return {
+            name: {axis[0].name.rpartition("/")[2]: size for axis, size in zip(array.dims, array.shape, strict=True)}
+            for name, array in file[group].items()
+            if not array.is_scale
+        }
+
+
 class MissingArray(InputError, KeyError):
     __str__ = InputError.__str__

@@ -11,6 +11,7 @@ import numpy as np
 import yaml
 
 from spdebridge_cli import load
+from spdebridge_cli.commands import COMMANDS
 from spdebridge_cli.config.problem.build import build_problem
 from spdebridge_cli.runs.driver import Options, run_command
 
@@ -66,7 +67,7 @@ def problem_of(base=WELL, **overrides):
 
 def sample(command, base=WELL, options=None, **overrides):
     options = {"output": Path(f"{next(_numbers)}.h5"), "workers": 1} | (options or {})
-    return run_command(command, load(changed(base, **overrides)), Options(**options))
+    return run_command(COMMANDS[command], load(changed(base, **overrides)), Options(**options))
 
 
 def launch(*arguments, **options):

@@ -9,8 +9,8 @@ import pytest
 from support import ROOT
 
 import spdebridge_cli
+from spdebridge_cli.commands import COMMANDS
 from spdebridge_cli.config.specs.schema import json_schema
-from spdebridge_cli.runs.budget import SECTIONS
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
@@ -31,7 +31,7 @@ def test_examples_run(cli, page):
             exec(code, {})
         for line in re.findall("^spdebridge (.*)", code, re.MULTILINE):
             arguments = shlex.split(line, comments=True)
-            outcome = cli(*arguments, *SHORT * (arguments[0] in SECTIONS and page != "tutorial.md"))
+            outcome = cli(*arguments, *SHORT * (arguments[0] in COMMANDS and page != "tutorial.md"))
             assert outcome.code == 0, (line, outcome)
 
 

@@ -4,6 +4,9 @@ from importlib.util import resolve_name
 
 from support import ROOT
 
+from spdebridge_cli.cli.sampling import HELP
+from spdebridge_cli.commands import COMMANDS
+
 PACKAGE = "spdebridge_cli"
 BASE = {"errors", "version"}
 MAY_IMPORT = {
@@ -13,7 +16,8 @@ MAY_IMPORT = {
     "result": BASE,
     "analysis": {"engine", "config", "result", *BASE},
     "runs": {"engine", "samplers", "config", "analysis", "result", *BASE},
-    "cli": {"config", "runs", "analysis", "result", *BASE},
+    "commands": {"engine", "samplers", "config", "analysis", "runs", "result", *BASE},
+    "cli": {"commands", "config", "runs", "analysis", "result", *BASE},
 }
 ONLY_IN = {"pydantic": {"config"}, "typer": {"cli"}, "rich": {"cli"}, "h5py": {"runs", "result"}, "numba": {"engine"}}
 
@@ -39,6 +43,16 @@ def test_imports_run_one_way():
             assert layer in ONLY_IN.get(top, {layer}), f"{module} imports {top}"
             if top == PACKAGE and layer in MAY_IMPORT:
                 assert rest[0] in {layer, *MAY_IMPORT[layer]}, f"{module} imports {rest[0]}"
+
+
+def test_only_a_commands_own_file_knows_its_name():
+    assert HELP.keys() == COMMANDS.keys()
+    for layer in ("runs", "analysis"):
+        for path in (ROOT / PACKAGE / layer).rglob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.Compare | ast.Dict | ast.Subscript | ast.MatchValue):
+                    texts = {part.value for part in ast.walk(node) if isinstance(part, ast.Constant)}
+                    assert not texts & COMMANDS.keys(), f"{path.name}:{node.lineno}"
 
 
 def test_there_are_no_cycles():

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,7 @@ class Diagnostics:
     mcse_sd: Floats
     pinned: NDArray[np.bool_]
     stuck: NDArray[np.bool_]  # for each chain
+    thinning: int
 
     def reaches(self, rhat: float = RHAT, ess: float = ESS) -> bool:
         good = (self.rhat <= rhat) & (self.ess_bulk >= ess) & (self.ess_tail >= ess)  # NaN fails
@@ -37,16 +39,16 @@ def thinning(chains: int, draws: int, values: int, wanted_ess: float = ESS) -> i
     return max(1, draws // enough)
 
 
-def diagnose(monitored: Floats, log_weight: Floats, moved: NDArray[np.bool_]) -> Diagnostics:
-    """`monitored` is (chain, draw, group, value); round-off is judged against the largest value of a group."""
+def diagnose(groups: Sequence[Floats], log_weight: Floats, moved: NDArray[np.bool_], every: int = 1) -> Diagnostics:
+    """A group is (chain, draw, value), and round-off is judged against its largest value. `every` is the thinning."""
     from arviz_stats.base import array_stats
 
-    chains, draws, groups, width = monitored.shape
-    table, pinned = np.full((5, groups * width + 1), np.nan), np.zeros(groups * width + 1, dtype=bool)
+    (chains, draws), widths = log_weight.shape, [group.shape[2] for group in groups]
+    table, pinned = np.full((5, sum(widths) + 1), np.nan), np.zeros(sum(widths) + 1, dtype=bool)
     stuck = ~moved
     if draws >= FEWEST_DRAWS:
-        round_off = np.append(np.repeat(1e-11 * np.abs(monitored).max(axis=(0, 1, 3)), width), 1e-9)
-        for i, series in enumerate([*np.moveaxis(monitored.reshape(chains, draws, -1), -1, 0), log_weight]):
+        round_off = np.append(np.repeat([1e-11 * np.abs(group).max() for group in groups], widths), 1e-9)
+        for i, series in enumerate([*np.moveaxis(np.concatenate(groups, axis=2), -1, 0), log_weight]):
             if not np.isfinite(series).all():
                 continue
             if (spread := np.ptp(series)) <= round_off[i]:
@@ -64,7 +66,7 @@ def diagnose(monitored: Floats, log_weight: Floats, moved: NDArray[np.bool_]) ->
             if (np.ptp(series, axis=1) == 0).any():  # the library credits a constant with full ESS
                 table[1:3, i] = np.minimum(table[1:3, i], chains)
     rhat, bulk, tail, mcse_mean, mcse_sd = table
-    return Diagnostics(rhat, bulk, tail, mcse_mean, mcse_sd, pinned, stuck)
+    return Diagnostics(rhat, bulk, tail, mcse_mean, mcse_sd, pinned, stuck, every)
 
 
 @dataclass(frozen=True)

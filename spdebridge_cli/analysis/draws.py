@@ -8,6 +8,15 @@ from ..engine.arrays import Floats
 from ..result import Result
 
 
+def is_weighted(result: Result) -> bool:
+    """Whether the draws count by their weights. A chain has log weights too, but has already accounted for them."""
+    return "diagnostics/pareto_k" in result
+
+
+def has_chains(result: Result) -> bool:
+    return "diagnostics/rhat" in result
+
+
 class StoredPaths:
     def __init__(self, result: Result) -> None:
         self.result = result
@@ -17,7 +26,7 @@ class StoredPaths:
         self._basis = result["paths/basis"]
         self.truth = result.read("truth/modes") if "truth/modes" in result else None
         self.weights = None
-        if result.attrs["command"] == "guide" and len(self.draws):
+        if is_weighted(result) and len(self.draws):
             log_weight = result["sample_stats/log_weight"][0, self.draws]
             self.weights = np.exp(log_weight - log_weight.max())
 

@@ -24,12 +24,16 @@ def probabilities(text: str) -> list[float]:
     return values
 
 
+def lacks_quantiles(result: Result) -> bool:
+    return "posterior/y" not in result and not result["paths/draw"].size
+
+
 def tidy_table(result: Result, levels: list[float]) -> Iterator[list[Any]]:
     """The header, then the rows."""
     statistics = ["mean", "sd", *(f"q{100 * level:g}" for level in levels)]
     if result.attrs["draws"] == 0 or result.attrs.get("kept") == 0:
         raise InputError(f"{result.path}: holds no draws, so there is nothing to export; `spdebridge summary` says why")
-    if result.attrs["command"] == "cpm":
+    if "posterior/y" in result:
         yield ["component", *statistics]
         for i, y in enumerate(np.moveaxis(result["posterior/y"], -1, 0), 1):
             yield [i, float(y.mean()), float(y.std()), *np.quantile(y, levels).tolist()]

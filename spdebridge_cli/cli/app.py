@@ -70,9 +70,10 @@ def check(files: Files, settings: Settings = None, as_json: Json = False) -> Non
         from ..config.experiment import load_experiment
 
         experiment = load_experiment(file, settings or [])
+        from ..commands import COMMANDS
         from ..runs.preflight import preflight
 
-        found = preflight(experiment)
+        found = preflight(experiment, COMMANDS.values())
         if as_json:
             terminal.print_json({"file": str(file), **found.as_json()})
         else:
@@ -97,7 +98,7 @@ def schema() -> None:
 @app.command(rich_help_panel="Read results")
 def summary(results: Results, as_json: Json = False) -> None:
     """Print the end-of-run table again."""
-    from ..analysis.report import report_of
+    from ..commands import report_of
     from ..result import Result
 
     def summarise(path: Path) -> int:
@@ -118,8 +119,10 @@ def plot(
 
     opened = [Result(path) for path in results]
     from ..analysis.figures.gallery import draw_all
+    from ..commands import report_of
 
-    for path in draw_all(opened, folder, kind.value, terminal.warn):
+    reports = {result: report_of(result) for result in opened}
+    for path in draw_all(reports, folder, kind.value, terminal.warn):
         terminal.say(str(path))
 
 
@@ -133,8 +136,8 @@ def export(
     force: Force = False,
 ) -> None:
     """Write mean, sd and quantiles as a tidy CSV."""
-    from ..analysis.export import probabilities, tidy_table, write_csv
-    from ..analysis.report import report_of
+    from ..analysis.export import lacks_quantiles, probabilities, tidy_table, write_csv
+    from ..commands import report_of
     from ..result import Result
 
     opened = Result(result)
@@ -146,7 +149,7 @@ def export(
         terminal.say(str(output))
     if not (report := report_of(opened)).trusted:
         terminal.warn(f"{result}: {report.verdict}")
-    if opened.attrs["command"] != "cpm" and not opened["paths/draw"].size:
+    if lacks_quantiles(opened):
         terminal.warn(f"{result}: holds no whole paths, so the quantiles are empty; raise output.paths")
 
 

@@ -74,13 +74,13 @@ def sampling_command(command: str) -> Callable[..., None]:
 
             experiment = load_experiment(file, settings or [], {} if seed is None else {"seed": seed})
             # Imported only now, so that a mistake in the file is reported at once.
-            from ..analysis.report import report_of
+            from ..commands import COMMANDS, report_of
             from ..runs.driver import Interrupted, Options, run_command
 
             options = Options(Path(output) if output else None, force, resume, workers, scheduler, backend.value)
             try:
                 with terminal.progress_display(f"{command} {file.name}", quiet) as show:
-                    report = report_of(run_command(command, experiment, options, show, announce))
+                    report = report_of(run_command(COMMANDS[command], experiment, options, show, announce))
             except Interrupted as interruption:
                 terminal.print_report(report_of(interruption.result), as_json, quiet)
                 raise typer.Exit(128 + interruption.number) from None

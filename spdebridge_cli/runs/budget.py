@@ -14,9 +14,34 @@ from ..config.specs.kinds import as_tuple
 from ..config.specs.observation import Projection
 from .workspace import Workspace
 
-# The sampling commands, and their keys under `sampler`. The order numbers their random streams.
-SECTIONS = {"forward": "forward", "guide": "guide", "reject-sample": "reject", "bridge": "bridge", "cpm": "cpm"}
 PROCESS = 200e6  # bytes of an interpreter with the libraries loaded
+
+
+class Sizes(NamedTuple):
+    times: int
+    modes: int
+    points: int
+    components: int  # of the observation
+    values: int  # observed, over all times
+
+    @classmethod
+    def of(cls, spec: ExperimentSpec) -> "Sizes":
+        modes, points = (math.prod(as_tuple(sizes)) for sizes in (spec.grid.modes, spec.grid.points))
+        components = spec.observation.components if spec.observation else 0
+        values = components * len(spec.observation.times or ()) if spec.observation else 0
+        return cls((spec.grid.steps or 1) + 1, modes, points, components, values)
+
+
+class Demand(NamedTuple):
+    """What a command asks for, in counts."""
+
+    draws: int  # over all chains
+    sweeps: float  # roughly
+    recorded: int  # numbers for each draw
+    paths: int  # whole paths on disk at once
+    states: int  # arrays of a path's size that last from task to task
+    tables: int  # numbers in the guide
+    most_workers: float
 
 
 class Needs(NamedTuple):
@@ -24,7 +49,26 @@ class Needs(NamedTuple):
 
     memory: dict[str, float]
     disk: dict[str, float]
-    sweeps: float  # a rough count
+
+
+def guide_size(spec: ExperimentSpec) -> int:
+    assert spec.observation is not None
+    sizes = Sizes.of(spec)
+    rank = 1 if isinstance(spec.observation.operator, Projection) else min(sizes.values, sizes.modes + sizes.components)
+    return 3 * sizes.times * rank * sizes.modes
+
+
+def batch_demand(spec: ExperimentSpec, draws: int, *, recorded: int, tables: int = 0) -> Demand:
+    return Demand(draws, draws, recorded, min(spec.output.paths, draws), 4, tables, math.inf)
+
+
+def chain_demand(
+    spec: ExperimentSpec, draws: int, *, sweeps: float, monitored: int, tables: int, innovations: int = 1
+) -> Demand:
+    """`draws`, `sweeps` and the sets of `innovations` are those of one chain."""
+    chains = spec.sampler.chains
+    paths = 2 * chains * min(spec.output.paths, draws)  # among the records, and in the result
+    return Demand(chains * draws, chains * sweeps, monitored + 3, paths, chains * (6 + innovations), tables, chains)
 
 
 def in_units(count: float) -> str:
@@ -32,36 +76,22 @@ def in_units(count: float) -> str:
     return f"{count / 1000**power:.3g} {' kMGT'[power]}B"
 
 
-def needs(command: str, spec: ExperimentSpec, workers: int) -> Needs:
-    settings, observation = getattr(spec.sampler, SECTIONS[command]), spec.observation
-    J, M = (math.prod(as_tuple(sizes)) for sizes in (spec.grid.modes, spec.grid.points))
-    N, k = (spec.grid.steps or 1) + 1, observation.components if observation else 0
-    values = k * len(observation.times or ()) if observation else 0
-    markov = command in ("bridge", "cpm")
-    chains, particles = spec.sampler.chains if markov else 1, getattr(settings, "particles", 1)
-    copies = workers + 1
-    states = chains * (6 + particles) if markov else 4
-    tables = k * J
-    if observation and command not in ("forward", "reject-sample"):
-        rank = min(values, J + k)
-        tables += (
-            3 * N * (J if isinstance(observation.operator, Projection) else rank * J) + (command == "cpm") * N * J * k
-        )
+def needs(spec: ExperimentSpec, demand: Demand, section: str, workers: int) -> Needs:
+    """`section` is the command's key under `sampler`."""
+    N, J, M, k, _ = Sizes.of(spec)
+    copies, draws_key = workers + 1, f"sampler.{section}.draws"
     matrix = M * M if spec.spde.coupling and len(spec.spde.domain.lengths) == 1 else 0
-    per_draw = {"forward": values + 1, "guide": 2, "reject-sample": 0, "bridge": 103, "cpm": k + 3}[command]
-    draws_key = f"sampler.{SECTIONS[command]}.draws"
     memory = {
-        "grid": copies * PROCESS + 8.0 * N * M * (20 * copies + 3 * states) + 8.0 * 5 * matrix * copies,
-        "observation": 8.0 * tables * copies,
-        draws_key: 8.0 * settings.draws * chains * (0 if command == "reject-sample" else 3),
+        "grid": copies * PROCESS + 8.0 * N * M * (20 * copies + 3 * demand.states) + 8.0 * 5 * matrix * copies,
+        "observation": 8.0 * (k * J + demand.tables) * copies,
+        draws_key: 8.0 * 3 * demand.draws if demand.recorded else 0.0,
     }
     disk = {  # records and the result lie side by side at the end
-        "grid": 8.0 * (J * M + 2 * N * M * states),
-        "output.paths": 8.0 * (1 + markov) * chains * min(spec.output.paths, settings.draws) * N * J,
-        draws_key: 8.0 * 2 * chains * settings.draws * per_draw,
+        "grid": 8.0 * (J * M + 2 * N * M * demand.states),
+        "output.paths": 8.0 * demand.paths * N * J,
+        draws_key: 8.0 * 2 * demand.draws * demand.recorded,
     }
-    hmc = command == "bridge" and settings.method == "hmc"
-    return Needs(memory, disk, chains * (settings.draws + getattr(settings, "warmup", 0)) * (20 if hmc else particles))
+    return Needs(memory, disk)
 
 
 def memory_limit() -> int:

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import math
 import secrets
 import signal
 import threading
@@ -19,16 +18,16 @@ import numpy as np
 from ..analysis.stability import stiffness
 from ..config.experiment import Experiment
 from ..config.faults import Fault
+from ..config.problem.build import build_problem
 from ..config.problem.model import blow_up_message
 from ..config.problem.resolution import resolution_cautions
-from ..config.specs.kinds import as_tuple
 from ..errors import InputError, RunError
 from ..result import FORMAT_VERSION, Result
 from ..samplers.target import ATTEMPTS, NoStart
 from ..version import __version__
 from . import budget
 from .archive import pack
-from .commands import check_command, make_job
+from .command import Command
 from .job import Progress, Task
 from .layout import write_data
 from .netcdf import Group, new_file
@@ -78,12 +77,13 @@ def _deferred_signals() -> Iterator[list[int]]:
 
 class _Run:
     def __init__(
-        self, command: str, experiment: Experiment, backend: str, workspace: Workspace, earlier: Earlier | None
+        self, command: Command, experiment: Experiment, backend: str, workspace: Workspace, earlier: Earlier | None
     ) -> None:
         self.command, self.experiment, self.backend, self.workspace = command, experiment, backend, workspace
         self.began = time.monotonic() - (earlier.state["seconds"] if earlier else 0)
         self.records = earlier.source if earlier and isinstance(earlier.source, Records) else workspace.fresh_records()
-        self.problem, self.job = make_job(command, experiment.spec, backend, self.records)
+        self.problem = build_problem(experiment.spec, command.needs_slopes(experiment.spec))
+        self.job = command.job(experiment.spec, self.problem, backend, self.records)
         self.warnings = experiment.warnings(resolution_cautions(experiment.spec, self.problem.model))
         if earlier:
             if isinstance(earlier.source, Result):
@@ -93,7 +93,7 @@ class _Run:
     def state(self) -> dict[str, Any]:
         return {
             "version": STATE_VERSION,
-            "command": self.command,
+            "command": self.command.name,
             "backend": self.backend,
             "identity": identity(self.command, self.experiment.spec),
             "seconds": time.monotonic() - self.began,
@@ -127,7 +127,7 @@ class _Run:
             file.attrs.update(
                 format_version=FORMAT_VERSION,
                 spdebridge_version=__version__,
-                command=self.command,
+                command=self.command.name,
                 config=self.experiment.to_yaml(),
                 seed=str(self.experiment.spec.seed),
                 status="complete" if self.job.finished else "interrupted",
@@ -146,8 +146,8 @@ class _Run:
         return Result(path)
 
 
-def _output_path(command: str, experiment: Experiment, options: Options) -> Path:
-    output = options.output or Path("runs", f"{experiment.name}.{command}.h5")
+def _output_path(command: Command, experiment: Experiment, options: Options) -> Path:
+    output = options.output or Path("runs", f"{experiment.name}.{command.name}.h5")
     output = output.resolve() if output.is_symlink() else output
     unfit = str(output) == "-" or output.suffix.lower() in (".yaml", ".yml", ".csv")
     if unfit or (output.exists() and not output.is_file()):
@@ -155,14 +155,14 @@ def _output_path(command: str, experiment: Experiment, options: Options) -> Path
     return output
 
 
-def _worker_count(command: str, experiment: Experiment, options: Options) -> int:
-    if options.scheduler or options.workers:
-        return 1 if options.scheduler else min(options.workers or 1, 4 * available_cores())
-    grid = experiment.spec.grid
-    cells = (grid.steps or 1) * max(100, math.prod(as_tuple(grid.points)))
-    work = budget.needs(command, experiment.spec, 1).sweeps * cells * (30 if options.backend == "numpy" else 1)
-    most = experiment.spec.sampler.chains if command in ("bridge", "cpm") else math.inf
-    return 1 if work < SMALL_RUN else int(min(available_cores(), most))
+def _worker_count(demand: budget.Demand, sizes: budget.Sizes, options: Options) -> int:
+    if options.scheduler:
+        return 1
+    if options.workers:
+        return min(options.workers, 4 * available_cores())
+    slowdown = 30 if options.backend == "numpy" else 1
+    work = demand.sweeps * (sizes.times - 1) * max(100, sizes.points) * slowdown
+    return 1 if work < SMALL_RUN else int(min(available_cores(), demand.most_workers))
 
 
 def _status(path: Path) -> str | None:
@@ -207,7 +207,7 @@ def _seeded(experiment: Experiment, earlier: Earlier | None, announce: Callable[
 
 
 def run_command(
-    command: str,
+    command: Command,
     experiment: Experiment,
     options: Options,
     show: Callable[[Progress], None] = lambda _: None,
@@ -216,9 +216,10 @@ def run_command(
     output = options.output
     try:
         output = _output_path(command, experiment, options)
-        check_command(command, experiment.spec)
-        workers = _worker_count(command, experiment, options)
-        needs = budget.needs(command, experiment.spec, workers)
+        command.check(experiment.spec)
+        demand = command.demand(experiment.spec)
+        workers = _worker_count(demand, budget.Sizes.of(experiment.spec), options)
+        needs = budget.needs(experiment.spec, demand, command.section, workers)
         budget.check_memory(needs)
         workspace = Workspace(output)
         with workspace.locked(), one_blas_thread():

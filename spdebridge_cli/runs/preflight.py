@@ -1,5 +1,6 @@
 """`spdebridge check`: all that can be said about an experiment without sampling it."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from ..engine.guide import no_guide
 from ..engine.model import Model
 from ..engine.reference import Engine
 from . import budget
-from .commands import check_command
+from .command import Command
 from .workers import available_cores
 
 FAR_MODES = 2**20
@@ -82,26 +83,32 @@ def _pilot(model: Model) -> tuple[bool, str | None]:
     return True, step_warning(stiffness(model, engine.field()[None]))
 
 
-def _needs(spec: ExperimentSpec, warnings: list[str]) -> dict[str, budget.Needs]:
-    needs = {}
-    for command in budget.SECTIONS:
+def _check_room_to_build(spec: ExperimentSpec) -> None:
+    one_path = budget.batch_demand(spec, 1, recorded=0)
+    budget.check_memory(budget.needs(spec, one_path, section="", workers=1))
+
+
+def _needs(spec: ExperimentSpec, commands: Collection[Command], warnings: list[str]) -> dict[str, budget.Needs]:
+    """Of the commands that can run the experiment."""
+    found = {}
+    for command in commands:
         try:
-            check_command(command, spec)
+            command.check(spec)
         except Fault:
             continue
-        needs[command] = budget.needs(command, spec, available_cores())
+        needs = found[command.name] = budget.needs(spec, command.demand(spec), command.section, available_cores())
         try:
-            budget.check_memory(needs[command])
-            budget.check_disk(needs[command], Path("runs", "result.h5"))
+            budget.check_memory(needs)
+            budget.check_disk(needs, Path("runs", "result.h5"))
         except Fault as fault:
-            warnings.append(f"{command}: {dotted(fault.key)}: {fault}")
-    return needs
+            warnings.append(f"{command.name}: {dotted(fault.key)}: {fault}")
+    return found
 
 
-def preflight(experiment: Experiment) -> Preflight:
+def preflight(experiment: Experiment, commands: Collection[Command]) -> Preflight:
     spec = experiment.spec
     try:
-        budget.check_memory(budget.needs("forward", spec, 1))
+        _check_room_to_build(spec)
         model = build_model(spec)
         a, q = spectra(spec.spde, _far_wave_numbers(model.basis))
         findings = [assumptions.trace_class(a, q, model.horizon)]
@@ -115,4 +122,4 @@ def preflight(experiment: Experiment) -> Preflight:
     findings += [bounded, assumptions.lipschitz_drift(model), assumptions.whitened_drift(model, q, bounded)]
     runnable, warning = _pilot(model)
     warnings = experiment.warnings(resolution_cautions(spec, model)) + ([warning] if warning else [])
-    return Preflight(findings, _needs(spec, warnings), warnings, runnable)
+    return Preflight(findings, _needs(spec, commands, warnings), warnings, runnable)

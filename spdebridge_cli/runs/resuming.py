@@ -10,7 +10,7 @@ from ..config.specs.experiment import ExperimentSpec
 from ..errors import InputError
 from ..result import Result
 from .archive import unpack
-from .budget import SECTIONS
+from .command import Command
 from .workspace import UNREADABLE, Records, Workspace
 
 # Raise this with any change to the samplers' states or random streams: such a run could not go on bit for bit.
@@ -22,11 +22,10 @@ class Earlier(NamedTuple):
     source: Records | Result
 
 
-def identity(command: str, spec: ExperimentSpec) -> dict[str, Any]:
+def identity(command: Command, spec: ExperimentSpec) -> dict[str, Any]:
     """The settings that shape this command's result."""
     data = spec.model_dump(mode="json")
-    shared = {"chains": command in ("bridge", "cpm"), "guiding": command in ("guide", "bridge", "cpm")}
-    data["sampler"] = {k: v for k, v in data["sampler"].items() if k == SECTIONS[command] or shared.get(k)}
+    data["sampler"] = {key: data["sampler"][key] for key in (*command.shared_keys, command.section)}
     del data["output"]["checkpoint_seconds"]
     return data
 
@@ -39,17 +38,17 @@ def _differences(old: Any, new: Any, key: Key = ()) -> Iterator[tuple[Key, Any, 
         yield key, old, new
 
 
-def check_same_run(state: dict[str, Any], command: str, backend: str, experiment: Experiment, output: Path) -> None:
+def check_same_run(state: dict[str, Any], command: Command, backend: str, experiment: Experiment, output: Path) -> None:
     anew = "or start again with --force or another -o"
     if state["version"] != STATE_VERSION:
         raise InputError(f"{output}: was begun by a release that samples differently; resume with that one, {anew}")
-    for flag, now in (("command", command), ("backend", backend)):
+    for flag, now in (("command", command.name), ("backend", backend)):
         if state[flag] != now:
             raise InputError(f"{output}: was run with the {flag} {state[flag]}, not {now}; use that, {anew}")
     faults = [
         Fault(key, f"was {shown(old)} in {output}, and is now {shown(new)}; change it back to resume, {anew}")
         for key, old, new in _differences(state["identity"], identity(command, experiment.spec))
-        if not (key == ("sampler", SECTIONS[command], "draws") and new > old)
+        if not (key == ("sampler", command.section, "draws") and new > old)
     ]
     if faults:
         raise experiment.origins.report(faults)

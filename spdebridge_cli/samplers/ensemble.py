@@ -21,6 +21,11 @@ def window(rows: Floats, steps: Indices, centre: Floats | float = np.nan, tolera
     return Readout(rows, steps, low, high)
 
 
+def no_window(model: Model) -> Readout:
+    """Read nothing, and keep every path."""
+    return window(np.zeros((0, model.basis.modes)), np.zeros(0, dtype=np.int64))
+
+
 class Paths:
     def __init__(self, target: Target, readout: Readout, seed: int, family: int) -> None:
         self.readout, self.seed, self.family = readout, seed, family

@@ -13,7 +13,7 @@ def noise(*shape):
 def verdict(change=lambda values: None, chains=4, moved=True):
     values = noise(chains, 1000, 1, 3)
     change(values)
-    return diagnose(values, np.zeros((chains, 1000)), np.full(chains, moved)).reaches()
+    return diagnose([values[:, :, 0]], np.zeros((chains, 1000)), np.full(chains, moved)).reaches()
 
 
 def test_independent_draws_pass_with_a_constant_weight_and_a_pinned_value():
@@ -33,7 +33,7 @@ def test_ess_of_an_autoregression():
     from scipy.signal import lfilter
 
     series = lfilter([1], [1, -0.8], noise(4, 20_000))
-    found = diagnose(1e-20 * series[..., None, None], series, np.ones(4, dtype=bool))
+    found = diagnose([1e-20 * series[..., None]], series, np.ones(4, dtype=bool))
     np.testing.assert_allclose(found.ess_bulk, 80_000 / 9, rtol=0.15)
     np.testing.assert_allclose(found.mcse_mean, np.array([1e-20, 1]) * 5 / np.sqrt(80_000), rtol=0.15)
 

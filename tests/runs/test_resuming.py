@@ -7,10 +7,9 @@ import pytest
 from support import assert_same_arrays, changed, sample, written
 
 from spdebridge_cli import InputError, Result, load
+from spdebridge_cli.commands import COMMANDS
 from spdebridge_cli.engine.noise import BATCH, CHAIN, TRUTH, stream
 from spdebridge_cli.runs.driver import Interrupted, Options, run_command
-
-COMMANDS = {"forward": "forward", "guide": "guide", "reject-sample": "reject", "bridge": "bridge", "cpm": "cpm"}
 
 
 def lengths(command):
@@ -19,7 +18,7 @@ def lengths(command):
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_an_extended_run_equals_an_unbroken_one(command):
-    key, (short, long) = f"sampler__{COMMANDS[command]}__draws", lengths(command)
+    key, (short, long) = f"sampler__{COMMANDS[command].section}__draws", lengths(command)
     first = sample(command, **{key: short})
     sample(command, options={"output": first.path, "resume": True}, **{key: long})
     assert_same_arrays(first.path, sample(command, **{key: long}).path)
@@ -42,7 +41,7 @@ class Crash(Exception):
 @pytest.mark.parametrize("backend", ["numba", "numpy"])
 def test_a_run_that_crashes_again_and_again_equals_an_unbroken_one(command, backend):
     """Slices of one iteration, and a crash after every few, so that each part of warm-up is saved and read back."""
-    draws = {f"sampler__{COMMANDS[command]}__draws": 20 if command in ("bridge", "cpm") else 20_000}
+    draws = {f"sampler__{COMMANDS[command].section}__draws": 20 if command in ("bridge", "cpm") else 20_000}
     settings = draws | {"sampler__chains": 1, "sampler__bridge__warmup": 80, "seed": 5}
     experiment, crashes = load(changed(**settings, output__checkpoint_seconds=1e-9)), 0
     while not Path("broken.h5").exists():
@@ -53,7 +52,12 @@ def test_a_run_that_crashes_again_and_again_equals_an_unbroken_one(command, back
                 raise Crash
 
         try:
-            run_command(command, experiment, Options(Path("broken.h5"), resume=True, workers=1, backend=backend), crash)
+            run_command(
+                COMMANDS[command],
+                experiment,
+                Options(Path("broken.h5"), resume=True, workers=1, backend=backend),
+                crash,
+            )
         except Crash:
             crashes += 1
     assert crashes >= 3
@@ -129,13 +133,13 @@ def test_a_checkpoint_does_not_grow_with_the_run_and_damage_to_it_is_named():
             raise Crash
 
     with pytest.raises(Crash):
-        run_command("bridge", experiment, Options(Path("a.h5"), workers=1), measure)
+        run_command(COMMANDS["bridge"], experiment, Options(Path("a.h5"), workers=1), measure)
     assert sizes[-1] < 1.05 * sizes[len(sizes) // 4]
     with pytest.raises(InputError, match="unfinished run"):
-        run_command("bridge", experiment, Options(Path("a.h5")))
+        run_command(COMMANDS["bridge"], experiment, Options(Path("a.h5")))
     next(Path().glob("a.h5.checkpoint/*/log_weight.0")).write_bytes(b"")
     with pytest.raises(InputError, match="state is damaged"):
-        run_command("bridge", experiment, Options(Path("a.h5"), resume=True))
+        run_command(COMMANDS["bridge"], experiment, Options(Path("a.h5"), resume=True))
 
 
 def test_chains_batches_and_the_truth_have_their_own_streams():
@@ -152,7 +156,9 @@ def test_chains_batches_and_the_truth_have_their_own_streams():
 @pytest.mark.parametrize("command", COMMANDS)
 def test_a_signal_before_the_first_draw_leaves_a_readable_result(cli, command):
     with pytest.raises(Interrupted):
-        run_command(command, load(changed()), Options(Path("a.h5")), lambda _: signal.raise_signal(signal.SIGTERM))
+        run_command(
+            COMMANDS[command], load(changed()), Options(Path("a.h5")), lambda _: signal.raise_signal(signal.SIGTERM)
+        )
     assert "Interrupted" in cli("summary", "a.h5").out
     assert cli("plot", "a.h5").code == 0
     assert_same_arrays(sample(command, options={"output": Path("a.h5"), "resume": True}).path, sample(command).path)

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from ...errors import InputError
 from ...result import Result
 from ..draws import StoredPaths
-from ..report import report_of, settings
+from ..report import Report, settings
 from . import fields, series
 from .style import SETTINGS
 
@@ -25,19 +25,19 @@ _SINGLE = {
     "traces": series.traces,
     "weights": series.weights,
 }
-# The two commands, the array that must match, and the figure.
+# What each of two results holds, the array that must match, and the figure.
 _PAIRS = {
-    "rejection": ("bridge", "reject-sample", "observed_data/y", series.bridge_beside_rejection),
-    "qq": ("cpm", "forward", "constant_data/operator", series.quantile_plot),
+    "rejection": ("posterior/field", "kept/draw", "observed_data/y", series.bridge_beside_rejection),
+    "qq": ("posterior/y", "prior/y", "constant_data/operator", series.quantile_plot),
 }
 
 
-def _caveat(result: Result) -> str:
+def _caveat(result: Result, report: Report) -> str:
     if result.attrs["status"] != "complete":
         return " (interrupted)"
     if result.attrs.get("converged") == 0:
         return " (not converged)"
-    return "" if report_of(result).trusted else " (not reliable)"
+    return "" if report.trusted else " (not reliable)"
 
 
 def _belong_together(first: Result, second: Result, shared: str) -> bool:
@@ -49,33 +49,35 @@ def _belong_together(first: Result, second: Result, shared: str) -> bool:
     return same_model and bool(same_time) and np.array_equal(first[shared], second[shared], equal_nan=True)
 
 
-def _figures(results: list[Result], warn: Callable[[str], None]) -> Iterator[tuple[str, str, Figure]]:
+def _figures(titles: dict[Result, str], warn: Callable[[str], None]) -> Iterator[tuple[str, str, Figure]]:
     """File stem, title, figure."""
-    for result in results:
-        paths, title = StoredPaths(result), result.path.stem + _caveat(result)
+    for result, title in titles.items():
+        paths = StoredPaths(result)
         if not len(paths.draws):
             warn(f"{result.path}: holds no whole paths, so some figures are left out")
         for name, draw in _SINGLE.items():
             if figure := draw(paths):
                 yield f"{result.path.stem}.{name}", title, figure
-    for name, (*commands, shared, compare) in _PAIRS.items():
-        groups = [[result for result in results if result.attrs["command"] == command] for command in commands]
+    for name, (*arrays, shared, compare) in _PAIRS.items():
+        groups = [[result for result in titles if array in result] for array in arrays]
         pairs = [pair for pair in itertools.product(*groups) if _belong_together(pair[0], pair[1], shared)]
         if all(groups) and not pairs:
-            warn(f"the {' and '.join(commands)} results differ in their model, grid or data, so are not compared")
+            commands = " and ".join(group[0].attrs["command"] for group in groups)
+            warn(f"the {commands} results differ in their model, grid or data, so are not compared")
         for first, second in pairs:
             stem = first.path.stem if len(groups[1]) == 1 else f"{first.path.stem}.{second.path.stem}"
-            yield f"{stem}.{name}", f"{first.path.stem}{_caveat(first)} and {second.path.stem}", compare(first, second)
+            yield f"{stem}.{name}", f"{titles[first]} and {second.path.stem}", compare(first, second)
 
 
-def draw_all(results: list[Result], folder: Path, suffix: str, warn: Callable[[str], None]) -> list[Path]:
-    if len({result.path.stem for result in results}) < len(results):
+def draw_all(reports: dict[Result, Report], folder: Path, suffix: str, warn: Callable[[str], None]) -> list[Path]:
+    if len({result.path.stem for result in reports}) < len(reports):
         raise InputError("two of these results have the same name, so their figures would too; rename one")
     folder.mkdir(parents=True, exist_ok=True)
+    titles = {result: result.path.stem + _caveat(result, report) for result, report in reports.items()}
     written = []
     with matplotlib.rc_context(SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        for stem, title, figure in _figures(results, warn):
+        for stem, title, figure in _figures(titles, warn):
             figure.suptitle(title)
             written.append(folder / f"{stem}.{suffix}")
             figure.savefig(written[-1])

@@ -9,8 +9,8 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from ...result import Result
-from ..draws import StoredPaths
-from ..report import monitored_names, monitored_series
+from ..draws import StoredPaths, has_chains, is_weighted
+from ..monitored import monitored_values
 from .style import BLUE, CYCLE, ORANGE, panels, shared_legend
 
 MOST_LINES = 100
@@ -23,7 +23,7 @@ def _extreme_modes(paths: StoredPaths) -> list[int]:
 
 
 def _draw_modes(figure: Figure, row: Any, paths: StoredPaths, modes: list[int]) -> None:
-    in_order = paths.result.attrs["command"] in ("bridge", "cpm")
+    in_order = has_chains(paths.result)
     scale = ScalarMappable(Normalize(0, paths.result.attrs["draws"]), colormaps["viridis_r"])
     chains = len(paths.modes)
     for panel, mode in zip(row, modes, strict=True):
@@ -50,26 +50,26 @@ def mode_paths(paths: StoredPaths) -> Figure | None:
 def traces(paths: StoredPaths) -> Figure | None:
     """The log weight, and the monitored values with the worst and the median R-hat."""
     result = paths.result
-    if "diagnostics/rhat" not in result or not result.attrs["draws"]:
+    if not has_chains(result) or not result.attrs["draws"]:
         return None
-    rhat, names = result["diagnostics/rhat"], monitored_names(result)
+    rhat, monitored = result["diagnostics/rhat"], monitored_values(result)
     ranked = np.argsort(-np.nan_to_num(rhat[:-1])).tolist()
     shown = list(dict.fromkeys([len(rhat) - 1, ranked[0], ranked[len(ranked) // 2]]))
     figure, grid = panels(len(shown), 1, width=7, height=1.8, sharex=True)
     every = max(1, result.attrs["draws"] // 2000)
     for (panel,), index in zip(grid, shown, strict=True):
-        for chain, values in enumerate(monitored_series(result, index)):
+        for chain, values in enumerate(monitored[index].read(result)):
             style = {"color": CYCLE[chain % len(CYCLE)], "label": f"chain {chain}" if chain < len(CYCLE) else None}
             panel.plot(np.arange(len(values))[::every], values[::every], lw=0.5, alpha=0.8, **style)
         judged = f", R-hat {rhat[index]:.3f}" if np.isfinite(rhat[index]) else ""
-        panel.set(title=names[index] + judged, ylabel="value")
+        panel.set(title=monitored[index].name + judged, ylabel="value")
     grid[-1, 0].set_xlabel("draw")
     shared_legend(figure)
     return figure
 
 
 def weights(paths: StoredPaths) -> Figure | None:
-    if paths.result.attrs["command"] != "guide" or not paths.result.attrs["draws"]:
+    if not is_weighted(paths.result) or not paths.result.attrs["draws"]:
         return None
     log_weight = np.sort(paths.result["sample_stats/log_weight"][0])[::-1]
     log_weight = log_weight[np.isfinite(log_weight)]

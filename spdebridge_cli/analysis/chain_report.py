@@ -1,0 +1,120 @@
+"""The part of the report that all commands with Markov chains share: diagnostics, the verdict, and advice."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..engine.arrays import Floats
+from ..result import Result
+from .diagnostics import ESS, FEWEST_DRAWS, RHAT
+from .monitored import monitored_values
+from .report import Report
+
+
+@dataclass
+class Cures:
+    """What a command knows about chains that have not converged."""
+
+    draws_key: str
+    better_method: str | None = None
+    stopped_early: str | None = None  # replaces the advice to run longer
+
+
+def _over_known(statistic: Callable[[Floats], Any], values: Floats) -> float:
+    known = values[~np.isnan(values)]
+    return float(statistic(known)) if known.size else math.nan
+
+
+def _disagreement(result: Result, rhat: Floats) -> str:
+    worst = monitored_values(result)[int(np.nanargmax(rhat))]
+    means = ", ".join(f"{mean:.3g}" for mean in worst.read(result).mean(axis=1))
+    return (
+        f"The chains disagree on {np.count_nonzero(rhat > RHAT)} of {len(rhat)} monitored values, most on"
+        f" {worst.name}: R-hat {np.nanmax(rhat):.3f}, chain means {means}."
+    )
+
+
+def _advice(result: Result, cures: Cures, rhat: Floats, least_ess: float) -> list[str]:
+    stuck, draws = result["diagnostics/stuck"], result.attrs["draws"]
+    if draws < FEWEST_DRAWS:
+        return [f"Too few draws to judge. Raise {cures.draws_key}, and add --resume."]
+    advice = []
+    if len(stuck) == 1:
+        advice.append("A single chain cannot show convergence. Set sampler.chains to 4.")
+    if stuck.any():
+        cure = "Lower a fixed step, or leave it out and allow a longer warm-up."
+        return [*advice, f"Chain(s) {', '.join(map(str, np.flatnonzero(stuck)))} never moved. {cure}"]
+    if len(stuck) > 1 and (np.isnan(rhat) & (result["diagnostics/pinned"] == 0)).any():
+        advice.append("Some monitored values are not finite or hardly change, so they cannot be judged.")
+    worst_rhat = float(np.nanmax(rhat, initial=1))
+    if worst_rhat > RHAT:
+        advice.append(_disagreement(result, rhat))
+    if cures.better_method:
+        advice.append(cures.better_method)
+    elif worst_rhat > 1.1 and draws >= 1000:
+        advice.append(
+            "They may sit in different patterns; the mean and sd then weigh those patterns by chance. Run much"
+            " longer, or pin the pattern down with more observations or a definite initial state."
+        )
+    factor = max(2, 1.5 * ESS / least_ess, 1.5 * (worst_rhat - 1) / (RHAT - 1))
+    if cures.stopped_early:
+        advice.append(cures.stopped_early)
+    elif math.isfinite(factor):
+        longer = int(float(f"{draws * min(factor, 20):.1e}"))
+        advice.append(f"To go on from here: --resume --set {cures.draws_key}={longer}")
+    return advice
+
+
+def _tuning(result: Result) -> str:
+    """Each setting's range over the chains that have begun."""
+    parts = []
+    for name in ("step_size", "steps", "centring", "beta", "rho"):
+        if f"tuning/{name}" in result:
+            ends = (f"{end(result[f'tuning/{name}']):.2g}" for end in (np.nanmin, np.nanmax))
+            parts.append(f"{name.replace('_', ' ')} {' to '.join(dict.fromkeys(ends))}")
+    return ", ".join(parts)
+
+
+def describe_chains(result: Result, report: Report, method: str, cures: Cures) -> None:
+    rhat, bulk, tail = (result[f"diagnostics/{name}"] for name in ("rhat", "ess_bulk", "ess_tail"))
+    accepted, diverging = result["sample_stats/accepted"], result["sample_stats/diverging"]
+    facts = report.facts
+    facts |= {
+        "method": method,
+        "chains": len(accepted),
+        "acceptance": _over_known(np.mean, accepted.astype(float)),
+        "divergences": int(diverging.sum()),
+        "warmup_divergences": result.attrs["warmup_divergences"],
+        "rhat_max": _over_known(np.max, rhat),
+        "ess_bulk_min": _over_known(np.min, bulk),
+        "ess_bulk_median": _over_known(np.median, bulk),
+        "ess_tail_min": _over_known(np.min, tail),
+        "mcse_mean_max": _over_known(np.max, result["diagnostics/mcse_mean"][:-1]),
+        "converged": bool(result.attrs["converged"]),
+    }
+    report.rows += [
+        ("draws", f"{facts['chains']} chain(s) of {facts['draws']:,}, by {method}"),
+        ("tuning", _tuning(result)),
+        ("acceptance", f"{facts['acceptance']:.1%}"),
+        ("diverged", f"{facts['divergences']:,} (in warm-up {facts['warmup_divergences']:,})"),
+        ("worst R-hat", f"{facts['rhat_max']:.3f}"),
+        ("bulk ESS", f"least {facts['ess_bulk_min']:,.0f}, median {facts['ess_bulk_median']:,.0f}"),
+        ("tail ESS", f"least {facts['ess_tail_min']:,.0f}"),
+        ("error of a mean", f"at most {facts['mcse_mean_max']:.2g}"),
+    ]
+    report.trusted = facts["converged"]
+    if report.trusted and np.isnan(rhat).all():
+        report.verdict = "Converged: no monitored value is random, since the model and the data fix them all."
+    elif report.trusted:
+        report.verdict = f"Converged: R-hat is at most {RHAT} and ESS at least {ESS} for every monitored value."
+    else:
+        advice = _advice(result, cures, rhat, _over_known(np.min, np.minimum(bulk, tail)))
+        report.verdict = "\n".join([f"Not converged: that needs R-hat at most {RHAT} and ESS at least {ESS}.", *advice])
+    if facts["divergences"]:
+        report.warnings.append(
+            f"{facts['divergences']:,} proposal(s) diverged, blew up or left a formula's domain, and were rejected."
+            " A few in a thousand are harmless; for more, raise grid.steps or the warm-up."
+        )

@@ -1,0 +1,22 @@
+"""The sampling commands. Each file holds what one command needs, samples, records, writes and reports."""
+
+from ..analysis.report import Report, build_report
+from ..errors import InputError
+from ..result import Result
+from ..runs.command import Command
+from .bridge import Bridge
+from .cpm import PseudoMarginal
+from .forward import Forward
+from .guide import Guided
+from .reject import Rejection
+
+COMMANDS: dict[str, Command] = {
+    command.name: command for command in (Forward(), Guided(), Rejection(), Bridge(), PseudoMarginal())
+}
+
+
+def report_of(result: Result) -> Report:
+    name = result.attrs["command"]
+    if name not in COMMANDS:
+        raise InputError(f"{result.path}: comes from the command {name!r}, which this release lacks; upgrade it")
+    return build_report(result, COMMANDS[name].describe)

@@ -1,0 +1,70 @@
+"""`cpm`: correlated pseudo-marginal chains on y = L X_T."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from ..analysis.chain_report import Cures, describe_chains
+from ..analysis.report import Report
+from ..config.faults import Fault
+from ..config.problem.build import Problem
+from ..config.problem.observation import check_exact_observations
+from ..config.specs.experiment import ExperimentSpec
+from ..result import Result
+from ..runs.budget import Demand, Sizes, chain_demand, guide_size
+from ..runs.chain_recorder import ChainRecorder, Series
+from ..runs.chains import ChainJob
+from ..runs.command import Command
+from ..runs.layout import observed_axes
+from ..runs.workspace import Records
+from ..samplers.cpm import Cpm
+from ..samplers.target import Target
+
+FAMILY = 0  # among the random streams of chains
+
+
+class _Recorder(ChainRecorder):
+    tuning_axes: ClassVar[Mapping[str, str]] = {"beta": "component"}
+
+
+class PseudoMarginal(Command):
+    name = section = "cpm"
+    shared_keys = ("chains", "guiding")
+
+    def check(self, spec: ExperimentSpec) -> None:
+        super().check(spec)
+        assert spec.observation is not None
+        if len(spec.observation.times or ()) > 1:
+            raise Fault("observation.times", "`cpm` samples L X at one time; keep one, or use `bridge` or `forward`")
+        if np.any(spec.observation.noise_sd):
+            raise Fault("observation.noise_sd", "`cpm` samples L X itself, without noise; set it to 0, or use `bridge`")
+
+    def demand(self, spec: ExperimentSpec) -> Demand:
+        cpm, sizes = spec.sampler.cpm, Sizes.of(spec)
+        return chain_demand(
+            spec,
+            cpm.draws,
+            sweeps=cpm.particles * (cpm.warmup + cpm.draws),
+            monitored=sizes.components,
+            tables=guide_size(spec) + sizes.times * sizes.modes * sizes.components,  # the guide is linear in y
+            innovations=cpm.particles,
+        )
+
+    def job(self, spec: ExperimentSpec, problem: Problem, backend: str, records: Records) -> ChainJob:
+        assert problem.observation is not None
+        check_exact_observations(problem.model, problem.observation, all_present=True)
+        cpm, target = spec.sampler.cpm, Target(problem.model, problem.observation, spec.sampler.guiding, backend)
+        y = Series("y", "monitored", {"component": observed_axes(problem)["component"]})
+        return ChainJob(
+            spec,
+            partial(Cpm, target, cpm.warmup, cpm.beta, cpm.rho, cpm.particles),
+            _Recorder(problem.model, [y], spec.output.paths, records),
+            family=FAMILY,
+            warmup=cpm.warmup,
+            draws=cpm.draws,
+        )
+
+    def describe(self, result: Result, report: Report) -> None:
+        describe_chains(result, report, "cpm", Cures("sampler.cpm.draws"))

@@ -1,0 +1,83 @@
+"""`guide`: independent guided paths, their weights, and the density of the data."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..analysis.diagnostics import PARETO_K, WEIGHT_ESS, diagnose_weights
+from ..analysis.report import Report, describe_paths
+from ..config.problem.build import Problem
+from ..config.problem.observation import check_exact_observations
+from ..config.specs.experiment import ExperimentSpec
+from ..engine.arrays import Floats, Indices
+from ..result import Result
+from ..runs.batches import BatchJob, BatchRecorder
+from ..runs.budget import Demand, batch_demand, guide_size
+from ..runs.command import Command
+from ..runs.netcdf import Group
+from ..runs.workspace import Records
+from ..samplers.ensemble import Paths, no_window
+from ..samplers.target import Target
+
+FAMILY = 1  # among the random streams of batches
+
+
+class _Weights(BatchRecorder):
+    def record(self, first: int, log_weight: Floats, readings: Floats) -> None:
+        self.require_a_survivor(first, log_weight)
+        self.records.append("log_weight", log_weight)
+
+    def reread(self, result: Result) -> None:
+        self.records.append("log_weight", result.read("sample_stats/log_weight", 0))
+
+    def write(self, file: Any, draws: int) -> Indices:
+        log_weight = self.records.read("log_weight")
+        group = Group(file, "sample_stats", chain=np.arange(1), draw=np.arange(draws))
+        group.add("log_weight", "chain draw", log_weight)
+        weights, group = diagnose_weights(log_weight), Group(file, "diagnostics")
+        group.add("ess", "", weights.ess)
+        group.add("pareto_k", "", weights.pareto_k)
+        file.attrs.update(
+            log_evidence=self.sampler.log_g0 + weights.log_mean,
+            log_evidence_se=weights.standard_error,
+            blown_up=int(np.isinf(log_weight).sum()),
+        )
+        return np.flatnonzero(np.isfinite(log_weight))
+
+
+class Guided(Command):
+    name = section = "guide"
+    shared_keys = ("guiding",)
+
+    def demand(self, spec: ExperimentSpec) -> Demand:
+        return batch_demand(spec, spec.sampler.guide.draws, recorded=2, tables=guide_size(spec))
+
+    def job(self, spec: ExperimentSpec, problem: Problem, backend: str, records: Records) -> BatchJob:
+        assert problem.observation is not None
+        check_exact_observations(problem.model, problem.observation)
+        target = Target(problem.model, problem.observation, spec.sampler.guiding, backend)
+        paths = partial(Paths, target, no_window(problem.model), spec.seed or 0, FAMILY)
+        return BatchJob(_Weights(problem, paths, records), draws=spec.sampler.guide.draws, paths=spec.output.paths)
+
+    def describe(self, result: Result, report: Report) -> None:
+        describe_paths(result, report)
+        ess, k = float(result["diagnostics/ess"]), float(result["diagnostics/pareto_k"])
+        evidence, error = result.attrs["log_evidence"], result.attrs["log_evidence_se"]
+        report.trusted = k <= PARETO_K and ess >= WEIGHT_ESS
+        report.facts |= {"log_evidence": evidence, "log_evidence_se": error, "ess": ess, "pareto_k": k}
+        report.facts["reliable"] = report.trusted
+        report.rows += [
+            ("log density of the data", f"{evidence:.4f}, standard error {error:.2g}"),
+            ("ESS of the weights", f"{ess:,.1f}"),
+            ("Pareto k", "none: the largest weights are equal" if k == -math.inf else f"{k:.2f}"),
+        ]
+        rule = f"Pareto k at most {PARETO_K} and an ESS of at least {WEIGHT_ESS}"
+        if report.trusted:
+            report.verdict = f"The weights are reliable: they have {rule}."
+        else:
+            report.verdict = (
+                f"The weights are not reliable: that needs {rule}.\nDo not trust the density, its standard error, or"
+                " the weighted mean and sd. Raise sampler.guide.draws, or use `spdebridge bridge` for the paths."
+            )

@@ -1,0 +1,109 @@
+"""`reject-sample`: the forward paths that come within a tolerance of the data."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..analysis.report import Report, describe_paths
+from ..config.faults import Fault
+from ..config.problem.build import Problem
+from ..config.problem.observation import mode_rows
+from ..config.specs.experiment import ExperimentSpec
+from ..engine.arrays import Floats, Indices
+from ..engine.reference import Readout
+from ..result import Result
+from ..runs.batches import BatchJob, BatchRecorder
+from ..runs.budget import Demand, batch_demand
+from ..runs.command import Command
+from ..runs.netcdf import Group
+from ..runs.workspace import Records
+from ..samplers.ensemble import Paths, window
+from ..samplers.target import Target
+
+FAMILY = 2  # among the random streams of batches
+MODES_KEY = "sampler.reject.modes"
+
+
+def _window(spec: ExperimentSpec, problem: Problem) -> Readout:
+    model, observation, truth = problem.model, problem.observation, problem.truth
+    modes, tolerance = spec.sampler.reject.modes, spec.sampler.reject.tolerance
+    assert observation is not None
+    if modes is None:
+        return window(observation.rows, observation.steps, observation.values, tolerance)
+    end = np.full(model.basis.modes, np.nan) if truth is None else truth[-1]
+    if modes == "extreme":
+        modes = int(end.argmax()) + 1, int(end.argmin()) + 1
+    if truth is None and observation.projected_modes is not None and observation.steps[-1] == model.steps:
+        end[observation.projected_modes] = observation.values[-1]
+    centre = end[np.array(modes) - 1]
+    if np.isnan(centre).any():
+        cure = "list observed modes, or remove the key"
+        raise Fault(MODES_KEY, f"the data do not give all these modes at the horizon; {cure}")
+    return window(mode_rows(modes, model.basis.modes), np.array([model.steps]), centre, tolerance)
+
+
+class _Kept(BatchRecorder):
+    def __init__(self, problem: Problem, paths: Callable[[], Paths], records: Records, readout: Readout) -> None:
+        super().__init__(problem, paths, records)
+        self.readout = readout
+
+    def _miss(self, readings: Floats) -> Floats:
+        """The largest distance from the centre of the window."""
+        bounded = np.isfinite(self.readout.low)
+        centre = (self.readout.low[bounded] + self.readout.high[bounded]) / 2
+        return np.asarray(np.abs(readings[:, bounded] - centre).max(axis=1))
+
+    def record(self, first: int, log_weight: Floats, readings: Floats) -> None:
+        self.require_a_survivor(first, log_weight)
+        broken = log_weight == -np.inf
+        inside = self.readout.admits(readings)
+        self.records.append("kept", first + np.flatnonzero(inside & ~broken).astype(float))
+        nearest = self._miss(readings[~broken]).min(initial=np.inf)
+        self.records.append("misses", np.array([[broken.sum(), nearest]]))
+
+    def note(self) -> str:
+        return f"kept {self.records.count('kept')}"
+
+    def reread(self, result: Result) -> None:
+        self.records.append("kept", result["kept/draw"])
+        self.records.append("misses", np.array([[result.attrs["blown_up"], result.attrs["nearest"]]]))
+
+    def write(self, file: Any, draws: int) -> Indices:
+        kept = self.records.read("kept").astype(np.int64)
+        broken, nearest = self.records.read("misses").reshape(-1, 2).T
+        Group(file, "kept", draw=kept)
+        file.attrs.update(kept=len(kept), blown_up=int(broken.sum()), nearest=nearest.min(initial=np.inf))
+        return kept
+
+
+class Rejection(Command):
+    name, section = "reject-sample", "reject"
+
+    def check(self, spec: ExperimentSpec) -> None:
+        super().check(spec)
+        assert spec.observation is not None
+        if spec.sampler.reject.modes == "extreme" and spec.observation.values != "simulate":
+            raise Fault(MODES_KEY, "`extreme` needs a simulated truth; list mode numbers, or remove the key")
+
+    def demand(self, spec: ExperimentSpec) -> Demand:
+        return batch_demand(spec, spec.sampler.reject.draws, recorded=0)
+
+    def job(self, spec: ExperimentSpec, problem: Problem, backend: str, records: Records) -> BatchJob:
+        readout = _window(spec, problem)
+        paths = partial(Paths, Target(problem.model, None, backend=backend), readout, spec.seed or 0, FAMILY)
+        recorder = _Kept(problem, paths, records, readout)
+        return BatchJob(recorder, draws=spec.sampler.reject.draws, paths=spec.output.paths)
+
+    def describe(self, result: Result, report: Report) -> None:
+        describe_paths(result, report)
+        kept, nearest = result.attrs["kept"], result.attrs["nearest"]
+        report.facts |= {"kept": kept, "nearest": nearest}
+        report.rows.append(("kept", f"{kept:,}"))
+        if not kept:
+            report.trusted = False
+            report.verdict = (
+                f"No path came within the tolerance; the nearest missed by {nearest:.3g}. Raise"
+                f" sampler.reject.tolerance or draws, name fewer {MODES_KEY}, or use `spdebridge bridge`."
+            )

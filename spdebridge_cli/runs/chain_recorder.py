@@ -1,0 +1,139 @@
+"""What Markov chains leave behind: their records on disk, the diagnostics of those, and their groups in the result."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..analysis.diagnostics import Diagnostics, diagnose, thinning
+from ..engine.arrays import Floats, Indices
+from ..engine.model import Model
+from ..engine.moments import Moments
+from ..result import Result
+from ..samplers.chain import Chain
+from .layout import evenly_spaced, write_paths
+from .netcdf import Group
+from .workspace import Records
+
+_STATS = {"log_weight": float, "accepted": np.int8, "diverging": np.int8}
+
+
+@dataclass(frozen=True)
+class Series:
+    """Values that are kept for every draw, count in the verdict, and become `/posterior/<name>`."""
+
+    name: str
+    record: str  # its name among the records of a slice
+    axes: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # after chain and draw, with their coordinates
+    labels: Mapping[str, tuple[str, Floats]] = field(default_factory=dict)  # more coordinates: their axis and values
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """As groups of values. Each place along the first axis may have a scale of its own."""
+        groups, *rest = [len(values) for values in self.axes.values()] or [1]
+        return groups, math.prod(rest)
+
+
+def nearest_distinct(available: Indices, wanted: Indices) -> Indices:
+    """Increasing places in `available`, each at or just after a wanted draw."""
+    rank = np.arange(len(wanted))
+    places = np.maximum.accumulate(np.searchsorted(available, wanted) - rank)
+    return np.asarray(np.minimum(places, len(available) - len(wanted)) + rank)
+
+
+class ChainRecorder:
+    """A command names its series, and extends `diagnose` and `write` for anything else."""
+
+    tuning_axes: ClassVar[Mapping[str, str]] = {}  # the axis of each tuned setting that is a vector
+
+    def __init__(self, model: Model, series: Sequence[Series], paths: int, records: Records) -> None:
+        self.model, self.series, self.paths, self.records = model, series, paths, records
+
+    def record(self, chain: int, tables: Mapping[str, Floats]) -> None:
+        for name, rows in tables.items():
+            self.records.append(f"{name}.{chain}", rows)
+
+    def reread(self, result: Result) -> None:
+        sources = {name: f"sample_stats/{name}" for name in _STATS} | {"path": "paths/modes"}
+        sources |= {series.record: f"posterior/{series.name}" for series in self.series}
+        for chain in result["paths/chain"]:
+            self.record(chain, {"path_draw": result["paths/draw"]})
+            for name, source in sources.items():
+                self.record(chain, {name: result.read(source, chain)})
+
+    def _thinned(self, name: str, chains: int, draws: int, every: int, shape: tuple[int, ...] = ()) -> Floats:
+        table = np.empty((chains, -(-draws // every), *shape))
+        for chain, rows in enumerate(table):
+            for start, block in self.records.blocks(f"{name}.{chain}", draws, every):
+                kept = block[::every].reshape(-1, *shape)
+                rows[start // every :][: len(kept)] = kept
+        return table
+
+    def diagnose(self, chains: Sequence[Chain], draws: int, wanted_ess: float) -> Diagnostics:
+        count, values = len(chains), sum(math.prod(series.shape) for series in self.series) + 1
+        every = thinning(count, draws, values, wanted_ess)
+        tables = [self._thinned(series.record, count, draws, every, series.shape) for series in self.series]
+        groups = [group for table in tables for group in np.moveaxis(table, 2, 0)]
+        moved = self._thinned("accepted", count, draws, 1).sum(axis=1) > 0
+        return diagnose(groups, self._thinned("log_weight", count, draws, every), moved, every)
+
+    def _fill(self, variable: Any, name: str) -> None:
+        chains, draws = variable.shape[:2]
+        for chain in range(chains):
+            self.records.copy_into(variable, chain, f"{name}.{chain}", draws)
+
+    def _write_posterior(self, file: Any, axes: dict[str, Any]) -> None:
+        own_axes = {name: values for series in self.series for name, values in series.axes.items()}
+        group = Group(file, "posterior", **axes, **own_axes)
+        for series in self.series:
+            variable = group.create(series.name, " ".join([*axes, *series.axes]))
+            self._fill(variable, series.record)
+            if series.labels:
+                variable.attrs["coordinates"] = " ".join(series.labels)
+            for name, (axis, values) in series.labels.items():
+                group.add(name, axis, values)
+
+    def _write_paths(self, file: Any, chains: int, draws: int) -> None:
+        available = self.records.read("path_draw.0").astype(np.int64)
+        available = available[available < draws]
+        places = nearest_distinct(available, evenly_spaced(draws, min(self.paths, len(available))))
+
+        def path(chain: int, i: int) -> Floats:
+            return self.records.read(f"path.{chain}", places[i], places[i] + 1)
+
+        write_paths(file, self.model, chains, available[places], path)
+
+    def _write_tuning(self, file: Any, chains: Sequence[Chain]) -> None:
+        tunings: list[dict[str, Any]] = [chain.state.tuning() if chain.state else {} for chain in chains]
+        examples = max(tunings, key=len)  # a chain that has not begun has none
+        axes = {axis: np.arange(len(examples[name])) + 1 for name, axis in self.tuning_axes.items() if name in examples}
+        group = Group(file, "tuning", chain=np.arange(len(chains)), **axes)
+        for name, example in examples.items():
+            values = [tuning.get(name, np.nan * example) for tuning in tunings]
+            group.add(name, f"chain {self.tuning_axes.get(name, '')}", np.array(values, dtype=float))
+
+    def _moments(self, chains: Sequence[Chain]) -> Moments:
+        moments = Moments.empty(self.model.steps + 1, self.model.basis.points)
+        for chain in chains:
+            if own := chain.all_moments():
+                moments.merge(own)
+            elif chain.draw and chain.draw.field is None:  # this sampler keeps none, so its last path stands in
+                moments.add(0.0, self.model.basis.synthesise(chain.draw.path))
+        return moments
+
+    def write(self, file: Any, chains: Sequence[Chain], draws: int, diagnostics: Diagnostics) -> Moments:
+        """Returns the moments of the field."""
+        axes = {"chain": np.arange(len(chains)), "draw": np.arange(draws)}
+        self._write_posterior(file, axes)
+        self._write_paths(file, len(chains), draws)
+        self._write_tuning(file, chains)
+        group = Group(file, "sample_stats", **axes)
+        for name, dtype in _STATS.items():
+            self._fill(group.create(name, "chain draw", dtype), name)
+        group = Group(file, "diagnostics", monitored=np.arange(len(diagnostics.rhat)), chain=axes["chain"])
+        for name, values in vars(diagnostics).items():
+            group.add(name, {"stuck": "chain", "thinning": ""}.get(name, "monitored"), values)
+        return self._moments(chains)
