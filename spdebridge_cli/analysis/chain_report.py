@@ -11,7 +11,7 @@ from ..engine.arrays import Floats
 from ..result import Result
 from .diagnostics import ESS, FEWEST_DRAWS, RHAT
 from .monitored import monitored_values
-from .report import Report
+from .report import Report, figure
 
 
 @dataclass
@@ -75,7 +75,7 @@ def _tuning(result: Result) -> str:
         if f"tuning/{name}" in result:
             ends = (f"{end(result[f'tuning/{name}']):.2g}" for end in (np.nanmin, np.nanmax))
             parts.append(f"{name.replace('_', ' ')} {' to '.join(dict.fromkeys(ends))}")
-    return ", ".join(parts)
+    return ", ".join(parts) or "not begun"
 
 
 def describe_chains(result: Result, report: Report, method: str, cures: Cures) -> None:
@@ -93,18 +93,21 @@ def describe_chains(result: Result, report: Report, method: str, cures: Cures) -
         "ess_bulk_median": _over_known(np.median, bulk),
         "ess_tail_min": _over_known(np.min, tail),
         "mcse_mean_max": _over_known(np.max, result["diagnostics/mcse_mean"][:-1]),
-        "converged": bool(result.attrs["converged"]),
+        "converged": bool(result.attrs.get("mixed", result.attrs["converged"])),
     }
     report.rows += [
         ("draws", f"{facts['chains']} chain(s) of {facts['draws']:,}, by {method}"),
         ("tuning", _tuning(result)),
-        ("acceptance", f"{facts['acceptance']:.1%}"),
+        ("acceptance", figure(facts["acceptance"], ".1%")),
         ("diverged", f"{facts['divergences']:,} (in warm-up {facts['warmup_divergences']:,})"),
-        ("worst R-hat", f"{facts['rhat_max']:.3f}"),
-        ("bulk ESS", f"least {facts['ess_bulk_min']:,.0f}, median {facts['ess_bulk_median']:,.0f}"),
-        ("tail ESS", f"least {facts['ess_tail_min']:,.0f}"),
-        ("error of a mean", f"at most {facts['mcse_mean_max']:.2g}"),
+        ("worst R-hat", figure(facts["rhat_max"], ".3f")),
     ]
+    if not np.isnan(bulk).all():
+        report.rows += [
+            ("bulk ESS", f"least {facts['ess_bulk_min']:,.0f}, median {facts['ess_bulk_median']:,.0f}"),
+            ("tail ESS", f"least {facts['ess_tail_min']:,.0f}"),
+            ("error of a mean", f"at most {figure(facts['mcse_mean_max'], '.2g')}"),
+        ]
     report.trusted = facts["converged"]
     if report.trusted and np.isnan(rhat).all():
         report.verdict = "Converged: no monitored value is random, since the model and the data fix them all."

@@ -1,7 +1,6 @@
-"""Convergence diagnostics from arviz-stats, guarded against the cases that it lets pass."""
+"""Whether chains have converged, with guards against the cases that R-hat and ESS let pass."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,10 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.arrays import Floats
+from .mixing import mixing_statistics
 
-RHAT, ESS, PARETO_K = 1.01, 400, 0.7
-FEWEST_DRAWS, WEIGHT_ESS = 8, 100
-BUDGET = 1_000_000  # values that are diagnosed without thinning
+RHAT, ESS = 1.01, 400
+FEWEST_DRAWS = 8
+BUDGET = 4_000_000  # values that are diagnosed without thinning
+WEIGHT_ROUND_OFF = 1e-9
 
 
 @dataclass(frozen=True)
@@ -35,65 +36,29 @@ class Diagnostics:
 
 def thinning(chains: int, draws: int, values: int, wanted_ess: float = ESS) -> int:
     """Long chains are thinned, since ranking them could outlast the run. That can only understate the ESS."""
-    enough = max(2500, BUDGET // (chains * values), math.ceil(4 * wanted_ess / chains))
-    return max(1, draws // enough)
+    affordable = math.ceil(chains * draws * values / BUDGET)
+    fewest = max(2500, math.ceil(4 * wanted_ess / chains))
+    return max(1, min(affordable, draws // fewest))
+
+
+def round_off(group: Floats) -> float:
+    """Values of a group that differ by no more than this are the same."""
+    return 1e-11 * float(np.abs(group).max(where=np.isfinite(group), initial=0))
 
 
 def diagnose(groups: Sequence[Floats], log_weight: Floats, moved: NDArray[np.bool_], every: int = 1) -> Diagnostics:
-    """A group is (chain, draw, value), and round-off is judged against its largest value. `every` is the thinning."""
-    from arviz_stats.base import array_stats
-
-    (chains, draws), widths = log_weight.shape, [group.shape[2] for group in groups]
-    table, pinned = np.full((5, sum(widths) + 1), np.nan), np.zeros(sum(widths) + 1, dtype=bool)
-    stuck = ~moved
+    """A group is (chain, draw, value), and has one scale. `every` is the thinning that they have had."""
+    series = np.array([*(values for group in groups for values in np.moveaxis(group, 2, 0)), log_weight])
+    count, chains, draws = series.shape
+    table, pinned = np.full((5, count), np.nan), np.zeros(count, dtype=bool)
     if draws >= FEWEST_DRAWS:
-        round_off = np.append(np.repeat([1e-11 * np.abs(group).max() for group in groups], widths), 1e-9)
-        for i, series in enumerate([*np.moveaxis(np.concatenate(groups, axis=2), -1, 0), log_weight]):
-            if not np.isfinite(series).all():
-                continue
-            if (spread := np.ptp(series)) <= round_off[i]:
-                pinned[i] = True
-                continue
-            z = (series - series.mean()) / spread  # for the errors, where the library has absolute tolerances
-            with np.errstate(all="ignore"):
-                table[:, i] = (
-                    array_stats.rhat(series),
-                    array_stats.ess(series, method="bulk"),
-                    array_stats.ess(series, method="tail", prob=(0.05, 0.95)),
-                    array_stats.mcse(z, method="mean") * spread,
-                    array_stats.mcse(z, method="sd") * spread,
-                )
-            if (np.ptp(series, axis=1) == 0).any():  # the library credits a constant with full ESS
-                table[1:3, i] = np.minimum(table[1:3, i], chains)
+        tolerances = np.repeat([round_off(group) for group in groups], [group.shape[2] for group in groups])
+        finite = np.isfinite(series).all(axis=(1, 2))
+        series[~finite] = 0
+        varies = np.ptp(series, axis=(1, 2)) > np.append(tolerances, WEIGHT_ROUND_OFF)
+        pinned = finite & ~varies
+        table[:, varies] = mixing_statistics(series[varies])
+        still = (np.ptp(series, axis=2) == 0).any(axis=1)  # ESS would credit a constant chain with all its draws
+        table[1:3, still] = np.minimum(table[1:3, still], chains)
     rhat, bulk, tail, mcse_mean, mcse_sd = table
-    return Diagnostics(rhat, bulk, tail, mcse_mean, mcse_sd, pinned, stuck, every)
-
-
-@dataclass(frozen=True)
-class WeightDiagnostics:
-    log_mean: float
-    standard_error: float  # of log_mean
-    ess: float
-    pareto_k: float  # -inf if the largest weights are all equal, NaN if there are too few to tell
-
-
-def diagnose_weights(log_weight: Floats) -> WeightDiagnostics:
-    from arviz_stats.base import array_stats
-
-    if not np.isfinite(log_weight).any():
-        return WeightDiagnostics(math.nan, math.nan, 0.0, math.nan)
-    weight = np.exp(log_weight - log_weight.max())
-    ess, count = weight.sum() ** 2 / (weight @ weight), len(weight)
-    error = weight.std(ddof=1) / weight.mean() / math.sqrt(count) if count > 1 else math.nan
-    if count < 25:
-        k = math.nan
-    elif weight.min() > 1 - 1e-9:
-        k = -math.inf
-    else:
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            try:
-                k = float(array_stats.pareto_khat(weight.copy()[None], r_eff=1, tail="right"))
-            except ValueError:  # the largest weights are all equal
-                k = -math.inf
-        k = math.inf if math.isnan(k) or ess < 1 + 1e-6 else k  # one weight dwarfs the rest, and the fit fails
-    return WeightDiagnostics(float(log_weight.max() + np.log(weight.mean())), float(error), float(ess), k)
+    return Diagnostics(rhat, bulk, tail, mcse_mean, mcse_sd, pinned, ~moved, every)

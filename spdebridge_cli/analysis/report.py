@@ -23,7 +23,11 @@ class Report:
 
     def as_json(self) -> dict[str, Any]:
         facts = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in self.facts.items()}
-        return facts | {"verdict": self.verdict or None, "warnings": self.warnings}
+        return facts | {"trusted": self.trusted, "verdict": self.verdict or None, "warnings": self.warnings}
+
+
+def figure(value: float, form: str) -> str:
+    return "unknown" if math.isnan(value) else format(value, form)
 
 
 def settings(result: Result) -> dict[str, Any]:
@@ -56,5 +60,7 @@ def build_report(result: Result, describe: Callable[[Result, Report], None]) -> 
         report.verdict, report.trusted = "Not reliable: the time step is unstable. Raise grid.steps.", False
     if attrs["status"] != "complete":
         report.verdict, report.trusted = "Interrupted. Run the same command with --resume to go on.", False
+    for name in report.facts.keys() & {"converged", "reliable"}:
+        report.facts[name] = report.trusted
     report.rows += [("seed", attrs["seed"]), ("work", f"{attrs['sweeps']:,} sweeps in {attrs['seconds']:.1f} s")]
     return report

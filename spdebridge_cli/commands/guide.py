@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.diagnostics import PARETO_K, WEIGHT_ESS, diagnose_weights
-from ..analysis.report import Report, describe_paths
+from ..analysis.report import Report, describe_paths, figure
+from ..analysis.weights import WEIGHT_ESS, diagnose_weights, pareto_limit
 from ..config.problem.build import Problem
 from ..config.problem.observation import check_exact_observations
 from ..config.specs.experiment import ExperimentSpec
@@ -39,8 +39,9 @@ class _Weights(BatchRecorder):
         weights, group = diagnose_weights(log_weight), Group(file, "diagnostics")
         group.add("ess", "", weights.ess)
         group.add("pareto_k", "", weights.pareto_k)
+        log_g0 = self.sampler.log_g0 if draws else math.nan  # a run that was stopped must not build its guide now
         file.attrs.update(
-            log_evidence=self.sampler.log_g0 + weights.log_mean,
+            log_evidence=log_g0 + weights.log_mean,
             log_evidence_se=weights.standard_error,
             blown_up=int(np.isinf(log_weight).sum()),
         )
@@ -65,15 +66,16 @@ class Guided(Command):
         describe_paths(result, report)
         ess, k = float(result["diagnostics/ess"]), float(result["diagnostics/pareto_k"])
         evidence, error = result.attrs["log_evidence"], result.attrs["log_evidence_se"]
-        report.trusted = k <= PARETO_K and ess >= WEIGHT_ESS
+        limit = pareto_limit(result.attrs["draws"])
+        report.trusted = k <= limit and ess >= WEIGHT_ESS
         report.facts |= {"log_evidence": evidence, "log_evidence_se": error, "ess": ess, "pareto_k": k}
-        report.facts["reliable"] = report.trusted
+        report.facts |= {"pareto_k_limit": limit, "reliable": report.trusted}
         report.rows += [
-            ("log density of the data", f"{evidence:.4f}, standard error {error:.2g}"),
+            ("log density of the data", f"{figure(evidence, '.4f')}, standard error {figure(error, '.2g')}"),
             ("ESS of the weights", f"{ess:,.1f}"),
-            ("Pareto k", "none: the largest weights are equal" if k == -math.inf else f"{k:.2f}"),
+            ("Pareto k", "none: the weights have no tail" if k == -math.inf else figure(k, ".2f")),
         ]
-        rule = f"Pareto k at most {PARETO_K} and an ESS of at least {WEIGHT_ESS}"
+        rule = f"Pareto k at most {limit:.2g} and an ESS of at least {WEIGHT_ESS}"
         if report.trusted:
             report.verdict = f"The weights are reliable: they have {rule}."
         else:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ..analysis.diagnostics import Diagnostics, diagnose, thinning
+from ..analysis.diagnostics import Diagnostics, diagnose, round_off, thinning
 from ..engine.arrays import Floats, Indices
 from ..engine.model import Model
 from ..engine.moments import Moments
@@ -18,7 +18,7 @@ from .layout import evenly_spaced, write_paths
 from .netcdf import Group
 from .workspace import Records
 
-_STATS = {"log_weight": float, "accepted": np.int8, "diverging": np.int8}
+_STATS = {"log_weight": float, "accepted": bool, "diverging": bool}
 
 
 @dataclass(frozen=True)
@@ -85,12 +85,27 @@ class ChainRecorder:
         for chain in range(chains):
             self.records.copy_into(variable, chain, f"{name}.{chain}", draws)
 
-    def _write_posterior(self, file: Any, axes: dict[str, Any]) -> None:
+    def _fill_pinned(self, variable: Any, series: Series, pinned: NDArray[np.bool_]) -> None:
+        """A pinned value is written as one number throughout: ArviZ cannot plot the density of mere round-off."""
+        chains, draws = variable.shape[:2]
+        first = self.records.read(f"{series.record}.0", 0, 1).reshape(series.shape)
+        tolerance = np.where(pinned.reshape(series.shape), [[round_off(group)] for group in first], 0)
+        for chain in range(chains):
+            for start, block in self.records.blocks(f"{series.record}.{chain}", draws):
+                values = block.reshape(-1, *series.shape)
+                values = np.where(np.abs(values - first) < tolerance, first, values)
+                variable[chain, start : start + len(block)] = values.reshape(block.shape)
+
+    def _write_posterior(self, file: Any, axes: dict[str, Any], pinned: NDArray[np.bool_]) -> None:
         own_axes = {name: values for series in self.series for name, values in series.axes.items()}
         group = Group(file, "posterior", **axes, **own_axes)
-        for series in self.series:
+        ends = np.cumsum([math.prod(series.shape) for series in self.series])
+        for series, own_pinned in zip(self.series, np.split(pinned, ends), strict=False):
             variable = group.create(series.name, " ".join([*axes, *series.axes]))
-            self._fill(variable, series.record)
+            if own_pinned.any():
+                self._fill_pinned(variable, series, own_pinned)
+            else:
+                self._fill(variable, series.record)
             if series.labels:
                 variable.attrs["coordinates"] = " ".join(series.labels)
             for name, (axis, values) in series.labels.items():
@@ -127,7 +142,7 @@ class ChainRecorder:
     def write(self, file: Any, chains: Sequence[Chain], draws: int, diagnostics: Diagnostics) -> Moments:
         """Returns the moments of the field."""
         axes = {"chain": np.arange(len(chains)), "draw": np.arange(draws)}
-        self._write_posterior(file, axes)
+        self._write_posterior(file, axes, diagnostics.pinned)
         self._write_paths(file, len(chains), draws)
         self._write_tuning(file, chains)
         group = Group(file, "sample_stats", **axes)

@@ -108,10 +108,12 @@ class ChainJob:
 
     def write(self, file: Any) -> Moments:
         diagnostics = self._diagnostics()
+        mixed = int(self.finished and diagnostics.reaches())
         file.attrs.update(
             draws=self.draws,
             sweeps=sum(chain.sweeps for chain in self.chains),
             warmup_divergences=sum(chain.warmup_divergences for chain in self.chains),
-            converged=int(self.finished and diagnostics.reaches()),
+            mixed=mixed,
+            converged=mixed,  # unless the step turns out to be unstable
         )
         return self.recorder.write(file, self.chains, self.draws, diagnostics)

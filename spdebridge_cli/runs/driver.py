@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.stability import stiffness
+from ..analysis.stability import UNSTABLE, stiffness
 from ..config.experiment import Experiment
 from ..config.faults import Fault
 from ..config.problem.build import build_problem
@@ -137,6 +137,8 @@ class _Run:
             field = self.job.write(file)
             one_sd_out = field.mean + np.multiply.outer([-1, 1], np.sqrt(field.variance))
             file.attrs["stiffness"] = stiffness(self.problem.model, one_sd_out)
+            if file.attrs["stiffness"] > UNSTABLE and "converged" in file.attrs:
+                file.attrs["converged"] = 0
             write_data(file, self.problem)
             if self.job.finished:
                 state = np.frombuffer(pack(self.state()), dtype=np.uint8)

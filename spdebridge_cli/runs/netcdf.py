@@ -23,14 +23,18 @@ class Group:
     def create(self, name: str, axes: str, dtype: Any = float) -> Any:
         """An empty variable over the axes named in `axes`, to be filled piece by piece."""
         scales = [self._group[axis] for axis in axes.split()]
-        variable = self._group.create_dataset(name, tuple(len(scale) for scale in scales), dtype)
+        is_boolean = np.dtype(dtype) == bool
+        stored = np.int8 if is_boolean else dtype
+        variable = self._group.create_dataset(name, tuple(len(scale) for scale in scales), stored)
+        if is_boolean:
+            variable.attrs["dtype"] = "bool"  # netCDF has no such type; this is how xarray marks one
         for dimension, scale in zip(variable.dims, scales, strict=True):
             dimension.attach_scale(scale)
         return variable
 
     def add(self, name: str, axes: str, values: Any) -> None:
         values = np.asarray(values)
-        variable = self.create(name, axes, np.int8 if values.dtype == bool else values.dtype)
+        variable = self.create(name, axes, values.dtype)
         variable[...] = values.reshape(variable.shape)
 
 

@@ -3,30 +3,68 @@ import pytest
 from support import sample
 
 from spdebridge_cli import summary
-from spdebridge_cli.analysis.diagnostics import diagnose, diagnose_weights
+from spdebridge_cli.analysis.diagnostics import diagnose, thinning
 
 
 def noise(*shape):
     return np.random.default_rng(0).standard_normal(shape)
 
 
-def verdict(change=lambda values: None, chains=4, moved=True):
-    values = noise(chains, 1000, 1, 3)
+def diagnosed(change=lambda values: None, chains=4, moved=True):
+    values = noise(chains, 1000, 3)
     change(values)
-    return diagnose([values[:, :, 0]], np.zeros((chains, 1000)), np.full(chains, moved)).reaches()
+    return diagnose([values], np.zeros((chains, 1000)), np.full(chains, moved))
 
 
 def test_independent_draws_pass_with_a_constant_weight_and_a_pinned_value():
-    assert verdict()
-    assert verdict(lambda values: np.copyto(values[..., 0], 0.7 + 1e-16 * values[..., 1]))
+    assert diagnosed().reaches()
+    found = diagnosed(lambda values: np.copyto(values[..., 0], 0.7 + 1e-16 * values[..., 1]))
+    assert found.reaches()
+    assert found.pinned.tolist() == [True, False, False, True]
 
 
-def test_faults_that_the_library_lets_pass_fail():
-    assert not verdict(chains=1)
-    assert not verdict(moved=False)
-    assert not verdict(lambda values: values[0, :, 0, 0].fill(0))
-    assert not verdict(lambda values: values[0, 5].fill(np.nan))
-    assert not verdict(lambda values: np.add(values[0], 0.5, out=values[0]))
+def test_a_single_chain_fails_even_if_all_that_it_shows_is_pinned():
+    assert not diagnosed(chains=1).reaches()
+    assert diagnosed(lambda values: values.fill(1), chains=2).reaches()
+    assert not diagnosed(lambda values: values.fill(1), chains=1).reaches()
+
+
+def test_a_chain_that_is_constant_at_the_centre_of_the_others_has_no_ess():
+    found = diagnosed(lambda values: values[0, :, 0].fill(0))
+    assert found.ess_bulk[0] == found.ess_tail[0] == 4
+    assert not found.reaches(rhat=100)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_value_that_is_not_finite_fails_and_pins_no_other(bad):
+    found = diagnosed(lambda values: values[0, 5, :1].fill(bad))
+    assert not found.reaches()
+    assert not found.pinned[:3].any()
+
+
+def test_chains_that_are_stuck_apart_or_short_fail():
+    assert not diagnosed(moved=False).reaches()
+    assert not diagnosed(lambda values: np.add(values[0], 0.5, out=values[0])).reaches(ess=1)
+    assert not diagnose([np.ones((4, 7, 1))], np.zeros((4, 7)), np.full(4, True)).reaches()
+
+
+@pytest.mark.parametrize("name", ["ess_bulk", "ess_tail"])
+def test_either_ess_can_fail_the_verdict(name):
+    found = diagnosed()
+    getattr(found, name)[0] = 399
+    assert not found.reaches()
+
+
+def test_each_group_has_its_own_scale():
+    values = noise(4, 100, 2)
+    assert not diagnose([values, 1e-20 * values], values[..., 0], np.full(4, True)).pinned.any()
+
+
+def test_thinning_leaves_enough_draws_for_the_ess_that_is_wanted():
+    assert thinning(4, 9000, 101) == 1
+    assert 4 * 101 * 10**6 / thinning(4, 10**6, 101) == pytest.approx(4e6, rel=0.01)
+    assert thinning(4, 10**6, 10**5) == 400
+    assert thinning(4, 10**6, 101, wanted_ess=10**5) == 10
 
 
 def test_ess_of_an_autoregression():
@@ -36,13 +74,6 @@ def test_ess_of_an_autoregression():
     found = diagnose([1e-20 * series[..., None]], series, np.ones(4, dtype=bool))
     np.testing.assert_allclose(found.ess_bulk, 80_000 / 9, rtol=0.15)
     np.testing.assert_allclose(found.mcse_mean, np.array([1e-20, 1]) * 5 / np.sqrt(80_000), rtol=0.15)
-
-
-@pytest.mark.parametrize("k", [0.3, 1.0])
-def test_pareto_k_of_pareto_weights(k):
-    found = diagnose_weights(k * np.random.default_rng(0).exponential(size=100_000))
-    assert found.pareto_k == pytest.approx(k, abs=4.5 * (1 + k) / np.sqrt(3 * 100_000**0.5))
-    assert not diagnose_weights(1e4 * noise(100)).pareto_k <= 0.7
 
 
 def test_no_drift_and_an_exact_sensor_on_a_probe_converge():
@@ -60,9 +91,3 @@ def test_the_verdict_says_what_is_wrong():
     assert not slow["converged"]
     assert "The chains disagree" in slow["verdict"]
     assert "method=hmc" in slow["verdict"]
-
-
-def test_a_few_equal_weights_are_not_reliable():
-    found = summary(sample("guide", spde__reaction="0 * sqrt(u + 0.45)"))
-    assert found["blown_up"] > 200
-    assert not found["reliable"]

@@ -48,6 +48,28 @@ for path in sys.argv[1:]:
     assert printed == "('time', 'x', 'y')\n('time', 'x')\n"
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_arviz_summarises_and_plots_a_run_with_divergences_and_pinned_values():
+    import arviz
+    from matplotlib import pyplot
+
+    result = sample("bridge", spde__reaction="sqrt(1 - u^2)", observation__operator={"kind": "points", "at": [0.4, 1]})
+    data, shown = arviz.from_netcdf(result.path), {"time": [1.0], "probe": [0, 1]}
+    for name in ("diverging", "accepted"):
+        assert data.sample_stats[name].dtype == bool
+        assert 0 < data.sample_stats[name].sum() == result[f"sample_stats/{name}"].sum()
+    pinned = result["diagnostics/pinned"][:-1] == 1
+    assert np.flatnonzero(pinned).tolist() == [3 * 9 + 1, 3 * 9 + 4]
+    np.testing.assert_array_equal(np.ptp(result["posterior/field"], axis=(0, 1)).ravel() == 0, pinned)
+    means = result["posterior/field"].mean(axis=(0, 1)).ravel()
+    np.testing.assert_allclose(means[pinned], [0.6, -0.2], rtol=1e-13)
+    np.testing.assert_allclose(arviz.summary(data, round_to="none")["mean"], means, rtol=1e-9)
+    marked = {"divergences": True} if arviz.__version__ < "1" else {"visuals": {"divergence": True}}
+    arviz.plot_trace(data, coords=shown)
+    arviz.plot_pair(data, coords=shown, **marked)
+    pyplot.close("all")
+
+
 def test_probes_are_the_field_of_the_stored_paths():
     result = sample("bridge", **PLATE)
     field = np.tensordot(result["paths/modes"], result["paths/basis"], 1)[:, :, [3, 6, 9, 12]]
