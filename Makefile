@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SPDEBRIDGE := $(BIN)/spdebridge
 
-.PHONY: install demo test test-slow lint paper smoke bench clean
+.PHONY: install demo test test-slow test-pythons lint paper smoke bench clean
 .DELETE_ON_ERROR:
 
 install: $(VENV)/.installed
@@ -25,6 +25,22 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 2 -m slow
+
+# Each supported Python that is installed, on the PATH or under pyenv, gets an environment of its own.
+PYTHONS ?= 3.11 3.12 3.13
+test-pythons:
+	@tested=; failed=; \
+	for version in $(PYTHONS); do \
+		found=; \
+		for python in python$$version "$${PYENV_ROOT:-$$HOME/.pyenv}"/versions/$$version.*/bin/python; do \
+			if "$$python" -c '' 2>/dev/null; then found=$$python; fi; \
+		done; \
+		if [ -z "$$found" ]; then echo "Python $$version is not installed"; continue; fi; \
+		tested="$$tested $$version"; \
+		$(MAKE) test PYTHON="$$found" VENV=$(VENV)-$$version || failed="$$failed $$version"; \
+	done; \
+	echo "Tested:$${tested:- none}. Failed:$${failed:- none}."; \
+	[ -n "$$tested" ] && [ -z "$$failed" ]
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
