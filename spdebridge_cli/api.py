@@ -13,6 +13,7 @@ from .commands import COMMANDS, report_of
 from .config.experiment import Experiment, load_experiment
 from .config.faults import suggest
 from .errors import InputError
+from .paths import expanded
 from .result import Result
 from .runs.driver import Options, run_command
 
@@ -23,7 +24,7 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Experime
     """Validate an experiment file, or a mapping of the same form. `overrides` maps dotted keys to values."""
     if isinstance(source, Experiment):
         return replace(load(yaml.safe_load(source.to_yaml()), overrides), name=source.name) if overrides else source
-    return load_experiment(source, overrides=overrides)
+    return load_experiment(source if isinstance(source, Mapping) else expanded(source), overrides=overrides)
 
 
 def run(
@@ -47,10 +48,17 @@ def run(
     if workers is not None and workers < 1:
         raise InputError(f"workers must be 1 or more, not {workers}")
     options = Options(None if output is None else Path(output), force, resume, workers, scheduler, backend)
-    result = run_command(COMMANDS[command], load(experiment), options)
+    given: list[str] = []
+
+    def warn_early(message: str) -> None:
+        given.append(message)
+        warnings.warn(message, stacklevel=4)  # past this function, the driver and `run`
+
+    result = run_command(COMMANDS[command], load(experiment), options, warn=warn_early)
     report = report_of(result)
-    for message in [report.verdict] * (not report.trusted) + report.warnings:
-        warnings.warn(message, stacklevel=2)
+    for message in report.warnings if report.trusted else [report.verdict, *report.warnings]:
+        if message not in given:
+            warnings.warn(message, stacklevel=2)
     return result
 
 

@@ -3,7 +3,6 @@
 import contextlib
 import os
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import h5py
@@ -11,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .errors import InputError
+from .paths import expanded
 
 FORMAT_VERSION = 1
 _REQUIRED = {"command", "config", "seed", "status", "seconds", "sweeps", "draws", "stiffness"}
@@ -26,7 +26,7 @@ class Result:
     """A result file: `result["summary/mean"]` reads an array, and `result.attrs` holds the root attributes."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
+        self.path = expanded(path)
         with self._open() as file:
             self.attrs: dict[str, Any] = {name: _plain(value) for name, value in file.attrs.items()}
         version = self.attrs.get("format_version")

@@ -8,7 +8,7 @@ from spdebridge_cli.cli.sampling import HELP
 from spdebridge_cli.commands import COMMANDS
 
 PACKAGE = "spdebridge_cli"
-BASE = {"errors", "version"}
+BASE = {"errors", "paths", "version"}
 MAY_IMPORT = {
     "engine": set(),
     "samplers": {"engine"},

@@ -9,7 +9,8 @@ from typing import Annotated
 
 import typer
 
-from ..errors import InputError, SpdebridgeError
+from ..errors import InputError, SpdebridgeError, explained
+from ..paths import expanded
 from ..version import __version__
 from . import terminal
 from .sampling import HELP, Files, Json, Settings, for_each, sampling_command
@@ -58,7 +59,7 @@ def init(
     if name is None:
         terminal.print_rows("Examples, for `spdebridge init NAME`", examples().items())
         return
-    written = write_example(name, folder, force)
+    written = write_example(name, expanded(folder), force)
     terminal.say(f"Wrote {' and '.join(map(str, written))}. Next: spdebridge bridge {written[0]}")
 
 
@@ -122,7 +123,7 @@ def plot(
     from ..commands import report_of
 
     reports = {result: report_of(result) for result in opened}
-    for path in draw_all(reports, folder, kind.value, terminal.warn):
+    for path in draw_all(reports, expanded(folder), kind.value, terminal.warn):
         terminal.say(str(path))
 
 
@@ -141,8 +142,8 @@ def export(
     from ..result import Result
 
     opened = Result(result)
-    output = output or result.with_suffix(".csv")
-    if str(output) != "-" and output.exists() and (not force or output.samefile(result)):
+    output = expanded(output or result.with_suffix(".csv"))
+    if str(output) != "-" and output.exists() and (not force or output.samefile(opened.path)):
         raise InputError(f"{output}: exists; choose another -o, or replace an old table with --force")
     write_csv(tidy_table(opened, probabilities(quantiles)), output)
     if str(output) != "-":
@@ -163,7 +164,5 @@ def main() -> None:
         terminal.complain(error)
         sys.exit(error.exit_code)
     except OSError as error:
-        terminal.complain(
-            OSError(f"{error.filename or 'output'}: {error.strerror}; choose a place that can be written")
-        )
+        terminal.complain(OSError(explained(error)))
         sys.exit(1)

@@ -2,6 +2,7 @@
 
 import enum
 import os
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
@@ -9,9 +10,12 @@ from typing import Annotated
 import typer
 
 from ..errors import InputError, SpdebridgeError
+from ..paths import expanded
+from ..runs.stopping import Stopped, listening
 from . import terminal
 
 NOT_CONVERGED = 3
+LONG_RUN = 60  # seconds, after which the warnings from a run's start are repeated at its end
 HELP = {
     "bridge": "Sample the SPDE conditioned on the observation, by MCMC.",
     "forward": "Simulate unconditioned paths.",
@@ -36,7 +40,7 @@ def for_each(files: list[Path], action: Callable[[Path], int]) -> None:
     codes = set()
     for file in files:
         try:
-            codes.add(action(file))
+            codes.add(action(expanded(file)))
         except SpdebridgeError as error:
             terminal.complain(error)
             codes.add(error.exit_code)
@@ -78,19 +82,36 @@ def sampling_command(command: str) -> Callable[..., None]:
             from ..runs.driver import Interrupted, Options, run_command
 
             options = Options(Path(output) if output else None, force, resume, workers, scheduler, backend.value)
+            began, early, code = time.monotonic(), list[str](), 0
+
+            def warn(message: str) -> None:
+                early.append(message)
+                terminal.warn(message)
+
             try:
                 with terminal.progress_display(f"{command} {file.name}", quiet) as show:
-                    report = report_of(run_command(COMMANDS[command], experiment, options, show, announce))
+                    result = run_command(COMMANDS[command], experiment, options, show, announce, warn)
             except Interrupted as interruption:
-                terminal.print_report(report_of(interruption.result), as_json, quiet)
-                raise typer.Exit(128 + interruption.number) from None
-            terminal.print_report(report, as_json, quiet)
+                result, code = interruption.result, 128 + interruption.number
+            still_in_view = early if time.monotonic() - began < LONG_RUN else []
+            report = report_of(result)
+            terminal.print_report(report, as_json, quiet, still_in_view)
+            if code:
+                raise typer.Exit(code)
             return NOT_CONVERGED if strict and not report.trusted else 0
+
+        def last_words() -> None:
+            terminal.print_stopped(command, as_json)
 
         if output and output.endswith(("/", os.sep)):
             raise InputError(f"{output}: is a folder; give -o the name of a file, such as {output}run.h5")
         if len(files) > 1 and (output or len({file.stem for file in files}) < len(files)):
             raise InputError("these files would share one output; run them one by one, each with its own -o")
-        for_each(files, run_file)
+        try:
+            with listening(last_words):
+                for_each(files, run_file)
+        except Stopped as stopped:
+            last_words()
+            raise typer.Exit(128 + stopped.number) from None
 
     return run

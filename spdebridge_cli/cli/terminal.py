@@ -6,7 +6,7 @@ import json
 import re
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
@@ -51,7 +51,7 @@ def print_rows(title: str, rows: Iterable[tuple[str, ...]]) -> None:
     Console().print(table)
 
 
-def print_report(report: "Report", as_json: bool, quiet: bool = False) -> None:
+def print_report(report: "Report", as_json: bool, quiet: bool = False, already_shown: Container[str] = ()) -> None:
     if as_json:
         print_json(report.as_json())
     elif not quiet:
@@ -61,7 +61,18 @@ def print_report(report: "Report", as_json: bool, quiet: bool = False) -> None:
     if (as_json or quiet) and not report.trusted:
         warn(f"{report.facts['output']}: {report.verdict}")
     for warning in report.warnings:
-        warn(warning)
+        if warning not in already_shown:
+            warn(warning)
+
+
+def print_stopped(command: str, as_json: bool) -> None:
+    """For a run that a signal ended before it could write a result."""
+    verdict = "Interrupted. Any checkpoint is intact: run the same command with --resume to go on."
+    Console(stderr=True).show_cursor()  # a progress bar may not have had the time
+    warn(verdict)
+    if as_json:
+        facts = {"output": None, "command": command, "status": "interrupted"}
+        print_json(facts | {"trusted": False, "verdict": verdict, "warnings": []})
 
 
 def _line_printer(label: str) -> Callable[["Progress"], None]:
@@ -93,11 +104,15 @@ def progress_display(label: str, quiet: bool) -> Iterator[Callable[["Progress"],
 
     name, note = (bars.TextColumn(text, markup=False) for text in ("{task.description}", "{task.fields[note]}"))
     columns = name, bars.BarColumn(), bars.TaskProgressColumn(), bars.TimeRemainingColumn(), note
-    with bars.Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
-        task = bar.add_task(_text(label).plain, total=None, note="")
+    bar = bars.Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4)
+    task = bar.add_task(_text(label).plain, total=None, note="")
 
-        def show(progress: "Progress") -> None:
-            note = progress.note if progress.done else "starting (the first run ever compiles)"
-            bar.update(task, completed=progress.done, total=progress.total, note=note)
+    def show(progress: "Progress") -> None:
+        note = progress.note if progress.done else "starting (the first run ever compiles)"
+        bar.update(task, completed=progress.done, total=progress.total, note=note)
+        bar.start()  # only now, below the seed and the first warnings
 
+    try:
         yield show
+    finally:
+        bar.stop()

@@ -18,6 +18,10 @@ _STATES = (Chain, Draw, Moments, StepTuner, PcnState, CpmState, HmcState, Centri
 _CLASSES = {kind.__name__: kind for kind in _STATES}
 
 
+class Damaged(Exception):
+    """A saved state cannot be read."""
+
+
 def pack(tree: Any) -> bytes:
     arrays: list[Any] = []
 
@@ -34,12 +38,26 @@ def pack(tree: Any) -> bytes:
     return buffer.getvalue()
 
 
+def _read(data: bytes, with_classes: bool) -> Any:
+    try:
+        with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
+
+            def decode(node: dict[str, Any]) -> Any:
+                if "@array" in node:
+                    return arrays[f"arr_{node['@array']}"]
+                return _CLASSES[node.pop("@class")](**node) if "@class" in node else node
+
+            return json.loads(arrays["tree"].tobytes(), object_hook=decode if with_classes else None)
+    except MemoryError:
+        raise
+    except Exception as error:  # whatever a damaged zip, array or tree raises
+        raise Damaged from error
+
+
 def unpack(data: bytes) -> Any:
-    with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
+    return _read(data, with_classes=True)
 
-        def decode(node: dict[str, Any]) -> Any:
-            if "@array" in node:
-                return arrays[f"arr_{node['@array']}"]
-            return _CLASSES[node.pop("@class")](**node) if "@class" in node else node
 
-        return json.loads(arrays["tree"].tobytes(), object_hook=decode)
+def outline(data: bytes) -> Any:
+    """The tree without its arrays and classes, so that of any release can be read."""
+    return _read(data, with_classes=False)

@@ -3,7 +3,6 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from ..engine.reference import Ensemble
 from ..errors import RunError
 from ..result import Result
 from ..samplers.ensemble import Paths, batch_size
-from .job import Progress, Task
+from .job import Once, Progress, Task
 from .layout import evenly_spaced, write_paths, write_summary
 from .workspace import Records
 
@@ -27,9 +26,10 @@ class BatchRecorder(ABC):
     """What a command keeps of each path, and how that enters the result."""
 
     def __init__(self, problem: Problem, build_sampler: Callable[[], Paths], records: Records) -> None:
-        self.problem, self.build_sampler, self.records = problem, build_sampler, records
+        self.problem, self.records = problem, records
+        self.build_sampler = Once(build_sampler)  # tasks that run in this process share its guide
 
-    @cached_property
+    @property
     def sampler(self) -> Paths:
         return self.build_sampler()
 

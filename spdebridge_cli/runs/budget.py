@@ -1,17 +1,15 @@
 """The memory and disk that a run would need, estimated from the specs before anything is allocated."""
 
-import contextlib
 import math
 import shutil
 from pathlib import Path
 from typing import NamedTuple
 
-import psutil
-
 from ..config.faults import Fault
 from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.kinds import as_tuple
 from ..config.specs.observation import Projection
+from .memory import memory_limit
 from .workspace import Workspace
 
 PROCESS = 200e6  # bytes of an interpreter with the libraries loaded
@@ -92,14 +90,6 @@ def needs(spec: ExperimentSpec, demand: Demand, section: str, workers: int) -> N
         draws_key: 8.0 * 2 * demand.draws * demand.recorded,
     }
     return Needs(memory, disk)
-
-
-def memory_limit() -> int:
-    """The machine's memory, or the lower limit of a container."""
-    limit: int = psutil.virtual_memory().total
-    with contextlib.suppress(OSError, ValueError):
-        limit = min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return limit
 
 
 def _refuse(parts: dict[str, float], limit: float, what: str, cure: str) -> None:

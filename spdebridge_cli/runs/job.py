@@ -1,12 +1,14 @@
 """What the driver needs from a command: work in small tasks, and a state that can be saved between them."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, TypeVar
 
 from ..engine.moments import Moments
 
 if TYPE_CHECKING:  # workers import this module, and have no use for HDF5
     from ..result import Result
+
+Built = TypeVar("Built")
 
 
 class Task(NamedTuple):
@@ -15,6 +17,22 @@ class Task(NamedTuple):
     key: int
     work: Callable[..., Any]
     arguments: tuple[Any, ...]
+
+
+class Once(Generic[Built]):
+    """Builds a sampler at the first call, and keeps it. What travels to a worker is the recipe alone."""
+
+    def __init__(self, build: Callable[[], Built]) -> None:
+        self._build = build
+        self._built: Built | None = None
+
+    def __call__(self) -> Built:
+        if self._built is None:
+            self._built = self._build()
+        return self._built
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Once, (self._build,)
 
 
 class Progress(NamedTuple):

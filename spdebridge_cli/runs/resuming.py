@@ -1,23 +1,56 @@
-"""Whether a run starts afresh, goes on, or must be refused."""
+"""Whether a run starts afresh, goes on, is already finished, or must be refused."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..config.experiment import Experiment
-from ..config.faults import Fault, Key, shown
+from ..analysis.report import settings
+from ..config.experiment import Experiment, load_experiment
+from ..config.faults import Fault, Key, dotted, shown
 from ..config.specs.experiment import ExperimentSpec
 from ..errors import InputError
 from ..result import Result
-from .archive import unpack
+from .archive import Damaged, outline, unpack
 from .command import Command
-from .workspace import UNREADABLE, Records, Workspace
+from .workspace import Records, Workspace
 
 # Raise this with any change to the samplers' states or random streams: such a run could not go on bit for bit.
-STATE_VERSION = 1
+STATE_VERSION = 2
+
+# By state version. A stored config spells out the defaults of its day, and must match a file that leaves them out.
+FORMER_DEFAULTS: dict[int, dict[str, Any]] = {
+    1: {
+        "grid.scheme": "semi-implicit",
+        "sampler.chains": 4,
+        "sampler.guiding": "discrete",
+        "sampler.forward.draws": 1000,
+        "sampler.guide.draws": 1000,
+        "sampler.bridge.method": "hmc",
+        "sampler.bridge.warmup": 500,
+        "sampler.bridge.draws": 1000,
+        "sampler.bridge.until.ess": 400,
+        "sampler.bridge.until.rhat": 1.01,
+        "sampler.cpm.warmup": 5000,
+        "sampler.cpm.draws": 20_000,
+        "sampler.cpm.particles": 1,
+        "sampler.reject.draws": 100_000,
+        "sampler.reject.tolerance": 0.05,
+        "output.paths": 100,
+    }
+}
+ANEW = "start again with --force or another -o"
 
 
-class Earlier(NamedTuple):
+class Change(NamedTuple):
+    key: Key
+    old: Any
+    new: Any
+
+
+class Saved(NamedTuple):
+    """What a run goes on from."""
+
     state: dict[str, Any]
     source: Records | Result
 
@@ -30,42 +63,105 @@ def identity(command: Command, spec: ExperimentSpec) -> dict[str, Any]:
     return data
 
 
-def _differences(old: Any, new: Any, key: Key = ()) -> Iterator[tuple[Key, Any, Any]]:
+def _differences(old: Any, new: Any, key: Key = ()) -> Iterator[Change]:
     if isinstance(old, dict) and isinstance(new, dict):
         for name in old | new:
             yield from _differences(old.get(name), new.get(name), (*key, name))
     elif old != new:
-        yield key, old, new
+        yield Change(key, old, new)
 
 
-def check_same_run(state: dict[str, Any], command: Command, backend: str, experiment: Experiment, output: Path) -> None:
-    anew = "or start again with --force or another -o"
+def _is_written(experiment: Experiment, key: Key) -> bool:
+    node: Any = experiment.written
+    for part in key:
+        node = node.get(part) if isinstance(node, dict) else None
+    return node is not None
+
+
+def _damaged(output: Path) -> InputError:
+    return InputError(f"{output}: cannot be resumed, since the saved state is damaged; {ANEW}")
+
+
+def _other_release(output: Path) -> InputError:
+    cause = "was begun by a release that samples differently, so this one cannot continue or extend it"
+    return InputError(f"{output}: {cause}; resume with that release, or {ANEW}")
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """A run that was found at the output, known without unpacking its samplers' states."""
+
+    output: Path
+    command: str
+    backend: str
+    identity: dict[str, Any]
+    version: int | None  # of its state; None if that cannot be read
+    packed: bytes
+    source: Workspace | Result
+
+    def changes(self, command: Command, backend: str, experiment: Experiment) -> list[Change]:
+        """At most a larger number of draws. Any other change is refused."""
+        for flag, old, new in (("command", self.command, command.name), ("backend", self.backend, backend)):
+            if old != new:
+                raise InputError(f"{self.output}: was run with the {flag} {old}, not {new}; use that, or {ANEW}")
+        former = FORMER_DEFAULTS.get(self.version or STATE_VERSION, {})
+        changes, faults = [], []
+        for key, old, new in _differences(self.identity, identity(command, experiment.spec)):
+            if (dotted(key), old) in former.items() and not _is_written(experiment, key):
+                continue
+            changes.append(Change(key, old, new))
+            if not (key == ("sampler", command.section, "draws") and new > old):
+                message = f"was {shown(old)} in {self.output}, and is now {shown(new)}"
+                faults.append(Fault(key, f"{message}; change it back to resume, or {ANEW}"))
+        if faults:
+            raise experiment.origins.report(faults)
+        return changes
+
+    def load(self) -> Saved:
+        if self.version not in (STATE_VERSION, None):
+            raise _other_release(self.output)
+        try:
+            state = unpack(self.packed)
+            return Saved(state, self.source if isinstance(self.source, Result) else self.source.records_of(state))
+        except Damaged:
+            raise _damaged(self.output) from None
+
+
+def _from_checkpoint(output: Path, workspace: Workspace) -> Earlier:
+    packed = workspace.state_file.read_bytes()
+    try:
+        state = outline(packed)
+    except Damaged:
+        raise _damaged(output) from None
     if state["version"] != STATE_VERSION:
-        raise InputError(f"{output}: was begun by a release that samples differently; resume with that one, {anew}")
-    for flag, now in (("command", command.name), ("backend", backend)):
-        if state[flag] != now:
-            raise InputError(f"{output}: was run with the {flag} {state[flag]}, not {now}; use that, {anew}")
-    faults = [
-        Fault(key, f"was {shown(old)} in {output}, and is now {shown(new)}; change it back to resume, {anew}")
-        for key, old, new in _differences(state["identity"], identity(command, experiment.spec))
-        if not (key == ("sampler", command.section, "draws") and new > old)
-    ]
-    if faults:
-        raise experiment.origins.report(faults)
+        raise _other_release(output)
+    return Earlier(output, state["command"], state["backend"], state["identity"], STATE_VERSION, packed, workspace)
 
 
-def find_earlier(output: Path, workspace: Workspace, force: bool, resume: bool) -> Earlier | None:
+def _from_result(output: Path, command: Command) -> Earlier:
+    result = Result(output)
+    if result.attrs["status"] != "complete":
+        raise InputError(f"{output}: cannot be resumed, since its checkpoint folder is gone; {ANEW}")
+    try:
+        spec = load_experiment(settings(result)).spec  # today's reader fills in the keys that have been added since
+    except InputError as error:
+        raise InputError(f"{output}: this release refuses its stored config; {ANEW}\n{error}") from None
+    packed = result["resume/state"].tobytes() if "resume/state" in result else b""
+    try:
+        version = outline(packed)["version"]
+    except Damaged:
+        version = None
+    attrs = result.attrs
+    return Earlier(output, attrs["command"], attrs["backend"], identity(command, spec), version, packed, result)
+
+
+def find_earlier(command: Command, output: Path, workspace: Workspace, force: bool, resume: bool) -> Earlier | None:
     if resume and workspace.state_file.exists():
-        return Earlier(*workspace.load())
+        return _from_checkpoint(output, workspace)
     if force:
         return None
     if resume and output.exists():
-        result = Result(output)
-        try:
-            return Earlier(unpack(result["resume/state"].tobytes()), result)
-        except Exception:  # missing, or whatever a damaged zip, array or tree raises
-            cause = "its checkpoint folder is gone" if result.attrs["status"] != "complete" else UNREADABLE
-            raise InputError(f"{output}: cannot be resumed, since {cause}; start again with --force") from None
+        return _from_result(output, command)
     if workspace.state_file.exists():
         raise InputError(f"{output}: an unfinished run exists; go on with --resume, or start again with --force")
     if output.exists():

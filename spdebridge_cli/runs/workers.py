@@ -1,6 +1,7 @@
-"""Where tasks run: in this process, in a pool of processes, or on a Dask cluster."""
+"""Where tasks run: in this process, or in a pool of processes."""
 
 import contextlib
+import multiprocessing
 import os
 import signal
 import threading
@@ -9,17 +10,28 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import loky
 from threadpoolctl import ThreadpoolController
 
-from ..errors import InputError, RunError
+from ..errors import RunError
 from ..version import __version__
 from .job import Task
+from .stopping import Stop, Stopped
 
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _local = threading.local()  # a sampler has work space, so threads cannot share one
+
+
+class Workers(NamedTuple):
+    pool: Executor
+    room: Callable[[], int]  # how many tasks to keep under way
+
+
+def may_start_workers() -> bool:
+    """A daemon, such as a worker of `multiprocessing.Pool`, may have no children."""
+    return not multiprocessing.current_process().daemon
 
 
 def available_cores() -> int:
@@ -47,9 +59,18 @@ def perform(version: str, run: str, build_sampler: Callable[[], Any], task: Task
 
 
 class _InProcess(Executor):
+    def __init__(self, stop: Stop) -> None:
+        self.stop = stop
+
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         future: Future[Any] = Future()
-        future.set_result(fn(*args, **kwargs))
+        try:
+            with self.stop.at_once():  # a task changes nothing, so it can be dropped at any point
+                outcome = fn(*args, **kwargs)
+        except Stopped as stopped:
+            future.set_exception(stopped)
+        else:
+            future.set_result(outcome)
         return future
 
 
@@ -66,12 +87,21 @@ def _follow(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+def _start(pool: Executor) -> None:
+    """With signals blocked, which the workers inherit: a Ctrl-C must not reach them while they are still importing."""
+    if hasattr(signal, "pthread_sigmask"):
+        previous = signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGINT, signal.SIGTERM))
+        try:
+            pool.submit(int)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, previous)
+
+
 @contextlib.contextmanager
-def local_workers(count: int) -> Iterator[tuple[Executor, Callable[[], int]]]:
-    """An executor, and a function that says how many tasks to keep under way."""
+def local_workers(count: int, stop: Stop) -> Iterator[Workers]:
     if count == 1:
         try:
-            yield _InProcess(), lambda: 1
+            yield Workers(_InProcess(stop), lambda: 1)
         finally:
             vars(_local).clear()
         return
@@ -79,29 +109,10 @@ def local_workers(count: int) -> Iterator[tuple[Executor, Callable[[], int]]]:
     settings = dict.fromkeys(_THREAD_SETTINGS, "1") | {"MALLOC_TOP_PAD_": str(2**25)}
     pool = loky.ProcessPoolExecutor(count, initializer=_follow, initargs=(os.getpid(),), env=settings)
     try:
-        yield pool, lambda: count + 1
+        _start(pool)
+        yield Workers(pool, lambda: count + 1)
     except loky.BrokenProcessPool:
         raise RunError("a worker died, perhaps out of memory; go on with --resume and fewer --workers") from None
     finally:
         with warnings.catch_warnings(action="ignore"):
             pool.shutdown(kill_workers=True)
-
-
-@contextlib.contextmanager
-def cluster_workers(address: str) -> Iterator[tuple[Executor, Callable[[], int]]]:
-    try:
-        import distributed
-    except ImportError:
-        raise InputError("--scheduler needs Dask; install spdebridge with its `cluster` extra") from None
-    try:
-        client = distributed.Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"--scheduler {address}: no Dask scheduler answers ({error}); check the address") from None
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            yield client.get_executor(pure=False), lambda: 2 * max(1, sum(client.nthreads().values()))
-    except (distributed.KilledWorker, distributed.CancelledError, ImportError, ConnectionError) as error:
-        raise RunError(f"the cluster failed ({error}); check its workers, then go on with --resume") from None
-    finally:
-        client.close()

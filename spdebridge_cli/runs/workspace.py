@@ -5,6 +5,7 @@ the same however long the run has lasted, and a kill at any moment leaves the la
 """
 
 import contextlib
+import errno
 import math
 import os
 import shutil
@@ -17,20 +18,24 @@ import filelock
 import numpy as np
 
 from ..engine.arrays import Floats
-from ..errors import InputError
-from .archive import pack, unpack
+from ..errors import InputError, explained
+from .archive import Damaged, pack
 
-UNREADABLE = "the saved state is damaged, or comes from a release that samples differently"
+_NOT_OFFERED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 
 
 def _sync(path: Path) -> None:
-    if os.name == "nt" and path.is_dir():
-        return
-    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+    """As far as the file system offers it. Many a network or FUSE mount refuses to sync a folder."""
+    is_folder = path.is_dir()
     try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+        descriptor = os.open(path, os.O_RDONLY if is_folder else os.O_RDWR)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if not is_folder and error.errno not in _NOT_OFFERED:
+            raise
 
 
 def move_into_place(draft: Path, path: Path) -> None:
@@ -106,15 +111,12 @@ class Workspace:
             if folder.name != keep:
                 shutil.rmtree(folder, ignore_errors=True)
 
-    def load(self) -> tuple[dict[str, Any], Records]:
-        try:
-            state = unpack(self.state_file.read_bytes())
-            name, shapes = state.pop("records")
-            if (records := Records(self.folder / name, shapes)).is_whole():
-                return state, records
-        except Exception:  # whatever a damaged zip, array or tree raises
-            pass
-        raise InputError(f"{self.folder}: cannot be resumed, since {UNREADABLE}; start again with --force")
+    def records_of(self, state: dict[str, Any]) -> Records:
+        name, shapes = state["records"]
+        records = Records(self.folder / name, shapes)
+        if not records.is_whole():
+            raise Damaged
+        return records
 
     def discard(self) -> None:
         self.state_file.unlink(missing_ok=True)
@@ -127,21 +129,24 @@ class Workspace:
             self.folder.rmdir()
 
     @contextlib.contextmanager
-    def locked(self) -> Iterator[None]:
-        """The operating system holds the lock, and drops it with the process."""
-        lock = filelock.FileLock(self._lock_file, blocking=False)
+    def locked(self) -> Iterator[list[str]]:
+        """The operating system holds the lock, and drops it with the process. Yields a warning if it offers none."""
+        output, warnings = self.folder.with_suffix(""), []
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
+            self._lock_file.touch()
+        except OSError as error:
+            raise InputError(f"{output}: {explained(error)}") from None
+        lock = filelock.FileLock(self._lock_file, blocking=False, fallback_to_soft=False)
+        try:
             lock.acquire()
         except filelock.Timeout:
-            output = self.folder.with_suffix("")
-            raise InputError(
-                f"{output}: another run is writing this output; wait for it, or choose another -o"
-            ) from None
-        except OSError as error:
-            raise InputError(f"{self.folder.parent}: cannot write here ({error.strerror}); choose another -o") from None
+            cure = "wait for it, or choose another -o"
+            raise InputError(f"{output}: another run is writing this output; {cure}") from None
+        except (OSError, NotImplementedError) as error:
+            warnings.append(f"{output}: this file system has no locks ({error}); start no second run on this output")
         try:
-            yield
+            yield warnings
         finally:
             with contextlib.suppress(OSError):
                 self._tidy()

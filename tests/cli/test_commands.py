@@ -1,4 +1,5 @@
 import json
+import math
 import os
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from support import ROOT, assert_same_arrays, changed, finish, sample, written
 
 import spdebridge_cli
 from spdebridge_cli import Result
+from spdebridge_cli.config.experiment import Experiment
 
 
 def test_one_bad_file_does_not_stop_the_rest(cli):
@@ -125,3 +127,17 @@ def test_python_and_the_command_line_give_the_same_result(cli):
     assert spdebridge_cli.summary("a.h5")["draws"] == 100
     with pytest.raises(spdebridge_cli.InputError, match="did you mean 'bridge'"):
         spdebridge_cli.run("brige", experiment)
+
+
+@pytest.mark.parametrize(("long_run", "count"), [(math.inf, 1), (0, 2)])
+def test_warnings_come_before_the_sampling_and_again_only_after_a_long_run(cli, monkeypatch, long_run, count):
+    monkeypatch.setattr("spdebridge_cli.cli.sampling.LONG_RUN", long_run)
+    monkeypatch.setattr(Experiment, "warnings", lambda *_: ["mind the gap"])
+    outcome = cli("forward", written(), "--json")
+    assert outcome.err.startswith("warning: mind the gap\nforward well.yaml: 0%")
+    assert outcome.err.count("mind the gap") == count
+    assert json.loads(outcome.out)["warnings"] == ["mind the gap"]
+    assert cli("forward", "well.yaml", "--resume").err.count("mind the gap") == 1
+    with pytest.warns(UserWarning, match="mind the gap") as caught:
+        spdebridge_cli.run("forward", "well.yaml", force=True)
+    assert [warning.filename for warning in caught] == [__file__]

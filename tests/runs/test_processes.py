@@ -17,6 +17,7 @@ from support import assert_same_arrays, finish, launch, sample, written
 from threadpoolctl import threadpool_info
 
 from spdebridge_cli import Result
+from spdebridge_cli.runs.stopping import Stop
 from spdebridge_cli.runs.workers import local_workers
 
 LONG = {"sampler__bridge": {"warmup": 1500, "draws": 3000}, "output__checkpoint_seconds": 0.1}
@@ -145,7 +146,7 @@ def _blas_threads():
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
 def test_workers_use_one_blas_thread_and_respect_the_affinity():
-    with local_workers(2) as (pool, _):
+    with local_workers(2, Stop()) as (pool, _):
         assert pool.submit(_blas_threads).result() == {1}
     script = (
         "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]); from spdebridge_cli.runs.workers import *"
@@ -184,3 +185,26 @@ def test_a_cluster_gives_the_same_arrays_also_when_a_worker_is_killed():
             workers[0].kill()
             assert process.wait(300) == 0
     assert_same_arrays("a.h5", sample("bridge", **LONG).path)
+
+
+def test_a_lost_scheduler_is_a_clear_error():
+    written(**ENDLESS)
+    script = """
+import distributed, time
+cluster = distributed.LocalCluster(
+    host="127.0.0.1", protocol="tcp", scheduler_port=0, dashboard_address=None, n_workers=1, processes=False
+)
+print(cluster.scheduler_address, flush=True)
+time.sleep(600)
+"""
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, text=True) as cluster:
+        try:
+            with running("--scheduler", cluster.stdout.readline().strip(), "-q") as process:
+                cluster.kill()
+                err = process.communicate(timeout=300)[1]
+        finally:
+            cluster.kill()
+    assert process.returncode == 1
+    assert len(err.splitlines()) == 1, err
+    assert "lost the Dask scheduler" in err
+    assert STATE.exists()

@@ -1,3 +1,4 @@
+import json
 import signal
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from support import assert_same_arrays, changed, sample, written
 from spdebridge_cli import InputError, Result, load
 from spdebridge_cli.commands import COMMANDS
 from spdebridge_cli.engine.noise import BATCH, CHAIN, TRUTH, stream
+from spdebridge_cli.runs import libraries
 from spdebridge_cli.runs.driver import Interrupted, Options, run_command
 
 
@@ -153,12 +155,36 @@ def test_chains_batches_and_the_truth_have_their_own_streams():
     np.testing.assert_array_equal(other["truth/modes"], results[0]["truth/modes"])
 
 
+def interrupt(command, experiment):
+    with pytest.raises(Interrupted):
+        run_command(COMMANDS[command], experiment, Options(Path("a.h5")), lambda _: signal.raise_signal(signal.SIGINT))
+
+
 @pytest.mark.parametrize("command", COMMANDS)
 def test_a_signal_before_the_first_draw_leaves_a_readable_result(cli, command):
-    with pytest.raises(Interrupted):
-        run_command(
-            COMMANDS[command], load(changed()), Options(Path("a.h5")), lambda _: signal.raise_signal(signal.SIGTERM)
-        )
-    assert "Interrupted" in cli("summary", "a.h5").out
+    interrupt(command, load(changed()))
+    table = cli("summary", "a.h5").out
+    assert "Interrupted" in table
+    assert "nan" not in table
     assert cli("plot", "a.h5").code == 0
     assert_same_arrays(sample(command, options={"output": Path("a.h5"), "resume": True}).path, sample(command).path)
+
+
+@pytest.mark.parametrize("source", ["checkpoint", "result"])
+@pytest.mark.parametrize("command", ["bridge", "reject-sample"])
+def test_resuming_keeps_the_simulated_data_and_says_which_libraries_changed(cli, monkeypatch, command, source):
+    settings = {"observation__values": "simulate", "sampler__reject__modes": "extreme"}
+    unbroken = sample(command, **settings)
+    assert json.loads(unbroken.attrs["libraries"])["numpy"] == np.__version__
+    if source == "checkpoint":
+        interrupt(command, load(changed(**settings)))
+    else:
+        shorter = {f"sampler__{COMMANDS[command].section}__draws": 50}
+        sample(command, options={"output": Path("a.h5")}, **settings, **shorter)
+    monkeypatch.setattr("spdebridge_cli.config.problem.build.TRUTH", 99)  # as if numpy drew other numbers
+    monkeypatch.setitem(libraries.versions(), "numpy", "9.0")
+    assert not np.array_equal(sample(command, **settings)["truth/modes"], unbroken["truth/modes"])
+    outcome = cli(command, written(**settings), "-o", "a.h5", "--resume")
+    assert_same_arrays("a.h5", unbroken.path)
+    assert outcome.err.count(f"(numpy {np.__version__} to 9.0)") == 1
+    assert "other versions" in cli("summary", "a.h5").err
