@@ -1,5 +1,6 @@
 """SIGINT and SIGTERM. This module is light, so that the command line can listen before it imports the rest."""
 
+import _thread
 import contextlib
 import os
 import signal
@@ -25,12 +26,13 @@ class Stop:
 
     def __init__(self) -> None:
         self.number: int | None = None
+        self.delivered = False
         self._deferring = False
 
     def note(self, number: int, _: Any) -> None:
-        first = self.number is None
+        is_new, self.delivered = not self.delivered, True
         self.number = self.number or number
-        if (first and not self._deferring) or (not first and number == signal.SIGINT):
+        if (is_new and not self._deferring) or (not is_new and number == signal.SIGINT):
             raise Stopped(self.number)
 
     @contextlib.contextmanager
@@ -91,14 +93,26 @@ def _deadline(last_words: Callable[[], None]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _no_stray_traceback() -> Iterator[None]:
-    """Python prints and drops an exception that lands in a finaliser. The stop is still noted."""
-    previous = sys.unraisablehook
-    sys.unraisablehook = lambda event: None if isinstance(event.exc_value, Stopped) else previous(event)
+def _insisting(stop: Stop) -> Iterator[None]:
+    """Python prints and drops an exception that lands in a finaliser, where the compiler spends much of its time.
+    Such a stop is sent again."""
+    previous, timers = sys.unraisablehook, list[threading.Timer]()
+
+    def hook(event: "sys.UnraisableHookArgs") -> None:
+        if isinstance(event.exc_value, Stopped):
+            stop.delivered = False
+            timers.append(threading.Timer(0.05, _thread.interrupt_main, [event.exc_value.number]))
+            timers[-1].start()
+        else:
+            previous(event)
+
+    sys.unraisablehook = hook
     try:
         yield
     finally:
         sys.unraisablehook = previous
+        for timer in timers:
+            timer.cancel()
 
 
 @contextlib.contextmanager
@@ -108,10 +122,10 @@ def listening(last_words: Callable[[], None] = lambda: None) -> Iterator[Stop]:
     stop = Stop()
     with contextlib.ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
-            stack.enter_context(_no_stray_traceback())
             if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
                 stack.enter_context(_deadline(last_words))
             for number in (signal.SIGINT, signal.SIGTERM):
                 stack.callback(signal.signal, number, signal.signal(number, stop.note) or signal.SIG_DFL)
+            stack.enter_context(_insisting(stop))
         with stop.at_once():
             yield stop

@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from functools import cache
+from multiprocessing import resource_tracker
 from typing import Any, NamedTuple
 
 import loky
@@ -90,6 +91,7 @@ def _follow(parent: int) -> None:
 def _start(pool: Executor) -> None:
     """With signals blocked, which the workers inherit: a Ctrl-C must not reach them while they are still importing."""
     if hasattr(signal, "pthread_sigmask"):
+        resource_tracker.ensure_running()  # loky would start it in between, and that unblocks them
         previous = signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGINT, signal.SIGTERM))
         try:
             pool.submit(int)

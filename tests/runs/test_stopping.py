@@ -106,3 +106,27 @@ def test_a_stop_that_a_library_turns_into_an_error_is_still_a_stop():
             signal.raise_signal(signal.SIGINT)
         except KeyboardInterrupt as interruption:
             raise ImportError("initialisation failed") from interruption
+
+
+def test_a_stop_that_lands_in_a_finaliser_is_not_lost(capsys):
+    class Finalised:
+        def __del__(self):
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(Stopped), listening():
+        Finalised()
+        for _ in range(3000):
+            time.sleep(0.01)
+    assert not capsys.readouterr().err
+
+
+def test_workers_are_deaf_to_ctrl_c_from_their_first_moment():
+    script = """
+import signal
+from spdebridge_cli.runs.stopping import Stop
+from spdebridge_cli.runs.workers import local_workers
+with local_workers(2, Stop()) as (pool, _):
+    assert signal.SIGINT in pool.submit(signal.pthread_sigmask, signal.SIG_BLOCK, []).result()
+assert not signal.pthread_sigmask(signal.SIG_BLOCK, [])
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
