@@ -12,8 +12,8 @@ import yaml
 from .commands import COMMANDS, report_of
 from .config.experiment import Experiment, load_experiment
 from .config.faults import suggest
+from .config.files.yaml_tree import LOADER
 from .errors import InputError
-from .paths import expanded
 from .result import Result
 from .runs.driver import Options, run_command
 
@@ -23,8 +23,8 @@ Source = Experiment | str | os.PathLike[str] | Mapping[str, Any]
 def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Experiment:
     """Validate an experiment file, or a mapping of the same form. `overrides` maps dotted keys to values."""
     if isinstance(source, Experiment):
-        return replace(load(yaml.safe_load(source.to_yaml()), overrides), name=source.name) if overrides else source
-    return load_experiment(source if isinstance(source, Mapping) else expanded(source), overrides=overrides)
+        return replace(load(yaml.load(source.to_yaml(), LOADER), overrides), name=source.name) if overrides else source
+    return load_experiment(source, overrides=overrides)
 
 
 def run(

@@ -47,6 +47,6 @@ def test_links_lead_somewhere():
 def test_every_key_and_public_name_is_documented():
     for spec in json_schema()["$defs"].values():
         for key in spec["properties"]:
-            assert re.search(rf"[`.{{ ]{key}[`.:]", text("experiment-file.md")), key
+            assert re.search(rf"[`.{{ ]{key}[`.:]", text("experiment-file.md") + text("data.md")), key
     for name in set(spdebridge_cli.__all__) - {"__version__"}:
         assert f"`{name}" in text("commands.md")

@@ -53,11 +53,12 @@ def trace_class(a: Floats, q: Floats, horizon: float) -> Finding:
 @np.errstate(all="ignore")
 def guide_rate(model: Model, observation: Observation, point_values: bool) -> Finding:
     name = "t |R_t^-1| is bounded"
-    rows = observation.rows[observation.site[-1, observation.noise_sd[-1] == 0]]
+    exact = (observation.noise_sd[-1] == 0) & ~np.isnan(observation.values[-1])
+    rows = observation.rows[observation.site[-1, exact]]
     if not len(rows):
         return Finding(name, HOLDS, "not needed: with noise on every component the guide stays bounded")
     rates = []
-    for t in np.geomspace(1e-6 * model.dt, model.horizon, 40):
+    for t in np.geomspace(1e-6 * model.dt, model.horizon - model.start, 40):
         root = rows * coefficients("exponential", model.decay, model.noise, t).s
         rates.append(t / np.linalg.svd(root, compute_uv=False)[-1] ** 2 if np.isfinite(root).all() else np.nan)
     reason = f"it ranges from {np.nanmin(rates):.3g} to {np.nanmax(rates):.3g} on this grid"
@@ -81,7 +82,7 @@ def _supremum(function: Expression, model: Model, measure: Callable[[Floats, Flo
     """Whether `measure` of the function stays bounded in u: far out, and on zooming in where it is largest."""
     points = np.unique(np.linspace(0, model.basis.points - 1, 9).astype(int))
     at = {name: np.tile(grid[points], 5)[:, None] for name, grid in model.basis.coordinates.items()}
-    at["t"] = np.repeat(np.linspace(0, model.horizon, 5), len(points))[:, None]
+    at["t"] = np.repeat(np.linspace(model.start, model.horizon, 5), len(points))[:, None]
 
     def on(u: Floats) -> Floats:
         return measure(u, evaluate(function, u=u, **at))

@@ -78,6 +78,8 @@ def check(files: Files, settings: Settings = None, as_json: Json = False) -> Non
         if as_json:
             terminal.print_json({"file": str(file), **found.as_json()})
         else:
+            for table in found.tables:
+                terminal.print_rows(f"{table.key}: {table.source}", table.lines())
             terminal.print_rows(f"{file}: the paper's assumptions", found.findings)
             terminal.print_rows("Estimated needs", found.rows())
             terminal.say(found.verdict)

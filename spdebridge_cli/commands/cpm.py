@@ -17,7 +17,7 @@ from ..runs.budget import Demand, Sizes, chain_demand, guide_size
 from ..runs.chain_recorder import ChainRecorder, Series
 from ..runs.chains import ChainJob
 from ..runs.command import Command
-from ..runs.layout import observed_axes
+from ..runs.observed import observed_axes
 from ..runs.workspace import Records
 from ..samplers.cpm import Cpm
 from ..samplers.target import Target
@@ -36,10 +36,12 @@ class PseudoMarginal(Command):
     def check(self, spec: ExperimentSpec) -> None:
         super().check(spec)
         assert spec.observation is not None
-        if len(spec.observation.times or ()) > 1:
+        if len(spec.observation.readings.steps) > 1:
             raise Fault("observation.times", "`cpm` samples L X at one time; keep one, or use `bridge` or `forward`")
         if np.any(spec.observation.noise_sd):
             raise Fault("observation.noise_sd", "`cpm` samples L X itself, without noise; set it to 0, or use `bridge`")
+        if spec.observation.readings.sd is not None:
+            raise Fault("observation.values.sd", "`cpm` samples L X itself, without noise; remove it, or use `bridge`")
 
     def demand(self, spec: ExperimentSpec) -> Demand:
         cpm, sizes = spec.sampler.cpm, Sizes.of(spec)

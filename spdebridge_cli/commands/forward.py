@@ -1,5 +1,6 @@
 """`forward`: unconditioned paths, and what the observation's operator reads on them."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,12 +10,14 @@ from ..analysis.report import Report, describe_paths
 from ..config.problem.build import Problem
 from ..config.specs.experiment import ExperimentSpec
 from ..engine.arrays import Floats, Indices
+from ..engine.observation import Observation
+from ..engine.reference import Readout
 from ..result import Result
 from ..runs.batches import BatchJob, BatchRecorder
 from ..runs.budget import Demand, Sizes, batch_demand
 from ..runs.command import Command
-from ..runs.layout import observed_axes
 from ..runs.netcdf import Group
+from ..runs.observed import observed_axes
 from ..runs.workspace import Records
 from ..samplers.ensemble import Paths, no_window, window
 from ..samplers.target import Target
@@ -22,13 +25,26 @@ from ..samplers.target import Target
 FAMILY = 0  # among the random streams of batches
 
 
+def _readout(problem: Problem) -> Readout:
+    """A readout has the same rows at all times, so for moving sensors it takes the modes themselves."""
+    if (observation := problem.observation) is None:
+        return no_window(problem.model)
+    rows = np.eye(problem.model.basis.modes) if observation.moves else observation.rows[observation.site[0]]
+    return window(rows, observation.steps)
+
+
+def _along_tracks(observation: Observation, modes: Floats) -> Floats:  # (paths, times, J) -> (paths, times, k)
+    readings = replace(observation, steps=np.arange(len(observation.steps))).of(modes)
+    return np.where(np.isnan(observation.values), np.nan, readings)  # an empty slot is nowhere
+
+
 class _Readings(BatchRecorder):
     def record(self, first: int, log_weight: Floats, readings: Floats) -> None:
         broken = log_weight == -np.inf
         if broken.any():
             raise self.failure(first + int(broken.argmax()))
-        if self.problem.observation:
-            self.records.append("readings", readings)
+        if observation := self.problem.observation:
+            self.records.append("readings", _along_tracks(observation, readings) if observation.moves else readings)
 
     def reread(self, result: Result) -> None:
         if self.problem.observation:
@@ -52,9 +68,8 @@ class Forward(Command):
         return batch_demand(spec, spec.sampler.forward.draws, recorded=Sizes.of(spec).values + 1)
 
     def job(self, spec: ExperimentSpec, problem: Problem, backend: str, records: Records) -> BatchJob:
-        model, observation = problem.model, problem.observation
-        readout = window(observation.rows, observation.steps) if observation else no_window(model)
-        paths = partial(Paths, Target(model, None, backend=backend), readout, spec.seed or 0, FAMILY)
+        target = Target(problem.model, None, backend=backend)
+        paths = partial(Paths, target, _readout(problem), spec.seed or 0, FAMILY)
         return BatchJob(_Readings(problem, paths, records), draws=spec.sampler.forward.draws, paths=spec.output.paths)
 
     def describe(self, result: Result, report: Report) -> None:

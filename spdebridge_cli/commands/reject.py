@@ -23,6 +23,7 @@ from ..samplers.ensemble import Paths, window
 from ..samplers.target import Target
 
 FAMILY = 2  # among the random streams of batches
+MOST_MOVING = 50
 MODES_KEY = "sampler.reject.modes"
 
 
@@ -30,8 +31,13 @@ def _window(spec: ExperimentSpec, problem: Problem) -> Readout:
     model, observation, truth = problem.model, problem.observation, problem.truth
     modes, tolerance = spec.sampler.reject.modes, spec.sampler.reject.tolerance
     assert observation is not None
+    if modes is None and observation.moves:
+        # A readout has the same rows at all times. So each value gets a row, which counts at its own time alone.
+        time, slot = np.nonzero(~np.isnan(observation.values))
+        centres = np.where(np.arange(len(observation.steps))[:, None] == time, observation.values[time, slot], np.nan)
+        return window(observation.rows[observation.site[time, slot]], observation.steps, centres, tolerance)
     if modes is None:
-        return window(observation.rows, observation.steps, observation.values, tolerance)
+        return window(observation.rows[observation.site[0]], observation.steps, observation.values, tolerance)
     end = np.full(model.basis.modes, np.nan) if truth is None else truth[-1]
     if modes == "extreme":
         modes = int(end.argmax()) + 1, int(end.argmin()) + 1
@@ -86,6 +92,10 @@ class Rejection(Command):
         assert spec.observation is not None
         if spec.sampler.reject.modes == "extreme" and spec.observation.values != "simulate":
             raise Fault(MODES_KEY, "`extreme` needs a simulated truth; list mode numbers, or remove the key")
+        readings = spec.observation.readings
+        if readings.moving and np.count_nonzero(~np.isnan(readings.values)) > MOST_MOVING:
+            trouble = f"`reject-sample` takes at most {MOST_MOVING} values from moving sensors"
+            raise Fault("observation.values", f"{trouble}, since hardly a path would meet more; use `bridge`")
 
     def demand(self, spec: ExperimentSpec) -> Demand:
         return batch_demand(spec, spec.sampler.reject.draws, recorded=0)

@@ -25,8 +25,9 @@ def write_example(name: str, folder: Path, force: bool) -> list[Path]:
     if folder.suffix in (".yaml", ".yml"):
         raise InputError(f"{folder}: -o names the folder to write into; rename the file afterwards")
     source = _folder() / f"{name}.yaml"
-    data = re.findall(r"^[^#\n]*file: ([\w.]+)", source.read_text(encoding="utf-8"), re.MULTILINE)
-    targets = [folder / file for file in (source.name, *data)]
+    uncommented = re.sub("#.*", "", source.read_text(encoding="utf-8"))
+    data = re.findall(r"\bfile: ([\w.-]+)", uncommented)
+    targets = [folder / file for file in dict.fromkeys([source.name, *data])]
     for target in targets:
         if target.exists() and not force:
             raise InputError(f"{target}: exists; replace it with --force, or choose another folder with -o")

@@ -3,16 +3,26 @@
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from ..paths import expanded
 from .faults import Caution, Fault, Origins, Place
 from .files.document import Document
 from .specs.experiment import ExperimentSpec, resolve
 from .specs.kinds import is_literal
 from .specs.validation import validate
+from .tables.writer import LONGEST_LIST, as_text
+
+
+class _Dumper(getattr(yaml, "CSafeDumper", yaml.SafeDumper)):  # type: ignore[misc]
+    """Writes a table's text line by line."""
+
+    def represent_scalar(self, tag: str, value: str, style: str | None = None) -> Any:
+        return super().represent_scalar(tag, value, "|" if "\n" in value else style)
 
 
 def _with_formulas(resolved: Any, written: Any) -> Any:
@@ -26,6 +36,16 @@ def _with_formulas(resolved: Any, written: Any) -> Any:
     if isinstance(resolved, list) and isinstance(written, list) and len(resolved) == len(written):
         return list(map(_with_formulas, resolved, written))
     return written if isinstance(resolved, float) and isinstance(written, str) and not is_literal(written) else resolved
+
+
+def _shorten_profiles(section: dict[str, Any]) -> None:
+    """Long lists are slow to read, and may pass the limits on YAML."""
+    for name, value in section.items():
+        if name == "initial" and isinstance(value, dict) and len(value.get("u", ())) > LONGEST_LIST:
+            if len(set(map(len, value.values()))) == 1 and not any(isinstance(u, str) for u in chain(*value.values())):
+                section[name] = {"text": as_text(value)}
+        elif isinstance(value, dict):
+            _shorten_profiles(value)
 
 
 @dataclass(frozen=True)
@@ -47,7 +67,8 @@ class Experiment:
     def to_yaml(self) -> str:
         """A file that runs again as it is, with every default and all data written out."""
         data = _with_formulas(self.spec.model_dump(mode="json", exclude_none=True), self.written)
-        return yaml.safe_dump(data, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110)
+        _shorten_profiles(data["spde"])
+        return yaml.dump(data, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110)
 
 
 def load_experiment(
@@ -61,7 +82,7 @@ def load_experiment(
         document.add_mapping(source)
     else:
         name, document = Path(source).stem, Document(Origins(Place(os.fspath(source))))
-        document.add_file(Path(source))
+        document.add_file(expanded(source))
     for assignment in assignments:
         document.set_text(assignment)
     for key, value in (overrides or {}).items():

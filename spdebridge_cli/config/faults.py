@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import InputError
+from .tables.account import Account
 
 Key = tuple[str | int, ...]
 MOST_FAULTS = 25
@@ -42,6 +43,11 @@ def shown(value: object) -> str:
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
+def listed(names: Iterable[str], most: int = 15) -> str:
+    names = list(names)
+    return ", ".join(names if len(names) <= most else [*names[: most - 2], "...", names[-1]])
+
+
 def closest(word: str, options: Iterable[str]) -> str | None:
     by_lower = {option.lower(): option for option in options}
     matches = difflib.get_close_matches(word.lower()[:100], by_lower, n=1)
@@ -58,6 +64,7 @@ def suggest(word: str, options: Iterable[str]) -> str:
 class Origins:
     root: Place
     places: dict[Key, Place] = field(default_factory=dict)
+    tables: list[Account] = field(default_factory=list)  # those that the keys have named so far
 
     def of(self, key: Key) -> Place:
         """The place of the key or, if it was left out, of the nearest mapping above it."""

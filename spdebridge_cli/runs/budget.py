@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ..config.faults import Fault
 from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.kinds import as_tuple
-from ..config.specs.observation import Projection
+from ..config.specs.operator import Projection
 from .memory import memory_limit
 from .workspace import Workspace
 
@@ -21,13 +21,16 @@ class Sizes(NamedTuple):
     points: int
     components: int  # of the observation
     values: int  # observed, over all times
+    sites: int  # at which they were read
 
     @classmethod
     def of(cls, spec: ExperimentSpec) -> "Sizes":
         modes, points = (math.prod(as_tuple(sizes)) for sizes in (spec.grid.modes, spec.grid.points))
-        components = spec.observation.components if spec.observation else 0
-        values = components * len(spec.observation.times or ()) if spec.observation else 0
-        return cls((spec.grid.steps or 1) + 1, modes, points, components, values)
+        observed = 0, 0, 0
+        if spec.observation:
+            readings = spec.observation.readings
+            observed = spec.observation.components, readings.values.size, len(readings.sites.sensor)
+        return cls((spec.grid.steps or 1) + 1, modes, points, *observed)
 
 
 class Demand(NamedTuple):
@@ -76,16 +79,17 @@ def in_units(count: float) -> str:
 
 def needs(spec: ExperimentSpec, demand: Demand, section: str, workers: int) -> Needs:
     """`section` is the command's key under `sampler`."""
-    N, J, M, k, _ = Sizes.of(spec)
+    N, J, M, _, values, sites = Sizes.of(spec)
     copies, draws_key = workers + 1, f"sampler.{section}.draws"
     matrix = M * M if spec.spde.coupling and len(spec.spde.domain.lengths) == 1 else 0
     memory = {
         "grid": copies * PROCESS + 8.0 * N * M * (20 * copies + 3 * demand.states) + 8.0 * 5 * matrix * copies,
-        "observation": 8.0 * (k * J + demand.tables) * copies,
+        "observation": 8.0 * (3 * sites * J + 6 * values + demand.tables) * copies,
         draws_key: 8.0 * 3 * demand.draws if demand.recorded else 0.0,
     }
     disk = {  # records and the result lie side by side at the end
         "grid": 8.0 * (J * M + 2 * N * M * demand.states),
+        "observation": 8.0 * (sites * J + 8 * values),
         "output.paths": 8.0 * demand.paths * N * J,
         draws_key: 8.0 * 2 * demand.draws * demand.recorded,
     }

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ..config.problem.build import Problem
 from ..engine.arrays import Floats, Indices
 from ..engine.model import Model
 from ..engine.moments import Moments
@@ -43,18 +42,5 @@ def write_summary(file: Any, model: Model, moments: Moments) -> None:
     group.add("sd", axes, np.where(known, np.sqrt(moments.variance), np.nan))
 
 
-def observed_axes(problem: Problem) -> dict[str, Any]:
-    assert problem.observation is not None
-    times, count = problem.model.times[problem.observation.steps], len(problem.observation.rows)
-    return {"time": times, "component": np.arange(count) + 1}
-
-
-def write_data(file: Any, problem: Problem) -> None:
-    modes = np.arange(problem.model.basis.modes) + 1
-    if observation := problem.observation:
-        Group(file, "observed_data", **observed_axes(problem)).add("y", "time component", observation.values)
-        group = Group(file, "constant_data", component=observed_axes(problem)["component"], mode=modes)
-        group.add("operator", "component mode", observation.rows)
-        group.add("noise_sd", "component", observation.noise_sd[0])
-    if problem.truth is not None:
-        Group(file, "truth", time=problem.model.times, mode=modes).add("modes", "time mode", problem.truth)
+def write_truth(file: Any, model: Model, truth: Floats) -> None:
+    Group(file, "truth", time=model.times, mode=np.arange(model.basis.modes) + 1).add("modes", "time mode", truth)

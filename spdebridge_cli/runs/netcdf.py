@@ -2,7 +2,7 @@
 
 import contextlib
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +36,9 @@ class Group:
         values = np.asarray(values)
         variable = self.create(name, axes, values.dtype)
         variable[...] = values.reshape(variable.shape)
+
+    def add_texts(self, name: str, axis: str, texts: Sequence[str]) -> None:
+        self.create(name, axis, h5py.string_dtype())[...] = [text.replace("\0", "") for text in texts]
 
 
 class _DeferredErrors(io.FileIO):

@@ -1,7 +1,7 @@
 """`spdebridge check`: all that can be said about an experiment without sampling it."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,8 @@ from ..config.problem.model import blow_up_message, build_model, spectra
 from ..config.problem.observation import build_observation, check_exact_observations
 from ..config.problem.resolution import resolution_cautions
 from ..config.specs.experiment import ExperimentSpec
-from ..config.specs.observation import Points
+from ..config.specs.operator import Points
+from ..config.tables.account import Account
 from ..engine.arrays import Floats
 from ..engine.basis import Basis
 from ..engine.guide import no_guide
@@ -35,6 +36,7 @@ class Preflight:
     needs: dict[str, budget.Needs]
     warnings: list[str]
     runnable: bool
+    tables: list[Account]
 
     @property
     def verdict(self) -> str:
@@ -63,6 +65,7 @@ class Preflight:
             "assumptions": [finding._asdict() for finding in self.findings],
             "memory_bytes": {command: round(sum(n.memory.values())) for command, n in self.needs.items()},
             "disk_bytes": {command: round(sum(n.disk.values())) for command, n in self.needs.items()},
+            "tables": [asdict(table) for table in self.tables],
             "verdict": self.verdict,
             "warnings": self.warnings,
         }
@@ -111,7 +114,7 @@ def preflight(experiment: Experiment, commands: Collection[Command]) -> Prefligh
         _check_room_to_build(spec)
         model = build_model(spec)
         a, q = spectra(spec.spde, _far_wave_numbers(model.basis))
-        findings = [assumptions.trace_class(a, q, model.horizon)]
+        findings = [assumptions.trace_class(a, q, model.horizon - model.start)]
         if spec.observation:
             observation = build_observation(spec, spec.observation, model)
             check_exact_observations(model, observation)
@@ -122,4 +125,4 @@ def preflight(experiment: Experiment, commands: Collection[Command]) -> Prefligh
     findings += [bounded, assumptions.lipschitz_drift(model), assumptions.whitened_drift(model, q, bounded)]
     runnable, warning = _pilot(model)
     warnings = experiment.warnings(resolution_cautions(spec, model)) + ([warning] if warning else [])
-    return Preflight(findings, _needs(spec, commands, warnings), warnings, runnable)
+    return Preflight(findings, _needs(spec, commands, warnings), warnings, runnable, experiment.origins.tables)

@@ -60,6 +60,8 @@ def identity(command: Command, spec: ExperimentSpec) -> dict[str, Any]:
     data = spec.model_dump(mode="json")
     data["sampler"] = {key: data["sampler"][key] for key in (*command.shared_keys, command.section)}
     del data["output"]["checkpoint_seconds"]
+    if spec.observation:
+        del data["observation"]["headings"]  # mere labels, which older results do not hold
     return data
 
 

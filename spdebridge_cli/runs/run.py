@@ -19,9 +19,11 @@ from ..version import __version__
 from . import libraries
 from .archive import pack
 from .command import Command
+from .dates import mark_dates
 from .job import Progress, Task
-from .layout import write_data
+from .layout import write_truth
 from .netcdf import Group, new_file
+from .observed import write_observed
 from .resuming import STATE_VERSION, Saved, identity
 from .stopping import Stop
 from .workers import Workers, perform
@@ -115,7 +117,11 @@ class Run:
             file.attrs["stiffness"] = stiffness(self.problem.model, one_sd_out)
             if file.attrs["stiffness"] > UNSTABLE and "converged" in file.attrs:
                 file.attrs["converged"] = 0
-            write_data(file, self.problem)
+            if observation := self.experiment.spec.observation:
+                write_observed(file, self.problem, observation)
+            if self.problem.truth is not None:
+                write_truth(file, self.problem.model, self.problem.truth)
+            mark_dates(file, self.experiment.spec.grid.clock)
             if self.job.finished:
                 state = np.frombuffer(pack(self.state()), dtype=np.uint8)
                 Group(file, "resume", byte=len(state)).add("state", "byte", state)

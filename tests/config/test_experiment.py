@@ -82,8 +82,6 @@ def test_encodings_and_line_ends(encoding):
         ("50_000", "50.000", "thousands separator"),
         ("2 * pi", "[0, 1]", "sides of a rectangle"),
         ("[0.5, 1]", "[0.5]", "needs a list of 2"),
-        ("[0.5, 1]", "[0.5, 1]\n  times: [0.25]", "the nearest step count that fits all times is `steps: 6`"),
-        ("[0.5, 1]", "[0.5, 1]\n  times: [0]", "the state at 0 is spde.initial"),
         ("dt: 0.1", "dt: 0.07", "does not divide the horizon 0.3; give `steps: 4`"),
         ("dt: 0.1", "dt: 0.1\n  steps: 4", "disagrees with dt"),
         ("dt: 0.1", "dt: 0.1\n  dt: 0.1", "a.yaml:12: grid.dt: duplicate key, first given at a.yaml:11"),
@@ -133,6 +131,29 @@ def test_extends_merges_and_paths_follow_the_file_that_names_them():
     assert (spec.spde.parameters["μ"], spec.sampler.guide.draws) == (8, 1000)
 
 
+def test_a_path_may_start_from_the_home_folder(monkeypatch):
+    Path("home").mkdir()
+    monkeypatch.setenv("HOME", str(Path("home").absolute()))
+    Path("home/data.csv").write_text("time,a,b\n0.2,3,4\n")
+    Path("home/base.yaml").write_text(TEXT, encoding="utf-8")
+    Path("~draft.csv").write_text("time,a,b\n0.2,5,6\n")
+    child = "extends: ~/base.yaml\nobservation: {values: {file: ~/data.csv}}"
+    assert read(child).spec.observation.values == ((3, 4),)
+    assert read(TEXT, "observation.values={file: ~/data.csv}").spec.observation.values == ((3, 4),)
+    assert read(TEXT, "observation.values={file: ~draft.csv}").spec.observation.values == ((5, 6),)
+    assert load("~/base.yaml").spec == read().spec
+
+
+def test_a_later_layer_displaces_the_keys_of_another_form():
+    Path("long.csv").write_text("day,x,T\n0.2,1,3\n0.2,2,4\n")
+    Path("base.yaml").write_text(
+        TEXT.replace("[0.5, 1]", "{file: no.csv, every: 1, columns: [a, b]}"), encoding="utf-8"
+    )
+    child = "extends: base.yaml\nobservation: {operator: {kind: Points}, values: {file: long.csv, time: day, value: T}}"
+    observation = read(child).spec.observation
+    assert (observation.operator.at, observation.readings.values.tolist()) == ((1, 2), [[3, 4]])
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/**/*.yaml")), ids=lambda path: path.stem)
 def test_examples_fit_the_schema_and_their_resolved_form_reads_back_the_same(path):
     jsonschema.validate(yaml.safe_load(path.read_text()), json_schema())
@@ -140,9 +161,29 @@ def test_examples_fit_the_schema_and_their_resolved_form_reads_back_the_same(pat
     assert read(experiment.to_yaml()).spec == experiment.spec
 
 
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        {"observation__times": 1, "observation__operator__kind": "Projection", "spde__domain__boundary": "NEUMANN"},
+        {"observation": {"operator": {"kind": "points", "at": 1}, "values": "Simulate", "noise_sd": None}},
+        {"observation": {"operator": {"kind": "averages", "weights": "x"}, "values": [[None], [1]], "times": [0.5, 1]}},
+        {"observation__values": {"text": "time,a,b\n1,2,3", "time": 1, "columns": [2, "b"], "trim": "yes"}},
+        {"observation__values": {"text": "time,a,b\n1,2,3", "missing": -9, "header": 1}},
+        {"spde__tables": {"air": {"every": 1, "value": [1, None, "pi"]}}, "spde__initial": 0},
+        {"grid": {"modes": 4, "start": "2024-01-01", "horizon": 1, "unit": "Day", "steps": "2 * 6", "points": None}},
+    ],
+)
+def test_the_schema_accepts_what_the_reader_accepts(overrides):
+    data = changed(**overrides) | {"output": None, "extends": None, "sampler": {"chains": None, "bridge": None}}
+    load(data)
+    jsonschema.validate(data, json_schema())
+
+
 def test_the_schema_refuses_an_unknown_key():
     with pytest.raises(jsonschema.ValidationError, match="mdoes"):
         jsonschema.validate(changed(grid__mdoes=3), json_schema())
+    with pytest.raises(jsonschema.ValidationError, match="robin"):
+        jsonschema.validate(changed(spde__domain__boundary="robin"), json_schema())
 
 
 def test_the_resolved_form_still_follows_its_parameters():
@@ -208,7 +249,23 @@ def keys_of(node, path=()):
 
 KEYS = [".".join(key) for key in keys_of(load(changed()).spec.model_dump())]
 WORDS = st.sampled_from(
-    ["kind", "file", "modes", "x", "u", "at", "over", "points", "windows", "simulate", "j", "1e-320"]
+    [
+        "kind",
+        "file",
+        "modes",
+        "x",
+        "u",
+        "at",
+        "over",
+        "points",
+        "windows",
+        "simulate",
+        "j",
+        "1e-320",
+        "width",
+        "2024-01-01",
+        "day",
+    ]
 )
 VALUES = st.recursive(
     st.none() | st.booleans() | st.integers(-2, 9) | st.floats() | st.text(max_size=5) | WORDS,

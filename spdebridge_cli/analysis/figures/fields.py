@@ -42,9 +42,14 @@ def _colour_bars(figure: Figure, meshes: dict[str, Any], axes: dict[str, Any]) -
         figure.colorbar(meshes["sd"], ax=np.ravel(axes["sd"]).tolist(), label="sd of u")
 
 
-def _operator(paths: StoredPaths) -> dict[str, Any]:
-    observation = load_experiment(settings(paths.result)).spec.observation  # places may be written as formulas
-    return observation.operator.model_dump() if observation else {"kind": None}
+def _kind(paths: StoredPaths) -> str | None:
+    kind: str | None = settings(paths.result).get("observation", {}).get("operator", {}).get("kind")
+    return kind
+
+
+def _errors(paths: StoredPaths) -> Floats:  # (time, component)
+    name = "constant_data/value_sd" if "constant_data/value_sd" in paths.result else "constant_data/noise_sd"
+    return np.broadcast_to(paths.result[name], paths.result["observed_data/y"].shape)
 
 
 def heatmaps(paths: StoredPaths) -> Figure | None:
@@ -90,16 +95,21 @@ def _draw_band(panel: Any, along: Floats, quantiles: Floats, **line: Any) -> Non
 
 def _draw_observed(panel: Any, paths: StoredPaths) -> None:
     """The last observation, where it has a place on the x axis."""
-    result, operator = paths.result, _operator(paths)
-    y, rows = result["observed_data/y"][-1], result["constant_data/operator"]
-    if operator["kind"] == "projection":
-        panel.plot(paths.space["x"], paths.field(np.nan_to_num(y) @ rows), color=GREEN, label="observed modes")
-    elif operator["kind"] == "points":
-        panel.errorbar(
-            operator["at"], y, result["constant_data/noise_sd"], fmt="o", ms=4, color=GREEN, label="observed"
-        )
-    elif operator["kind"] == "windows":
-        panel.hlines(y, *np.transpose(operator["over"]), color=GREEN, lw=2, label="observed means")
+    result, kind = paths.result, _kind(paths)
+    y = result["observed_data/y"][-1]
+    if kind == "projection":
+        modes = np.nan_to_num(y) @ result["constant_data/operator"]
+        panel.plot(paths.space["x"], paths.field(modes), color=GREEN, label="observed modes")
+    observation = load_experiment(settings(result)).spec.observation  # older results hold the places nowhere else
+    assert observation is not None
+    (_, centres, widths, _), site = observation.readings.sites, observation.readings.site[-1]
+    if centres is None or widths is None:
+        return
+    x, reach = centres[site, 0], widths[site, 0] / 2
+    if kind == "points":
+        panel.errorbar(x, y, _errors(paths)[-1], fmt="o", ms=4, color=GREEN, label="observed")
+    else:
+        panel.hlines(y, x - reach, x + reach, color=GREEN, lw=2, label="observed means")
 
 
 def states(paths: StoredPaths) -> Figure | None:
@@ -127,10 +137,12 @@ def states(paths: StoredPaths) -> Figure | None:
 
 def sensors(paths: StoredPaths) -> Figure | None:
     """Each observed component over time, with the measurements on its band."""
-    result, kind = paths.result, _operator(paths)["kind"]
-    if kind is None or not len(paths.draws) or (kind == "projection" and len(result["observed_data/time"]) == 1):
+    result, kind = paths.result, _kind(paths)
+    if "constant_data/operator" not in result:  # there are no sensors, or they move
         return None
-    rows, y, noise_sd = result["constant_data/operator"], result["observed_data/y"], result["constant_data/noise_sd"]
+    if not len(paths.draws) or (kind == "projection" and len(result["observed_data/time"]) == 1):
+        return None
+    rows, y, noise_sd = result["constant_data/operator"], result["observed_data/y"], _errors(paths)
     shown = np.unique(np.linspace(0, len(rows) - 1, min(len(rows), MOST_SENSORS)).round().astype(int))
     columns = min(len(shown), 5 if len(shown) in (5, 9, 10) else 4)
     figure, grid = panels(
@@ -140,7 +152,7 @@ def sensors(paths: StoredPaths) -> Figure | None:
         _draw_band(panel, paths.times, paths.quantiles(paths.modes @ rows[i], BAND), lw=1)
         if paths.truth is not None:
             panel.plot(paths.times, paths.truth @ rows[i], color=ORANGE, lw=1, label="truth")
-        measured = result["observed_data/time"], y[:, i], noise_sd[i]
+        measured = result["observed_data/time"], y[:, i], noise_sd[:, i]
         panel.errorbar(*measured, fmt="o", ms=2.5, lw=0.7, color="k", label="measured, with one sd")
         panel.set_title(f"component {i + 1}")
     for panel in grid.flat[len(shown) :]:

@@ -2,33 +2,63 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import date
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...errors import InputError
+from ...paths import expanded
 from ..faults import Fault, Key, Origins, Place, dotted
-from .text import read_text
+from .text import decoded, read_bytes
 from .yaml_tree import DEEPEST, parse_yaml
 
-LARGEST_MEGABYTES = 5
+LARGEST_MEGABYTES = 1000  # room for any table that a stored experiment holds as text
 LONGEST_CHAIN = 20
 
 # Keys that say the same thing in different ways: a later layer's choice displaces an earlier one's.
 _RIVALS: dict[Key, list[set[str]]] = {
     ("grid",): [{"dt"}, {"steps"}],
     ("spde",): [{"decay"}, {"diffusivity", "damping"}],
-    ("spde", "initial"): [{"file"}, {"modes"}, {"x", "y", "u"}],
+    ("observation", "operator"): [{"over"}, {"width", "at"}],
 }
+_TABLE_RIVALS = [[{"file", "sheet"}, {"text"}], [{"time", "dates"}, {"every"}]]
+_OBSERVED_RIVALS = [*_TABLE_RIVALS, [{"columns"}, {"x", "y", "value", "field"}]]
+_CURVE_RIVALS = [_TABLE_RIVALS[0], [*_TABLE_RIVALS[1], {"x"}]]
 _METHOD_KEYS = {"beta", "centring"}
 
 
+def _form(mapping: Mapping[str, Any], lists: tuple[str, ...]) -> str | None:
+    """Whether a profile or a curve is given as a table, by its modes, or in lists."""
+    if mapping.get("file") or mapping.get("text"):
+        return "table"
+    if mapping.get("modes") is not None:
+        return "modes"
+    return "lists" if any(isinstance(mapping.get(name), list) for name in lists) else None
+
+
+def _changes(name: str, base: dict[str, Any], layer: Mapping[str, Any]) -> bool:
+    return name in layer and str(layer[name]).lower() != str(base.get(name)).lower()
+
+
 def _displaced(base: dict[str, Any], layer: Mapping[str, Any], key: Key) -> set[str]:
-    if "kind" in layer and layer["kind"] != base.get("kind"):
+    if key in (("spde", "parameters"), ("spde", "tables")):  # their keys are the user's own names
+        return set()
+    if _changes("kind", base, layer):
         return set(base)
-    if "method" in layer and layer["method"] != base.get("method", layer["method"]):
+    if "method" in base and _changes("method", base, layer):
         return _METHOD_KEYS
-    rivals, given = _RIVALS.get(key, []), {name for name, value in layer.items() if value is not None}
-    return set().union(*(group for group in rivals if not group & given)) if any(g & given for g in rivals) else set()
+    choices = _OBSERVED_RIVALS if key == ("observation", "values") else [_RIVALS.get(key, [])]
+    is_curve = key[:-1] == ("spde", "tables")
+    if is_curve or key[-1:] == ("initial",):
+        lists = ("value",) if is_curve else ("x", "y", "u")
+        if _form(base, lists) and _form(layer, lists) not in (None, _form(base, lists)):
+            return set(base)
+        choices = _CURVE_RIVALS if is_curve else _TABLE_RIVALS
+    given = {name for name, value in layer.items() if value is not None}
+    chosen = [rivals for rivals in choices if any(group & given for group in rivals)]
+    return {name for rivals in chosen for group in rivals if not group & given for name in group}
 
 
 def _merge(base: Any, layer: Any, key: Key = ()) -> Any:
@@ -40,15 +70,17 @@ def _merge(base: Any, layer: Any, key: Key = ()) -> Any:
 
 
 def _plain(value: Any, depth: int = 0) -> Any:
-    """Python data as YAML would give it: arrays and tuples become lists, paths text."""
+    """Python data as YAML would give it: arrays and tuples become lists, paths and dates text."""
     if depth > DEEPEST:
         raise InputError(f"the experiment is nested deeper than the limit of {DEEPEST} levels")
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind == "M":
+        value = value.astype("datetime64[us]")  # nanoseconds would become plain integers
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, Mapping):
         return {str(name): _plain(item, depth + 1) for name, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [_plain(item, depth + 1) for item in value]
-    return str(value) if isinstance(value, Path) else value
+    return str(value) if isinstance(value, Path | date) else value
 
 
 @dataclass
@@ -58,7 +90,7 @@ class Document:
 
     def add_file(self, path: Path, chain: tuple[Path, ...] = ()) -> None:
         place = Place(str(path), 1, path.parent)
-        data, places = parse_yaml(read_text(path, LARGEST_MEGABYTES), place)
+        data, places = parse_yaml(decoded(read_bytes(path, LARGEST_MEGABYTES), path), place)
         if not isinstance(data, dict):
             found = "is empty" if data is None else "is not a mapping of keys to values"
             raise InputError(f"{path}: the file {found}; `spdebridge init allen_cahn` writes an example")
@@ -79,7 +111,7 @@ class Document:
     def _extend(self, name: object, folder: Path, chain: tuple[Path, ...]) -> None:
         if not isinstance(name, str):
             raise Fault("extends", "give the name of one YAML file")
-        path = folder / name
+        path = folder / expanded(name)
         try:
             path.stat()
             looped = any(path.samefile(earlier) for earlier in chain)

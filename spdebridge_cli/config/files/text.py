@@ -1,11 +1,13 @@
 """Text files, in the encodings that editors and spreadsheets write."""
 
 import codecs
+import itertools
 import re
 from pathlib import Path
 
 from ...errors import InputError
 
+_SAVE_AS_TEXT = "save it as UTF-8 text (from a spreadsheet: as CSV)"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -27,21 +29,26 @@ def _decode(raw: bytes) -> str:
         return raw.decode("cp1252", errors="replace")
 
 
-def read_text(path: Path, most_megabytes: int) -> str:
-    """The file's text, with plain line ends and spaces."""
+def read_bytes(path: Path, most_megabytes: int) -> bytes:
     try:
         with path.open("rb") as file:
-            raw = file.read(most_megabytes * 10**6 + 1)
+            blocks = list(itertools.islice(iter(lambda: file.read(10**6), b""), most_megabytes + 1))
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', error)}); check the path") from None
-    if raw.startswith(b"\x89HDF"):
+    if blocks and blocks[0].startswith(b"\x89HDF"):
         raise InputError(f"{path}: this is an HDF5 file, not text; results go to `summary`, `plot` or `export`")
-    if len(raw) > most_megabytes * 10**6:
+    if len(blocks) > most_megabytes:
         raise InputError(f"{path}: larger than the limit of {most_megabytes} MB for this kind of file")
+    return b"".join(blocks)
+
+
+def decoded(raw: bytes, path: Path) -> str:
+    """The file's text, with plain line ends and spaces."""
     try:
         text = _decode(raw)
     except UnicodeDecodeError:
-        text = "\0"
+        raise InputError(f"{path}: not a text file; {_SAVE_AS_TEXT}") from None
     if "\0" in text:
-        raise InputError(f"{path}: not a text file; save it as UTF-8 text (from a spreadsheet: as CSV)")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{path}: not a text file, with a NUL character on line {line}; {_SAVE_AS_TEXT}")
     return re.sub(r"\r+\n|\r", "\n", re.sub("[\xa0\u202f]", " ", text.lstrip("\ufeff").rstrip("\x1a")))

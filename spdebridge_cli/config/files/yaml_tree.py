@@ -14,6 +14,7 @@ from ...errors import InputError
 from ..faults import Fault, Key, Origins, Place
 
 DEEPEST = 20
+MOST_MEGABYTES = 5  # beside the tables under `text`
 MOST_VALUES = 500_000  # after aliases are expanded
 LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _PLAIN_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "null", "seq", "map")}
@@ -23,7 +24,11 @@ _FREE_LENGTH = {("observation", "times"), ("observation", "operator", "at"), ("s
 def _check_size(text: str, place: Place) -> None:
     """Refuse deep nesting and alias bombs from the event stream, before anything recurses or expands."""
     count, open_nodes, sizes = 0, [], dict[str | None, int]()
+    length, is_table = len(text), False
     for event in yaml.parse(text, LOADER):
+        if is_table and isinstance(event, yaml.ScalarEvent):
+            length -= getattr(event.end_mark, "index", 0) - getattr(event.start_mark, "index", 0)
+        is_table = isinstance(event, yaml.ScalarEvent) and event.value == "text"
         where = place._replace(line=place.line and getattr(event.start_mark, "line", 0) + 1)
         if getattr(event, "tag", None) not in (None, *_PLAIN_TAGS):
             raise InputError(f"{where}: YAML tags are not supported; write the plain value")
@@ -39,6 +44,8 @@ def _check_size(text: str, place: Place) -> None:
             raise InputError(
                 f"{where}: more than the limit of {MOST_VALUES:,} values, aliases expanded; keep data in a CSV file"
             )
+    if length > MOST_MEGABYTES * 10**6:
+        raise InputError(f"{place.source}: larger than the limit of {MOST_MEGABYTES} MB; keep data in a CSV file")
 
 
 def _decimal_comma(node: yaml.SequenceNode, key: Key) -> str | None:

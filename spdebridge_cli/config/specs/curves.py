@@ -1,42 +1,139 @@
 """`spde.tables`: measured functions of time or position."""
 
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
+from pydantic import Field, PrivateAttr
 
 from ...engine.arrays import Floats
 from ..faults import Fault, Key, Origins
-from .grid import GridSpec
-from .kinds import SOME, Reading, Real, Spec
+from ..tables.writer import LONGEST_LIST, as_text
+from .clock import Clock, Moment, Times
+from .data_file import Name, OpenTable
+from .kinds import SOME, Positive, Reading, Real, Spec, one_of
+from .table_times import TimedFile, counted_times, read_times
 
 
-class Curve(Spec):
-    """A function of time or of position, linear between its rows"""
+class ResolvedCurve(Spec):
+    """What a curve of either form offers once it is resolved."""
 
-    time: tuple[Real, ...] | None = None
-    x: tuple[Real, ...] | None = None
-    value: Annotated[tuple[Reading, ...], SOME]
+    _variable: Literal["t", "x"] = PrivateAttr(default="t")
+    _knots: bytes = PrivateAttr(default=b"")  # unlike arrays, bytes let specs be compared
+    _values: bytes = PrivateAttr(default=b"")
 
     @property
     def variable(self) -> Literal["t", "x"]:
-        return "t" if self.x is None else "x"
+        return self._variable
 
     @property
     def knots(self) -> Floats:
         """Increasing, in model time or position."""
-        return np.array(self.time or self.x)
+        return np.frombuffer(self._knots).copy()
 
     @property
     def values(self) -> Floats:
-        return np.array(self.value)
+        return np.frombuffer(self._values).copy()
 
 
-def resolve_curve(curve: Curve, key: Key, grid: GridSpec, origins: Origins, faults: list[Fault]) -> Curve:
-    knots = curve.time or curve.x or ()
-    if (curve.time is None) == (curve.x is None) or len(knots) != len(curve.value):
-        raise Fault(key, "needs one of `time` and `x`, as long as `value`")
-    rows = sorted((knot, value) for knot, value in zip(knots, curve.value, strict=True) if value is not None)
-    if len(dict(rows)) < max(2, len(rows)):
-        raise Fault(key, "needs two rows or more, each with a time or position of its own")
-    knots, values = zip(*rows, strict=True)
-    return curve.model_copy(update={"time" if curve.x is None else "x": knots, "value": values})
+class InlineCurve(ResolvedCurve):
+    """A function of time or of position, linear between its entries"""
+
+    time: tuple[Moment, ...] | None = None
+    x: tuple[Real, ...] | None = None
+    every: Positive | None = Field(default=None, description="Instead of `time`: the time between values, from 0")
+    value: Annotated[tuple[Reading, ...], SOME]
+
+
+class CurveFile(TimedFile, ResolvedCurve):
+    """A function of time or of position, linear between a table's rows"""
+
+    x: Name | None = Field(default=None, description="The column of positions, instead of `time`")
+    value: Name = "value"
+
+
+def _form_of_curve(value: Any) -> str | None:
+    if not isinstance(value, dict):
+        return None
+    return "inline" if isinstance(value.get("value"), list | tuple) and "file" not in value else "file"
+
+
+if TYPE_CHECKING:
+    Curve = InlineCurve | CurveFile
+else:
+    Curve = one_of(
+        _form_of_curve,
+        "give {file: air.csv, time: COLUMN, value: COLUMN}, or {time: [...], value: [...]}",
+        inline=InlineCurve,
+        file=CurveFile,
+    )
+
+
+def _inline_rows(curve: InlineCurve, key: Key, clock: Clock) -> tuple[Times, Floats]:
+    if curve.every is not None:
+        knots = counted_times(curve.every, len(curve.value), key)
+    elif curve.x is not None:
+        knots = Times(np.array(curve.x), dated=False)
+    else:
+        knots = clock.times_of(curve.time or (), (*key, "time"))
+    if len(knots.model) != len(curve.value):
+        raise Fault(
+            key, f"needs `every`, or a list `time` or `x` with an entry for each of its {len(curve.value)} values"
+        )
+    return knots, np.array(curve.value, dtype=float)
+
+
+def _table_rows(curve: CurveFile, opened: OpenTable, clock: Clock) -> tuple[Times, Floats]:
+    opened.check_header(counts_rows=curve.every is not None)
+    if curve.x is not None:
+        opened.take("x", [curve.x])
+    elif curve.time_columns:
+        opened.take("time", curve.time_columns)
+    columns = opened.take("value", [curve.value])
+    opened.table.check_decimal_mark(opened.taken)
+    values = opened.values(columns)[:, 0]
+    if curve.x is None:
+        return read_times(opened, curve, clock), values
+    [column] = opened.roles["x"]
+    positions = opened.table.numbers(column)
+    opened.table.require(column, np.isnan(positions) & ~np.isnan(values))
+    return Times(positions, dated=False), values
+
+
+def _stored(name: Literal["time", "x"], knots: Times, values: Floats, clock: Clock) -> Curve:
+    lists: dict[str, Any] = {name: tuple(clock.written(knots)), "value": tuple(values.tolist())}
+    curve: Curve = InlineCurve.model_construct(**lists)
+    if len(values) > LONGEST_LIST:
+        curve = CurveFile.model_validate({"text": as_text(lists), name: name, "missing": []})
+    curve._variable = "x" if name == "x" else "t"
+    curve._knots, curve._values = knots.model.tobytes(), values.tobytes()
+    return curve
+
+
+def resolve_curve(curve: Curve, key: Key, clock: Clock, origins: Origins, faults: list[Fault]) -> Curve:
+    if sum(given is not None for given in (curve.time, curve.x, curve.every)) > 1:
+        raise Fault(key, "takes only one of `time`, `x` and `every`; remove the others")
+    name: Literal["time", "x"] = "time" if curve.x is None else "x"
+    opened = None
+    if isinstance(curve, CurveFile):
+        names = [*(curve.time_columns if curve.x is None else [curve.x]), curve.value]
+        opened = OpenTable(curve, key, origins, faults, names)
+        given, values = _table_rows(curve, opened, clock)
+    else:
+        given, values = _inline_rows(curve, key, clock)
+    present = np.flatnonzero(~np.isnan(values))
+    order = present[np.argsort(given.model[present], kind="stable")]
+    knots = Times(given.model[order], given.dated)
+    if len(order) < 2:
+        raise Fault(key, f"has {len(order)} value(s); give at least two, to interpolate between")
+    if (repeated := np.flatnonzero(np.diff(knots.model) == 0)).size:
+        knot = (clock if knots.dated else Clock()).shown(knots.model[repeated[0]])
+        first, second = order[repeated[0] :][:2]
+        lines = ""
+        if opened:
+            rows = opened.table.rows
+            lines = f" in {opened.table.source}, on lines {rows[first].line} and {rows[second].line}"
+        raise Fault(key, f"{name} {knot} is there twice{lines}; a function has one value, so keep one")
+    if opened:
+        span = clock.written(Times(knots.model[[0, -1]], knots.dated))
+        opened.give_account(span, values=len(order), missing=len(values) - len(order))
+    return _stored(name, knots, values[order], clock)

@@ -1,15 +1,110 @@
-"""The key that names a table."""
+"""The keys that name a table and its columns, and the reading that they direct."""
 
-from ..faults import Key, Origins
-from ..tables.reader import Table, read_table
-from .kinds import Spec
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, Field, WithJsonSchema
+
+from ...engine.arrays import Floats
+from ...errors import InputError
+from ...paths import expanded
+from ..faults import Caution, Fault, Key, Origins, dotted, listed, shown
+from ..tables.account import Account
+from ..tables.cells import is_number
+from ..tables.reader import parse_table, read_table
+from ..tables.table import Table, sought_heading
+from .kinds import LISTED, NUMBER_OR_TEXT, SOME, Real, Spec
+
+_MOST_SOUGHT = 8  # headings are enough to tell the header from a title
+_USUAL_CODES = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0)  # for a missing value
+
+
+def _name(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise ValueError(f"needs one name or number, not {shown(value)}")
+    return str(value)
+
+
+Name = Annotated[str, BeforeValidator(_name), NUMBER_OR_TEXT]
+Switch = Annotated[bool, WithJsonSchema({"type": ["boolean", "string", "integer"]})]
+if TYPE_CHECKING:
+    Names = tuple[str, ...]
+else:
+    Names = Annotated[tuple[Name, ...], SOME, LISTED]
 
 
 class DataFile(Spec):
-    """A CSV file, relative to the file that names it"""
+    """A table. Its columns are named by heading, or by number from 1."""
 
-    file: str
+    file: Name | None = Field(default=None, description="Text or an Excel workbook, relative to the file that names it")
+    text: str | None = Field(default=None, description="The table itself, instead of a file")
+    sheet: Name | None = Field(default=None, description="Of a workbook that has several")
+    header: Switch | None = Field(default=None, description="Whether there is one; default: told from the cells")
+    missing: Annotated[tuple[Real, ...], LISTED] | None = Field(default=None, description="Values that mark a gap")
 
 
-def table_of(source: DataFile, key: Key, origins: Origins, first: str) -> Table:
-    return read_table(origins.of((*key, "file")).folder / source.file, first)
+class OpenTable:
+    """A table as an experiment's key reads it. It keeps account of which column went for what."""
+
+    def __init__(self, spec: DataFile, key: Key, origins: Origins, faults: list[Fault], names: Iterable[str]) -> None:
+        if (spec.file is None) == (spec.text is None):
+            raise Fault(key, "needs one of `file` and `text`, as in {file: data.csv}")
+        sought = self._sought = set(itertools.islice(filter(None, map(sought_heading, names)), _MOST_SOUGHT))
+        if spec.file is None:
+            self.table: Table = parse_table(spec.text or "", "text", sought, spec.header)
+        else:
+            path = origins.of((*key, "file")).folder / expanded(spec.file)
+            self.table = read_table(path, sought, spec.header, spec.sheet)
+        self.spec, self.key, self.origins, self.faults = spec, key, origins, faults
+        self.roles: dict[str, list[int]] = {}
+        self.notes = list(self.table.notes)
+
+    @property
+    def taken(self) -> list[int]:
+        return [column for columns in self.roles.values() for column in columns]
+
+    def take(self, role: str, names: Sequence[str]) -> list[int]:
+        self.roles[role] = self.table.find(names, role, self.taken)
+        return self.roles[role]
+
+    def warn(self, message: str) -> None:
+        self.faults.append(Caution(self.key, f"{self.table.source}: {message}"))
+
+    def check_header(self, counts_rows: bool, likely: Sequence[float] = ()) -> None:
+        """Refuse to guess at a first row that has numbers. Those that are `likely` as headings are the positions."""
+        table = self.table
+        if self.spec.header is not None or any(map(table.headed, self._sought)):
+            return
+        has_header = any(table.headings)
+        cells = table.headings if has_header else table.rows[0].cells
+        numbers = [float(cell.replace(",", ".")) for cell in cells if is_number(cell)]
+        are_positions = any(likely) and set(likely) <= set(numbers)
+        are_column_numbers = len(numbers) > 1 and numbers in [[*range(i, i + len(numbers))] for i in (0, 1)]
+        if has_header:  # a flawed row that passed for one would shift all the times that `every` gives
+            is_doubtful = counts_rows and bool(numbers) and not are_positions
+        else:
+            is_doubtful = are_positions or (are_column_numbers and len(numbers) == len(cells))
+        if is_doubtful:
+            cure = "say which with `header: true` or `header: false`"
+            raise InputError(f"{table.source}: the first row, {listed(cells)}, may hold headings or values; {cure}")
+
+    def values(self, columns: Sequence[int]) -> Floats:  # (rows, columns)
+        values = np.column_stack([self.table.numbers(column) for column in columns])
+        if self.spec.missing is not None:
+            return np.where(np.isin(values, self.spec.missing), np.nan, values)
+        # A code stands apart from the measurements, as the lowest value by far.
+        lowest = np.nanmin(values, initial=np.inf)
+        if lowest in _USUAL_CODES and not ((values > lowest) & (values < lowest / 2)).any():
+            self.warn(
+                f"{lowest:g} counts as a value; if it marks a gap add `missing: {lowest:g}`, or else `missing: []`"
+            )
+        return values
+
+    def give_account(self, span: list[str] | list[float], **counts: int) -> None:
+        table, taken = self.table, set(self.taken)
+        columns = {role: [table.label(column) for column in columns] for role, columns in self.roles.items()}
+        ignored = [table.label(column) for column in range(len(table.headings)) if column not in taken]
+        account = Account(dotted(self.key), table.source, len(table.rows), columns, ignored, counts, span, self.notes)
+        self.origins.tables.append(account)

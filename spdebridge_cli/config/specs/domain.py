@@ -31,3 +31,10 @@ class Domain(Spec):
     @property
     def ends(self) -> tuple[float, ...]:
         return tuple(map(sum_as_written, self.origins, self.lengths))
+
+    @property
+    def as_interval(self) -> str:
+        """The cure, if the sides of a rectangle may have been meant as the ends of an interval."""
+        low, high = self.lengths[0], self.lengths[-1]
+        keys = f"`origin: {low:.12g}` and `length: {high - low:.12g}`"
+        return f"for the interval from {low:.12g} to {high:.12g}, give spde.domain {keys}" if low < high else ""

@@ -1,18 +1,22 @@
 """The whole file."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import TypeVar
 
 from pydantic import Field
 
 from ...errors import InputError
-from ..faults import Fault, Origins
+from ..faults import Fault, Key, Origins
+from ..readings.resolve import resolve_observation
 from .curves import resolve_curve
-from .grid import GridSpec, resolve_grid
+from .grid import GridSpec, check_dimensions, resolve_grid
 from .kinds import Natural, Positive, Seed, Spec
-from .observation import ObservationSpec, operator_faults, resolve_observation
+from .observation import ObservationSpec
 from .sampler import SamplerSpec, sampler_faults
 from .spde import SpdeSpec, resolve_spde
+
+_Part = TypeVar("_Part")
 
 
 class OutputSpec(Spec):
@@ -33,28 +37,33 @@ class ExperimentSpec(Spec):
 
 def resolve(spec: ExperimentSpec, origins: Origins, faults: list[Fault]) -> ExperimentSpec:
     """Checks between keys, and the defaults that depend on other keys. A resolved spec refers to no file."""
-    faults.extend(sampler_faults(spec.sampler, spec.grid, spec.observation))
-    if spec.observation:
-        faults.extend(operator_faults(spec.observation, spec.spde.domain, spec.grid))
-    update: dict[str, Any] = {"grid": spec.grid.model_copy(update={"steps": None})}
+    spde, grid, domain = spec.spde, spec.grid, spec.spde.domain
 
-    def attempt(section: str, table_key: str, build: Callable[[], Any]) -> None:
+    def attempt(build: Callable[[], _Part], fallback: _Part, table_key: Key | str = ()) -> _Part:
         try:
-            update[section] = build()
+            return build()
         except Fault as fault:
             faults.append(fault)
         except InputError as error:
             faults.append(Fault(table_key, str(error)))
+        return fallback
 
-    attempt("spde", "spde.initial", lambda: resolve_spde(spec.spde, spec.grid.mode_count, origins, faults))
-    attempt("grid", "grid", lambda: resolve_grid(spec.grid, spec.spde.domain, faults))
+    try:
+        check_dimensions(grid, domain)
+        clock, _ = grid.clock, grid.span
+    except Fault as fault:  # all positions or all times depend on it
+        faults.append(fault)
+        return spec
+    grid = attempt(partial(resolve_grid, grid, domain, faults), grid.model_copy(update={"steps": None}))
     tables = {}
-    for name, curve in spec.spde.tables.items():
-        try:
-            tables[name] = resolve_curve(curve, ("spde", "tables", name), spec.grid, origins, faults)
-        except Fault as fault:
-            faults.append(fault)
-    update["spde"] = update.get("spde", spec.spde).model_copy(update={"tables": tables})
-    if observation := spec.observation:
-        attempt("observation", "observation.values", lambda: resolve_observation(observation, update["grid"], origins))
-    return spec.model_copy(update=update)
+    for name, curve in spde.tables.items():
+        key = ("spde", "tables", name)
+        tables[name] = attempt(partial(resolve_curve, curve, key, clock, origins, faults), curve, key)
+    spde = spde.model_copy(update={"tables": tables})
+    spde = attempt(partial(resolve_spde, spde, grid.mode_count, origins, faults), spde, "spde.initial")
+    observation = spec.observation
+    if observation:
+        read = partial(resolve_observation, observation, domain, grid, origins, faults)
+        observation = attempt(read, observation, "observation.values")
+    faults.extend(sampler_faults(spec.sampler, grid, observation))
+    return spec.model_copy(update={"spde": spde, "grid": grid, "observation": observation})

@@ -2,8 +2,10 @@
 
 from typing import TYPE_CHECKING, Annotated, Any
 
-from ..faults import Key, Origins
-from .data_file import DataFile, table_of
+import numpy as np
+
+from ..faults import Fault, Key, Origins
+from .data_file import DataFile, Name, OpenTable
 from .domain import Domain
 from .kinds import SOME, FormulaInX, Real, Spec, one_of
 
@@ -22,14 +24,22 @@ class InitialProfile(Spec):
     u: tuple[Real, ...]
 
 
+class ProfileFile(DataFile):
+    """The initial state from a table"""
+
+    x: Name = "x"
+    y: Name = "y"
+    value: Name = "u"
+
+
 def _form_of_initial(value: Any) -> str | None:
     if isinstance(value, dict):
-        return "file" if "file" in value else "profile" if value.keys() & {"x", "u"} else "modes"
+        return "file" if value.keys() & {"file", "text"} else "profile" if value.keys() & {"x", "u"} else "modes"
     return None if isinstance(value, list) else "formula"
 
 
 if TYPE_CHECKING:
-    Initial = str | InitialModes | InitialProfile | DataFile
+    Initial = str | InitialModes | InitialProfile | ProfileFile
 else:
     Initial = one_of(
         _form_of_initial,
@@ -37,12 +47,21 @@ else:
         formula=FormulaInX,
         modes=InitialModes,
         profile=InitialProfile,
-        file=DataFile,
+        file=ProfileFile,
     )
 
 
-def read_profile(source: DataFile, key: Key, domain: Domain, origins: Origins) -> InitialProfile:
-    table = table_of(source, key, origins, "x")
-    names = ["x", "y", "u"] if len(domain.lengths) == 2 else ["x", "u"]
-    rows = sorted(zip(*map(table.column, names), strict=True))
-    return InitialProfile.model_validate(dict(zip(names, zip(*rows, strict=True), strict=True)))
+def read_profile(
+    source: ProfileFile, key: Key, domain: Domain, origins: Origins, faults: list[Fault]
+) -> InitialProfile:
+    roles = {role: getattr(source, role) for role in (*"xy"[: len(domain.lengths)], "value")}
+    opened = OpenTable(source, key, origins, faults, roles.values())
+    columns = [opened.take(role, [name])[0] for role, name in roles.items()]
+    opened.table.check_decimal_mark(columns)
+    rows = np.column_stack([*map(opened.table.numbers, columns[:-1]), opened.values(columns[-1:])])
+    for column, numbers in zip(columns, rows.T, strict=True):
+        opened.table.require(column, np.isnan(numbers))
+    rows = rows[np.lexsort(rows.T[::-1])]
+    opened.give_account(rows[[0, -1], 0].tolist(), values=len(rows), missing=0)
+    *axes, u = map(tuple, rows.T.tolist())
+    return InitialProfile.model_construct(x=axes[0], y=axes[1] if len(axes) == 2 else None, u=u)

@@ -2,18 +2,51 @@
 
 from typing import Any
 
+from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
+from pydantic_core import core_schema
+
 from .experiment import ExperimentSpec
+from .kinds import LISTED
+
+
+class _AsRead(GenerateJsonSchema):
+    """Allows what the validators take in, and not only what they make of it."""
+
+    def literal_schema(self, schema: core_schema.LiteralSchema) -> JsonSchemaValue:
+        words = [word for word in schema["expected"] if isinstance(word, str)]
+        spellings = ["".join(f"[{c}{c.upper()}]" if c.isalpha() else c for c in word) for word in words]
+        return {"anyOf": [super().literal_schema(schema), {"type": "string", "pattern": f"^({'|'.join(spellings)})$"}]}
+
+    def function_before_schema(self, schema: core_schema.BeforeValidatorFunctionSchema) -> JsonSchemaValue:
+        inner = super().function_before_schema(schema)
+        return (
+            {"anyOf": [inner, {"type": ["number", "string"]}]}
+            if schema["function"]["function"] is LISTED.func
+            else inner
+        )
+
+
+def _loosened(node: Any) -> Any:
+    """No key is required, since a file may inherit it, and null restores any key's default."""
+    if isinstance(node, list):
+        return [_loosened(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    loose = {{"oneOf": "anyOf"}.get(name, name): _loosened(item) for name, item in node.items() if name != "required"}
+    for name, key in loose.get("properties", {}).items():
+        notes = {note: key.pop(note) for note in ("title", "description", "default") if note in key}
+        options = key["anyOf"] if list(key) == ["anyOf"] else [key]
+        null = [] if {"type": "null"} in options else [{"type": "null"}]
+        loose["properties"][name] = {**notes, "anyOf": options + null}
+    return loose
 
 
 def json_schema() -> dict[str, Any]:
-    """For editors. No section is required, since a file may inherit it."""
-
-    def loosen(node: Any) -> Any:
-        if isinstance(node, dict):
-            return {{"oneOf": "anyOf"}.get(k, k): loosen(v) for k, v in node.items() if k != "required"}
-        return [loosen(item) for item in node] if isinstance(node, list) else node
-
-    schema: dict[str, Any] = loosen(ExperimentSpec.model_json_schema())
-    schema["properties"]["extends"] = {"type": "string", "description": "A file whose keys this one overrides"}
+    """For editors."""
+    schema: dict[str, Any] = _loosened(ExperimentSpec.model_json_schema(schema_generator=_AsRead))
+    schema["properties"]["extends"] = {
+        "type": ["string", "null"],
+        "description": "A file whose keys this one overrides",
+    }
     standalone = {"if": {"required": ["extends"]}, "else": {"required": ["spde", "grid"]}}
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema, **standalone}

@@ -71,7 +71,7 @@ def resolve_spde(spde: SpdeSpec, modes: int, origins: Origins, faults: list[Faul
     if (spde.decay, spde.diffusivity, spde.damping) == (None, None, None):
         faults.append(Fault("spde", "needs `diffusivity`, `damping` or `decay`; add one (it may be 0)"))
     if isinstance(initial, DataFile):
-        initial = read_profile(initial, ("spde", "initial"), spde.domain, origins)
+        initial = read_profile(initial, ("spde", "initial"), spde.domain, origins, faults)
     if isinstance(initial, InitialModes) and len(initial.modes) > modes:
         faults.append(Fault("spde.initial.modes", f"has more entries than the grid's {modes} modes; drop some"))
     return spde.model_copy(update={"initial": initial, **(coefficients if spde.decay is None else {})})

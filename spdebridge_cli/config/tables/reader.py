@@ -1,120 +1,122 @@
-"""Tables of numbers from CSV files, as people and spreadsheets save them."""
+"""Tables from text files and workbooks, as people and spreadsheets save them."""
 
-import csv
-import io
-import math
-import re
+import statistics
+from collections.abc import Collection
 from pathlib import Path
-from typing import NamedTuple
 
 from ...errors import InputError
-from ..faults import shown
-from ..files.text import read_text
+from ..files.text import decoded, read_bytes
+from . import workbook
+from .cells import Row, is_datum, is_text
+from .dates import is_date, is_time_of_day
+from .delimited import DELIMITERS, delimiter_of, split_rows
+from .header import Beginning, any_header, named_header
+from .table import Table
 
-LARGEST_MEGABYTES = 20
-_MISSING = {"", "na", "nan", "n/a", "#n/a", "null", "none"}
-_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
-_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/?[AV]|#{3,}")
-_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-
-Row = tuple[int, list[str]]  # line number and cells
-
-
-class Table(NamedTuple):
-    path: Path
-    names: list[str]
-    lines: list[int]
-    rows: list[list[float | None]]
-
-    def column(self, name: str) -> list[float]:
-        """A column that may have no gaps."""
-        if self.names.count(name) != 1:
-            raise InputError(f"{self.path}: needs one column named {name!r}; the header has {', '.join(self.names)}")
-        values = [row[self.names.index(name)] for row in self.rows]
-        if None in values:
-            raise InputError(f"{self.path}:{self.lines[values.index(None)]}: {name} is missing; fill or remove the row")
-        return [value for value in values if value is not None]
+LARGEST_MEGABYTES = 50
+_MOST_UNIT_ROWS = 2
 
 
-def _name(cell: str) -> str:
-    """A heading without its case, comment mark or unit."""
-    return re.sub(r"^#|[(\[].*[)\]]$", "", cell).strip().lower()
+def _beginning(rows: list[Row], headings: Collection[str], has_header: bool | None) -> Beginning:
+    named = None if has_header is False else named_header(rows, headings)
+    header, first = named or any_header(rows)
+    if has_header and header is None and first < len(rows):
+        return Beginning(rows[first], first + 1)
+    if has_header is False and header is not None and header.has_datum and not header.is_comment:
+        return Beginning(None, rows.index(header))
+    return Beginning(None if has_header is False else header, first)
 
 
-def _split(text: str, delimiter: str) -> list[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows = [(reader.line_num, [cell.strip().replace("−", "-") for cell in cells]) for cells in reader]
-    return [row for row in rows if any(row[1])]
+def _holds_units(row: Row, below: list[Row]) -> bool:
+    """Whether the row has words where the next ones have numbers, and no number itself."""
+    if row.has_datum:
+        return False
+    pairs = (pair for other in below for pair in zip(row.cells, other.cells, strict=False))
+    return any(is_text(cell) and not cell.startswith("#") and is_datum(under) for cell, under in pairs)
 
 
-def _from_header(path: Path, text: str, first: str) -> tuple[str, list[Row]]:
-    """The delimiter that reveals a header with the column `first`, and the rows from that header on."""
-    for delimiter in ";\t,":
-        try:
-            rows = _split(text, delimiter)
-        except csv.Error as error:
-            raise InputError(f"{path}: not a CSV table ({error}); check its quotes") from None
-        headers = [i for i, (_, cells) in enumerate(rows) if first in map(_name, cells) and sum(map(bool, cells)) > 1]
-        if headers:
-            # A title may have the word too; the header is the last such row before the numbers.
-            numbers = next((i for i, row in enumerate(rows) if i > headers[0] and _has_number(row)), len(rows))
-            start = max((i for i in headers if i < numbers), key=lambda i: (not _is_comment(rows[i]), i))
-            return delimiter, [rows[start], *(row for row in rows[start + 1 :] if not _is_comment(row))]
-    raise InputError(f"{path}: no header with a column named {first!r} and others, split by commas, semicolons or tabs")
+def _with_times_joined(row: Row) -> Row:
+    cells: list[str] = []
+    for cell in row.cells:
+        if cells and is_date(cells[-1]) and is_time_of_day(cell):
+            cells[-1] += f" {cell}"
+        else:
+            cells.append(cell)
+    return Row(row.line, cells)
 
 
-def _is_comment(row: Row) -> bool:
-    return row[1][0].startswith("#") and not _SPREADSHEET_ERROR.fullmatch(row[1][0])
+def _aligned(headings: list[str], rows: list[Row]) -> tuple[list[str], list[Row]]:
+    """Where spaces split the cells, a date and its time share one heading, and R's row numbers have none."""
+    if len(rows[0].cells) > len(headings):
+        rows = list(map(_with_times_joined, rows))
+    if all(len(cells) == len(headings) + 1 and cells[0] == str(i) for i, (_, cells) in enumerate(rows, 1)):
+        headings = ["", *headings]
+    return headings, rows
 
 
-def _has_number(row: Row) -> bool:
-    return any(_NUMBER.fullmatch(cell) for cell in row[1])
-
-
-def _check_decimal_mark(path: Path, rows: list[Row], delimiter: str) -> None:
-    numbers = [(line, cell) for line, cells in rows for cell in cells if _NUMBER.fullmatch(cell)]
-    commas, points = ([(line, cell) for line, cell in numbers if mark in cell] for mark in ",.")
-    if commas and points:
-        raise InputError(
-            f"{path}:{commas[0][0]}: {commas[0][1]} has a comma, but {points[0][1]} on line {points[0][0]} has a point;"
-            " use one decimal mark and no thousands separators"
-        )
-    unusual = points if delimiter == ";" else commas
-    if unusual and all(_MAYBE_THOUSANDS.fullmatch(cell) for _, cell in unusual):
-        raise InputError(
-            f"{path}:{unusual[0][0]}: {unusual[0][1]} may be a decimal or have a thousands separator;"
-            " save with commas between cells, decimal points and no separators"
-        )
-
-
-def _number(cell: str, where: str) -> float | None:
-    if cell.lower() in _MISSING:
-        return None
-    if not _NUMBER.fullmatch(cell) or not math.isfinite(value := float(cell.replace(",", "."))):
-        raise InputError(f"{where}: {shown(cell)} is not a finite number; write a plain number, or NA if it is missing")
-    return value
-
-
-def _is_remark(cells: list[str]) -> bool:
-    return not any(map(_NUMBER.fullmatch, cells)) and any(cell.lower() not in _MISSING for cell in cells)
-
-
-def read_table(path: Path, first: str) -> Table:
-    if not (text := read_text(path, LARGEST_MEGABYTES)).strip():
-        raise InputError(f"{path}: the file is empty")
-    delimiter, ((_, header), *rows) = _from_header(path, text, first)
-    if not rows:
-        raise InputError(f"{path}: has a header but no data")
-    if not header[0] and all(cells[0].isdigit() for _, cells in rows):  # the row numbers of R and pandas
-        header, rows = header[1:], [(line, cells[1:]) for line, cells in rows]
-    used = [i for i, cell in enumerate(header) if cell]
+def _check_widths(source: str, headings: list[str], rows: list[Row]) -> None:
+    width = len(headings)
     for line, cells in rows:
-        if len(cells) <= used[-1] or any(cell for i, cell in enumerate(cells) if i not in used):
+        if len(cells) < width or any(cells[width:]):
+            if any(headings):
+                trouble = f"under {width} headings; give each column a heading and each row a cell in it"
+            else:
+                trouble = f"where most rows have {width}; fill the gaps with NA, or put # before a line that is no row"
             raise InputError(
-                f"{path}:{line}: {len(cells)} cells under {len(used)} headings; give each column a heading and each row"
-                " a cell in it (with decimal commas, split the cells by semicolons)"
+                f"{source}:{line}: {len(cells)} cells {trouble} (with decimal commas, split the cells by semicolons)"
             )
-    _check_decimal_mark(path, rows, delimiter)
-    used = [i for i in used if _name(header[i]) == first or not _is_remark([cells[i] for _, cells in rows])]
-    values = [[_number(cells[i], f"{path}:{line}: column {header[i]!r}") for i in used] for line, cells in rows]
-    return Table(path, [_name(header[i]) for i in used], [line for line, _ in rows], values)
+
+
+def _table(
+    source: str, every_row: list[Row], delimiter: str, sought: Collection[str], has_header: bool | None
+) -> Table:
+    filled = [row for row in every_row if any(row.cells)]
+    if not filled:
+        raise InputError(f"{source}: the file is empty")
+    header, first = _beginning(filled, sought, has_header)
+    notes = [f"header on line {header.line}" if header else "no header"]
+    rows = [row for row in filled[first:] if not row.is_comment]
+    headings = []
+    if header:
+        headings = [header.cells[0].removeprefix("#").strip(), *header.cells[1:]]
+        while headings and not headings[-1]:
+            headings.pop()
+        if any(map(is_text, header.cells)):
+            rows = [row for row in rows if row.cells != header.cells]  # as in files that were joined
+        for _ in range(_MOST_UNIT_ROWS):
+            if rows and _holds_units(rows[0], rows[1:10]):
+                notes.append(f"line {rows.pop(0).line} skipped as units")
+    if not rows:
+        raise InputError(f"{source}: has {'a header but ' if header else ''}no data")
+    if not headings:
+        headings = [""] * statistics.mode(len(row.cells) for row in reversed(rows))
+    elif delimiter == " ":
+        headings, rows = _aligned(headings, rows)
+    _check_widths(source, headings, rows)
+    # Bare separators above the first values may be a row too, with all its values missing.
+    above = header.line if header else rows[0].line if first else 0
+    empty = (row for row in every_row if not any(row.cells))
+    gaps = [line for line, cells in empty if (above if len(cells) > 1 else rows[0].line) < line < rows[-1].line]
+    if delimiter and len(headings) > 1:
+        notes.insert(0, f"cells split by {DELIMITERS[delimiter]}")
+    return Table(source, headings, rows, delimiter, gaps, notes)
+
+
+def parse_table(text: str, source: str, sought: Collection[str], has_header: bool | None) -> Table:
+    """`sought` are bare headings that the header should have."""
+    delimiter = delimiter_of(text, sought)
+    return _table(source, split_rows(text, delimiter, source), delimiter, sought, has_header)
+
+
+def read_table(path: Path, sought: Collection[str], has_header: bool | None, sheet: str | None) -> Table:
+    raw = read_bytes(path, LARGEST_MEGABYTES)
+    if raw.startswith(workbook.OLD_SIGNATURE):
+        raise InputError(f"{path}: an old (.xls) or encrypted workbook; save it as .xlsx without a password, or as CSV")
+    if raw.startswith(workbook.SIGNATURE):
+        name, rows = workbook.sheet_rows(raw, str(path), sheet)
+        table = _table(str(path), rows, "", sought, has_header)
+        table.notes.insert(0, f"sheet {name}")
+        return table
+    if sheet is not None:
+        raise InputError(f"{path}: is text, not a workbook; remove `sheet`")
+    return parse_table(decoded(raw, path), str(path), sought, has_header)

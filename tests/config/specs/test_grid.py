@@ -1,7 +1,10 @@
+from datetime import date
+
 import numpy as np
+import pytest
 from support import changed, problem_of
 
-from spdebridge_cli import load
+from spdebridge_cli import InputError, load
 
 
 def test_start_and_origin_shift_the_model_and_nothing_else():
@@ -36,3 +39,44 @@ def test_choices_may_have_any_letter_case():
         ).spec
 
     assert spec(str.title) == spec(str.upper) == spec(str.lower)
+
+
+@pytest.mark.parametrize(
+    ("start", "horizon", "unit", "length"),
+    [
+        ("2024-02-28", "1 March 2024", "day", 2),
+        ("2024-02", "2024-03", "day", 29),
+        (date(2024, 1, 1), np.datetime64("2024-01-01T06:30", "ns"), "minute", 390),
+        ("2024-01-01T00:00+01:00", "2024-01-01 12:00Z", "hour", 13),
+        ("2000-01-01", "2004-01-01", "year", 4),
+        ("2024-01-01", "1/24/60", "day", 1 / 1440),
+    ],
+)
+def test_with_dates_model_time_counts_units_from_the_start(start, horizon, unit, length):
+    grid = {"modes": 4, "start": start, "horizon": horizon, "unit": unit, "steps": 2}
+    assert problem_of(grid=grid).model.times.tolist() == [0, length / 2, length]
+
+
+def test_a_step_divides_a_short_run_at_a_late_start():
+    assert (
+        load(changed(grid={"modes": 4, "start": 1.7e9 + 0.1, "horizon": 1.7e9 + 0.4, "dt": 0.1})).spec.grid.steps == 3
+    )
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ({"grid__start": 130, "grid__horizon": 100}, "grid.horizon: is the last time, so it must be after grid.start"),
+        ({"grid__start": "2024-01-01"}, "grid.unit: is required"),
+        ({"grid__horizon": "2024-01-01"}, "give `grid.start` as a date too"),
+        ({"grid__start": "01/02/2024"}, "may be 1 February 2024 or 2 January 2024; write the year first"),
+        ({"grid__start": "2023-02-29"}, "is no day of the calendar"),
+        ({"observation__times": ["2024-01-01"]}, "observation.times: 2024-01-01 is a date"),
+        ({"spde__domain__length": [25, 1875]}, "`origin: 25` and `length: 1850`"),
+        ({"spde__domain__length": [-1, 1]}, "an interval needs `origin`"),
+        ({"spde__domain__origin": [1, 1]}, "spde.domain.origin: needs one number"),
+    ],
+)
+def test_errors_name_the_cause(overrides, message):
+    with pytest.raises(InputError, match=message):
+        load(changed(**overrides))

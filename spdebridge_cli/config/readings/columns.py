@@ -1,0 +1,135 @@
+"""The records in a long or a wide table."""
+
+import numpy as np
+
+from ...engine.arrays import Floats
+from ...errors import InputError
+from ..faults import Fault, Origins, listed
+from ..specs.clock import Clock
+from ..specs.data_file import OpenTable
+from ..specs.domain import Domain
+from ..specs.observation import ValuesFile
+from ..specs.operator import Operator, Points, Windows, listed_places, sensor_count
+from ..specs.table_times import read_times
+from ..tables.cells import is_missing, is_number
+from .lookalikes import refuse_long_as_wide
+from .records import Records
+
+KEY = ("observation", "values")
+
+
+def open_values(spec: ValuesFile, origins: Origins, faults: list[Fault]) -> OpenTable:
+    names = [*spec.time_columns, *(spec.columns or ()), *(spec.value or ()), *filter(None, [spec.x, spec.y])]
+    return OpenTable(spec, KEY, origins, faults, names)
+
+
+def _centres(operator: Operator, domain: Domain) -> Floats | None:
+    return listed_places(operator, domain)[0] if isinstance(operator, Points | Windows) else None
+
+
+def _is_long(spec: ValuesFile, opened: OpenTable, operator: Operator) -> bool:
+    keys = [name for name in ("value", "x", "y", "field") if getattr(spec, name) is not None]
+    if keys and spec.columns:
+        raise Fault((*KEY, "columns"), f"is for a wide table, and `{keys[0]}` for a long one; keep one of the two")
+    if keys or spec.columns or sensor_count(operator):
+        return bool(keys)
+    return not any(map(is_number, opened.table.headings))  # else the headings are the positions
+
+
+def _take_long(spec: ValuesFile, opened: OpenTable, operator: Operator, domain: Domain) -> list[int]:
+    count, axes = sensor_count(operator), "xy"[: len(domain.lengths)]
+    is_placed = isinstance(operator, Points | Windows)
+    if spec.y and len(axes) == 1:
+        raise Fault((*KEY, "y"), "is for a rectangle, but spde.domain.length is one number; remove it, or give a pair")
+    if not is_placed and (spec.x or spec.y):
+        raise Fault((*KEY, "x"), f"{operator.kind} has no positions; use points or windows, or `columns`")
+    if spec.field and operator.field:
+        raise Fault((*KEY, "field"), "names a column, but observation.operator.field is given too; keep one")
+    has_positions = is_placed and bool(spec.x or spec.y or not count or opened.table.headed("x"))
+    if count > 1 and not has_positions:
+        cure = "name the positions with `x`, or a column for each with `columns`" if is_placed else "use `columns`"
+        raise Fault((*KEY, "value"), f"does not say which of the {count} sensors a row belongs to; {cure}")
+    for axis in axes if has_positions else ():
+        if axis == "y" and not spec.y and not opened.table.headed("y"):
+            raise Fault(KEY, f"needs `y` as well, on a rectangle; {domain.as_interval or 'name its column'}")
+        opened.take(axis, [getattr(spec, axis) or axis])
+    if spec.field:
+        opened.take("field", [spec.field])
+    return opened.take("value", spec.value or ["value"])
+
+
+def _headed_others(opened: OpenTable) -> list[int]:
+    """The columns that no key has taken, and that have a heading or, in a table without a header, any cell."""
+    table = opened.table
+    others = sorted(set(range(len(table.headings))) - set(opened.taken))
+    if not any(table.headings):
+        return [column for column in others if any(table.cells(column))]
+    for column in (column for column in others if not table.headings[column]):
+        cells = table.cells(column)
+        if any(cells) and not (column == 0 and all(map(str.isdigit, cells))):  # the row numbers of R and pandas
+            raise InputError(f"{table.source}: column {column + 1} has no heading; give it one, or list `columns`")
+    return [column for column in others if table.headings[column]]
+
+
+def _take_wide(spec: ValuesFile, opened: OpenTable, operator: Operator, domain: Domain) -> list[int]:
+    table, count = opened.table, sensor_count(operator)
+    if spec.columns:
+        if count and len(spec.columns) != count:
+            raise Fault(
+                (*KEY, "columns"), f"names {len(spec.columns)}; it needs one for each of the {count} components"
+            )
+        return opened.take("columns", spec.columns)
+    others = _headed_others(opened)
+    remarks = [column for column in others if table.is_remark(column)]
+    columns = opened.roles["columns"] = sorted(set(others) - set(remarks))
+    refuse_long_as_wide(opened, others, _centres(operator, domain), domain)
+    if not columns or (count and len(columns) != count):
+        found = f"numbers in the columns {listed(map(table.label, columns))}" if columns else "no column of values"
+        if remarks:
+            first = next(cell for cell in table.cells(remarks[0]) if not is_missing(cell))
+            found += f", and text such as {first[:30]!r} in {listed(map(table.label, remarks))}"
+        cure = "choose them with `columns`, or for a long table name `x` and `value`"
+        raise InputError(f"{table.source} has {found}; it needs one for each of the {count} components, so {cure}")
+    return columns
+
+
+def _errors(opened: OpenTable, values: Floats) -> Floats:
+    table, columns = opened.table, opened.roles["sd"]
+    if len(columns) not in (1, values.shape[1]):
+        raise Fault((*KEY, "sd"), f"needs one column, or one for each of the {values.shape[1]} columns of values")
+    sd = np.broadcast_to(opened.values(columns), values.shape)
+    present = ~np.isnan(values)
+    for i, column in enumerate(np.broadcast_to(columns, values.shape[1])):
+        table.require(column, present[:, i] & np.isnan(sd[:, i]))
+        if (negative := np.flatnonzero(present[:, i] & (sd[:, i] < 0))).size:
+            raise table.fault(negative[0], column, f"{sd[negative[0], i]:g} is negative; an error must be 0 or more")
+    return np.where(present, sd, np.nan)
+
+
+def read_records(spec: ValuesFile, opened: OpenTable, operator: Operator, domain: Domain, clock: Clock) -> Records:
+    table = opened.table
+    centres = _centres(operator, domain)
+    if spec.time_columns:
+        opened.take("time", spec.time_columns)
+    if spec.sd:
+        opened.take("sd", spec.sd)
+    is_long = _is_long(spec, opened, operator)
+    opened.check_header(spec.every is not None, () if is_long or centres is None else centres[:, 0].tolist())
+    columns = _take_long(spec, opened, operator, domain) if is_long else _take_wide(spec, opened, operator, domain)
+    table.check_decimal_mark(opened.taken)
+    times, values = read_times(opened, spec, clock), opened.values(columns)
+
+    # A row without a value need not say where it was taken.
+    has_value, is_whole = ~np.isnan(values).all(axis=1), np.ones(len(values), dtype=bool)
+    axes = [column for axis in "xy" for column in opened.roles.get(axis, ())]
+    positions, fields = np.column_stack([table.numbers(column) for column in axes]) if axes else None, None
+    absences = {} if positions is None else dict(zip(axes, np.isnan(positions).T, strict=True))
+    for column in opened.roles.get("field", ()):
+        fields = np.array(table.cells(column), dtype=object)
+        absences[column] = np.array([not name for name in fields])
+    for column, absent in absences.items():
+        table.require(column, absent & has_value)
+        is_whole &= ~absent
+    sd = _errors(opened, values) if spec.sd else None
+    records = Records(times, values, is_long, sd, positions, fields, tuple(map(table.label, columns)))
+    return records.only(np.flatnonzero(is_whole))

@@ -1,0 +1,98 @@
+"""Measurements arranged as a table of times by components."""
+
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+
+from ...engine.arrays import Floats, Indices
+from ..faults import Fault
+from .records import Records
+
+SPARSEST = 4  # a table by sensor may be this many times larger than one by slot
+MOST_CELLS = 50_000_000
+
+
+class Sites(NamedTuple):
+    """The distinct ways in which the state is read."""
+
+    sensor: Indices  # (sites,): the place in the operator's list, and in that of noise_sd; 0 if it has none
+    centres: Floats | None  # (sites, d), for points and windows
+    widths: Floats | None  # (sites, d); 0 for a point
+    fields: tuple[str, ...] | None  # (sites,), if the experiment names any
+
+
+def _same(a: object, b: object) -> bool:
+    if isinstance(a, Sites) and isinstance(b, Sites):
+        return all(map(_same, a, b))
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return np.array_equal(a, b, equal_nan=True)
+    return type(a) is type(b) and a == b
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """A component is one sensor and replicate. If the sensors are `moving`, it is only a slot for any value."""
+
+    sites: Sites
+    moving: bool
+    steps: Indices  # (times,), increasing
+    site: Indices  # (times, k); -1 in an empty slot
+    values: Floats  # (times, k); NaN where missing, and 0 where still to be simulated
+    sd: Floats | None  # (times, k), from the table; 0 where there is no value
+    given_times: Floats | None  # (times, k), if any is not its grid time; NaN where there is no value
+    headings: tuple[str, ...] | None  # (k,): of the column that each component came from
+
+    def __eq__(self, other: object) -> bool:
+        names = [part.name for part in fields(self)]
+        return isinstance(other, Readings) and all(_same(getattr(self, n), getattr(other, n)) for n in names)
+
+
+def _ranks(*keys: Indices) -> Indices:
+    """For each entry, how many earlier ones have the same keys."""
+    order = np.lexsort(keys)
+    starts = np.logical_or.reduce([np.diff(key[order], prepend=-1) != 0 for key in keys])
+    places = np.arange(len(order))
+    ranks = np.empty_like(places)
+    ranks[order] = places - np.maximum.accumulate(np.where(starts, places, 0))
+    return ranks
+
+
+def arrange(records: Records, sites: Sites, site: Indices, step: Indices, shifted: bool, may_move: bool) -> Readings:
+    """`site` is (rows, columns) as the values are, and `step` is (rows,)."""
+    steps, time_of_row = np.unique(step, return_inverse=True)
+    row, column = np.nonzero(~np.isnan(records.values))
+    time, at = time_of_row[row], site[row, column]
+
+    # A series is one column's values at one site. It takes a component for each value that it has at one time.
+    per_site = records.values.shape[1] if records.is_long else 1
+    series = at * per_site + column if records.is_long else at
+    rank = _ranks(series, time)
+    depth = np.ones(len(sites.sensor) * per_site, dtype=np.int64)
+    np.maximum.at(depth, series, rank + 1)
+    slots = int(np.bincount(time).max())
+    moving = may_move and len(steps) > 1 and bool(depth.sum() > SPARSEST * slots)
+    shape = len(steps), slots if moving else int(depth.sum())
+    if shape[0] * shape[1] > max(MOST_CELLS, records.values.size):
+        size = f"{shape[0]:,} times by {shape[1]:,} components, more than the limit of {MOST_CELLS:,} cells"
+        raise Fault("observation.values", f"makes a table of {size}; thin the fullest times, or lower grid.steps")
+
+    headings = None
+    if moving:
+        component, site_table = _ranks(time), np.full(shape, -1)
+        site_table[time, component] = at
+    else:
+        component = (np.cumsum(depth) - depth)[series] + rank
+        series_of = np.repeat(np.arange(len(depth)), depth)
+        site_table = np.tile(series_of // per_site, (len(steps), 1))
+        if records.headings:
+            headings = tuple(records.headings[i] for i in series_of % len(records.headings))
+
+    def table(entries: Floats, empty: float = np.nan) -> Floats:
+        filled = np.full(shape, empty)
+        filled[time, component] = entries
+        return filled
+
+    sd = None if records.sd is None else table(records.sd[row, column], empty=0.0)
+    given_times = table(records.times.model[row]) if shifted else None
+    return Readings(sites, moving, steps, site_table, table(records.values[row, column]), sd, given_times, headings)

@@ -1,0 +1,155 @@
+"""An observation's keys, checked against each other and put on the grid."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..faults import Caution, Fault, Origins
+from ..specs.clock import Clock, Times
+from ..specs.data_file import OpenTable
+from ..specs.domain import Domain
+from ..specs.grid import GridSpec
+from ..specs.kinds import as_tuple
+from ..specs.observation import ObservationSpec, ValuesFile
+from ..specs.operator import Operator, operator_faults, sensor_count
+from ..tables.cells import is_number
+from .columns import open_values, read_records
+from .layout import MOST_CELLS, Readings, arrange
+from .lookalikes import order_cautions
+from .records import Records
+from .sites import locate
+from .stored import stored_keys
+from .timing import Placement, place_times, range_fault, shift_cautions, shift_notes
+
+
+def _from_lists(observation: ObservationSpec, grid: GridSpec) -> Records:
+    k, values = sensor_count(observation.operator), observation.values
+    if not k:
+        raise Fault("observation.operator.at", "is required, unless a table gives the positions; add it")
+    times = grid.clock.times_of(observation.times or (grid.horizon,), "observation.times")
+    count = len(times.model)
+    if not isinstance(values, tuple):
+        if count * k > MOST_CELLS:
+            raise Fault("observation", f"asks for more than the limit of {MOST_CELLS:,} values; observe fewer")
+        return Records(times, np.zeros((count, k)))
+    rows = [as_tuple(row) for row in values] if isinstance(values[0], tuple) or k == 1 else [values]
+    if len(rows) != count or any(len(row) != k for row in rows):
+        wanted = f"a list of {k}, one value for each component, for each of the {count} time(s)"
+        raise Fault("observation.values", f"needs {wanted}; write null for a missing value")
+    return Records(times, np.array(rows, dtype=float))
+
+
+def _placed_by_headings(operator: Operator, records: Records, domain: Domain) -> Operator:
+    headings = records.headings or ()
+    if len(domain.lengths) > 1 or not all(map(is_number, headings)):
+        cure = "add it, or for a long table name the column `x` in observation.values"
+        raise Fault("observation.operator.at", f"is required, since the table's headings are not positions; {cure}")
+    return operator.model_copy(update={"at": tuple(float(heading.replace(",", ".")) for heading in headings)})
+
+
+def _check_times(records: Records, observation: ObservationSpec, clock: Clock, key: str) -> None:
+    times = records.times.model
+    if isinstance(observation.values, ValuesFile) and observation.times:
+        listed = clock.times_of(observation.times, "observation.times").model
+        if {f"{time:.11e}" for time in listed} != {f"{time:.11e}" for time in np.unique(times)}:
+            raise Fault("observation.times", "disagrees with the times in the table; remove this key")
+    if not records.is_long and (repeated := times[1:][np.diff(times) == 0]).size:
+        time = (clock if records.times.dated else Clock()).shown(repeated[0])
+        raise Fault(key, f"time {time} is there twice; give each time once, or replicates in a long table")
+    if np.isnan(records.values).all():
+        raise Fault("observation.values", "every value is missing; give at least one")
+
+
+def _check_replicates(observation: ObservationSpec, grid: GridSpec) -> None:
+    """Two exact values at one site and step contradict each other, or say the same twice."""
+    readings = observation.readings
+    is_noiseless = np.array([sd == 0 for sd in as_tuple(observation.noise_sd)])
+    exact = ~np.isnan(readings.values) & is_noiseless[observation.noise_entries]
+    if readings.sd is not None:
+        exact &= readings.sd == 0
+    time, component = np.nonzero(exact)
+    pairs = np.sort(time * len(readings.sites.sensor) + readings.site[time, component])
+    if (repeated := pairs[1:][np.diff(pairs) == 0]).size:
+        (start, end), step = grid.span, readings.steps[repeated[0] // len(readings.sites.sensor)]
+        when = grid.clock.shown(start + (end - start) * step / (grid.steps or 1))
+        cure = "give it a value above 0" + (
+            "" if readings.given_times is None else ", or raise grid.steps to part them"
+        )
+        raise Fault("observation.noise_sd", f"is 0, but one sensor has several exact values at time {when}; {cure}")
+
+
+def _give_account(
+    opened: OpenTable, records: Records, readings: Readings, placement: Placement, grid: GridSpec
+) -> None:
+    missing = int(np.isnan(records.values).sum())
+    opened.notes.extend(shift_notes(placement, grid))
+    if readings.moving:
+        opened.notes.append(f"sensors move, with up to {readings.values.shape[1]:,} values at one time")
+    elif (most := np.bincount(readings.site[0]).max()) > 1:
+        opened.notes.append(f"up to {most:,} replicates")
+    opened.give_account(
+        grid.clock.written(Times(placement.times[[0, -1]], records.times.dated)),
+        times=len(placement.times),
+        sensors=len(readings.sites.sensor),
+        values=records.values.size - missing,
+        missing=missing,
+        dropped_rows=len(opened.table.rows) - len(records.values),
+        rounded_times=int(np.count_nonzero(placement.shift[~placement.moved])),
+        moved_times=int(placement.moved.sum()),
+    )
+
+
+def _noise_faults(observation: ObservationSpec, count: int) -> list[Fault]:
+    if not isinstance(observation.noise_sd, tuple) or len(observation.noise_sd) == count > 0:
+        return []
+    other = f"one for each of {count} components" if count else "an `sd` column, since the table gives the sensors"
+    return [Fault("observation.noise_sd", f"needs one number, or {other}")]
+
+
+def resolve_observation(
+    observation: ObservationSpec, domain: Domain, grid: GridSpec, origins: Origins, faults: list[Fault]
+) -> ObservationSpec:
+    operator, source, clock = observation.operator, observation.values, grid.clock
+    if wrong := operator_faults(operator, domain, grid):
+        faults.extend(wrong)
+        return observation
+    opened, key, trim = None, "observation.times", False
+    if isinstance(source, ValuesFile):
+        opened, key, trim = open_values(source, origins, faults), "observation.values", source.trim
+        records = read_records(source, opened, operator, domain, clock)
+        if not records.is_long and not sensor_count(operator):
+            operator = _placed_by_headings(operator, records, domain)
+    else:
+        records = _from_lists(observation, grid)
+    faults.extend(wrong := _noise_faults(observation, sensor_count(operator)))
+    if observation.headings and len(observation.headings) == records.values.shape[1]:
+        records = replace(records, headings=observation.headings)
+    elif observation.headings:
+        faults.append(Caution("observation.headings", f"is not used, since it needs {records.values.shape[1]} names"))
+    if not records.values.size:
+        raise Fault("observation.values", "every value is missing; give at least one")
+
+    placement = place_times(records.times, grid)
+    if not (placement.inside.any() if trim else placement.inside.all()):
+        raise range_fault(placement, grid, key, records.times.dated, may_trim=opened is not None)
+    kept = np.flatnonzero(np.isin(records.times.model, placement.times[placement.inside]))
+    records = records.only(kept[np.argsort(records.times.model[kept], kind="stable")])
+    _check_times(records, observation, clock, key)
+    if wrong or grid.steps is None:  # the grid has a fault of its own
+        return observation
+
+    placement = place_times(records.times, grid)
+    sites, site = locate(records, operator, domain)
+    step = placement.step[np.searchsorted(placement.times, records.times.model)]
+    readings = arrange(records, sites, site, step, bool(placement.shift.any()), may_move=not sensor_count(operator))
+    faults.extend(shift_cautions(placement, grid, key))
+    if records.headings and not records.is_long:
+        faults.extend(order_cautions(records.headings, operator, domain))
+    if opened:
+        _give_account(opened, records, readings, placement, grid)
+    resolved = observation.model_copy(
+        update={"operator": operator, **stored_keys(records, source == "simulate", clock)}
+    )
+    resolved._readings = readings
+    _check_replicates(resolved, grid)
+    return resolved

@@ -1,0 +1,71 @@
+"""Which site each value was read at."""
+
+import numpy as np
+
+from ...engine.arrays import Floats, Indices
+from ..faults import Fault
+from ..specs.domain import Domain
+from ..specs.operator import Operator, Points, Windows, listed_places, outside, sensor_count, shown_box, widths_at
+from .layout import Sites
+from .records import Records
+
+NEAR = 1e-6  # of the domain's length: a position that is this close to a listed sensor means that sensor
+
+
+def _shown(numbers: Floats) -> str:
+    text = ", ".join(f"{number:.12g}" for number in numbers)
+    return text if len(numbers) == 1 else f"[{text}]"
+
+
+@np.errstate(all="ignore")
+def check_inside(centres: Floats, widths: Floats, domain: Domain) -> None:
+    if not outside(centres, widths, domain).any():
+        return
+    lows, highs = (centres - widths / 2).min(axis=0), (centres + widths / 2).max(axis=0)
+    cure = "correct the positions, or spde.domain.origin and length"
+    if (highs > lows).all():
+        cure = f"`origin: {_shown(lows)}` and `length: {_shown(highs - lows)}` in spde.domain would hold them"
+    covered, box = shown_box(lows, highs), shown_box(domain.origins, domain.ends)
+    what = "windows" if widths.any() else "positions"
+    raise Fault("observation.values", f"the {what} cover {covered}, beyond the domain {box}; {cure}")
+
+
+def _listed_sensors(positions: Floats, centres: Floats, domain: Domain) -> Indices:
+    from scipy.spatial import KDTree
+
+    distance, nearest = KDTree(centres / domain.lengths).query(positions / domain.lengths, p=np.inf)
+    if (distance > NEAR).any():
+        stray = _shown(positions[np.argmax(distance > NEAR)])
+        cure = "add it there, or list none so that all come from the table"
+        raise Fault("observation.values", f"the position {stray} is not one of observation.operator's; {cure}")
+    return np.asarray(nearest)
+
+
+def locate(records: Records, operator: Operator, domain: Domain) -> tuple[Sites, Indices]:
+    """The sites, and the one of each value: (rows, columns)."""
+    count, shape = sensor_count(operator), records.values.shape
+    sensor, centres, widths = np.arange(count), None, None
+    site = np.zeros((shape[0], 1), dtype=np.int64) if records.is_long else np.arange(count)
+    if isinstance(operator, Points | Windows):
+        centres, widths = listed_places(operator, domain)
+        if records.positions is not None and count:
+            check_inside(records.positions, np.zeros_like(records.positions), domain)
+            site = _listed_sensors(records.positions, centres, domain)[:, None]
+        elif records.positions is not None:
+            centres, inverse = np.unique(records.positions, axis=0, return_inverse=True)
+            widths = widths_at(operator, centres)
+            sensor, site = np.zeros(len(centres), dtype=np.int64), inverse.reshape(-1, 1)
+        check_inside(centres, widths, domain)
+    if records.fields is None:
+        fields = None if operator.field is None else (operator.field,) * len(sensor)
+        return Sites(sensor, centres, widths, fields), np.broadcast_to(site, shape)
+
+    # Each field that is read at a place makes a site of its own.
+    names = sorted(set(records.fields))
+    number_of = {name: i for i, name in enumerate(names)}
+    pairs = np.array([number_of[name] for name in records.fields]) * len(sensor) + site[:, 0]
+    distinct, site = np.unique(pairs, return_inverse=True)
+    field, place = np.divmod(distinct, len(sensor))
+    if centres is not None and widths is not None:
+        centres, widths = centres[place], widths[place]
+    return Sites(sensor[place], centres, widths, tuple(names[i] for i in field)), np.broadcast_to(site[:, None], shape)

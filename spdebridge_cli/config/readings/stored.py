@@ -1,0 +1,40 @@
+"""The keys that give the same records again without any file."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...engine.arrays import Floats
+from ..specs.clock import Clock
+from ..specs.observation import ValuesFile
+from ..tables.writer import LONGEST_LIST, as_text
+from .records import Records
+
+
+def _as_table(records: Records, clock: Clock) -> ValuesFile:
+    """With headings of its own, since the user's might be numbers, or equal, or absent."""
+    columns: dict[str, Floats | Sequence[str] | Sequence[float]] = {"time": clock.written(records.times)}
+    if records.positions is not None:
+        columns |= dict(zip("xy", records.positions.T, strict=False))
+    if records.fields is not None:
+        columns["field"] = list(records.fields)
+    keys: dict[str, Any] = {name: name for name in columns}
+    for key, stem, table in (("value" if records.is_long else "columns", "v", records.values), ("sd", "s", records.sd)):
+        if table is not None:
+            keys[key] = [f"{stem}{i + 1}" for i in range(table.shape[1])]
+            columns |= dict(zip(keys[key], table.T, strict=True))
+    return ValuesFile.model_validate({"text": as_text(columns), "missing": [], **keys})
+
+
+def stored_keys(records: Records, is_simulated: bool, clock: Clock) -> dict[str, Any]:
+    distinct = records.times._replace(model=np.unique(records.times.model))
+    is_plain = not records.is_long and records.sd is None and records.values.size <= LONGEST_LIST
+    values: object = "simulate"
+    if is_plain and not is_simulated:
+        values = tuple(map(tuple, np.where(np.isnan(records.values), np.array(None), records.values).tolist()))
+    elif not is_simulated:
+        values = _as_table(records, clock)
+    has_times = is_simulated or (not records.is_long and len(distinct.model) <= LONGEST_LIST)
+    times = tuple(clock.written(distinct)) if has_times else None
+    return {"times": times, "values": values, "headings": records.headings}
