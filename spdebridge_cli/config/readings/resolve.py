@@ -21,6 +21,8 @@ from .sites import locate
 from .stored import stored_keys
 from .timing import Placement, place_times, range_fault, shift_cautions, shift_notes
 
+_ALL_MISSING = "every value is missing; give at least one"
+
 
 def _from_lists(observation: ObservationSpec, grid: GridSpec) -> Records:
     k, values = sensor_count(observation.operator), observation.values
@@ -47,6 +49,26 @@ def _placed_by_headings(operator: Operator, records: Records, domain: Domain) ->
     return operator.model_copy(update={"at": tuple(float(heading.replace(",", ".")) for heading in headings)})
 
 
+def _headed(records: Records, headings: tuple[str, ...] | None, faults: list[Fault]) -> Records:
+    columns = records.values.shape[1]
+    if headings and len(headings) != columns:  # as when the data of a stored experiment are replaced
+        faults.append(Caution("observation.headings", f"is not used, since it needs {columns} names; remove it"))
+        return records
+    return replace(records, headings=headings or records.headings)
+
+
+def _within_the_run(records: Records, grid: GridSpec, key: str, source: object) -> Records:
+    """In the order of time."""
+    if not records.values.size:
+        raise Fault("observation.values", _ALL_MISSING)
+    placement, times = place_times(records.times, grid), records.times.model
+    trims = isinstance(source, ValuesFile) and source.trim
+    if not (placement.inside.any() if trims else placement.inside.all()):
+        raise range_fault(placement, grid, key, records.times.dated, may_trim=isinstance(source, ValuesFile))
+    kept = np.flatnonzero(np.isin(times, placement.times[placement.inside]))
+    return records.only(kept[np.argsort(times[kept], kind="stable")])
+
+
 def _check_times(records: Records, observation: ObservationSpec, clock: Clock, key: str) -> None:
     times = records.times.model
     if isinstance(observation.values, ValuesFile) and observation.times:
@@ -57,7 +79,7 @@ def _check_times(records: Records, observation: ObservationSpec, clock: Clock, k
         time = (clock if records.times.dated else Clock()).shown(repeated[0])
         raise Fault(key, f"time {time} is there twice; give each time once, or replicates in a long table")
     if np.isnan(records.values).all():
-        raise Fault("observation.values", "every value is missing; give at least one")
+        raise Fault("observation.values", _ALL_MISSING)
 
 
 def _check_replicates(observation: ObservationSpec, grid: GridSpec) -> None:
@@ -113,27 +135,17 @@ def resolve_observation(
     if wrong := operator_faults(operator, domain, grid):
         faults.extend(wrong)
         return observation
-    opened, key, trim = None, "observation.times", False
+    opened, key = None, "observation.times"
     if isinstance(source, ValuesFile):
-        opened, key, trim = open_values(source, origins, faults), "observation.values", source.trim
+        opened, key = open_values(source, origins, faults), "observation.values"
         records = read_records(source, opened, operator, domain, clock)
         if not records.is_long and not sensor_count(operator):
             operator = _placed_by_headings(operator, records, domain)
     else:
         records = _from_lists(observation, grid)
-    faults.extend(wrong := _noise_faults(observation, sensor_count(operator)))
-    if observation.headings and len(observation.headings) == records.values.shape[1]:
-        records = replace(records, headings=observation.headings)
-    elif observation.headings:
-        faults.append(Caution("observation.headings", f"is not used, since it needs {records.values.shape[1]} names"))
-    if not records.values.size:
-        raise Fault("observation.values", "every value is missing; give at least one")
-
-    placement = place_times(records.times, grid)
-    if not (placement.inside.any() if trim else placement.inside.all()):
-        raise range_fault(placement, grid, key, records.times.dated, may_trim=opened is not None)
-    kept = np.flatnonzero(np.isin(records.times.model, placement.times[placement.inside]))
-    records = records.only(kept[np.argsort(records.times.model[kept], kind="stable")])
+    wrong = _noise_faults(observation, sensor_count(operator))
+    faults.extend(wrong)
+    records = _within_the_run(_headed(records, observation.headings, faults), grid, key, source)
     _check_times(records, observation, clock, key)
     if wrong or grid.steps is None:  # the grid has a fault of its own
         return observation

@@ -27,9 +27,6 @@ class Placement(NamedTuple):
     moved: NDArray[np.bool_]  # by more than its last digit explains
     inside: NDArray[np.bool_]
 
-    def only(self, chosen: NDArray[np.bool_]) -> "Placement":
-        return Placement(*(part[chosen] for part in self))  # type: ignore[arg-type]
-
 
 def _rounding_of_numbers(times: Floats, dt: float) -> Floats:
     """How far each time may be from the number that was rounded to give it."""

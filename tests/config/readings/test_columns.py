@@ -143,3 +143,11 @@ def test_any_table_gives_an_experiment_or_a_clear_error(header, rows, delimiter,
         assert str(error).startswith("experiment: observation")
     else:
         assert not np.isnan(readings_of(None, keys, **overrides).values).all()
+
+
+def test_headings_may_be_given_and_never_block_other_data():
+    assert readings_of("1 2\n", {"every": 1, "header": False}, observation__headings=["a", "b"]).headings == ("a", "b")
+    one_sensor = {"observation.operator.at": [0.5], "observation.values": "simulate"}
+    replaced = load(experiment_of("time,a,b\n1,2,3\n"), one_sensor)
+    assert (replaced.spec.observation.times, replaced.spec.observation.readings.headings) == ((1,), None)
+    assert "observation.headings: is not used" in replaced.warnings()[0]
