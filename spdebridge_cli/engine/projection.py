@@ -1,28 +1,113 @@
-"""Accurate integrals of a function against the modes, whatever the grid."""
+"""Accurate integrals of a formula or a table against the modes, whatever the grid."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Floats
-from .basis import Basis
-from .quadrature import adapted_rule
+from .arrays import Floats, Indices
+from .basis import Axis, Basis
+from .expression import Expression
+from .quadrature import ORDER, Panels, Samples, along_lines, cut, gauss, interpolation, refined
+from .survey import Survey, survey
+
+TOLERANCE = 1e-12  # of one panel, relative to the whole
+ACCURACY = 1e-9  # for the estimate of the error, which is about ten times too large
+CURVED_TOLERANCE, CURVED_ACCURACY = 1e-10, 1e-7  # across the lines, where an edge is curved or slanted
+MOST_CUTS, MOST_SPLITS = 3000, 300  # along x on a rectangle, where every node costs a whole rule along y
 
 
-def project(basis: Basis, function: Callable[..., Floats], kinks: Sequence[Floats] = ()) -> Floats:  # (J,)
-    """The integrals of `function(x)` or `function(x, y)` against the modes; `kinks` are known, per axis."""
-    fewest = 512 // len(basis.axes) ** 3
-    edges = [np.linspace(axis.origin, axis.end, max(fewest, axis.modes // 2) + 1) for axis in basis.axes]
-    for i, known in enumerate(kinks):
-        edges[i] = np.union1d(edges[i], known.clip(basis.axes[i].origin, basis.axes[i].end))
-    if len(basis.axes) == 1:
-        x, weights = adapted_rule(function, edges[0], most_splits=20_000)
-        return basis.axes[0].integrate(function(x) * weights, x)
-    # Each axis adapts to a tilted average across the other, which keeps any jump along a grid line.
+class Projected(NamedTuple):
+    modes: Floats  # (J,)
+    mass: float  # the integral of the absolute value
+    error: float  # estimated, of the integral against a function of size 1
+    accuracy: float  # what the error should be within, relative to the mass
+
+    @property
+    def accurate(self) -> bool:
+        return self.error <= self.accuracy * self.mass
+
+
+def edges_for(axis: Axis, tolerance: float = TOLERANCE, fewest: int = 8) -> Floats:
+    """Equal panels, on each of which every mode is a polynomial through the nodes, within the tolerance."""
+    phase = 4 * (tolerance * math.factorial(ORDER)) ** (1 / ORDER)
+    return np.linspace(axis.origin, axis.end, max(fewest, math.ceil(axis.omega.max() * axis.length / phase)) + 1)
+
+
+def _least_mass(found: Survey) -> float:
+    boxes, least, greatest = found.leaves()
+    size = np.maximum(np.maximum(least, -greatest), 0)
+    return float(np.nan_to_num(size, posinf=0) @ boxes.volume)
+
+
+def _gathered(panels: Panels, edges: Floats) -> Floats:  # (lines, nodes, components)
+    """Weighted values on the Gauss nodes between `edges` that have the same integrals against the modes."""
+    nodes, weights = gauss(panels.low, panels.high)
+    weighted = weights[..., None] * panels.values
+    home = np.searchsorted(edges, panels.low, side="right") - 1
+    start, end = edges[home], edges[home + 1]
+    part = (panels.low > start) | (panels.high < end)
+    local = 2 * (nodes[part] - start[part, None]) / (end - start)[part, None] - 1
+    weighted[part] = interpolation(local).mT @ weighted[part]
+    total = np.zeros((len(panels.mass), len(edges) - 1, *weighted.shape[1:]))
+    np.add.at(total, (panels.line, home), weighted)
+    return total.reshape(len(total), -1, total.shape[-1])
+
+
+def _against_modes(axis: Axis, panels: Panels, edges: Floats) -> Floats:  # (lines, components, J)
+    weighted = _gathered(panels, edges).mT
+    nodes = gauss(edges[:-1], edges[1:])[0].ravel()
+    return axis.integrate(weighted.reshape(-1, len(nodes)), nodes).reshape(*weighted.shape[:2], axis.modes)
+
+
+def _on_interval(expression: Expression, axis: Axis) -> Projected:
+    edges = edges_for(axis, fewest=32)
+    panels, doubt = along_lines(expression, "x", edges, {}, TOLERANCE)
+    return Projected(_against_modes(axis, panels, edges)[0, 0], panels.mass[0], panels.error[0] + doubt[0], ACCURACY)
+
+
+def _on_rectangle(expression: Expression, basis: Basis) -> Projected:
+    """Integrates along y at each node in x, so that a curved edge is found exactly on every line."""
     first, second = basis.axes
-    across = (np.arange(64) + 0.382) / 64
-    tilt = np.exp(across)
-    x, dx = adapted_rule(lambda x: function(x[:, None], second.origin + second.length * across) @ tilt, edges[0], 200)
-    y, dy = adapted_rule(lambda y: function(first.origin + first.length * across, y[:, None]) @ tilt, edges[1], 200)
-    strips = [second.integrate(function(part[:, None], y) * dy, y) for part in np.array_split(x, 8)]
-    return first.integrate(np.concatenate(strips).T * dx, x).T.ravel()[basis.order]
+    x_edges, y_edges = edges_for(first), edges_for(second)
+    found = survey(expression, {"x": x_edges, "y": y_edges})
+    tolerance, accuracy = (CURVED_TOLERANCE, CURVED_ACCURACY) if found.curved else (TOLERANCE, ACCURACY)
+    line_mass = _least_mass(found) / first.length
+    peak = math.sqrt(2 / second.length)  # of a mode
+
+    def on_lines(x: Floats) -> Floats:  # (len(x), J2 + 2)
+        panels, doubt = along_lines(expression, "y", y_edges, {"x": x}, TOLERANCE, line_mass, 40 * len(x) + 4000)
+        modes = _against_modes(second, panels, y_edges)[:, 0]
+        return np.column_stack([modes / peak, panels.mass, panels.error + doubt])
+
+    def sample(line: Indices, x: Floats) -> Samples:
+        blocks = np.array_split(x.ravel(), math.ceil(x.size * len(y_edges) / 20_000))
+        table = np.concatenate([on_lines(block) for block in blocks]).reshape(*x.shape, -1)
+        return Samples(table[..., :-2], table[..., -2], table[..., -1])
+
+    cuts, doubt = np.unique(found.cuts(0)[1]), found.doubt[0]
+    if len(cuts) > MOST_CUTS:
+        cuts, doubt = cuts[:: len(cuts) // MOST_SPLITS], math.inf
+    columns = cut(x_edges, 1, (np.zeros(len(cuts), np.int64), cuts))
+    panels = refined(sample, columns, tolerance, MOST_SPLITS, parts=4)
+    modes = peak * _against_modes(first, panels, x_edges)[0].T
+    return Projected(modes.ravel()[basis.order], panels.mass[0], panels.error[0] + doubt, accuracy)
+
+
+@np.errstate(all="ignore")
+def project(expression: Expression, basis: Basis) -> Projected:
+    """Of an expression in x, or in x and y. The modes are not finite where the expression is not."""
+    if expression == 0:
+        return Projected(np.zeros(basis.modes), 0.0, 0.0, ACCURACY)
+    return _on_interval(expression, basis.axes[0]) if len(basis.axes) == 1 else _on_rectangle(expression, basis)
+
+
+def project_table(knots: Sequence[Floats], table: Floats, basis: Basis) -> Floats:  # (J,)
+    """Of the function that is linear between the knots along each axis, and constant beyond them."""
+    for axis, along in zip(basis.axes, knots, strict=True):
+        edges = np.union1d(edges_for(axis), along.clip(axis.origin, axis.end))
+        nodes, weights = (part.ravel() for part in gauss(edges[:-1], edges[1:]))
+        values = np.array([np.interp(nodes, along, column) for column in table.reshape(len(along), -1).T])
+        table = axis.integrate(values * weights, nodes)
+    return table.ravel()[basis.order]

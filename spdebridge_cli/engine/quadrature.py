@@ -1,34 +1,122 @@
-"""An adaptive Gauss rule, for projections that must be accurate whatever the grid."""
+"""Adaptive Gauss rules along one axis, for many lines at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from .arrays import Floats
+from .arrays import Floats, Indices
+from .expression import Expression, evaluate
+from .survey import MOST_BOXES, Boxes, survey
 
 ORDER = 16
-TOLERANCE = 1e-14
-_NODES, _WEIGHTS = legendre.leggauss(ORDER)
-_ENDS = np.array([-1, 1]) * (1 - 1e-9)  # just inside, since the function may be singular on the boundary
-_EXTRAPOLATE = legendre.legvander(_ENDS, ORDER - 1) @ np.linalg.inv(legendre.legvander(_NODES, ORDER - 1))
+NODES, WEIGHTS = legendre.leggauss(ORDER)
+_ENDS = np.array([-1, 1]) * (1 - 1e-9)  # just inside, since the function may jump or be singular at an edge
+_PROBES = np.concatenate([NODES, _ENDS])
+_TO_SERIES = np.linalg.inv(legendre.legvander(NODES, ORDER - 1))
 
 
-def adapted_rule(function: Callable[[Floats], Floats], edges: Floats, most_splits: int) -> tuple[Floats, Floats]:
-    """Nodes and weights on the panels between `edges`, halved wherever `function` has a jump or a kink."""
-    centre, half = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
-    nodes, weights, size = [], [], 0.0
-    while centre.size:
-        x = centre[:, None] + half[:, None] * np.concatenate([_NODES, _ENDS])
-        values = function(x.ravel()).reshape(x.shape)
-        with np.errstate(all="ignore"):
-            size = max(size, float(half @ np.abs(values[:, :ORDER]) @ _WEIGHTS))
-            error = half * np.abs(values[:, :ORDER] @ _EXTRAPOLATE.T - values[:, ORDER:]).max(axis=1)
-            rough = (error > TOLERANCE * size) & (half > 1e-13 * np.abs(edges).max())
+def interpolation(at: Floats) -> Floats:  # (..., ORDER)
+    """What the value at each node of [-1, 1] adds to the polynomial's value at these places."""
+    return np.asarray(legendre.legvander(at, ORDER - 1) @ _TO_SERIES)
+
+
+_MISFIT = np.hstack([interpolation(_ENDS), -np.eye(2)])
+
+
+def gauss(low: Floats, high: Floats) -> tuple[Floats, Floats]:  # (panels, ORDER) each
+    half = (high - low)[:, None] / 2
+    return low[:, None] + half * (1 + NODES), half * WEIGHTS
+
+
+class Samples(NamedTuple):
+    """A function at some places in each panel."""
+
+    values: Floats  # (panels, places, components)
+    size: Floats  # (panels, places), what errors are measured against
+    doubt: Floats | float = 0.0  # (panels, places), the error in the values themselves
+
+
+class Panels(NamedTuple):
+    """A rule on each line, in no particular order, with the function's values at its nodes."""
+
+    line: Indices  # (panels,)
+    low: Floats
+    high: Floats
+    values: Floats  # (panels, ORDER, components)
+    mass: Floats  # (lines,) the integral of the size
+    error: Floats  # (lines,) estimated
+
+
+@np.errstate(all="ignore")
+def refined(
+    function: Callable[[Indices, Floats], Samples],
+    boxes: Boxes,
+    tolerance: float,
+    most_splits: int,
+    least_mass: float = 0.0,
+    parts: int = 2,
+) -> Panels:
+    """Splits a panel while the polynomial through its nodes misses `function(line, places)` at its ends."""
+    lines = int(boxes.line.max()) + 1
+    mass, error = np.zeros(lines), np.zeros(lines)
+    finest = 1e-30 * (boxes.high.max() - boxes.low.min())
+    finished = []
+    while len(boxes.line):
+        line, (low,), (high,) = boxes
+        half = (high - low) / 2
+        values, size, doubt = function(line, low[:, None] + half[:, None] * (1 + _PROBES))
+        grain = np.maximum(np.spacing(np.maximum(-low, high)), finest)
+        # So close to a pole, a node may be rounded onto it.
+        on_pole = ~np.isfinite(size) & (half < 1e4 * grain)[:, None]
+        values, size = np.where(on_pole[..., None], 0, values), np.where(on_pole, 0, size)
+        share = half * (size[:, :ORDER] @ WEIGHTS)
+        inherited = half * (np.broadcast_to(doubt, size.shape)[:, :ORDER] @ WEIGHTS)
+        misfit = half * np.fmax(np.abs(np.tensordot(values, _MISFIT, (1, 1))), 0).max(axis=(1, 2))
+
+        scale = np.maximum(mass + np.bincount(line, share, lines), max(least_mass, 1e-280))
+        noise = 4 * (grain * np.ptp(values, axis=1).max(axis=1) + inherited)  # from rounding the nodes
+        rough = (misfit > np.maximum(tolerance * scale[line], noise)) & (half > 8 * grain)
+        if rough.sum() > most_splits:
+            rough &= misfit > np.sort(misfit[rough])[-most_splits - 1]
         most_splits -= int(rough.sum())
-        rough &= most_splits >= 0
-        nodes.append(x[~rough, :ORDER].ravel())
-        weights.append(np.outer(half[~rough], _WEIGHTS).ravel())
-        half = np.tile(half[rough] / 2, 2)
-        centre = np.tile(centre[rough], 2) + half * np.repeat([-1, 1], rough.sum())
-    return np.concatenate(nodes), np.concatenate(weights)
+
+        done = ~rough
+        mass += np.bincount(line[done], share[done], lines)
+        error += np.bincount(line[done], (misfit + inherited)[done], lines)
+        finished.append((line[done], low[done], high[done], values[done, :ORDER]))
+        boxes, _ = boxes.pick(rough).split(rough[None, rough], parts)
+    line, low, high, values = map(np.concatenate, zip(*finished, strict=True))
+    return Panels(line, low, high, values, mass, error)
+
+
+def cut(edges: Floats, lines: int, cuts: tuple[Indices, Floats]) -> Boxes:
+    """On each line, the panels between the edges and its own cuts."""
+    line = np.concatenate([np.repeat(np.arange(lines), len(edges)), cuts[0]])
+    place = np.concatenate([np.tile(edges, lines), cuts[1]])
+    order = np.lexsort((place, line))
+    line, place = line[order], place[order]
+    return Boxes(line[1:], place[None, :-1], place[None, 1:]).pick(np.diff(place) > 0)
+
+
+def along_lines(
+    expression: Expression,
+    name: str,
+    edges: Floats,
+    fixed: Mapping[str, Floats],
+    tolerance: float,
+    least_mass: float = 0.0,
+    effort: int = MOST_BOXES,
+) -> tuple[Panels, Floats]:
+    """Rules for an expression in the variable `name`, and each line's doubt from the survey.
+
+    `fixed` gives the other variables one value on each line.
+    """
+
+    def sample(line: Indices, places: Floats) -> Samples:
+        values = evaluate(expression, **{name: places}, **{other: at[line, None] for other, at in fixed.items()})
+        return Samples(values[..., None], np.abs(values))
+
+    found = survey(expression, {name: edges}, fixed, effort)
+    return refined(sample, cut(edges, len(found.doubt), found.cuts(0)), tolerance, effort, least_mass), found.doubt

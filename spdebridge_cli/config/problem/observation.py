@@ -7,7 +7,6 @@ import numpy as np
 
 from ...engine.arrays import Floats, Indices
 from ...engine.basis import Basis
-from ...engine.expression import evaluate
 from ...engine.model import Model
 from ...engine.observation import Observation, conflicting_rows
 from ..faults import Fault, listed
@@ -17,20 +16,12 @@ from ..specs.kinds import as_tuple
 from ..specs.observation import ObservationSpec
 from ..specs.operator import Averages, Operator, Projection
 from ..specs.spde import SpdeSpec
-from .functions import formula_of, projected
+from .functions import projected, projection_of
 
 
 def mode_rows(numbers: Any, modes: int) -> Floats:
     """The rows that pick the modes with these numbers, counted from 1."""
     return np.asarray(np.equal.outer(numbers, np.arange(1, modes + 1)), dtype=float)
-
-
-def _typical_size(spde: SpdeSpec, basis: Basis, text: str) -> float:
-    spread = np.arange(1, 4097)[:, None] * [0.7548776662, 0.5698402910] % 1  # even, and in step with no wave
-    at = {
-        name: axis.origin + axis.length * column for name, axis, column in zip("xy", basis.axes, spread.T, strict=False)
-    }
-    return float(np.abs(evaluate(formula_of(spde, text, "x", "y"), **at)).mean())
 
 
 def _means(basis: Basis, centres: Floats, widths: Floats) -> Floats:  # (sites, J)
@@ -55,7 +46,7 @@ def site_rows(spde: SpdeSpec, operator: Operator, sites: Sites, basis: Basis) ->
     if isinstance(operator, Averages):
         key = ("observation", "operator", "weights")
         rows = np.array([projected(spde, basis, text, (*key, i)) for i, text in enumerate(operator.weights)])
-        mass = volume * np.array([_typical_size(spde, basis, text) for text in operator.weights])
+        mass = np.array([projection_of(spde, basis, text).mass for text in operator.weights])
         rows, mass = rows[sites.sensor], mass[sites.sensor]
     else:
         assert sites.centres is not None and sites.widths is not None
