@@ -1,6 +1,7 @@
 """Interval arithmetic over an expression: its range on a box, and whether samples could miss something there.
 
-Each operation is judged by itself, so a faint spike on a large background counts as much as a tall one.
+Each operation is judged by itself, so a faint spike on a large background counts as much as a tall one. A kink
+on the side between two boxes must count for one of them, or nothing would mark its place.
 """
 
 from collections.abc import Callable, Mapping
@@ -81,7 +82,7 @@ def _reciprocal(a: Bounds) -> Bounds:
 
 
 def _abs(a: Bounds) -> Bounds:
-    return _result(*_size(a), a, switch=(a.low < 0) & (a.high > 0))
+    return _result(*_size(a), a, switch=(a.low < 0) & (a.high >= 0))
 
 
 def _power(a: Bounds, b: Bounds) -> Bounds:
@@ -97,7 +98,7 @@ def _power(a: Bounds, b: Bounds) -> Bounds:
 
 
 def _min(a: Bounds, b: Bounds) -> Bounds:
-    first, second = a.high <= b.low, b.high <= a.low
+    first, second = a.high <= b.low, b.high < a.low
     parts = _unless(second, a), _unless(first, b)
     return _result(np.minimum(a.low, b.low), np.minimum(a.high, b.high), *parts, switch=np.logical_not(first | second))
 
@@ -152,7 +153,7 @@ def _stepping(name: str) -> Rule:
 
 def tabulated(a: Bounds, knots: Floats, values: Floats) -> Bounds:
     """For a function that is linear between its knots."""
-    inside = np.searchsorted(knots, a.low, side="right") < np.searchsorted(knots, a.high, side="left")
+    inside = np.searchsorted(knots, a.low, side="right") < np.searchsorted(knots, a.high, side="right")
     reach = np.where(inside, np.abs(np.diff(values) / np.diff(knots)).max() * (a.high - a.low) / 2, 0)
     ends = np.interp(a.low, knots, values), np.interp(a.high, knots, values)
     low, high = np.fmax(np.minimum(*ends) - reach, values.min()), np.fmin(np.maximum(*ends) + reach, values.max())
@@ -210,6 +211,8 @@ class _Walk:
                 result = self.ranges[node]
             case Call("multiply", (a, b)) if a == b:
                 result = _power(self.visit(a), self.visit(2.0))
+            case Call("less" | "less_equal" as name, (a, b)) if repeats_an_atom(Call("subtract", (a, b))):
+                result = RULES[name](self.visit(Call("subtract", (a, b))), self.visit(0.0))
             case Call(name, arguments) if name in RULES:
                 result = RULES[name](*map(self.visit, arguments))
                 if repeats_an_atom(node):

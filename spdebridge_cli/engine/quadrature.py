@@ -68,8 +68,9 @@ def refined(
         half = (high - low) / 2
         values, size, doubt = function(line, low[:, None] + half[:, None] * (1 + _PROBES))
         grain = np.maximum(np.spacing(np.maximum(-low, high)), finest)
-        # So close to a pole, a node may be rounded onto it.
-        on_pole = ~np.isfinite(size) & (half < 1e4 * grain)[:, None]
+        # An end, or a node of a tiny panel, may be rounded onto a pole at the edge.
+        on_pole = ~np.isfinite(size)
+        on_pole[:, :ORDER] &= (half < 1e4 * grain)[:, None]
         values, size = np.where(on_pole[..., None], 0, values), np.where(on_pole, 0, size)
         share = half * (size[:, :ORDER] @ WEIGHTS)
         inherited = half * (np.broadcast_to(doubt, size.shape)[:, :ORDER] @ WEIGHTS)

@@ -121,7 +121,7 @@ class _Subject(NamedTuple):
         for _ in range(8):
             if not 0 < len(owner) < MOST_BOXES:
                 break
-            pieces, parent = pieces.split(pieces.low < pieces.high, 8)
+            pieces, parent = pieces.split(pieces.low < pieces.high, 7)
             switching = self.on(pieces)[2] > 0
             pieces, owner = pieces.pick(switching), owner[parent][switching]
         return np.isin(np.arange(count), owner)
@@ -154,18 +154,19 @@ def survey(
         # A feature that no section shows is a new one, and has its own chance to gather a crowd.
         crowded = (crowded[rough] | (rough.sum() > CROWD)) & shown.any(axis=0)
         wanted = hiding | crossed
-        divisible = boxes.high - boxes.low > np.maximum(finest, np.spacing(np.maximum(-boxes.low, boxes.high)))
+        thinnest = boxes.high - boxes.low <= np.maximum(finest, np.spacing(np.maximum(-boxes.low, boxes.high)))
         on_curve = crossed & crowded
         if len(edges) == 2:
             claimed = on_curve & (switching > 0) & (narrow == 0)
             on_curve[claimed] = subject.switches_on_a_section(boxes.pick(claimed))
-        pinned = ~(wanted & divisible).any(axis=0)
+        pinned = thinnest.any(axis=0)
         abandoned = ~on_curve & ~pinned & (rough.sum() > most_boxes)
         done = on_curve | pinned | abandoned
 
         # Zooming in on a switch leaves one cut. A narrow feature keeps the boxes that led to it.
-        kept = wanted & (on_curve | abandoned | (narrow > 0))
-        found.marks += [(boxes, kept | (wanted & pinned)), (boxes._replace(low=boxes.high), kept)]
+        # Abandoned boxes are too many to cut a rectangle by; the doubt answers for them.
+        kept = wanted & np.where(abandoned, len(edges) == 1, on_curve | (narrow > 0))
+        found.marks += [(boxes, kept | thinnest), (boxes._replace(low=boxes.high), kept)]
         if on_curve.any():
             found.curved |= bool(switching[on_curve].any())
             found.marks.append((boxes._replace(low=(boxes.low + boxes.high) / 2), wanted & on_curve))
@@ -174,6 +175,6 @@ def survey(
         np.add.at(found.doubt, boxes.line[doubtful], ((greatest - least) * boxes.volume)[doubtful])
         found.rounds.append(Leaves(boxes.pick(done), least[done], greatest[done]))
 
-        boxes, parent = boxes.pick(~done).split((wanted & divisible)[:, ~done], PARTS)
+        boxes, parent = boxes.pick(~done).split(wanted[:, ~done], PARTS)
         crowded = crowded[~done][parent]
     return found

@@ -66,8 +66,8 @@ def test_an_operation_without_a_rule_is_integrated_but_not_vouched_for(monkeypat
 
 def test_a_table_is_bounded_and_switches_at_its_knots():
     knots, values = np.array([0, 1, 1.001, 1.002, 3]), np.array([0, 1, 9, 1, 2])
-    found = tabulated(Bounds(np.array([0.25, 0.5]), np.array([1, 2.5])), knots, values)
-    np.testing.assert_array_equal([found.low, found.high, found.switching > 0], [[0.25, 0], [1, 9], [False, True]])
+    found = tabulated(Bounds(np.array([0.25, 0.5]), np.array([0.75, 2.5])), knots, values)
+    np.testing.assert_array_equal([found.low, found.high, found.switching > 0], [[0.25, 0], [0.75, 9], [False, True]])
 
 
 def test_the_longest_sum_that_a_file_may_hold():

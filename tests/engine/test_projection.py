@@ -73,6 +73,21 @@ def test_many_spikes_and_one_beside_a_jump():
     )
 
 
+def test_kinks_that_fall_exactly_where_boxes_are_split():
+    text, c, w = "max(0, 1 - abs(x - c) / w) / w", 0.5 + 2**-7, 2**-17
+    assert_projects(text, LINE, SPIKES[text](c, w), c=c, w=w)
+    found = project(parse("abs(x - y)", "xy"), SQUARE)
+    assert (found.modes[0], found.accurate) == (pytest.approx(1 / 3, abs=1e-12), True)
+
+
+def test_a_logarithmic_pole_inside_is_integrated():
+    found = project(parse("log(abs(x - 0.3))", "x"), LINE)
+    assert (found.modes[0], found.accurate) == (
+        pytest.approx(0.3 * np.log(0.3) + 0.7 * np.log(0.7) - 1, abs=1e-10),
+        True,
+    )
+
+
 def test_a_box_at_an_end_and_on_a_shifted_interval():
     assert_projects("(x < 1e-12) * 1e12", LINE, at(0))
     shifted = Basis((Axis("neumann", 1, 7, 7, origin=-3.5),))
