@@ -13,7 +13,7 @@ from ...engine.terms import replaced
 from ..faults import Caution
 from ..specs.experiment import ExperimentSpec
 from ..specs.initial import InitialProfile
-from ..specs.observation import Averages
+from ..specs.operator import Averages
 from ..specs.spde import SpdeSpec
 from .functions import formula_of, projection_cautions
 from .profile import profile_cautions
