@@ -68,3 +68,10 @@ def test_results_of_different_models_are_not_compared(cli):
     outcome = cli("plot", named("cpm", "c"), named("forward", "f", spde__noise__sigma=0.1, output__paths=0))
     assert "differ in their model" in outcome.err
     assert "qq" not in outcome.out
+
+
+def test_results_of_different_times_are_not_compared(cli):
+    outcome = cli(
+        "plot", named("cpm", "c", output__paths=0), named("forward", "f", observation__times=[0.5], output__paths=0)
+    )
+    assert "differ in their model, grid or data" in outcome.err

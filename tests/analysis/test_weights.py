@@ -27,7 +27,7 @@ def test_without_ties_k_is_that_of_arviz(k, count):
 
 
 @pytest.mark.parametrize("k", [0.1, 1.5])
-@pytest.mark.parametrize("round_off", [0, 1e-14])
+@pytest.mark.parametrize("round_off", [0, 1e-10])
 def test_weights_that_tie_with_the_threshold_are_no_part_of_the_tail(k, round_off):
     equal = 1 + round_off * np.random.default_rng(1).random(100_000)
     assert pareto_k(np.append(equal, pareto(k, 400))) == pytest.approx(k, abs=LIMIT * (1 + k) / np.sqrt(400))

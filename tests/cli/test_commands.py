@@ -141,3 +141,9 @@ def test_warnings_come_before_the_sampling_and_again_only_after_a_long_run(cli, 
     with pytest.warns(UserWarning, match="mind the gap") as caught:
         spdebridge_cli.run("forward", "well.yaml", force=True)
     assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_result_never_replaces_an_experiment_file(cli):
+    before = Path(written()).read_bytes()
+    assert "cannot hold a result" in cli("forward", "well.yaml", "-o", "well.yaml", "--force").err
+    assert Path("well.yaml").read_bytes() == before

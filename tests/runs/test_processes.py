@@ -16,9 +16,9 @@ import pytest
 from support import assert_same_arrays, finish, launch, sample, written
 from threadpoolctl import threadpool_info
 
-from spdebridge_cli import Result
+from spdebridge_cli import Result, RunError
 from spdebridge_cli.runs.stopping import Stop
-from spdebridge_cli.runs.workers import local_workers
+from spdebridge_cli.runs.workers import local_workers, perform
 
 LONG = {"sampler__bridge": {"warmup": 1500, "draws": 3000}, "output__checkpoint_seconds": 0.1}
 ENDLESS = LONG | {"sampler__bridge": {"warmup": 10, "draws": 10**6}}
@@ -152,6 +152,11 @@ def test_workers_use_one_blas_thread_and_respect_the_affinity():
         "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]); from spdebridge_cli.runs.workers import *"
     )
     assert subprocess.check_output([sys.executable, "-c", f"{script}; print(available_cores())"]) == b"1\n"
+
+
+def test_a_worker_of_another_version_refuses_its_task():
+    with pytest.raises(RunError, match="install the same version"):
+        perform("0.0.1", "run", None, None)
 
 
 def test_a_run_without_a_writable_home_writes_a_plain_log():

@@ -188,3 +188,16 @@ def test_resuming_keeps_the_simulated_data_and_says_which_libraries_changed(cli,
     assert_same_arrays("a.h5", unbroken.path)
     assert outcome.err.count(f"(numpy {np.__version__} to 9.0)") == 1
     assert "other versions" in cli("summary", "a.h5").err
+
+
+def test_an_interrupted_run_has_not_converged_however_well_its_chains_agree():
+    experiment = load(changed(spde__reaction=0, sampler__bridge__draws=10**6, output__checkpoint_seconds=0.1))
+
+    def stop_late(progress):
+        if progress.done > 12_000:
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(Interrupted) as stop:
+        run_command(COMMANDS["bridge"], experiment, Options(Path("a.h5"), workers=1), stop_late)
+    assert np.nanmax(stop.value.result["diagnostics/rhat"]) < 1.01
+    assert stop.value.result.attrs["converged"] == 0
