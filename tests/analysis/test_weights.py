@@ -19,7 +19,7 @@ def test_pareto_k_of_pareto_weights(k):
     assert pareto_k(pareto(k, 100_000)) == pytest.approx(k, abs=LIMIT * (1 + k) / np.sqrt(3 * 100_000**0.5))
 
 
-@pytest.mark.parametrize("count", [25, 100, 226, 5000])
+@pytest.mark.parametrize("count", [30, 100, 226, 5000])  # below 30, ArviZ 1 gives NaN for any weights
 @pytest.mark.parametrize("k", [-0.5, 1e-4, 0.8])
 def test_without_ties_k_is_that_of_arviz(k, count):
     weight = pareto(k, count)
