@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from .errors import InputError
 from .paths import expanded
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _REQUIRED = {"command", "config", "seed", "status", "seconds", "sweeps", "draws", "stiffness"}
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 

@@ -14,6 +14,7 @@ from spdebridge_cli import load
 from spdebridge_cli.commands import COMMANDS
 from spdebridge_cli.config.problem.build import build_problem
 from spdebridge_cli.runs.driver import Options, run_command
+from spdebridge_cli.samplers.chain import Chain, advance, meet
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "spdebridge_cli"]
@@ -50,7 +51,7 @@ def changed(base=WELL, **overrides):
         node = data
         for part in path:
             node = node.setdefault(part, {})
-        node[last] = value
+        node[last] = copy.deepcopy(value)
         if value is None:
             del node[last]
     return data
@@ -62,7 +63,7 @@ def written(name="well.yaml", **overrides):
 
 
 def problem_of(base=WELL, **overrides):
-    return build_problem(load(changed(base, **overrides)).spec, with_slopes=True)
+    return build_problem(load(changed(base, **overrides)).spec)
 
 
 def sample(command, base=WELL, options=None, **overrides):
@@ -115,3 +116,13 @@ def assert_moments(draws, mean, sd):
         estimate, error = mean_and_error(moment)
         assert error.max() < 0.15, "too few effective draws for the comparison to mean anything"
         assert np.abs(estimate / error).max() < LIMIT + 0.7  # the errors are estimates too: t with 39 degrees
+
+
+def run_chain(method, rng, draws, stored):
+    """The records of one chain, with all its meetings, in this process."""
+    plan, chain = None, Chain(rng.bit_generator.state)
+    while plan is None or plan.meeting is not None:
+        plan, (chain.state,), _ = meet(method, plan, [chain.state], rng.spawn(1)[0])
+        stop = plan.warmup + draws if plan.meeting is None else plan.meeting
+        chain, records, _ = advance(method, plan, chain, stop, stored, np.inf)
+    return records

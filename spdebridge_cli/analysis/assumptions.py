@@ -5,17 +5,23 @@ exactly whether they hold or not.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ..config.faults import dotted
+from ..config.problem.equation import Equation
+from ..config.problem.model import decay_of
 from ..engine.arrays import Floats
-from ..engine.expression import Expression, evaluate, variables
+from ..engine.basis import Basis
+from ..engine.formulas.expression import Expression, evaluate, substitute, variables
 from ..engine.model import Model, coefficients
 from ..engine.observation import Observation
 
 HOLDS, FAILS, UNDECIDED = "holds", "fails", "undecided"
+FAR_MODES = 2**20
 FAR = 1e30  # the largest |u| that is probed
 _U = np.concatenate([-np.geomspace(FAR, 1 / FAR, 6001), [0], np.geomspace(1 / FAR, FAR, 6001)])
 
@@ -34,24 +40,23 @@ def _tail_power(terms: Floats) -> float:
 
 
 @np.errstate(all="ignore")
-def trace_class(a: Floats, q: Floats, horizon: float) -> Finding:
+def _trace_class(a: Floats, q: Floats, horizon: float) -> tuple[str, str]:
     """`a` and `q` run far beyond the grid's modes."""
-    name = "sum of q_j / a_j is finite"
     # The variance at the horizon: like q_j / 2 a_j for large a_j, and meaningful for a_j <= 0 too.
     terms = coefficients("exponential", a, q, horizon).s ** 2
     power, earlier_power = _tail_power(terms), _tail_power(terms[: len(terms) // 4])
     if not np.isfinite(terms).all():
-        return Finding(name, FAILS, "beyond the grid, a_j or q_j is undefined or the variance overflows")
+        return FAILS, "beyond the grid, a_j or q_j is undefined or the variance overflows"
     how = "vanish" if power == math.inf else f"go like j^{-power:.2f}"
     reason = f"the terms {how} near mode {len(a):,}"
     if power > 1.1:
-        return Finding(name, HOLDS, reason)
+        return HOLDS, reason
     settled = abs(power - earlier_power) < 0.02
-    return Finding(name, FAILS if power < 1.02 and settled else UNDECIDED, reason)
+    return FAILS if power < 1.02 and settled else UNDECIDED, reason
 
 
 @np.errstate(all="ignore")
-def guide_rate(model: Model, observation: Observation, point_values: bool) -> Finding:
+def _guide_rate(model: Model, observation: Observation, point_values: bool) -> Finding:
     name = "t |R_t^-1| is bounded"
     exact = (observation.noise_sd[-1] == 0) & ~np.isnan(observation.values[-1])
     rows = observation.rows[observation.site[-1, exact]]
@@ -59,7 +64,7 @@ def guide_rate(model: Model, observation: Observation, point_values: bool) -> Fi
         return Finding(name, HOLDS, "not needed: with noise on every component the guide stays bounded")
     rates = []
     for t in np.geomspace(1e-6 * model.dt, model.horizon - model.start, 40):
-        root = rows * coefficients("exponential", model.decay, model.noise, t).s
+        root = rows * coefficients("exponential", model.by_mode(model.decay), model.by_mode(model.noise), t).s
         rates.append(t / np.linalg.svd(root, compute_uv=False)[-1] ** 2 if np.isfinite(root).all() else np.nan)
     reason = f"it ranges from {np.nanmin(rates):.3g} to {np.nanmax(rates):.3g} on this grid"
     if point_values:
@@ -75,6 +80,16 @@ def _steepness(u: Floats, values: Floats) -> Floats:
     change = np.abs(np.diff(values))
     change[change < 1e-11 * np.abs(values[:, 1:])] = 0  # round-off
     return np.append(change.max(axis=0) / np.diff(u), 0)
+
+
+def _along(function: Expression, model: Model) -> list[Expression]:
+    """The function of one number u: with all the fields and derivatives that it reads at u, and with each alone."""
+    function = substitute(function, model.unknowns.typical)
+    reads = sorted(variables(function) - {"x", "y", "t"})
+    choices: list[dict[str, Expression]] = [
+        {read: "u" if name in (read, None) else 1.0 for read in reads} for name in [None, *reads]
+    ]
+    return list(dict.fromkeys(substitute(function, choice) for choice in choices))
 
 
 @np.errstate(all="ignore")
@@ -103,40 +118,102 @@ def _supremum(function: Expression, model: Model, measure: Callable[[Floats, Flo
     return HOLDS, f"is at most {max(peaks):.3g} for |u| up to {FAR:g}"
 
 
-def _of_drift(name: str, what: str, model: Model, measure: Callable[[Floats, Floats], Floats]) -> Finding:
-    parts = {"reaction": model.reaction.value} if model.reaction.value != 0 else {}
-    if model.coupling:
-        parts["activation"] = model.coupling.activation.value
-    found = {part: _supremum(function, model, measure) for part, function in parts.items()}
-    status = next((s for s in (FAILS, UNDECIDED) if s in [status for status, _ in found.values()]), HOLDS)
-    reasons = [f"the {part}{what} {reason}" for part, (own, reason) in found.items() if own == status]
-    return Finding(name, status, "; ".join(reasons) or "F is 0")
+def _worst(name: str, found: Sequence[tuple[str, str]], otherwise: str) -> Finding:
+    """Of several statuses, with their reasons."""
+    status = next((s for s in (FAILS, UNDECIDED) if s in [status for status, _ in found]), HOLDS)
+    return Finding(
+        name, status, "; ".join(dict.fromkeys(reason for own, reason in found if own == status)) or otherwise
+    )
 
 
-def bounded_drift(model: Model) -> Finding:
-    return _of_drift("F is bounded", "", model, _size)
+def _of(equation: Equation, model: Model) -> str:
+    return f" of {equation.name}" if model.space.named else ""
 
 
-def lipschitz_drift(model: Model) -> Finding:
-    return _of_drift("F is Lipschitz", "'s slope", model, _steepness)
+def _local_parts(equation: Equation) -> dict[str, Expression]:
+    parts = {"reaction": equation.reaction.tree} if equation.reaction.tree != 0 else {}
+    return parts | ({"activation": equation.coupling[1].tree} if equation.coupling else {})
+
+
+def _of_drift(
+    name: str, what: str, equations: Sequence[Equation], model: Model, measure: Callable[[Floats, Floats], Floats]
+) -> Finding:
+    found = []
+    for equation in equations:
+        for part, tree in _local_parts(equation).items():
+            probes = (_supremum(function, model, measure) for function in _along(tree, model))
+            found += [(status, f"the {part}{_of(equation, model)}{what} {reason}") for status, reason in probes]
+    return _worst(name, found, "there is no reaction or coupling")
+
+
+def _far_wave_numbers(basis: Basis) -> Floats:
+    if len(basis.axes) == 1:
+        return replace(basis.axes[0], modes=FAR_MODES).omega
+    area = basis.axes[0].length * basis.axes[1].length
+    return np.sqrt(4 * np.pi * np.arange(1, FAR_MODES + 1) / area)  # Weyl's law
+
+
+def _far_spectra(equation: Equation, model: Model) -> tuple[Floats, Floats]:
+    """a_j and q_j far beyond the grid. Out there, the size of a diffusivity that varies makes no difference."""
+    at: dict[str, Floats | float] = {
+        "j": np.arange(1.0, FAR_MODES + 1),
+        "omega": _far_wave_numbers(model.basis),
+        **model.unknowns.typical,
+    }
+    decay = decay_of(equation, 1.0 if equation.diffusion_varies else equation.diffusivity.tree)
+    return evaluate(decay.tree, **at), evaluate(equation.noise.tree, **at)
 
 
 @np.errstate(all="ignore")
-def whitened_drift(model: Model, q: Floats, bounded: Finding) -> Finding:
-    """`q` runs far beyond the grid's modes."""
-    name = "Q^(-1/2) F is bounded"
-    if model.reaction.value == 0 and not model.coupling:
-        return Finding(name, HOLDS, "F is 0")
-    if bounded.status != HOLDS:
-        return Finding(name, bounded.status, "that needs a bounded F")
+def _whitened(field: int, equation: Equation, model: Model, q: Floats) -> tuple[str, str]:
+    """For a bounded F. `q` runs far beyond the grid's modes."""
+    own, known = _of(equation, model), model.typical
     if q.min() > 0 and _tail_power(q) < 1e-4:
-        return Finding(name, HOLDS, "F is bounded, and q_j stays away from 0")
-    if "u" in variables(model.reaction.value):
-        return Finding(name, FAILS, "q_j tends to 0, and a pointwise term reaches all modes")
-    if model.coupling and model.reaction.value == 0 and len(model.basis.axes) == 1 and model.basis.modes >= 16:
-        terms = (model.basis.analyse(model.coupling.kernel.T) ** 2).sum(axis=0)
-        terms = np.where(terms > 1e-24 * terms.max(), terms / model.noise, 0)
+        return HOLDS, f"F is bounded, and q_j{own} stays away from 0"
+    if variables(equation.reaction.tree) & {*model.space.fields}:
+        return FAILS, f"q_j{own} tends to 0, and a pointwise term reaches all modes"
+    kernels = [term.kernel for term in known.drift.terms if term.kernel and term.port.field == field]
+    if kernels and equation.reaction.tree == 0 and len(model.basis.axes) == 1 and model.basis.modes >= 16:
+        terms = (model.basis.analyse(kernels[0].table({}).T) ** 2).sum(axis=0)
+        terms = np.where(terms > 1e-24 * terms.max(), terms / q[: len(terms)], 0)
         if np.isfinite(terms).all() and (power := _tail_power(terms)) > 1.5:
             how = "vanish" if power == math.inf else f"go like j^{-power:.1f}"
-            return Finding(name, HOLDS, f"the kernel smooths: the terms of |Q^(-1/2) K|^2 {how} on this grid")
-    return Finding(name, UNDECIDED, "q_j tends to 0, and this grid does not show that F is smooth enough")
+            return HOLDS, f"the kernel{own} smooths: the terms of |Q^(-1/2) K|^2 {how} on this grid"
+    return UNDECIDED, f"q_j{own} tends to 0, and this grid does not show that F is smooth enough"
+
+
+def _beyond_the_paper(equations: Sequence[Equation], model: Model) -> Iterator[Finding]:
+    """Terms for which the theorem has no place, whatever their formulas."""
+    for own in equations:
+        slopes = variables(own.reaction.tree) - {"x", "y", "t", *model.space.fields, *model.unknowns.formulas}
+        found = [(own.reaction.key, f"reads {min(slopes)}, so F")] if slopes else []
+        found += [(own.diffusivity.key, "varies, so F holds second derivatives and")] if own.diffusion_varies else []
+        found += [(flux.key, "is differentiated, so F") for flux in own.flux if flux.tree != 0]
+        found += [(inflow.key, "acts at a point, so F") for inflow in own.inflow.values()]
+        for key, why in found:
+            yield Finding("F maps L^2 to itself", FAILS, f"{dotted(key)} {why} does not")
+        for key, _ in own.held.values():
+            yield Finding("the boundary is homogeneous", UNDECIDED, f"{dotted(key)} is lifted off, and acts as a force")
+
+
+def findings_of(
+    equations: Sequence[Equation], model: Model, observation: Observation | None, point_values: bool
+) -> list[Finding]:
+    """With any unknowns at the medians of their priors."""
+    spectra = [_far_spectra(equation, model) for equation in equations]
+    traces = [_trace_class(a, q, model.horizon - model.start) for a, q in spectra]
+    found = [(status, f"{reason}{_of(own, model)}") for own, (status, reason) in zip(equations, traces, strict=True)]
+    findings = [_worst("sum of q_j / a_j is finite", found, "")]
+    if observation:
+        findings.append(_guide_rate(model.typical, observation.at(model.unknowns.typical), point_values))
+    bounded = _of_drift("F is bounded", "", equations, model, _size)
+    whitened = [_whitened(i, own, model, spectra[i][1]) for i, own in enumerate(equations) if _local_parts(own)]
+    if bounded.status != HOLDS:
+        whitened = [(bounded.status, "that needs a bounded F")]
+    return [
+        *findings,
+        bounded,
+        _of_drift("F is Lipschitz", "'s slope", equations, model, _steepness),
+        _worst("Q^(-1/2) F is bounded", whitened, "there is no reaction or coupling"),
+        *_beyond_the_paper(equations, model),
+    ]

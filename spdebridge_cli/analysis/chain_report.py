@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..engine.arrays import Floats
-from ..result import Result
+from ..result import Result, variables
 from .diagnostics import ESS, FEWEST_DRAWS, RHAT
 from .monitored import monitored_values
 from .report import Report, figure
+from .unknowns import unknowns_of
 
 
 @dataclass
@@ -20,6 +21,7 @@ class Cures:
 
     draws_key: str
     better_method: str | None = None
+    for_patterns: str | None = None
     stopped_early: str | None = None  # replaces the advice to run longer
 
 
@@ -37,6 +39,23 @@ def _disagreement(result: Result, rhat: Floats) -> str:
     )
 
 
+def _of_field(result: Result) -> tuple[float, float]:
+    """The worst R-hat and ESS over all its points."""
+    if "field_diagnostics" not in result:
+        return math.nan, math.nan
+    return _over_known(np.max, result["field_diagnostics/rhat"]), _over_known(np.min, result["field_diagnostics/ess"])
+
+
+def _between_probes(result: Result, worst_by: str) -> str:
+    rhat, ess = result["field_diagnostics/rhat"], result["field_diagnostics/ess"]
+    place = np.unravel_index(np.nanargmax(rhat if worst_by == "rhat" else -ess), rhat.shape)
+    axes = variables(result, "field_diagnostics")["rhat"]
+    at = {axis: result[f"field_diagnostics/{axis}"][i] for axis, i in zip(axes, place, strict=True)}
+    name, time = at.pop("field", b"u").decode(), at.pop("time")
+    where = ", ".join(f"{axis}={value:.3g}" for axis, value in at.items())
+    return f"The field mixes worst at {name}(t={time:.3g}, {where}): R-hat {rhat[place]:.3f}, ESS {ess[place]:,.0f}."
+
+
 def _advice(result: Result, cures: Cures, rhat: Floats, least_ess: float) -> list[str]:
     stuck, draws = result["diagnostics/stuck"], result.attrs["draws"]
     if draws < FEWEST_DRAWS:
@@ -52,13 +71,15 @@ def _advice(result: Result, cures: Cures, rhat: Floats, least_ess: float) -> lis
     worst_rhat = float(np.nanmax(rhat, initial=1))
     if worst_rhat > RHAT:
         advice.append(_disagreement(result, rhat))
+    field_rhat, field_ess = _of_field(result)
+    if field_rhat > max(RHAT, worst_rhat) or field_ess < min(ESS, least_ess):
+        advice.append(_between_probes(result, "rhat" if field_rhat > max(RHAT, worst_rhat) else "ess"))
+    worst_rhat, least_ess = float(np.fmax(worst_rhat, field_rhat)), float(np.fmin(least_ess, field_ess))
     if cures.better_method:
         advice.append(cures.better_method)
     elif worst_rhat > 1.1 and draws >= 1000:
-        advice.append(
-            "They may sit in different patterns; the mean and sd then weigh those patterns by chance. Run much"
-            " longer, or pin the pattern down with more observations or a definite initial state."
-        )
+        advice.append("They may sit in different patterns; the mean and sd then weigh those patterns by chance.")
+        advice += [cures.for_patterns] if cures.for_patterns else []
     factor = max(2, 1.5 * ESS / least_ess, 1.5 * (worst_rhat - 1) / (RHAT - 1))
     if cures.stopped_early:
         advice.append(cures.stopped_early)
@@ -92,7 +113,7 @@ def describe_chains(result: Result, report: Report, method: str, cures: Cures) -
         "ess_bulk_min": _over_known(np.min, bulk),
         "ess_bulk_median": _over_known(np.median, bulk),
         "ess_tail_min": _over_known(np.min, tail),
-        "mcse_mean_max": _over_known(np.max, result["diagnostics/mcse_mean"][:-1]),
+        "mcse_mean_max": _over_known(np.max, result["diagnostics/mcse_mean"][len(unknowns_of(result)) : -1]),
         "converged": bool(result.attrs.get("mixed", result.attrs["converged"])),
     }
     report.rows += [
@@ -108,6 +129,11 @@ def describe_chains(result: Result, report: Report, method: str, cures: Cures) -
             ("tail ESS", f"least {facts['ess_tail_min']:,.0f}"),
             ("error of a mean", f"at most {figure(facts['mcse_mean_max'], '.2g')}"),
         ]
+    if "field_diagnostics" in result:
+        rhat_max, ess_min = facts["field_rhat_max"], facts["field_ess_min"] = _of_field(result)
+        report.rows.append(
+            ("every point", f"worst R-hat {figure(rhat_max, '.3f')}, least ESS {figure(ess_min, ',.0f')}")
+        )
     report.trusted = facts["converged"]
     if report.trusted and np.isnan(rhat).all():
         report.verdict = "Converged: no monitored value is random, since the model and the data fix them all."

@@ -8,12 +8,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.arrays import Floats
-from .mixing import mixing_statistics
+from .mixing import ess_of_mean, mixing_statistics
 
 RHAT, ESS = 1.01, 400
 FEWEST_DRAWS = 8
 BUDGET = 4_000_000  # values that are diagnosed without thinning
-WEIGHT_ROUND_OFF = 1e-9
+WEIGHT_ROUND_OFF = 1e-7
+
+
+@dataclass(frozen=True)
+class FieldDiagnostics:
+    """For every point of the field at some times, from batch means. A pinned point has NaN."""
+
+    rhat: Floats
+    ess: Floats
 
 
 @dataclass(frozen=True)
@@ -28,10 +36,20 @@ class Diagnostics:
     pinned: NDArray[np.bool_]
     stuck: NDArray[np.bool_]  # for each chain
     thinning: int
+    field: FieldDiagnostics | None = None
 
     def reaches(self, rhat: float = RHAT, ess: float = ESS) -> bool:
         good = (self.rhat <= rhat) & (self.ess_bulk >= ess) & (self.ess_tail >= ess)  # NaN fails
+        if self.field and ((self.field.rhat > rhat) | (self.field.ess < ess)).any():
+            return False
         return bool((good | self.pinned).all() and len(self.stuck) > 1 and not self.stuck.any())
+
+    def shortfall(self, rhat: float = RHAT, ess: float = ESS) -> float:
+        """Roughly the factor by which the chains must grow."""
+        more = self.field or FieldDiagnostics(np.ones(1), np.full(1, np.inf))
+        worst = np.nanmax([*self.rhat, *more.rhat.ravel()], initial=1)
+        least = np.nanmin([*self.ess_bulk, *self.ess_tail, *more.ess.ravel()], initial=np.inf)
+        return float(max(ess / least, (worst - 1) / (rhat - 1)))
 
 
 def thinning(chains: int, draws: int, values: int, wanted_ess: float = ESS) -> int:
@@ -62,3 +80,19 @@ def diagnose(groups: Sequence[Floats], log_weight: Floats, moved: NDArray[np.boo
         table[1:3, still] = np.minimum(table[1:3, still], chains)
     rhat, bulk, tail, mcse_mean, mcse_sd = table
     return Diagnostics(rhat, bulk, tail, mcse_mean, mcse_sd, pinned, ~moved, every)
+
+
+@np.errstate(all="ignore")
+def diagnose_field(means: Floats, draws: int, mean: Floats, variance: Floats) -> FieldDiagnostics:
+    """`means` is (chain, batch, time, point), over about `draws` draws; `mean` and `variance` are over all of them."""
+    series = np.moveaxis(means.reshape(*means.shape[:2], -1), -1, 0)
+    varies = (
+        np.sqrt(variance) > [[round_off(np.abs(row) + np.sqrt(v))] for row, v in zip(mean, variance, strict=True)]
+    ).ravel()
+    series, total, half = series[varies], variance.ravel()[varies], series.shape[2] // 2
+    halves = np.hstack([series[..., :half].mean(axis=2), series[..., -half:].mean(axis=2)])
+    within = (total - halves.var(axis=1)).clip(0) * draws / (draws - 2)
+    rhat, ess = np.full((2, varies.size), np.nan)
+    rhat[varies] = np.sqrt(1 - 2 / draws + halves.var(axis=1, ddof=1) / within)
+    ess[varies] = ess_of_mean(series) * total / series.var(axis=(1, 2))
+    return FieldDiagnostics(rhat.reshape(mean.shape), ess.reshape(mean.shape))

@@ -20,7 +20,11 @@ class Monitored(NamedTuple):
 def _probe_names(result: Result) -> list[str]:
     axes = {name: result[f"posterior/probe_{name}"] for name in "xy" if f"posterior/probe_{name}" in result}
     places = [", ".join(f"{name}={x[i]:.3g}" for name, x in axes.items()) for i in range(len(axes["x"]))]
-    return [f"u(t={t:.3g}, {place})" for t in result["posterior/time"] for place in places]
+    named = "posterior/probe_field" in result
+    fields = [name.decode() for name in result["posterior/probe_field"]] if named else ["u"] * len(places)
+    return [
+        f"{u}(t={t:.3g}, {place})" for t in result["posterior/time"] for u, place in zip(fields, places, strict=True)
+    ]
 
 
 def monitored_values(result: Result) -> list[Monitored]:

@@ -13,16 +13,24 @@ from ..result import Result
 from .stability import UNSTABLE, step_warning
 
 
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _finite(item) for name, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
 @dataclass
 class Report:
     facts: dict[str, Any]  # for --json
     rows: list[tuple[str, str]] = field(default_factory=list)  # the same, for people
+    estimates: list[tuple[str, ...]] = field(default_factory=list)  # of the unknowns, under a row of headings
+    remarks: list[str] = field(default_factory=list)
     verdict: str = ""
     trusted: bool = True
     warnings: list[str] = field(default_factory=list)
 
     def as_json(self) -> dict[str, Any]:
-        facts = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in self.facts.items()}
+        facts: dict[str, Any] = _finite(self.facts)
         return facts | {"trusted": self.trusted, "verdict": self.verdict or None, "warnings": self.warnings}
 
 
@@ -54,7 +62,7 @@ def build_report(result: Result, describe: Callable[[Result, Report], None]) -> 
     if "truth/modes" in result:
         report.rows.append(("data", "simulated from the model"))
     describe(result, report)
-    if warning := step_warning(attrs["stiffness"]):
+    if warning := step_warning(attrs["stiffness"], attrs.get("steps_needed")):
         report.warnings.append(warning)
     if attrs["stiffness"] > UNSTABLE and report.trusted:
         report.verdict, report.trusted = "Not reliable: the time step is unstable. Raise grid.steps.", False

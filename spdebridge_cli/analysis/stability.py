@@ -1,35 +1,147 @@
-"""Whether the time step is short enough for F, which is stepped explicitly."""
+"""Whether the time step is short enough for F, which is stepped explicitly.
 
-import math
+The *stiffness* is the worst of three figures, each from the slopes of F at a few states: dt |F'| for the terms without
+derivatives; for those with, the log of the factor by which the step inflates the variance of a wave; and the share of
+the longest wave's diffusion that one step leaves to F.
+"""
+
+import itertools
+from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.arrays import Floats
-from ..engine.model import Model
+from ..engine.arrays import Floats, Indices
+from ..engine.drift import Port, Term
+from ..engine.model import Model, coefficients
 
 INACCURATE, UNSTABLE = 0.5, 2.0
+TIMES, PLACES, WAVES = 6, 8, 48  # that are looked at
+REFINEMENTS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 50, 100, 200, 500, 1000, 10_000)  # multiples keep the data on the grid
+
+
+class Stiffness(NamedTuple):
+    rate: float
+    steps: int | None  # that would do, if the rate is too high and any would
+
+
+class _Slope(NamedTuple):
+    term: Term
+    port: Port
+    values: Floats  # (cases, M or 1)
+
+
+def _slopes(model: Model, n: int, x: Floats) -> list[_Slope]:
+    """Of each term in each read, by central differences."""
+    drift, found = model.drift, []
+    reads = drift.read(x)
+    for name, port in drift.reads.items():
+        h = 1e-6 * (np.abs(reads[name]).max() or 1)
+        above, below = (drift.program(reads | {name: reads[name] + shift}, n) for shift in (h, -h))
+        for term, high, low in zip(drift.terms, above, below, strict=True):
+            values = np.nan_to_num((high - low) / (2 * h), posinf=1e300, neginf=-1e300)
+            if values.any():
+                found.append(_Slope(term, port, values))
+    return found
+
+
+def _order(slope: _Slope) -> int:
+    return (slope.term.port.along is not None) + (slope.port.along is not None)
+
+
+def _reaction_rate(model: Model, slopes: list[_Slope], Phi: Floats) -> float:
+    """The spectral radius of Phi F', by power iteration. Two steps count, since coupled fields may take turns."""
+    space, rates = model.space, []
+    v = np.tile(space.is_mode * np.random.default_rng(0).standard_normal(space.size), (len(slopes[0].values), 1))
+    for _ in range(9):
+        v, image = v / np.linalg.norm(v, axis=1, keepdims=True), np.zeros_like(v)
+        for term, port, values in slopes:
+            change = values * port.read(space, v)
+            term.port.add(
+                space, term.kernel.spread(model.drift.table(term.kernel, {}), change) if term.kernel else change, image
+            )
+        v = Phi * image
+        rates.append(np.linalg.norm(v, axis=1))
+    return float(np.nanmax(np.sqrt(rates[-1] * rates[-2]), initial=0))
+
+
+def _waves(model: Model) -> tuple[Indices, Floats]:
+    """Some modes from the longest to the shortest, and their wave vectors; on a rectangle, along both diagonals."""
+    basis = model.basis
+    modes = np.unique(np.geomspace(1, basis.modes, WAVES).round().astype(int)) - 1
+    indices = np.unravel_index(basis.order[modes], [axis.modes for axis in basis.axes])
+    vectors = np.array([axis.omega[index] for axis, index in zip(basis.axes, indices, strict=True)]).T
+    return (modes, vectors) if len(basis.axes) == 1 else (np.tile(modes, 2), np.vstack([vectors, vectors * [1, -1]]))
+
+
+def _log_variance(growth: Floats, steps: int) -> Floats:
+    """Of a wave that is multiplied by `growth` and gets unit noise in every step."""
+    rate = 2 * np.log(growth.clip(1e-300, 1e300))
+    size = np.abs(rate).clip(1e-14)
+    return np.asarray(np.log(np.expm1(-steps * size) / np.expm1(-size)) + (steps - 1) * rate.clip(0))
+
+
+def _transport_rate(model: Model, slopes: list[_Slope], steps: int) -> float:
+    """By von Neumann's analysis, with the slopes frozen where they are most extreme."""
+    (modes, vectors), fields, dt = _waves(model), len(model.space.fields), (model.horizon - model.start) / steps
+    tables = [slope.values.ravel() / model.basis.weight for slope in slopes]
+    spread = np.linspace(0, len(tables[0]) - 1, PLACES).astype(int)
+    places = np.unique([*spread, *(end(table) for table in tables for end in (np.argmin, np.argmax))])
+    symbols = np.zeros((3, len(places), len(modes), fields, fields), dtype=complex)  # by the order of the derivative
+    for slope, table in zip(slopes, tables, strict=True):
+        out, into = (1 if port.along is None else 1j * vectors[:, port.along] for port in (slope.term.port, slope.port))
+        symbols[_order(slope), :, :, slope.term.port.field, slope.port.field] += np.outer(
+            table[places], np.conj(out) * into
+        )
+    a = model.by_mode(model.decay).reshape(fields, -1)[:, modes].T
+    E, Phi, _ = (values[..., None] for values in coefficients(model.scheme, a, 0 * a, dt))
+
+    def eigenvalues(matrices: Floats) -> Floats:
+        return np.linalg.eigvals(np.nan_to_num(matrices)) if fields > 1 else matrices[..., 0]  # type: ignore[return-value]
+
+    diffusing = E * np.eye(fields) + Phi * symbols[2]
+    true = np.exp(dt * eigenvalues(symbols[2] - a[..., None] * np.eye(fields)).real.max(axis=-1))
+    stepped, without_drift = (np.abs(eigenvalues(m)).max(axis=-1) for m in (diffusing + Phi * symbols[1], diffusing))
+    inflation = _log_variance(stepped, steps) - _log_variance(np.maximum(true, without_drift.clip(0, 1)), steps)
+    longest = np.abs(eigenvalues(Phi * symbols[2]))[:, np.argmax(vectors.any(axis=1))]
+    return float(np.nanmax([*inflation.ravel(), *longest.ravel()], initial=0))
 
 
 @np.errstate(all="ignore")
-def stiffness(model: Model, fields: Floats) -> float:  # (cases, N + 1, M)
-    """The largest rate of Phi F' at some times of these fields, by power iteration on finite differences."""
-    largest, start = 0.0, np.random.default_rng(0).standard_normal(model.basis.modes)
-    for n in np.unique(np.linspace(0, model.steps - 1, 6).astype(int)):
-        u = fields[:, n]
-        size = 1e-6 * (np.abs(u).max() or 1) * math.sqrt(model.basis.weight)
-        at_u, v = model.drift(n, u), np.tile(start, (len(u), 1))
-        for _ in range(8):
-            v *= size / np.linalg.norm(v, axis=1, keepdims=True)
-            v = model.step.Phi * (model.drift(n, u + model.basis.synthesise(v)) - at_u)
-        largest = float(np.nanmax(np.linalg.norm(v, axis=1) / size, initial=largest))
-    return largest
+def stiffness(model: Model, states: Floats) -> Stiffness:  # (cases, N + 1, D)
+    """Of a model without unknowns."""
+    times = np.unique(np.linspace(0, model.steps - 1, TIMES).astype(int))
+    by_time = [_slopes(model, n, states[:, n]) for n in times if np.isfinite(states[:, n]).all()]
+    local = [[slope for slope in slopes if not _order(slope)] for slopes in by_time]
+    moving = [[slope for slope in slopes if _order(slope)] for slopes in by_time]
+    a = model.by_mode(model.decay)
+
+    def rate(steps: int) -> float:
+        Phi = coefficients(model.scheme, a, 0 * a, (model.horizon - model.start) / steps).Phi
+        rates = itertools.chain(
+            (_reaction_rate(model, slopes, Phi) for slopes in local if slopes),
+            (_transport_rate(model, slopes, steps) for slopes in moving if slopes),
+        )
+        return max(rates, default=0.0)
+
+    now = rate(model.steps)
+    finer = (factor * model.steps for factor in REFINEMENTS if now > INACCURATE)
+    return Stiffness(now, next((steps for steps in finer if rate(steps) <= INACCURATE), None))
 
 
-def step_warning(rate: float) -> str | None:
+def typical_states(model: Model, mean: Floats, sd: Floats) -> Floats:  # (N + 1, fields * M) -> (2, N + 1, D)
+    """One sd either side of the mean."""
+    fields = mean + np.multiply.outer([-1, 1], sd)
+    if not model.space.lifted:
+        return model.space.analyse(fields)
+    return model.space.analyse(fields - model.space.lift(model.held)) + model.held
+
+
+def step_warning(rate: float, steps: int | None) -> str | None:
     if rate <= INACCURATE:
         return None
     growth = " The paths may be blowing up." if rate > UNSTABLE else ""
+    cure = f"`grid.steps: {steps}` would do." if steps else f"Raise grid.steps until that is below {INACCURATE}."
     return (
-        f"the step is too long for the reaction or coupling: dt |F'| reaches {rate:.2g}, and {UNSTABLE:g} is unstable."
-        f"{growth} Raise grid.steps until that is below {INACCURATE}."
+        f"the step is too long for the reaction, coupling, transport or inflow, which are stepped explicitly: their"
+        f" stiffness reaches {rate:.2g}, and {UNSTABLE:g} is unstable.{growth} {cure}"
     )

@@ -11,6 +11,7 @@ WEIGHT_ESS = 100
 FEWEST_WEIGHTS = 25
 SHORTEST_TAIL, SHORT_TAIL = 5, 25  # a fit to fewer values is impossible, or mostly noise
 TIE = 1e-9  # weights that differ by less than this share are equal but for round-off
+ROUND_OFF = 1e-6  # what the weights under an exact guide may differ by
 SLIGHT = 0.01  # a share of the total weight
 
 
@@ -46,7 +47,8 @@ def pareto_k(weight: Floats) -> float:
     # The Pareto law is that of the excess over a threshold, so weights that tie with it are no part of the tail.
     excess = np.array(tail) - threshold
     excess = excess[excess > TIE * threshold]
-    if len(excess) < min(length, SHORT_TAIL) and excess.sum() < SLIGHT * weight.sum():
+    is_slight = len(excess) < min(length, SHORT_TAIL) and excess.sum() < SLIGHT * weight.sum()
+    if is_slight or excess.max(initial=0) < ROUND_OFF * threshold:
         return -math.inf
     return _pareto_shape(excess) if len(excess) >= SHORTEST_TAIL else math.inf
 

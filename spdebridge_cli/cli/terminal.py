@@ -51,11 +51,24 @@ def print_rows(title: str, rows: Iterable[tuple[str, ...]]) -> None:
     Console().print(table)
 
 
+def _print_estimates(headings: tuple[str, ...], *rows: tuple[str, ...]) -> None:
+    table = Table(box=None, padding=(0, 0, 0, 2))
+    for i, heading in enumerate(headings):
+        table.add_column(_text(heading), justify="right" if i else "left", overflow="fold")
+    for name, *cells in rows:
+        table.add_row(_text(name, "cyan"), *map(_text, cells))
+    Console().print("", table, "")
+
+
 def print_report(report: "Report", as_json: bool, quiet: bool = False, already_shown: Container[str] = ()) -> None:
     if as_json:
         print_json(report.as_json())
     elif not quiet:
         print_rows(f"{report.facts['command']}: {report.facts['output']}", report.rows)
+        if report.estimates:
+            _print_estimates(*report.estimates)
+        for remark in report.remarks:
+            say(remark)
         if report.verdict:
             say(report.verdict, "green" if report.trusted else "yellow")
     if (as_json or quiet) and not report.trusted:
@@ -76,13 +89,13 @@ def print_stopped(command: str, as_json: bool) -> None:
 
 
 def _line_printer(label: str) -> Callable[["Progress"], None]:
-    start: tuple[float, int] | None = None
+    start: tuple[float, int, int] | None = None
     printed = -float("inf")
 
     def show(progress: "Progress") -> None:
         nonlocal start, printed
         now = time.monotonic()
-        start = start or (now, progress.done)
+        start = start if start and start[2] == progress.pace else (now, progress.done, progress.pace)
         # A run of days should not fill its log.
         if now - printed < max(LINE_SECONDS, (now - start[0]) / 50) and progress.done < progress.total:
             return

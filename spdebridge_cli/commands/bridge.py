@@ -1,61 +1,121 @@
 """`bridge`: Markov chains on the conditioned process."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..analysis.chain_report import Cures, describe_chains
-from ..analysis.diagnostics import Diagnostics
+from ..analysis.diagnostics import FEWEST_DRAWS, Diagnostics, diagnose_field
+from ..analysis.guiding import describe_guide
 from ..analysis.report import Report, settings
+from ..analysis.unknowns import describe_unknowns
 from ..config.problem.build import Problem
 from ..config.problem.observation import check_exact_observations
 from ..config.specs.experiment import ExperimentSpec
-from ..config.specs.sampler import BridgeSpec
+from ..config.specs.sampler import BridgeSpec, LadderSpec
 from ..engine.moments import Moments
 from ..result import Result
 from ..runs.budget import Demand, chain_demand, guide_size
 from ..runs.chain_recorder import ChainRecorder, Series
 from ..runs.chains import ChainJob
-from ..runs.command import Command
-from ..runs.layout import write_summary
+from ..runs.command import Command, check_guiding, require_known
+from ..runs.layout import field_axes, write_summary
+from ..runs.netcdf import Group
 from ..runs.workspace import Records
-from ..samplers.chain import Chain, Kernel
-from ..samplers.hmc import Hmc
+from ..samplers.chain import Chain
 from ..samplers.pcn import Pcn
+from ..samplers.plan import Method, Plan
 from ..samplers.target import PROBE_POINTS, PROBE_TIMES, Target
+from ..samplers.warmup import Bridges, Tempering
 
 FAMILY = 1  # among the random streams of chains
 TRAJECTORY_SWEEPS = 20  # a typical number
 
 
-def _kernel(bridge: BridgeSpec, target: Target) -> Callable[[], Kernel]:
+def _method(bridge: BridgeSpec, target: Target) -> Callable[[], Method[Any]]:
     if bridge.method == "pcn":
         return partial(Pcn, target, bridge.warmup, bridge.beta)
-    return partial(Hmc, target, bridge.warmup, bridge.centring)
+    if isinstance(ladder := bridge.tempering, LadderSpec):
+        return partial(Bridges, target, bridge.warmup, bridge.centring, Tempering(True, ladder.levels, ladder.weakest))
+    return partial(Bridges, target, bridge.warmup, bridge.centring, Tempering() if ladder == "auto" else None)
 
 
-def _probes(target: Target) -> Series:
-    model, points = target.model, target.probe_points
+def _series(target: Target) -> list[Series]:
+    model = target.model
+    field, points = np.divmod(target.probe_points, model.basis.points)
     axes = {"time": model.times[target.probe_steps], "probe": np.arange(len(points))}
-    places = {f"probe_{name}": ("probe", grid[points]) for name, grid in model.basis.coordinates.items()}
-    return Series("field", "monitored", axes, places)
+    places: dict[str, Any] = {
+        f"probe_{name}": ("probe", grid[points]) for name, grid in model.basis.coordinates.items()
+    }
+    if model.space.named:
+        places["probe_field"] = "probe", np.array(model.space.fields)[field]
+    unknowns = [Series(name, f"unknown_{i}") for i, name in enumerate(model.unknowns.names)]
+    return [*unknowns, Series("field", "monitored", axes, places)]
 
 
 class _Recorder(ChainRecorder):
-    def write(self, file: Any, chains: Sequence[Chain], draws: int, diagnostics: Diagnostics) -> Moments:
-        moments = super().write(file, chains, draws, diagnostics)
+    tuning_axes: ClassVar[Mapping[str, str]] = {"swap_rate": "pair"}
+
+    def diagnose(self, chains: Sequence[Chain[Any]], draws: int, wanted_ess: float) -> Diagnostics:
+        diagnostics = super().diagnose(chains, draws, wanted_ess)
+        if draws < FEWEST_DRAWS or len(chains) < 2 or len({chain.iteration for chain in chains}) > 1:
+            return diagnostics
+        means, moments, steps = (
+            np.array([c.batches.means() for c in chains]),
+            self.moments(chains),
+            self.target.probe_steps,
+        )
+        return replace(diagnostics, field=diagnose_field(means, draws, moments.mean[steps], moments.variance[steps]))
+
+    def write(
+        self, file: Any, chains: Sequence[Chain[Any]], plan: Plan | None, draws: int, diagnostics: Diagnostics
+    ) -> Moments:
+        moments = super().write(file, chains, plan, draws, diagnostics)
         write_summary(file, self.model, moments)
+        if diagnostics.field:
+            axes = {"time": self.model.times[self.target.probe_steps], **field_axes(self.model.space)}
+            group = Group(file, "field_diagnostics", **axes)
+            for name, values in vars(diagnostics.field).items():
+                group.add(name, " ".join(axes), values)
+        if plan and len(plan.strengths) > 1:
+            Group(file, "ladder", level=np.arange(len(plan.strengths)) + 1).add("strength", "level", plan.strengths)
+        if plan and plan.disagreement is not None:
+            file.attrs["disagreement"] = plan.disagreement
         return moments
+
+
+def _describe_tempering(result: Result, report: Report, wanted: object) -> None:
+    report.facts["tempering"] = None
+    if "tuning/round_trips" in result and "ladder/strength" in result:
+        strengths, rates = result["ladder/strength"], np.nanmean(result["tuning/swap_rate"], axis=0)
+        trips = int(np.nansum(result["tuning/round_trips"]))
+        levels = {"levels": len(strengths), "weakest": float(strengths[0])}
+        report.facts["tempering"] = levels | {"swap_rate": float(rates.mean()), "round_trips": trips}
+        text = (
+            f"{len(strengths)} levels, down to {strengths[0]:.2g} of F; swap rate {rates.mean():.0%}"
+            f" (least {rates.min():.0%}), {trips:,} round trips"
+        )
+    elif "disagreement" in result.attrs and result.attrs["status"] == "complete":
+        text = "none needed: chains from different starts agreed in warm-up"
+    elif wanted == "auto" and "unknowns" in result:
+        text = "none: `auto` tries no ladder with unknowns, but one that you ask for works"
+    else:
+        return
+    report.rows.append(("tempering", text))
 
 
 class Bridge(Command):
     name = section = "bridge"
     shared_keys = ("chains", "guiding")
 
-    def needs_slopes(self, spec: ExperimentSpec) -> bool:
-        return spec.sampler.bridge.method == "hmc"
+    def check(self, spec: ExperimentSpec) -> None:
+        super().check(spec)
+        check_guiding(spec)
+        if spec.sampler.bridge.method == "pcn":
+            require_known(spec, "`method: pcn`")
 
     def demand(self, spec: ExperimentSpec) -> Demand:
         bridge = spec.sampler.bridge
@@ -74,8 +134,8 @@ class Bridge(Command):
         bridge, target = spec.sampler.bridge, Target(problem.model, problem.observation, spec.sampler.guiding, backend)
         return ChainJob(
             spec,
-            _kernel(bridge, target),
-            _Recorder(problem.model, [_probes(target)], spec.output.paths, records),
+            _method(bridge, target),
+            _Recorder(target, _series(target), spec.output.paths, records),
             family=FAMILY,
             warmup=bridge.warmup,
             draws=bridge.draws,
@@ -90,4 +150,9 @@ class Bridge(Command):
             cures.stopped_early = (
                 "sampler.bridge.until asks for less than that. Tighten it, and run again with --force."
             )
+        if bridge["method"] == "hmc" and "ladder" not in result:
+            cures.for_patterns = "Replica exchange moves between patterns: --force --set 'sampler.bridge.tempering={}'"
         describe_chains(result, report, bridge["method"], cures)
+        describe_guide(result, report)
+        _describe_tempering(result, report, bridge.get("tempering"))
+        describe_unknowns(result, report)

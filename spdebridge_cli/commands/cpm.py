@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..analysis.chain_report import Cures, describe_chains
+from ..analysis.guiding import describe_guide
 from ..analysis.report import Report
 from ..config.faults import Fault
 from ..config.problem.build import Problem
@@ -16,10 +17,10 @@ from ..result import Result
 from ..runs.budget import Demand, Sizes, chain_demand, guide_size
 from ..runs.chain_recorder import ChainRecorder, Series
 from ..runs.chains import ChainJob
-from ..runs.command import Command
+from ..runs.command import Command, check_guiding, require_known
 from ..runs.observed import observed_axes
 from ..runs.workspace import Records
-from ..samplers.cpm import Cpm
+from ..samplers.cpm import Cpm, Settings
 from ..samplers.target import Target
 
 FAMILY = 0  # among the random streams of chains
@@ -35,6 +36,8 @@ class PseudoMarginal(Command):
 
     def check(self, spec: ExperimentSpec) -> None:
         super().check(spec)
+        require_known(spec, "`cpm`")
+        check_guiding(spec)
         assert spec.observation is not None
         if len(spec.observation.readings.steps) > 1:
             raise Fault("observation.times", "`cpm` samples L X at one time; keep one, or use `bridge` or `forward`")
@@ -61,8 +64,8 @@ class PseudoMarginal(Command):
         y = Series("y", "monitored", {"component": observed_axes(problem)["component"]})
         return ChainJob(
             spec,
-            partial(Cpm, target, cpm.warmup, cpm.beta, cpm.rho, cpm.particles),
-            _Recorder(problem.model, [y], spec.output.paths, records),
+            partial(Cpm, target, cpm.warmup, Settings(cpm.beta, cpm.rho, cpm.particles)),
+            _Recorder(target, [y], spec.output.paths, records),
             family=FAMILY,
             warmup=cpm.warmup,
             draws=cpm.draws,
@@ -70,3 +73,4 @@ class PseudoMarginal(Command):
 
     def describe(self, result: Result, report: Report) -> None:
         describe_chains(result, report, "cpm", Cures("sampler.cpm.draws"))
+        describe_guide(result, report)

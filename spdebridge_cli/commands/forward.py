@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..analysis.report import Report, describe_paths
+from ..analysis.unknowns import describe_unknowns
 from ..config.problem.build import Problem
 from ..config.specs.experiment import ExperimentSpec
 from ..engine.arrays import Floats, Indices
 from ..engine.observation import Observation
-from ..engine.reference import Readout
+from ..engine.readout import Readout
+from ..errors import RunError
 from ..result import Result
 from ..runs.batches import BatchJob, BatchRecorder
 from ..runs.budget import Demand, Sizes, batch_demand
@@ -19,7 +21,7 @@ from ..runs.command import Command
 from ..runs.netcdf import Group
 from ..runs.observed import observed_axes
 from ..runs.workspace import Records
-from ..samplers.ensemble import Paths, no_window, window
+from ..samplers.ensemble import Batch, Paths, no_window, window
 from ..samplers.target import Target
 
 FAMILY = 0  # among the random streams of batches
@@ -29,7 +31,7 @@ def _readout(problem: Problem) -> Readout:
     """A readout has the same rows at all times, so for moving sensors it takes the modes themselves."""
     if (observation := problem.observation) is None:
         return no_window(problem.model)
-    rows = np.eye(problem.model.basis.modes) if observation.moves else observation.rows[observation.site[0]]
+    rows = np.eye(problem.model.space.size) if observation.moves else observation.rows[observation.site[0]]
     return window(rows, observation.steps)
 
 
@@ -39,21 +41,36 @@ def _along_tracks(observation: Observation, modes: Floats) -> Floats:  # (paths,
 
 
 class _Readings(BatchRecorder):
-    def record(self, first: int, log_weight: Floats, readings: Floats) -> None:
-        broken = log_weight == -np.inf
-        if broken.any():
-            raise self.failure(first + int(broken.argmax()))
+    def record(self, first: int, batch: Batch) -> None:
+        broken = np.flatnonzero(batch.log_weight == -np.inf)
+        if broken.size:
+            names = self.problem.model.unknowns.names
+            drawn = ", ".join(
+                f"{name} = {value:.4g}" for name, value in zip(names, batch.unknowns[broken[0]], strict=True)
+            )
+            cure = f"; or narrow the priors, from which it drew {drawn}" if drawn else ""
+            raise RunError(f"{self.failure(first + int(broken[0]))}{cure}")
         if observation := self.problem.observation:
+            readings = batch.readings
             self.records.append("readings", _along_tracks(observation, readings) if observation.moves else readings)
+        for i, values in enumerate(batch.unknowns.T):
+            self.records.append(f"unknown_{i}", values)
+
+    def _arrays(self) -> dict[str, tuple[str, str]]:
+        """Of /prior: the record of each, and its axes after chain and draw."""
+        arrays = {name: (f"unknown_{i}", "") for i, name in enumerate(self.problem.model.unknowns.names)}
+        return arrays | ({"y": ("readings", "time component")} if self.problem.observation else {})
 
     def reread(self, result: Result) -> None:
-        if self.problem.observation:
-            self.records.append("readings", result.read("prior/y", 0))
+        for name, (record, _) in self._arrays().items():
+            self.records.append(record, result.read(f"prior/{name}", 0))
 
     def write(self, file: Any, draws: int) -> Indices:
-        if self.problem.observation:
-            group = Group(file, "prior", chain=np.arange(1), draw=np.arange(draws), **observed_axes(self.problem))
-            self.records.copy_into(group.create("y", "chain draw time component"), 0, "readings", draws)
+        if arrays := self._arrays():
+            axes = observed_axes(self.problem) if self.problem.observation else {}
+            group = Group(file, "prior", chain=np.arange(1), draw=np.arange(draws), **axes)
+            for name, (record, own_axes) in arrays.items():
+                self.records.copy_into(group.create(name, f"chain draw {own_axes}"), 0, record, draws)
         file.attrs["blown_up"] = 0
         return np.arange(draws)
 
@@ -74,3 +91,4 @@ class Forward(Command):
 
     def describe(self, result: Result, report: Report) -> None:
         describe_paths(result, report)
+        describe_unknowns(result, report)

@@ -6,28 +6,29 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.guiding import describe_guide
 from ..analysis.report import Report, describe_paths, figure
 from ..analysis.weights import WEIGHT_ESS, diagnose_weights, pareto_limit
 from ..config.problem.build import Problem
 from ..config.problem.observation import check_exact_observations
 from ..config.specs.experiment import ExperimentSpec
-from ..engine.arrays import Floats, Indices
+from ..engine.arrays import Indices
 from ..result import Result
 from ..runs.batches import BatchJob, BatchRecorder
 from ..runs.budget import Demand, batch_demand, guide_size
-from ..runs.command import Command
+from ..runs.command import Command, check_guiding, require_known
 from ..runs.netcdf import Group
 from ..runs.workspace import Records
-from ..samplers.ensemble import Paths, no_window
+from ..samplers.ensemble import Batch, Paths, no_window
 from ..samplers.target import Target
 
 FAMILY = 1  # among the random streams of batches
 
 
 class _Weights(BatchRecorder):
-    def record(self, first: int, log_weight: Floats, readings: Floats) -> None:
-        self.require_a_survivor(first, log_weight)
-        self.records.append("log_weight", log_weight)
+    def record(self, first: int, batch: Batch) -> None:
+        self.require_a_survivor(first, batch.log_weight)
+        self.records.append("log_weight", batch.log_weight)
 
     def reread(self, result: Result) -> None:
         self.records.append("log_weight", result.read("sample_stats/log_weight", 0))
@@ -39,7 +40,8 @@ class _Weights(BatchRecorder):
         weights, group = diagnose_weights(log_weight), Group(file, "diagnostics")
         group.add("ess", "", weights.ess)
         group.add("pareto_k", "", weights.pareto_k)
-        log_g0 = self.sampler.log_g0 if draws else math.nan  # a run that was stopped must not build its guide now
+        # A run that was stopped must not build its guide now.
+        log_g0 = self.sampler.engine(self.choice).guide.log_g0 if draws and self.choice else math.nan
         file.attrs.update(
             log_evidence=log_g0 + weights.log_mean,
             log_evidence_se=weights.standard_error,
@@ -51,6 +53,11 @@ class _Weights(BatchRecorder):
 class Guided(Command):
     name = section = "guide"
     shared_keys = ("guiding",)
+
+    def check(self, spec: ExperimentSpec) -> None:
+        super().check(spec)
+        require_known(spec, "`guide`")
+        check_guiding(spec)
 
     def demand(self, spec: ExperimentSpec) -> Demand:
         return batch_demand(spec, spec.sampler.guide.draws, recorded=2, tables=guide_size(spec))
@@ -64,6 +71,7 @@ class Guided(Command):
 
     def describe(self, result: Result, report: Report) -> None:
         describe_paths(result, report)
+        describe_guide(result, report)
         ess, k = float(result["diagnostics/ess"]), float(result["diagnostics/pareto_k"])
         evidence, error = result.attrs["log_evidence"], result.attrs["log_evidence_se"]
         limit = pareto_limit(result.attrs["draws"])

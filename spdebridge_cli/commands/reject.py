@@ -12,14 +12,14 @@ from ..config.problem.build import Problem
 from ..config.problem.observation import mode_rows
 from ..config.specs.experiment import ExperimentSpec
 from ..engine.arrays import Floats, Indices
-from ..engine.reference import Readout
+from ..engine.readout import Readout
 from ..result import Result
 from ..runs.batches import BatchJob, BatchRecorder
 from ..runs.budget import Demand, batch_demand
-from ..runs.command import Command
+from ..runs.command import Command, require_known
 from ..runs.netcdf import Group
 from ..runs.workspace import Records
-from ..samplers.ensemble import Paths, window
+from ..samplers.ensemble import Batch, Paths, window
 from ..samplers.target import Target
 
 FAMILY = 2  # among the random streams of batches
@@ -38,16 +38,20 @@ def _window(spec: ExperimentSpec, problem: Problem) -> Readout:
         return window(observation.rows[observation.site[time, slot]], observation.steps, centres, tolerance)
     if modes is None:
         return window(observation.rows[observation.site[0]], observation.steps, observation.values, tolerance)
-    end = np.full(model.basis.modes, np.nan) if truth is None else truth[-1]
+    end = np.full(model.space.size, np.nan) if truth is None else truth.path[-1].copy()
+    # Mode numbers are those of the first field that is observed.
+    first = int(np.argmax(observation.rows[0] != 0)) // model.space.block * model.space.block
     if modes == "extreme":
-        modes = int(end.argmax()) + 1, int(end.argmin()) + 1
+        own = end[first : first + model.basis.modes]
+        modes = int(own.argmax()) + 1, int(own.argmin()) + 1
     if truth is None and observation.projected_modes is not None and observation.steps[-1] == model.steps:
         end[observation.projected_modes] = observation.values[-1]
-    centre = end[np.array(modes) - 1]
+    numbers = first + np.array(modes)
+    centre = end[numbers - 1]
     if np.isnan(centre).any():
         cure = "list observed modes, or remove the key"
         raise Fault(MODES_KEY, f"the data do not give all these modes at the horizon; {cure}")
-    return window(mode_rows(modes, model.basis.modes), np.array([model.steps]), centre, tolerance)
+    return window(mode_rows(numbers, model.space.size), np.array([model.steps]), centre, tolerance)
 
 
 class _Kept(BatchRecorder):
@@ -61,7 +65,8 @@ class _Kept(BatchRecorder):
         centre = (self.readout.low[bounded] + self.readout.high[bounded]) / 2
         return np.asarray(np.abs(readings[:, bounded] - centre).max(axis=1))
 
-    def record(self, first: int, log_weight: Floats, readings: Floats) -> None:
+    def record(self, first: int, batch: Batch) -> None:
+        log_weight, readings = batch.log_weight, batch.readings
         self.require_a_survivor(first, log_weight)
         broken = log_weight == -np.inf
         inside = self.readout.admits(readings)
@@ -89,6 +94,7 @@ class Rejection(Command):
 
     def check(self, spec: ExperimentSpec) -> None:
         super().check(spec)
+        require_known(spec, "`reject-sample`")
         assert spec.observation is not None
         if spec.sampler.reject.modes == "extreme" and spec.observation.values != "simulate":
             raise Fault(MODES_KEY, "`extreme` needs a simulated truth; list mode numbers, or remove the key")

@@ -12,8 +12,8 @@ import yaml
 from ..paths import expanded
 from .faults import Caution, Fault, Origins, Place
 from .files.document import Document
+from .formulas.parameters import is_literal
 from .specs.experiment import ExperimentSpec, resolve
-from .specs.kinds import is_literal
 from .specs.validation import validate
 from .tables.writer import LONGEST_LIST, as_text
 

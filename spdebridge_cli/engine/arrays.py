@@ -1,4 +1,4 @@
-"""Array types. Shapes use N time steps, J modes, M quadrature points and k observed components."""
+"""Array types. Shapes use N time steps, J modes, M points, a state of size D, k observed components, P unknowns."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -1,97 +1,97 @@
 """The discrete model: x_{n+1} = E x_n + Phi F(t_n, x_n) + s w_n, in the modes of a basis."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from .arrays import Floats
 from .basis import Basis
-from .expression import Expression, evaluate
+from .drift import Drift
+from .formulas.algebra import over, plus, times, where
+from .formulas.expression import Expression, Given, bind, call, evaluate
+from .priors import Unknowns
+from .space import Space
 from .spacing import marks
 
-
-class Coefficients(NamedTuple):
-    E: Floats
-    Phi: Floats
-    s: Floats
+Value = TypeVar("Value")
 
 
-def _relative_growth(z: Floats) -> Floats:
-    """(exp(z) - 1) / z, which is 1 at 0."""
-    return np.asarray(np.divide(np.expm1(z), z, out=np.ones_like(z), where=z != 0))
+class Coefficients(NamedTuple, Generic[Value]):
+    E: Value
+    Phi: Value
+    s: Value
 
 
-def coefficients(scheme: str, a: Floats, q: Floats, dt: float) -> Coefficients:
+def _relative_growth(z: Expression) -> Expression:
+    """(exp(z) - 1) / z, by its series where the quotient or its slope would lose digits."""
+    series = plus(1.0, times(z, plus(1 / 2, times(z, plus(1 / 6, times(z, 1 / 24))))))
+    return where(call("less", call("abs", z), 1e-4), series, over(call("expm1", z), z))
+
+
+def scheme_formulas(scheme: str, a: Expression, q: Expression, dt: float) -> Coefficients[Expression]:
     if scheme == "semi-implicit":
-        E = 1 / (1 + a * dt)
-        return Coefficients(E, dt * E, np.sqrt(q * dt) * E)
-    return Coefficients(
-        np.exp(-a * dt), dt * _relative_growth(-a * dt), np.sqrt(q * dt * _relative_growth(-2 * a * dt))
-    )
+        divisor = plus(1.0, times(a, dt))
+        E = where(call("less", 0.0, divisor), over(1.0, divisor), math.nan)  # a mode may not outgrow the step
+        return Coefficients(E, times(dt, E), times(call("sqrt", times(q, dt)), E))
+    variance = times(q, dt, _relative_growth(times(-2 * dt, a)))
+    z = times(-dt, a)
+    return Coefficients(call("exp", z), times(dt, _relative_growth(z)), call("sqrt", variance))
 
 
-class Pointwise(NamedTuple):
-    """A function of u, t and position, with its derivative in u."""
-
-    value: Expression
-    derivative: Expression | None  # only gradients need it
-
-    @property
-    def slope(self) -> Expression:
-        assert self.derivative is not None, "the model was built without slopes"
-        return self.derivative
+def coefficients(scheme: str, a: Floats, q: Floats, dt: float) -> Coefficients[Floats]:
+    return Coefficients(*(evaluate(formula, a=a, q=q) for formula in scheme_formulas(scheme, "a", "q", float(dt))))
 
 
-@dataclass(frozen=True)
-class Coupling:
-    """The term: integral of kernel(x, z) activation(u(z)) dz, with the quadrature weight inside `kernel`.
+class Shape(NamedTuple):
+    """A part of the initial state whose shape depends on unknowns, and so is projected anew in every sweep."""
 
-    On an interval `kernel` is the (M, M) matrix. On a rectangle it is the real spectrum of the kernel on a periodic
-    grid large enough that the convolution does not wrap where it should not.
-    """
+    field: int
+    formula: Expression  # on the nodes of a product rule
+    matrices: tuple[Floats, ...]  # (modes, nodes) along each axis, with the rule's weights
 
-    activation: Pointwise
-    kernel: Floats
+    def project(self, space: Space, values: Floats) -> Floats:  # (D,)
+        values = np.broadcast_to(values, [matrix.shape[1] for matrix in self.matrices])
+        table = self.matrices[0] @ values
+        modes = table if len(self.matrices) == 1 else (table @ self.matrices[1].T).ravel()[space.basis.order]
+        return space.placed(self.field, modes)
 
-    @classmethod
-    def on(cls, basis: Basis, kernel: Expression, activation: Pointwise) -> "Coupling":
-        periodic = basis.axes[0].boundary == "periodic"
-        if len(basis.axes) == 1:
-            (axis,) = basis.axes
-            x, z = axis.nodes[:, None], axis.nodes
-            apart = np.abs(np.subtract.outer(np.arange(axis.points), np.arange(axis.points)))
-            r = axis.weight * (np.minimum(apart, axis.points - apart) if periodic else apart)
-            return cls(activation, basis.weight * evaluate(kernel, x=x, z=z, r=r))
-        offsets = []
-        for axis in basis.axes:
-            size = axis.points if periodic else 2 * axis.points - 1
-            offsets.append(axis.weight * np.minimum(np.arange(size), size - np.arange(size)))
-        with np.errstate(all="ignore"):
-            return cls(activation, basis.weight * np.fft.fft2(evaluate(kernel, r=np.hypot.outer(*offsets))).real)
-
-    def spread(self, values: Floats, shape: tuple[int, ...], transpose: bool = False) -> Floats:  # (..., M)
-        if len(shape) == 1:
-            return values @ (self.kernel if transpose else self.kernel.T)
-        padded = self.kernel.shape
-        spectrum = np.fft.rfft2(values.reshape(*values.shape[:-1], *shape), padded)
-        spectrum *= self.kernel[:, : spectrum.shape[-1]]
-        return np.fft.irfft2(spectrum, padded)[..., : shape[0], : shape[1]].reshape(values.shape)
+    def transpose(self, space: Space, x: Floats) -> Floats:
+        modes = x[space.part(self.field)]
+        if len(self.matrices) == 1:
+            return np.asarray(modes @ self.matrices[0])
+        first, second = self.matrices
+        return np.asarray(first.T @ modes[np.argsort(space.basis.order)].reshape(len(first), -1) @ second)
 
 
 @dataclass(frozen=True)
 class Model:
-    basis: Basis
-    decay: Floats  # a_j
-    noise: Floats  # q_j
-    initial: Floats  # x_0
-    reaction: Pointwise
-    coupling: Coupling | None
+    """Its formulas hold known arrays and the symbols of the unknowns. The properties that are arrays need a model
+    without unknowns, such as `at` gives.
+    """
+
+    drift: Drift
+    decay: Expression  # a_j, for each entry of the state
+    noise: Expression  # q_j
+    initial: Expression  # the mean of x_0, apart from `shapes`
+    initial_noise: Expression | None  # the variances of x_0
+    start: float
     horizon: float
     steps: int
     scheme: str
-    start: float = 0.0
+    unknowns: Unknowns = field(default_factory=Unknowns)
+    shapes: tuple[Shape, ...] = ()
+
+    @property
+    def space(self) -> Space:
+        return self.drift.space
+
+    @property
+    def basis(self) -> Basis:
+        return self.space.basis
 
     @property
     def dt(self) -> float:
@@ -103,32 +103,63 @@ class Model:
 
     @cached_property
     def shape(self) -> tuple[int, int]:
-        """The shape of one path's innovations."""
-        return self.steps, self.basis.modes
+        """The shape of one path's innovations. An uncertain start is one more step, before the first."""
+        return self.steps + (self.initial_noise is not None), self.space.size
+
+    def at(self, values: Mapping[str, float]) -> "Model":
+        """The model with these values for all its unknowns, by symbol."""
+        if not self.unknowns:
+            return self
+        shapes = (Given(shape.project(self.space, evaluate(shape.formula, **values))) for shape in self.shapes)
+        return replace(
+            self,
+            drift=self.drift.at(values),
+            decay=bind(self.decay, **values),
+            noise=bind(self.noise, **values),
+            initial=bind(plus(self.initial, *shapes), **values),
+            initial_noise=None if self.initial_noise is None else bind(self.initial_noise, **values),
+            unknowns=Unknowns(),
+            shapes=(),
+        )
+
+    def at_free(self, z: Floats) -> "Model":
+        return self.at(self.unknowns.by_symbol(self.unknowns.values(z)))
 
     @cached_property
-    def step(self) -> Coefficients:
-        return coefficients(self.scheme, self.decay, self.noise, self.dt)
+    def typical(self) -> "Model":
+        """With the unknowns at the medians of their priors."""
+        return self.at(self.unknowns.typical)
 
-    def _at(self, expression: Expression, n: int, u: Floats) -> Floats:
-        return evaluate(expression, u=u, t=self.times[n], **self.basis.coordinates)
+    @cached_property
+    def step_formulas(self) -> Coefficients[Expression]:
+        E, Phi, s = scheme_formulas(self.scheme, self.decay, self.noise, self.dt)
+        if self.space.lifted:  # F gives a held end its next value
+            is_mode = Given(self.space.is_mode.astype(float))
+            E, Phi = where(is_mode, E, 0.0), where(is_mode, Phi, 1.0)
+        return Coefficients(E, Phi, s)
 
-    def drift(self, n: int, u: Floats) -> Floats:  # (..., M) -> (..., J)
-        """F(t_n, x), from the field u of x."""
-        values = self._at(self.reaction.value, n, u)
-        if self.coupling:
-            values = values + self.coupling.spread(self._at(self.coupling.activation.value, n, u), self.basis.shape)
-        return self.basis.analyse(values)
+    @property
+    def start_sd_formula(self) -> Expression:
+        return 0.0 if self.initial_noise is None else call("sqrt", self.initial_noise)
 
-    def drift_adjoint(self, n: int, u: Floats, direction: Floats) -> Floats:  # (..., J)
-        """The transposed Jacobian of F(t_n, x), applied to `direction`."""
+    def by_mode(self, formula: Expression) -> Floats:  # (D,)
+        return np.full(self.space.size, evaluate(formula))
 
-        def slope(function: Pointwise) -> Floats:
-            # HMC is exact with any force, so a slope that overflows or does not exist may count as zero.
-            return np.nan_to_num(self._at(function.slope, n, u), posinf=0, neginf=0)
+    @cached_property
+    def step(self) -> Coefficients[Floats]:
+        return Coefficients(*map(self.by_mode, self.step_formulas))
 
-        v = self.basis.synthesise(direction)
-        values = slope(self.reaction) * v
-        if self.coupling:
-            values += slope(self.coupling.activation) * self.coupling.spread(v, self.basis.shape, transpose=True)
-        return self.basis.analyse(values)
+    @cached_property
+    def x0(self) -> Floats:
+        return self.by_mode(self.initial)
+
+    @cached_property
+    def held(self) -> Floats:  # (N + 1, D)
+        """The entries of the states that are held ends, and 0 for the modes."""
+        linear = replace(self.drift, terms=tuple(term for term in self.drift.terms if term.linear))
+        states = np.vstack([self.x0, *linear.value(slice(None), np.zeros((self.steps, self.space.size)))])
+        return np.where(self.space.is_mode, 0, states)
+
+    @cached_property
+    def start_sd(self) -> Floats:
+        return self.by_mode(self.start_sd_formula)

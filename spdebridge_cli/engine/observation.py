@@ -1,10 +1,12 @@
 """Linear observations of the state at grid times."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .arrays import Floats, Indices
+from .formulas.expression import Expression, evaluate
 
 
 @dataclass(frozen=True)
@@ -14,13 +16,21 @@ class Observation:
     A *site* is one way of reading the state, such as a position. Replicates share one, and a moving sensor has many.
     """
 
-    rows: Floats  # (sites, J)
+    rows: Floats  # (sites, D)
     steps: Indices  # (times,), increasing
     site: Indices  # (times, k)
     noise_sd: Floats  # (times, k)
     values: Floats  # (times, k)
+    unknown_sd: tuple[Expression, ...] = ()  # none, or for each component a further noise that depends on unknowns
 
-    def of(self, path: Floats) -> Floats:  # (..., N + 1, J) -> (..., times, k)
+    def at(self, unknowns: Mapping[str, float]) -> "Observation":
+        """With these values for the unknowns."""
+        if not self.unknown_sd:
+            return self
+        found = {formula: float(evaluate(formula, **unknowns)) for formula in set(self.unknown_sd)}
+        return replace(self, noise_sd=np.hypot(self.noise_sd, [found[sd] for sd in self.unknown_sd]), unknown_sd=())
+
+    def of(self, path: Floats) -> Floats:  # (..., N + 1, D) -> (..., times, k)
         readings = [path[..., n, :] @ self.rows[sites].T for n, sites in zip(self.steps, self.site, strict=True)]
         return np.stack(readings, axis=-2)
 

@@ -7,14 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.guiding.guide import Anchor
 from ..engine.moments import Moments
 from ..samplers.adaptation import StepTuner
-from ..samplers.chain import Chain, Draw
+from ..samplers.chain import Batches, Chain
 from ..samplers.cpm import CpmState
-from ..samplers.hmc import Centring, HmcState, Point
+from ..samplers.guiding import Choice
+from ..samplers.hmc import Centring, HmcState, Notes
+from ..samplers.ladder import LadderState, Replica
 from ..samplers.pcn import PcnState
+from ..samplers.plan import Draw, Plan
+from ..samplers.search import SearchState, Summit
+from ..samplers.target import Place
+from ..samplers.trajectory import Point
 
-_STATES = (Chain, Draw, Moments, StepTuner, PcnState, CpmState, HmcState, Centring, Point)
+_SHARED = (Anchor, Batches, Chain, Choice, Draw, Moments, Place, Plan, Point, StepTuner)
+_STATES = (*_SHARED, PcnState, CpmState, HmcState, Centring, Notes, LadderState, Replica, SearchState, Summit)
 _CLASSES = {kind.__name__: kind for kind in _STATES}
 
 

@@ -11,15 +11,16 @@ from ..config.problem.build import Problem
 from ..config.problem.model import blow_up_message
 from ..engine.arrays import Floats, Indices
 from ..engine.moments import Moments
-from ..engine.reference import Ensemble
 from ..errors import RunError
 from ..result import Result
-from ..samplers.ensemble import Paths, batch_size
+from ..samplers.ensemble import Batch, Paths, batch_size
+from ..samplers.guiding import Choice
 from .job import Once, Progress, Task
-from .layout import evenly_spaced, write_paths, write_summary
+from .layout import evenly_spaced, write_choice, write_paths, write_summary
 from .workspace import Records
 
 MOST_WAITING = 64  # batches that have overtaken a slow one
+CHOOSING = -1  # the key of the first task
 
 
 class BatchRecorder(ABC):
@@ -28,13 +29,18 @@ class BatchRecorder(ABC):
     def __init__(self, problem: Problem, build_sampler: Callable[[], Paths], records: Records) -> None:
         self.problem, self.records = problem, records
         self.build_sampler = Once(build_sampler)  # tasks that run in this process share its guide
+        self.choice: Choice | None = None
 
     @property
     def sampler(self) -> Paths:
         return self.build_sampler()
 
+    def path(self, draw: int) -> Floats:
+        assert self.choice is not None
+        return self.sampler.path(self.choice, draw)
+
     def failure(self, draw: int) -> RunError:
-        return RunError(f"path {draw} {blow_up_message(self.problem.model, self.sampler.path(draw))}")
+        return RunError(f"path {draw} {blow_up_message(self.problem.model, self.path(draw))}")
 
     def require_a_survivor(self, first: int, log_weight: Floats) -> None:
         if first == 0 and (log_weight == -np.inf).all():
@@ -45,8 +51,8 @@ class BatchRecorder(ABC):
         return ""
 
     @abstractmethod
-    def record(self, first: int, log_weight: Floats, readings: Floats) -> None:
-        """Take in the paths from the number `first` on. One that failed has the log weight -inf."""
+    def record(self, first: int, batch: Batch) -> None:
+        """Take in the paths from the number `first` on."""
 
     @abstractmethod
     def reread(self, result: Result) -> None:
@@ -66,27 +72,34 @@ class BatchJob:
         self.most_workers = -(-draws // self.size)
         self.done = 0
         # A last, short batch stays apart, so that a longer run can take it up again in full.
-        self.moments = Moments.empty(self.model.steps + 1, self.model.basis.points)
+        self.moments = Moments.empty(self.model.steps + 1, self.model.space.points)
         self.last = copy.deepcopy(self.moments)
         self._next = 0
-        self._waiting: dict[int, Ensemble] = {}
+        self._waiting: dict[int, Batch] = {}
+        self._is_choosing = False
 
     @property
     def finished(self) -> bool:
         return self.done >= self.draws
 
     def next_task(self) -> Task | None:
+        if self.recorder.choice is None:
+            task, self._is_choosing = None if self._is_choosing else Task(CHOOSING, Paths.choose, ()), True
+            return task
         if self._next * self.size >= self.draws or len(self._waiting) >= MOST_WAITING:
             return None
         self._next += 1
         batch = self._next - 1
-        return Task(batch, Paths.batch, (batch, min(self.size, self.draws - batch * self.size)))
+        return Task(batch, Paths.batch, (self.recorder.choice, batch, min(self.size, self.draws - batch * self.size)))
 
-    def absorb(self, task: Task, outcome: Ensemble) -> None:
+    def absorb(self, task: Task, outcome: Batch | Choice) -> None:
+        if isinstance(outcome, Choice):
+            self.recorder.choice = outcome
+            return
         self._waiting[task.key] = outcome
         while batch := self._waiting.pop(self.done // self.size, None):
             seen = self.done % self.size
-            self.recorder.record(self.done, batch.log_weight[seen:], batch.readings[seen:])
+            self.recorder.record(self.done, batch.after(seen))
             self.done += len(batch.log_weight) - seen
             if len(batch.log_weight) == self.size:
                 self.moments.merge(batch.moments)
@@ -98,11 +111,11 @@ class BatchJob:
         return Progress(self.done, self.draws, self.recorder.note())
 
     def state(self) -> dict[str, Any]:
-        return {"done": self.done, "moments": self.moments, "last": self.last}
+        return {"done": self.done, "moments": self.moments, "last": self.last, "choice": self.recorder.choice}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.done, self.moments, self.last = state["done"], state["moments"], state["last"]
-        self._next = self.done // self.size
+        self._next, self.recorder.choice = self.done // self.size, state["choice"]
 
     def reread(self, result: Result) -> None:
         self.recorder.reread(result)
@@ -110,9 +123,11 @@ class BatchJob:
     def write(self, file: Any) -> Moments:
         counted = self.recorder.write(file, self.done)
         stored = counted[evenly_spaced(len(counted), self.paths)]
-        write_paths(file, self.model, 1, stored, lambda _, i: self.recorder.sampler.path(int(stored[i])))
+        write_paths(file, self.model, 1, stored, lambda _, i: self.recorder.path(int(stored[i])))
         moments = copy.deepcopy(self.moments)
         moments.merge(self.last)
         write_summary(file, self.model, moments)
-        file.attrs.update(draws=self.done, sweeps=self.done)
+        choice = self.recorder.choice
+        write_choice(file, self.recorder.sampler.target, choice)
+        file.attrs.update(draws=self.done, sweeps=self.done + (choice.sweeps if choice else 0))
         return moments

@@ -9,6 +9,7 @@ from ..config.faults import Fault
 from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.kinds import as_tuple
 from ..config.specs.operator import Projection
+from ..samplers.guiding import LARGEST_TABLES
 from .memory import memory_limit
 from .workspace import Workspace
 
@@ -26,6 +27,7 @@ class Sizes(NamedTuple):
     @classmethod
     def of(cls, spec: ExperimentSpec) -> "Sizes":
         modes, points = (math.prod(as_tuple(sizes)) for sizes in (spec.grid.modes, spec.grid.points))
+        modes, points = (len(spec.spde.equations) * count for count in (modes, points))
         observed = 0, 0, 0
         if spec.observation:
             readings = spec.observation.readings
@@ -55,8 +57,13 @@ class Needs(NamedTuple):
 def guide_size(spec: ExperimentSpec) -> int:
     assert spec.observation is not None
     sizes = Sizes.of(spec)
-    rank = 1 if isinstance(spec.observation.operator, Projection) else min(sizes.values, sizes.modes + sizes.components)
-    return 3 * sizes.times * rank * sizes.modes
+    rank = min(sizes.values, sizes.modes + (0 if all(as_tuple(spec.observation.noise_sd)) else sizes.components))
+    dense = 3 * sizes.times * rank * sizes.modes
+    if not isinstance(spec.observation.operator, Projection) or spec.sampler.guiding == "linearised":
+        return dense
+    return max(
+        3 * sizes.times * sizes.modes, min(dense, 3 * int(LARGEST_TABLES)) if spec.sampler.guiding == "auto" else 0
+    )
 
 
 def batch_demand(spec: ExperimentSpec, draws: int, *, recorded: int, tables: int = 0) -> Demand:
@@ -81,7 +88,8 @@ def needs(spec: ExperimentSpec, demand: Demand, section: str, workers: int) -> N
     """`section` is the command's key under `sampler`."""
     N, J, M, _, values, sites = Sizes.of(spec)
     copies, draws_key = workers + 1, f"sampler.{section}.draws"
-    matrix = M * M if spec.spde.coupling and len(spec.spde.domain.lengths) == 1 else 0
+    couplings = sum(own.coupling is not None for own in spec.spde.equations.values())
+    matrix = couplings * math.prod(as_tuple(spec.grid.points)) ** 2 if len(spec.spde.domain.lengths) == 1 else 0
     memory = {
         "grid": copies * PROCESS + 8.0 * N * M * (20 * copies + 3 * demand.states) + 8.0 * 5 * matrix * copies,
         "observation": 8.0 * (3 * sites * J + 6 * values + demand.tables) * copies,

@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 
 from ..analysis.diagnostics import Diagnostics, diagnose, round_off, thinning
 from ..engine.arrays import Floats, Indices
-from ..engine.model import Model
 from ..engine.moments import Moments
 from ..result import Result
 from ..samplers.chain import Chain
-from .layout import evenly_spaced, write_paths
+from ..samplers.plan import Plan
+from ..samplers.target import Target
+from .layout import evenly_spaced, write_choice, write_paths
 from .netcdf import Group
 from .workspace import Records
 
@@ -28,7 +29,9 @@ class Series:
     name: str
     record: str  # its name among the records of a slice
     axes: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # after chain and draw, with their coordinates
-    labels: Mapping[str, tuple[str, Floats]] = field(default_factory=dict)  # more coordinates: their axis and values
+    labels: Mapping[str, tuple[str, NDArray[Any]]] = field(
+        default_factory=dict
+    )  # more coordinates: their axis and values
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -49,8 +52,8 @@ class ChainRecorder:
 
     tuning_axes: ClassVar[Mapping[str, str]] = {}  # the axis of each tuned setting that is a vector
 
-    def __init__(self, model: Model, series: Sequence[Series], paths: int, records: Records) -> None:
-        self.model, self.series, self.paths, self.records = model, series, paths, records
+    def __init__(self, target: Target, series: Sequence[Series], paths: int, records: Records) -> None:
+        self.target, self.model, self.series, self.paths, self.records = target, target.model, series, paths, records
 
     def record(self, chain: int, tables: Mapping[str, Floats]) -> None:
         for name, rows in tables.items():
@@ -72,7 +75,7 @@ class ChainRecorder:
                 rows[start // every :][: len(kept)] = kept
         return table
 
-    def diagnose(self, chains: Sequence[Chain], draws: int, wanted_ess: float) -> Diagnostics:
+    def diagnose(self, chains: Sequence[Chain[Any]], draws: int, wanted_ess: float) -> Diagnostics:
         count, values = len(chains), sum(math.prod(series.shape) for series in self.series) + 1
         every = thinning(count, draws, values, wanted_ess)
         tables = [self._thinned(series.record, count, draws, every, series.shape) for series in self.series]
@@ -121,34 +124,39 @@ class ChainRecorder:
 
         write_paths(file, self.model, chains, available[places], path)
 
-    def _write_tuning(self, file: Any, chains: Sequence[Chain]) -> None:
+    def _write_tuning(self, file: Any, chains: Sequence[Chain[Any]]) -> None:
         tunings: list[dict[str, Any]] = [chain.state.tuning() if chain.state else {} for chain in chains]
         examples = max(tunings, key=len)  # a chain that has not begun has none
         axes = {axis: np.arange(len(examples[name])) + 1 for name, axis in self.tuning_axes.items() if name in examples}
+        examples = {name: example for name, example in examples.items() if np.size(example)}
         group = Group(file, "tuning", chain=np.arange(len(chains)), **axes)
         for name, example in examples.items():
             values = [tuning.get(name, np.nan * example) for tuning in tunings]
             group.add(name, f"chain {self.tuning_axes.get(name, '')}", np.array(values, dtype=float))
 
-    def _moments(self, chains: Sequence[Chain]) -> Moments:
-        moments = Moments.empty(self.model.steps + 1, self.model.basis.points)
+    def moments(self, chains: Sequence[Chain[Any]]) -> Moments:
+        moments = Moments.empty(self.model.steps + 1, self.model.space.points)
         for chain in chains:
             if own := chain.all_moments():
                 moments.merge(own)
             elif chain.draw and chain.draw.field is None:  # this sampler keeps none, so its last path stands in
-                moments.add(0.0, self.model.basis.synthesise(chain.draw.path))
+                moments.add(0.0, self.model.space.synthesise(chain.draw.path))
         return moments
 
-    def write(self, file: Any, chains: Sequence[Chain], draws: int, diagnostics: Diagnostics) -> Moments:
+    def write(
+        self, file: Any, chains: Sequence[Chain[Any]], plan: Plan | None, draws: int, diagnostics: Diagnostics
+    ) -> Moments:
         """Returns the moments of the field."""
         axes = {"chain": np.arange(len(chains)), "draw": np.arange(draws)}
         self._write_posterior(file, axes, diagnostics.pinned)
         self._write_paths(file, len(chains), draws)
         self._write_tuning(file, chains)
+        write_choice(file, self.target, plan.choice if plan else None)
         group = Group(file, "sample_stats", **axes)
         for name, dtype in _STATS.items():
             self._fill(group.create(name, "chain draw", dtype), name)
         group = Group(file, "diagnostics", monitored=np.arange(len(diagnostics.rhat)), chain=axes["chain"])
         for name, values in vars(diagnostics).items():
-            group.add(name, {"stuck": "chain", "thinning": ""}.get(name, "monitored"), values)
-        return self._moments(chains)
+            if name != "field":
+                group.add(name, {"stuck": "chain", "thinning": ""}.get(name, "monitored"), values)
+        return self.moments(chains)

@@ -1,7 +1,10 @@
-"""Scheduling Markov chains: they advance in slices, on whichever worker is free, and meet at each goal."""
+"""Scheduling Markov chains: they advance in slices, on whichever worker is free, and wait for each other at the
+meetings of their warm-up and at each goal.
+"""
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,21 +13,23 @@ from ..analysis.diagnostics import ESS, Diagnostics
 from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.sampler import Until
 from ..engine.moments import Moments
-from ..engine.noise import CHAIN, stream
+from ..engine.noise import CHAIN, MEETING, stream
 from ..result import Result
-from ..samplers.chain import Chain, Kernel, Slice, advance
+from ..samplers.chain import Chain, Slice, advance, meet
+from ..samplers.plan import Meeting, Method, Plan
 from .chain_recorder import ChainRecorder
 from .job import Progress, Task
 from .layout import evenly_spaced
 
 FIRST_LOOK, LOOK_GROWTH = 200, 1.25  # the draws at which `until` looks at the diagnostics
+ALL = -1  # the key of a meeting's task
 
 
 class ChainJob:
     def __init__(
         self,
         spec: ExperimentSpec,
-        build_kernel: Callable[[], Kernel],
+        build_method: Callable[[], Method[Any]],
         recorder: ChainRecorder,
         *,
         family: int,
@@ -33,16 +38,24 @@ class ChainJob:
         until: Until | None = None,
     ) -> None:
         """`family` numbers the command's random streams. With `until`, `draws` is a cap."""
-        self.build_sampler: Callable[[], Any] = build_kernel
-        self.recorder, self.warmup, self.cap, self.until = recorder, warmup, draws, until
+        self.build_sampler: Callable[[], Any] = build_method
+        self.recorder, self.cap, self.until, self._first_warmup = recorder, draws, until, warmup
+        self.seed, self.family = spec.seed or 0, family
         self.slice_seconds = min(1.0, spec.output.checkpoint_seconds / 3)
-        streams = (stream(spec.seed or 0, CHAIN, family, i) for i in range(spec.sampler.chains))
-        self.chains = [Chain(dict(rng.bit_generator.state)) for rng in streams]
+        streams = (stream(self.seed, CHAIN, family, i) for i in range(spec.sampler.chains))
+        self.chains: list[Chain[Any]] = [Chain(dict(rng.bit_generator.state)) for rng in streams]
+        self.plan: Plan | None = None
+        self.meeting_sweeps = 0
         self.most_workers = len(self.chains)
         self._running: set[int] = set()
         self._acceptance: dict[int, float] = {}
         self._latest: tuple[int, Diagnostics] | None = None
         self._aim(0)
+
+    @property
+    def warmup(self) -> int:
+        """A meeting may lengthen it."""
+        return self.plan.warmup if self.plan else self._first_warmup
 
     @property
     def draws(self) -> int:
@@ -71,35 +84,68 @@ class ChainJob:
         if self.until and due and not self._diagnostics().reaches(self.until.rhat, self.until.ess):
             self._aim(self.goal + 1)
 
+    def _meeting(self) -> Task | None:
+        if self._running:
+            return None
+        self._running.add(ALL)
+        rng = stream(self.seed, MEETING, self.family, self.plan.number + 1 if self.plan else 0)
+        return Task(ALL, meet, (self.plan, [chain.state for chain in self.chains], rng))
+
     def next_task(self) -> Task | None:
-        behind = [i for i, chain in enumerate(self.chains) if chain.iteration < self.warmup + self.goal]
+        if (plan := self.plan) is None:
+            return self._meeting()
+        stop = plan.warmup + self.goal if plan.meeting is None else plan.meeting
+        behind = [i for i, chain in enumerate(self.chains) if chain.iteration < stop or chain.plan != plan.number]
+        if not behind and plan.meeting is not None:
+            return self._meeting()
         idle = [i for i in behind if i not in self._running]
         if not idle:
             return None
         i = min(idle, key=lambda i: self.chains[i].iteration)
         self._running.add(i)
-        return Task(i, advance, (self.chains[i], self.goal, self._stored, self.slice_seconds))
+        return Task(i, advance, (plan, self.chains[i], stop, self._stored, self.slice_seconds))
 
-    def absorb(self, task: Task, outcome: Slice) -> None:
-        self.recorder.record(task.key, outcome.records)
-        self.chains[task.key], self._acceptance[task.key] = outcome.chain, outcome.acceptance
+    def absorb(self, task: Task, outcome: Slice[Any] | Meeting[Any]) -> None:
         self._running.remove(task.key)
+        if isinstance(outcome, Meeting):
+            self.plan, self.meeting_sweeps = outcome.plan, self.meeting_sweeps + outcome.sweeps
+            self.chains = [
+                replace(chain, state=state) for chain, state in zip(self.chains, outcome.states, strict=True)
+            ]
+            self._acceptance.clear()
+            return
+        self.recorder.record(task.key, outcome.records)
+        self.chains[task.key] = outcome.chain
+        if outcome.acceptance:
+            self._acceptance[task.key] = outcome.acceptance
         self._look()
 
+    def _likely_draws(self) -> int:
+        """Under `until`, from how far the last look fell short."""
+        if self.finished or not self.until:
+            return self.goal
+        shortfall = self._latest[1].shortfall(self.until.rhat, self.until.ess) if self._latest else 2
+        likely = shortfall * self._latest[0] if self._latest else shortfall * self.goal
+        return int(np.clip(likely, self.goal, self.cap))
+
     def progress(self) -> Progress:
-        notes = ["warm-up"] if min(chain.iteration for chain in self.chains) < self.warmup else []
-        if self._acceptance:
+        is_warming = min(chain.iteration for chain in self.chains) < self.warmup
+        notes = ["warm-up"] if is_warming else []
+        if self.plan and len(self.plan.strengths) > 1:
+            notes.append(f"{len(self.plan.strengths)} levels")
+        elif self._acceptance:
             notes.append(f"acceptance {np.mean(list(self._acceptance.values())):.0%}")
         if self._latest:
             notes.append(f"R-hat {np.nanmax(self._latest[1].rhat, initial=1):.3f}")
-        total = len(self.chains) * (self.warmup + (self.goal if self.finished else self.cap))
-        return Progress(sum(chain.iteration for chain in self.chains), total, ", ".join(notes))
+        total = len(self.chains) * (self.warmup + self._likely_draws())
+        levels = len(self.plan.strengths) if self.plan else 1
+        return Progress(sum(chain.iteration for chain in self.chains), total, ", ".join(notes), pace=levels)
 
     def state(self) -> dict[str, Any]:
-        return {"chains": self.chains}
+        return {"chains": self.chains, "plan": self.plan, "meeting_sweeps": self.meeting_sweeps}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.chains = state["chains"]
+        self.chains, self.plan, self.meeting_sweeps = state["chains"], state["plan"], state["meeting_sweeps"]
         self._aim(max(chain.iteration for chain in self.chains) - self.warmup)
         self._look()
 
@@ -111,9 +157,10 @@ class ChainJob:
         mixed = int(self.finished and diagnostics.reaches())
         file.attrs.update(
             draws=self.draws,
-            sweeps=sum(chain.sweeps for chain in self.chains),
+            warmup=self.warmup,
+            sweeps=self.meeting_sweeps + sum(chain.sweeps for chain in self.chains),
             warmup_divergences=sum(chain.warmup_divergences for chain in self.chains),
             mixed=mixed,
             converged=mixed,  # unless the step turns out to be unstable
         )
-        return self.recorder.write(file, self.chains, self.draws, diagnostics)
+        return self.recorder.write(file, self.chains, self.plan, self.draws, diagnostics)

@@ -6,11 +6,27 @@ from typing import ClassVar
 from ..analysis.report import Report
 from ..config.faults import Fault
 from ..config.problem.build import Problem
+from ..config.problem.equation import equations_of
+from ..config.problem.functions import parameters_of
 from ..config.specs.experiment import ExperimentSpec
 from ..result import Result
 from .budget import Demand
 from .job import Job
 from .workspace import Records
+
+
+def require_known(spec: ExperimentSpec, what: str) -> None:
+    if names := parameters_of(spec.spde).unknowns.names:
+        flags = " ".join(f"--set spde.parameters.{name}=VALUE" for name in names)
+        cure = f"fix them with {flags}, or estimate them with `bridge` and its default sampler"
+        raise Fault(("spde", "parameters", names[0]), f"has a prior, and {what} cannot take unknowns; {cure}")
+
+
+def check_guiding(spec: ExperimentSpec) -> None:
+    if spec.sampler.guiding == "continuous":
+        require_known(spec, "`guiding: continuous`")
+        if any(equation.held for equation in equations_of(spec.spde)):
+            raise Fault("sampler.guiding", "`continuous` is the paper's guide, which has no held ends; remove this key")
 
 
 class Command(ABC):
@@ -22,10 +38,6 @@ class Command(ABC):
         """Raise a `Fault` if the command cannot run this experiment. Nothing has been built yet."""
         if spec.observation is None:
             raise Fault("observation", f"`{self.name}` needs this section; add it, or use `forward`")
-
-    def needs_slopes(self, spec: ExperimentSpec) -> bool:
-        """Whether the formulas must be differentiated."""
-        return False
 
     @abstractmethod
     def demand(self, spec: ExperimentSpec) -> Demand: ...

@@ -39,6 +39,7 @@ class Progress(NamedTuple):
     done: int
     total: int
     note: str = ""
+    pace: int = 1  # when this changes, so does the time that a unit of `done` takes
 
 
 class Job(Protocol):

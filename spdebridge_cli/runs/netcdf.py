@@ -17,6 +17,8 @@ class Group:
             if isinstance(values, int):  # an axis without labels
                 scale = self._group.create_dataset(axis, (values,), "f4")
                 scale.make_scale(f"This is a netCDF dimension but not a netCDF variable.{values:10}")
+            elif values.dtype.kind == "U":
+                self._group.create_dataset(axis, data=values.tolist(), dtype=h5py.string_dtype()).make_scale(axis)
             else:
                 self._group.create_dataset(axis, data=values).make_scale(axis)
 
@@ -34,6 +36,9 @@ class Group:
 
     def add(self, name: str, axes: str, values: Any) -> None:
         values = np.asarray(values)
+        if values.dtype.kind == "U":
+            self.add_texts(name, axes, values.tolist())
+            return
         variable = self.create(name, axes, values.dtype)
         variable[...] = values.reshape(variable.shape)
 

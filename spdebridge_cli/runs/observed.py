@@ -1,12 +1,17 @@
 """The data in the result file, and where and how they were taken."""
 
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from ..config.problem.build import Problem
 from ..config.readings.layout import Sites
+from ..config.specs.kinds import as_tuple
 from ..config.specs.observation import ObservationSpec
+from ..engine.formulas.expression import Expression, evaluate
+from ..engine.observation import Observation
+from .layout import state_axes
 from .netcdf import Group
 
 
@@ -25,19 +30,31 @@ def _write_sites(group: Group, sites: Sites) -> None:
         group.add_texts("site_field", "site", sites.fields)
 
 
-def write_observed(file: Any, problem: Problem, given: ObservationSpec) -> None:
+def _noise_sds(observation: Observation, given: ObservationSpec) -> Iterator[tuple[float | str, Expression]]:
+    """For each component, as given and as a formula."""
+    for component, entry in enumerate(given.noise_entries[0]):
+        yield as_tuple(given.noise_sd)[entry], observation.unknown_sd[component] if observation.unknown_sd else 0.0
+
+
+def write_observed(file: Any, problem: Problem, given: ObservationSpec, unknowns: Mapping[str, float]) -> None:
+    """A noise that is not known is written with these values of the unknowns."""
     observation, readings, axes = problem.observation, given.readings, observed_axes(problem)
     assert observation is not None
     Group(file, "observed_data", **axes).add("y", "time component", observation.values)
-    sites, modes = (np.arange(count) + 1 for count in observation.rows.shape)
-    group = Group(file, "constant_data", **axes, mode=modes, site=sites)
+    state = state_axes(problem.model.space)
+    group = Group(file, "constant_data", **axes, **state, site=np.arange(len(observation.rows)) + 1)
     if readings.moving:
-        group.add("site_operator", "site mode", observation.rows)
+        group.add("site_operator", " ".join(["site", *state]), observation.rows)
     else:
-        group.add("operator", "component mode", observation.rows[observation.site[0]])
-    group.add("noise_sd", "component", np.ravel(given.noise_sd)[given.noise_entries[0]])
+        group.add("operator", " ".join(["component", *state]), observation.rows[observation.site[0]])
+    sds = [
+        sd if isinstance(sd, float) else float(evaluate(tree, **unknowns))
+        for sd, tree in _noise_sds(observation, given)
+    ]
+    group.add("noise_sd", "component", sds)
     if readings.sd is not None:
-        group.add("value_sd", "time component", np.where(np.isnan(observation.values), np.nan, observation.noise_sd))
+        noise_sd = observation.at(unknowns).noise_sd
+        group.add("value_sd", "time component", np.where(np.isnan(observation.values), np.nan, noise_sd))
     if readings.given_times is not None:
         group.add("value_time", "time component", readings.given_times)
     group.add("value_site", "time component", readings.site + 1)

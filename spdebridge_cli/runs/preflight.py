@@ -1,33 +1,29 @@
 """`spdebridge check`: all that can be said about an experiment without sampling it."""
 
 from collections.abc import Collection
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..analysis import assumptions
-from ..analysis.assumptions import FAILS, HOLDS, Finding
+from ..analysis.assumptions import FAILS, HOLDS, Finding, findings_of
 from ..analysis.stability import step_warning, stiffness
 from ..config.experiment import Experiment
 from ..config.faults import Fault, dotted
-from ..config.problem.model import blow_up_message, build_model, spectra
+from ..config.problem.equation import equations_of
+from ..config.problem.model import blow_up_message, build_model
 from ..config.problem.observation import build_observation, check_exact_observations
 from ..config.problem.resolution import resolution_cautions
 from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.operator import Points
 from ..config.tables.account import Account
-from ..engine.arrays import Floats
-from ..engine.basis import Basis
-from ..engine.guide import no_guide
+from ..engine.guiding.guide import no_guide
 from ..engine.model import Model
 from ..engine.reference import Engine
 from . import budget
 from .command import Command
 from .workers import available_cores
-
-FAR_MODES = 2**20
 
 
 @dataclass
@@ -71,19 +67,12 @@ class Preflight:
         }
 
 
-def _far_wave_numbers(basis: Basis) -> Floats:
-    if len(basis.axes) == 1:
-        return replace(basis.axes[0], modes=FAR_MODES).omega
-    area = basis.axes[0].length * basis.axes[1].length
-    return np.sqrt(4 * np.pi * np.arange(1, FAR_MODES + 1) / area)  # Weyl's law
-
-
 def _pilot(model: Model) -> tuple[bool, str | None]:
     """Whether one throwaway forward path survives, and the warning that it gives rise to."""
     engine = Engine(model, no_guide(model))
     if engine.sweep(np.random.default_rng(0).standard_normal(model.shape)) == -np.inf:
         return False, f"a trial path {blow_up_message(model, engine.path())}"
-    return True, step_warning(stiffness(model, engine.field()[None]))
+    return True, step_warning(*stiffness(model, engine.path()[None]))
 
 
 def _check_room_to_build(spec: ExperimentSpec) -> None:
@@ -113,16 +102,13 @@ def preflight(experiment: Experiment, commands: Collection[Command]) -> Prefligh
     try:
         _check_room_to_build(spec)
         model = build_model(spec)
-        a, q = spectra(spec.spde, _far_wave_numbers(model.basis))
-        findings = [assumptions.trace_class(a, q, model.horizon - model.start)]
-        if spec.observation:
-            observation = build_observation(spec, spec.observation, model)
+        observation = build_observation(spec, spec.observation, model) if spec.observation else None
+        if observation:
             check_exact_observations(model, observation)
-            findings.append(assumptions.guide_rate(model, observation, isinstance(spec.observation.operator, Points)))
     except Fault as fault:
         raise experiment.origins.report([fault]) from None
-    bounded = assumptions.bounded_drift(model)
-    findings += [bounded, assumptions.lipschitz_drift(model), assumptions.whitened_drift(model, q, bounded)]
-    runnable, warning = _pilot(model)
+    point_values = spec.observation is not None and isinstance(spec.observation.operator, Points)
+    findings = findings_of(equations_of(spec.spde), model, observation, point_values)
+    runnable, warning = _pilot(model.typical)
     warnings = experiment.warnings(resolution_cautions(spec, model)) + ([warning] if warning else [])
     return Preflight(findings, _needs(spec, commands, warnings), warnings, runnable, experiment.origins.tables)

@@ -10,10 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.stability import UNSTABLE, stiffness
+from ..analysis.stability import UNSTABLE, stiffness, typical_states
+from ..analysis.unknowns import unknowns_of
 from ..config.experiment import Experiment
 from ..config.problem.build import Problem, Simulated, build_problem
 from ..config.problem.resolution import resolution_cautions
+from ..engine.moments import Moments
+from ..engine.priors import Unknowns
 from ..result import FORMAT_VERSION, Result
 from ..version import __version__
 from . import libraries
@@ -21,7 +24,7 @@ from .archive import pack
 from .command import Command
 from .dates import mark_dates
 from .job import Progress, Task
-from .layout import write_truth
+from .layout import write_priors, write_truth
 from .netcdf import Group, new_file
 from .observed import write_observed
 from .resuming import STATE_VERSION, Saved, identity
@@ -29,7 +32,12 @@ from .stopping import Stop
 from .workers import Workers, perform
 from .workspace import Records, Workspace, move_into_place
 
-_SIMULATED = {"truth": "truth/modes", "values": "observed_data/y"}  # records, and their places in a result
+
+def _medians(file: Any, unknowns: Unknowns) -> dict[str, float]:
+    """Of the posterior, if the file has one, and otherwise of the prior."""
+    if "posterior" not in file or not file.attrs["draws"]:
+        return unknowns.typical
+    return unknowns.by_symbol(np.array([np.median(file["posterior"][name]) for name in unknowns.names]))
 
 
 class Run:
@@ -56,14 +64,25 @@ class Run:
         """Data are simulated once, and then kept: under other libraries they could come out differently."""
         spec, records = self.experiment.spec, self.records
         if result and "truth/modes" in result:
-            for name, place in _SIMULATED.items():
-                records.append(name, result[place])
-        kept = Simulated(records.read("truth"), records.read("values")) if records.count("truth") else None
-        problem = build_problem(spec, self.command.needs_slopes(spec), kept)
-        if problem.observation and problem.truth is not None and not kept:
-            records.append("truth", problem.truth)
-            records.append("values", problem.observation.values)
+            path, unknowns = result["truth/modes"], [unknown.truth for unknown in unknowns_of(result)]
+            self._keep(Simulated(path.reshape(len(path), -1), np.array(unknowns), result["observed_data/y"]))
+        is_kept = records.count("true_path") > 0
+        kept = Simulated._make(records.read(f"true_{name}") for name in Simulated._fields) if is_kept else None
+        problem = build_problem(spec, kept)
+        if problem.truth and not is_kept:
+            self._keep(problem.truth)
         return problem
+
+    def _keep(self, truth: Simulated) -> None:
+        for name, rows in truth._asdict().items():
+            self.records.append(f"true_{name}", rows)
+
+    def _write_stiffness(self, file: Any, field: Moments, unknowns: dict[str, float]) -> None:
+        model = self.problem.model.at(unknowns)
+        rate, steps = stiffness(model, typical_states(model, field.mean, np.sqrt(field.variance)))
+        file.attrs.update(stiffness=rate, **{"steps_needed": steps} if steps else {})
+        if rate > UNSTABLE and "converged" in file.attrs:
+            file.attrs["converged"] = 0
 
     def state(self) -> dict[str, Any]:
         return {
@@ -112,15 +131,15 @@ class Run:
                 backend=self.backend,
                 warnings=json.dumps(self.warnings),
             )
-            field = self.job.write(file)
-            one_sd_out = field.mean + np.multiply.outer([-1, 1], np.sqrt(field.variance))
-            file.attrs["stiffness"] = stiffness(self.problem.model, one_sd_out)
-            if file.attrs["stiffness"] > UNSTABLE and "converged" in file.attrs:
-                file.attrs["converged"] = 0
+            field, model = self.job.write(file), self.problem.model
+            unknowns = _medians(file, model.unknowns)
+            self._write_stiffness(file, field, unknowns)
             if observation := self.experiment.spec.observation:
-                write_observed(file, self.problem, observation)
-            if self.problem.truth is not None:
-                write_truth(file, self.problem.model, self.problem.truth)
+                write_observed(file, self.problem, observation, unknowns)
+            if truth := self.problem.truth:
+                write_truth(file, model, truth.path, truth.unknowns)
+            if model.unknowns:
+                write_priors(file, model, self.experiment.spec.spde.parameters)
             mark_dates(file, self.experiment.spec.grid.clock)
             if self.job.finished:
                 state = np.frombuffer(pack(self.state()), dtype=np.uint8)

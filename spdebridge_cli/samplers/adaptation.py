@@ -33,14 +33,18 @@ class StepTuner:
         return min(self.largest, math.exp(self.log_average)) if self.updates else self.step
 
 
-def draws_per_sample(starts: Floats, ends: Floats, chances: Floats, everything: Floats) -> float:
+def draws_per_sample(starts: Floats, ends: Floats, chances: Floats, everything: Floats, apart: int) -> float:
     """The autocorrelation time that proposals from `starts` to `ends`, (proposals, values), would give.
 
     Each value, and its distance from the mean, counts as an AR(1) series whose correlation follows from the expected
     squared jump, against the spread of `everything`. A mean of fourth powers lets the slow series decide.
+    The last `apart` values are not of the field, and have scales of their own.
     """
     centre, spread = everything.mean(axis=0), everything.std(axis=0)
-    free = spread > 1e-9 * np.abs(everything).max(axis=0, initial=spread[:-1].max(initial=0))
+    size = np.abs(everything).max(axis=0)
+    size[:-apart] = size[:-apart].clip(spread[:-apart].max())
+    free = spread > 1e-9 * size
+    free[-1] &= spread[-1] > 1e-6  # the log weight under an exact guide is round-off
     if not free.any():
         return 1.0
 

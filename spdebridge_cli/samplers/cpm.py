@@ -1,15 +1,20 @@
 """The paper's Algorithm 2: a correlated pseudo-marginal chain on y = L X_T."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..engine.arrays import Floats
-from ..engine.guide import GuideFamily, no_guide
+from ..engine.guiding.guide import Anchor, GuideFamily, no_guide
+from ..engine.guiding.linearisation import curved_terms, fit_line
 from ..engine.noise import draw_seeds
+from ..engine.reference import Engine
 from .adaptation import StepTuner
-from .chain import Draw, Info, chance
+from .chain import chance
+from .guiding import ADVANTAGE, PATHS, Choice, candidates
+from .plan import Draw, Info, Meeting, Method, Plan
 from .target import Target, first_path
 
 ALONE, TOGETHER = 0.44, 0.25  # acceptance rates of a move in one part, and in all
@@ -28,21 +33,26 @@ class CpmState:
         return {"beta": self.beta, "rho": self.rho}
 
 
-class Cpm:
-    def __init__(
-        self,
-        target: Target,
-        warmup: int,
-        beta: float | tuple[float, ...] | None = None,
-        rho: float | None = None,
-        particles: int = 1,
-    ) -> None:
+class Settings(NamedTuple):
+    beta: float | tuple[float, ...] | None = None
+    rho: float | None = None
+    particles: int = 1
+
+
+def _family(target: Target, anchor: Anchor) -> tuple[GuideFamily, Engine]:
+    assert target.observation is not None
+    anywhere = replace(target.observation, values=np.zeros_like(target.observation.values))
+    guides = GuideFamily(target.model, anywhere, anchor, continuous=target.guiding == "continuous", free=True)
+    return guides, target.engine(guides.at(anywhere.values[0]))
+
+
+class _Kernel:
+    def __init__(self, target: Target, plan: Plan, settings: Settings) -> None:
         assert target.observation is not None
-        self.target, self.observation = target, target.observation
-        self.warmup, self.beta, self.rho, self.particles = warmup, beta, rho, particles
-        self.k = len(self.observation.rows)
-        self.guides = GuideFamily(target.model, self.observation, target.guiding, np.eye(self.k)[None])
-        self.engine = target.engine(self.guides.at(np.zeros(self.k)))
+        self.target, self.observation, self.warmup = target, target.observation, plan.warmup
+        self.beta, self.rho, self.particles = settings
+        self.k = self.observation.values.shape[1]
+        self.guides, self.engine = _family(target, plan.choice.anchor)
 
     def _estimate(self, y: Floats, w: list[Floats], rng: np.random.Generator) -> tuple[float, Draw]:
         """The log of an unbiased estimate of y's density, and one particle drawn by its weight."""
@@ -58,7 +68,7 @@ class Cpm:
         log_mean = log_total - math.log(len(w))
         return guide.log_g0 + log_mean, Draw(path, None, y, log_mean)
 
-    def start(self, rng: np.random.Generator) -> tuple[CpmState, Info]:
+    def enter(self, state: CpmState | None, rng: np.random.Generator) -> tuple[CpmState, Info]:
         model = self.target.model
         forward = self.target.engine(no_guide(model))
         first_path(forward, rng)
@@ -66,7 +76,8 @@ class Cpm:
         self.engine.retarget(self.guides.at(y))
         w = [first_path(self.engine, rng)[0] for _ in range(self.particles)]
         log_density, draw = self._estimate(y, w, rng)
-        reach = np.linalg.norm(self.observation.rows * model.step.s, axis=1) * math.sqrt(model.steps) / 4
+        sd = np.hypot(model.start_sd, model.step.s * math.sqrt(model.steps))
+        reach = np.linalg.norm(self.observation.rows[self.observation.site[0]] * sd, axis=1) / 4
         beta, rho = reach if self.beta is None else np.full(self.k, self.beta), self.rho or 0.1
         tuners = [*(StepTuner(float(b), ALONE) for b in reach), StepTuner(rho, ALONE, 1), StepTuner(0.7, TOGETHER, 10)]
         return CpmState(y, w, log_density, beta, rho, tuners), Info(draw, 1 + 2 * self.particles)
@@ -103,3 +114,41 @@ class Cpm:
         if iteration + 1 == self.warmup:
             self._combine(state, state.tuners[-1].settled)
         return info
+
+
+def _spread(target: Target, anchor: Anchor, ends: Floats, rng: np.random.Generator) -> float:
+    """The sd of the log of the density's estimate, from two guided paths to each of some values of y."""
+    (guides, engine), gaps = _family(target, anchor), []
+    for y in ends:
+        engine.retarget(guides.at(y))
+        first, second = (engine.sweep(engine.normals(seeds)) for seeds in draw_seeds(rng, 2))
+        gaps += [first - second] if min(first, second) > -math.inf else []
+    return math.sqrt(np.mean(np.square(gaps)) / 2) if 4 * len(gaps) >= len(ends) else math.inf
+
+
+class Cpm(Method[CpmState]):
+    def __init__(self, target: Target, warmup: int, settings: Settings) -> None:
+        super().__init__(target, warmup)
+        self.settings = settings
+
+    def _choose(self, rng: np.random.Generator) -> Choice:
+        """The guide must serve every likely y, so the line is fitted to forward paths."""
+        target, kinds = self.target, candidates(self.target)
+        assert target.observation is not None
+        if "linearised" not in kinds:
+            return Choice(Anchor())
+        if not curved_terms(target.model.drift):
+            return Choice(Anchor({}), {"linearised": 0.0})
+        forward = target.engine(no_guide(target.model))
+        paths = np.array([(first_path(forward, rng), forward.path())[1] for _ in range(PATHS)])
+        anchors = {"discrete": Anchor(), "linearised": Anchor(fit_line(target.model.drift, paths))}
+        spreads = {kind: _spread(target, anchors[kind], target.observation.of(paths)[:, 0], rng) for kind in kinds}
+        wins = spreads["linearised"] < ADVANTAGE * spreads.get("discrete", math.inf) or "discrete" not in kinds
+        return Choice(anchors["linearised" if wins else "discrete"], spreads, PATHS * (1 + 2 * len(kinds)))
+
+    def meet(self, plan: Plan | None, states: list[CpmState | None], rng: np.random.Generator) -> Meeting[CpmState]:
+        choice = self._choose(rng)
+        return Meeting(Plan(choice, self.warmup), states, choice.sweeps)
+
+    def _kernel(self, plan: Plan) -> _Kernel:
+        return _Kernel(self.target, plan, self.settings)

@@ -1,17 +1,34 @@
 """Independent paths, forward or guided, in numbered batches that each have their own random stream."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from ..engine.arrays import Floats, Indices, Seeds
+from ..engine.guiding.guide import Anchor
 from ..engine.model import Model
-from ..engine.noise import BATCH, draw_seeds, stream
-from ..engine.reference import Ensemble, Readout
+from ..engine.moments import Moments
+from ..engine.noise import BATCH, MEETING, draw_seeds, stream
+from ..engine.readout import Readout
+from ..engine.reference import Engine
+from .guiding import Choice, choose_guide
 from .target import Target
+
+
+class Batch(NamedTuple):
+    log_weight: Floats  # (paths,); -inf for one that failed
+    readings: Floats  # (paths, times, k)
+    unknowns: Floats  # (paths, P), from their priors
+    moments: Moments
+
+    def after(self, seen: int) -> "Batch":
+        return Batch(self.log_weight[seen:], self.readings[seen:], self.unknowns[seen:], self.moments)
 
 
 def batch_size(model: Model) -> int:
     """Enough work to outweigh a task's overhead. It depends on the grid alone, never on the workers."""
-    return int(np.clip(4e7 // (model.steps * model.basis.points), 8, 8192))
+    return int(np.clip(4e7 // (model.steps * model.space.points), 8, 1024 if model.unknowns else 8192))
 
 
 def window(rows: Floats, steps: Indices, centre: Floats | float = np.nan, tolerance: float = np.inf) -> Readout:
@@ -23,25 +40,60 @@ def window(rows: Floats, steps: Indices, centre: Floats | float = np.nan, tolera
 
 def no_window(model: Model) -> Readout:
     """Read nothing, and keep every path."""
-    return window(np.zeros((0, model.basis.modes)), np.zeros(0, dtype=np.int64))
+    return window(np.zeros((0, model.space.size)), np.zeros(0, dtype=np.int64))
 
 
 class Paths:
     def __init__(self, target: Target, readout: Readout, seed: int, family: int) -> None:
-        self.readout, self.seed, self.family = readout, seed, family
-        guide = target.guide()
-        self.engine, self.log_g0, self.size = target.engine(guide), guide.log_g0, batch_size(target.model)
-        self._latest: tuple[int, Seeds] | None = None
+        self.target, self.readout, self.seed, self.family = target, readout, seed, family
+        self.size = batch_size(target.model)
+        self._engine: Engine | None = None
+        self._latest: tuple[int, Seeds, Floats] | None = None
 
-    def _seeds(self, batch: int) -> Seeds:
+    def choose(self) -> Choice:
+        if self.target.observation is None:
+            return Choice(Anchor.plain(self.target.model))
+        return choose_guide(self.target, Anchor(), stream(self.seed, MEETING, BATCH, self.family, 0))[0]
+
+    def engine(self, choice: Choice) -> Engine:
+        """A run makes only one choice."""
+        self._engine = self._engine or self.target.engine(self.target.guide(choice.anchor))
+        return self._engine
+
+    def _randomness(self, batch: int) -> tuple[Seeds, Floats]:
+        """For each path, the seeds of its innovations and its free unknowns."""
         if self._latest is None or self._latest[0] != batch:
-            self._latest = batch, draw_seeds(stream(self.seed, BATCH, self.family, batch), self.size)
-        return self._latest[1]
+            rng = stream(self.seed, BATCH, self.family, batch)
+            self._latest = batch, draw_seeds(rng, self.size), self.target.model.unknowns.draw(rng, self.size)
+        return self._latest[1:]
 
-    def batch(self, batch: int, count: int) -> Ensemble:
-        return self.engine.ensemble(self._seeds(batch)[:count], self.readout)
+    def _sweep(self, engine: Engine, draw: int) -> float:
+        seeds, z = (values[draw % self.size] for values in self._randomness(draw // self.size))
+        position = engine.normals(seeds)
+        engine.whitened(position)[:] = z
+        return engine.sweep(position)
 
-    def path(self, draw: int) -> Floats:
+    @np.errstate(all="ignore")
+    def _one_by_one(self, engine: Engine, batch: int, count: int) -> Batch:
+        """Forward paths, each with its own unknowns."""
+        model, log_weight = self.target.model, np.zeros(count)
+        readings, moments = (
+            np.empty((count, *self.readout.low.shape)),
+            Moments.empty(model.steps + 1, model.space.points),
+        )
+        for i in range(count):
+            log_weight[i] = 0 if self._sweep(engine, batch * self.size + i) > -math.inf else -math.inf
+            readings[i] = self.readout.of(engine.path())
+            moments.add(log_weight[i], engine.field())
+        return Batch(log_weight, readings, model.unknowns.values(self._randomness(batch)[1])[:count], moments)
+
+    def batch(self, choice: Choice, batch: int, count: int) -> Batch:
+        if self.target.model.unknowns:
+            return self._one_by_one(self.engine(choice), batch, count)
+        log_weight, readings, moments = self.engine(choice).ensemble(self._randomness(batch)[0][:count], self.readout)
+        return Batch(log_weight, readings, np.zeros((count, 0)), moments)
+
+    def path(self, choice: Choice, draw: int) -> Floats:
         """One path again, from its seeds. This is why whole paths need not be kept while a run lasts."""
-        self.engine.sweep(self.engine.normals(self._seeds(draw // self.size)[draw % self.size]))
-        return self.engine.path()
+        self._sweep(self.engine(choice), draw)
+        return self.engine(choice).path()

@@ -6,10 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..engine.arrays import Floats
+from ..engine.guiding.guide import Anchor
 from ..engine.noise import draw_seeds
 from .adaptation import StepTuner
-from .chain import Draw, Info, chance
+from .chain import chance
+from .guiding import choose_guide
+from .plan import Info, Meeting, Method, Plan
 from .target import Target, first_path
+from .trajectory import draw_of
 
 ACCEPTANCE = 0.25
 
@@ -21,23 +25,20 @@ class PcnState:
     beta: float
     tuner: StepTuner
 
-    def tuning(self) -> dict[str, float]:
+    def tuning(self) -> dict[str, float | Floats]:
         return {"beta": self.beta}
 
 
-class Pcn:
-    def __init__(self, target: Target, warmup: int, beta: float | None = None) -> None:
-        self.target, self.warmup, self.beta = target, warmup, beta
-        self.engine = target.engine(target.guide())
+class _Kernel:
+    def __init__(self, target: Target, plan: Plan, beta: float | None) -> None:
+        self.target, self.warmup, self.beta = target, plan.warmup, beta
+        self.engine = target.engine(target.guide(plan.choice.anchor))
 
-    def _draw(self, log_weight: float) -> Draw:
-        field = self.engine.field()
-        return Draw(self.engine.path(), field, self.target.probe(field), log_weight)
-
-    def start(self, rng: np.random.Generator) -> tuple[PcnState, Info]:
+    def enter(self, state: PcnState | None, rng: np.random.Generator) -> tuple[PcnState, Info]:
         w, log_weight = first_path(self.engine, rng)
         beta = self.beta or 0.1
-        return PcnState(w, log_weight, beta, StepTuner(beta, ACCEPTANCE, largest=1)), Info(self._draw(log_weight), 1)
+        state = PcnState(w, log_weight, beta, StepTuner(beta, ACCEPTANCE, largest=1))
+        return state, Info(draw_of(self.target, self.engine, log_weight), 1)
 
     def step(self, state: PcnState, rng: np.random.Generator, iteration: int) -> Info:
         w = self.engine.perturb(state.w, state.beta, draw_seeds(rng))
@@ -49,4 +50,17 @@ class Pcn:
         if rng.random() >= alpha:
             return Info(None, 1, diverged=log_weight == -math.inf)
         state.w, state.log_weight = w, log_weight
-        return Info(self._draw(log_weight), 1)
+        return Info(draw_of(self.target, self.engine, log_weight), 1)
+
+
+class Pcn(Method[PcnState]):
+    def __init__(self, target: Target, warmup: int, beta: float | None = None) -> None:
+        super().__init__(target, warmup)
+        self.beta = beta
+
+    def meet(self, plan: Plan | None, states: list[PcnState | None], rng: np.random.Generator) -> Meeting[PcnState]:
+        choice, _ = choose_guide(self.target, Anchor(), rng)
+        return Meeting(Plan(choice, self.warmup), states, choice.sweeps)
+
+    def _kernel(self, plan: Plan) -> _Kernel:
+        return _Kernel(self.target, plan, self.beta)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..engine.arrays import Floats, Indices
 from ..engine.backends import engine_class
-from ..engine.guide import Guide, build_guide, no_guide
+from ..engine.guiding.guide import Anchor, Guide, build_guide, no_guide
 from ..engine.model import Model
 from ..engine.noise import draw_seeds
 from ..engine.observation import Observation
@@ -22,6 +22,14 @@ class NoStart(Exception):
     """Every attempt at a first path blew up. The argument is the last of them."""
 
 
+@dataclass
+class Place:
+    """A state of a chain, in a form that does not depend on the guide."""
+
+    path: Floats
+    z: Floats
+
+
 @dataclass(frozen=True)
 class Target:
     model: Model
@@ -29,8 +37,10 @@ class Target:
     guiding: str = "discrete"
     backend: str = "numba"
 
-    def guide(self) -> Guide:
-        return build_guide(self.model, self.observation, self.guiding) if self.observation else no_guide(self.model)
+    def guide(self, anchor: Anchor | None = None) -> Guide:
+        if self.observation is None:
+            return no_guide(self.model, anchor)
+        return build_guide(self.model, self.observation, anchor, continuous=self.guiding == "continuous")
 
     def engine(self, guide: Guide) -> Engine:
         return engine_class(self.backend)(self.model, guide)
@@ -41,20 +51,31 @@ class Target:
 
     @cached_property
     def probe_points(self) -> Indices:
+        """Among the points of all fields."""
         shape = self.model.basis.shape
         counts = [min(size, round(PROBE_POINTS ** (1 / len(shape)))) for size in shape]
         along = [(2 * np.arange(count) + 1) * size // (2 * count) for count, size in zip(counts, shape, strict=True)]
-        return np.asarray(np.ravel_multi_index(np.ix_(*along), shape)).ravel()
+        fields = len(self.model.space.fields)
+        return np.asarray(np.ravel_multi_index(np.ix_(np.arange(fields), *along), (fields, *shape))).ravel()
 
-    def probe(self, field: Floats) -> Floats:  # (times, probes)
-        """The values of a field that are kept for every draw, and monitored for convergence."""
-        return field[self.probe_steps[:, None], self.probe_points]
+    def snapshots(self, path: Floats) -> Floats:  # (times, fields * M)
+        """The fields at the times when convergence is judged."""
+        return self.model.space.synthesise(path[self.probe_steps])
 
 
 def first_path(engine: Engine, rng: np.random.Generator) -> tuple[Floats, float]:
-    """Innovations from their prior, and their finite log weight. The engine is left with the sweep recorded."""
+    """A position from its reference law, and its finite log weight. The engine is left with the sweep recorded."""
     for _ in range(ATTEMPTS):
         w = engine.normals(draw_seeds(rng))
         if (log_weight := engine.sweep(w, record=True)) > -math.inf:
             return w, log_weight
     raise NoStart(engine.path())
+
+
+def position_at(engine: Engine, place: Place | None, rng: np.random.Generator) -> Floats:
+    """The position of a place; or a new one, if round-off under unstable dynamics makes its path fail."""
+    if place is not None:
+        position = engine.position_of(place.path, place.z, engine.normals(draw_seeds(rng)))
+        if engine.sweep(position, record=True) > -math.inf:
+            return position
+    return first_path(engine, rng)[0]

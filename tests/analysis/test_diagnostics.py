@@ -85,7 +85,12 @@ def test_no_drift_and_an_exact_sensor_on_a_probe_converge():
 
 def test_the_verdict_says_what_is_wrong():
     frozen = {"method": "pcn", "beta": 1, "warmup": 3000, "draws": 10}
-    assert "never moved" in summary(sample("bridge", spde__noise__sigma=0.02, sampler__bridge=frozen))["verdict"]
+    assert (
+        "never moved"
+        in summary(sample("bridge", spde__noise__sigma=0.02, sampler={"guiding": "discrete", "bridge": frozen}))[
+            "verdict"
+        ]
+    )
     assert "single chain" in summary(sample("bridge", sampler__chains=1))["verdict"]
     slow = summary(sample("bridge", sampler__bridge={"method": "pcn", "beta": 0.01, "draws": 200}))
     assert not slow["converged"]

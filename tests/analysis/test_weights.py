@@ -47,7 +47,7 @@ def test_weights_with_two_values_have_a_light_tail():
 
 def test_a_reaction_that_few_paths_feel_gives_reliable_weights():
     result = sample("guide", spde__reaction="where(u > 1.4, -0.3, 0)")
-    assert np.mean(result["sample_stats/log_weight"] == 0) > 0.9
+    assert np.mean(np.abs(result["sample_stats/log_weight"]) < 1e-12) > 0.9
     assert summary(result)["reliable"]
 
 

@@ -1,13 +1,16 @@
 import math
+import pickle
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spdebridge_cli.config.formulas.derivative import slope
-from spdebridge_cli.config.formulas.parser import FormulaError, parse
-from spdebridge_cli.engine.expression import FUNCTIONS, evaluate
+from spdebridge_cli.config.formulas.parser import parse
+from spdebridge_cli.config.formulas.spelling import FormulaError
+from spdebridge_cli.engine.formulas.derivative import slope
+from spdebridge_cli.engine.formulas.expression import evaluate
+from spdebridge_cli.engine.formulas.operations import FUNCTIONS
 
 PARAMETERS = {"lambda": 2.0, "gamma": 3.0, "beta": 5.0, "E": 7.0, "η": 11.0}
 
@@ -22,6 +25,10 @@ PARAMETERS = {"lambda": 2.0, "gamma": 3.0, "beta": 5.0, "E": 7.0, "η": 11.0}
         ("u³ − 2×u⁻¹", 7),
         ("lambda * gamma + beta * E + η", 52),
         ("1_000 + 010 + 1e-1 + .5", 1010.6),
+        ("e⁻ᵘ + 2ᵘ⁺¹", math.exp(-2) + 8),
+        ("u⁽¹⁺²⁾ * log₂(𝑢)", 8),
+        ("（u＋１）", 3),
+        ("0.1 + 0.2 <= 0.3 and floor(0.3 / 0.1) == 3 and not sin(pi) > 0", 1),
         ("2 * π - ln(e)", 2 * math.pi - 1),
         ("1 < u <= 2 and not u == 3", 1),
         ("u > 3 or u != 2", 0),
@@ -52,6 +59,13 @@ def test_meaning(text, value):
         ("u+" * 400 + "u", "limit of 2000"),
         ("(0 < " * 25 + "u" + " < 1)" * 25, "limit on a formula's size"),
         ("__import__('os').system('true')", "unknown function"),
+        ("e⁻²ᵘ", "operator is missing"),
+        ("1½ * u", "no safe plain form"),
+        ("2₁ * u", "no safe plain form"),
+        ("u₋₁", "no safe plain form"),
+        ("2① + u", "no safe plain form"),
+        ("u_xx", "second derivatives"),
+        ("normal(0, 1) * u", "a prior stands alone"),
         ("u.real", "found '.'"),
     ],
 )
@@ -100,5 +114,18 @@ def test_slopes_match_finite_differences(text):
             np.diff([evaluate(expression, u=u + d, x=0.4) for d in (-h, h)], axis=0)[0] / (2 * h) for h in (1e-5, 1e-6)
         )
         exact = evaluate(slope(expression), u=u, x=0.4)
-        smooth = (np.abs(coarse - fine) < 1e-6) & (np.abs(evaluate(expression, u=u, x=0.4)) < 1e3) & np.isfinite(exact)
+        smooth = (np.abs(coarse - fine) < 1e-6) & (np.abs(evaluate(expression, u=u, x=0.4)) < 1e3)
     np.testing.assert_allclose(exact[smooth], fine[smooth], rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "term", ["sqrt(max(u, 0))", "sqrt(u * (u > 0))", "sqrt(u + abs(u))", "max(u, 0)^0.3 * u", "asin(min(1, 3 + u))"]
+)
+def test_a_term_that_is_flat_does_not_spoil_the_slope_of_the_rest(term):
+    u = np.array([-0.5, -1.5])
+    np.testing.assert_allclose(evaluate(slope(parse(f"u - u^3 + 0.1 * {term}", ["u"])), u=u), 1 - 3 * u**2)
+
+
+def test_a_formula_as_long_as_allowed_can_be_differentiated_and_sent_to_a_worker():
+    expression = parse("+".join(["u*u"] * 124), ["u"])
+    assert evaluate(pickle.loads(pickle.dumps(slope(expression))), u=0.5) == 124

@@ -42,7 +42,7 @@ def built(profile, **overrides):
 def test_a_profile_wraps_on_a_ring(layout, origin):
     x = LAYOUTS[layout]
     model, cautions = built({"x": origin + x, "u": wave(x)}, spde__domain__origin=origin)
-    np.testing.assert_allclose(model.initial, WAVE, atol=1e-12)
+    np.testing.assert_allclose(model.x0, WAVE, atol=1e-12)
     assert cautions == []
 
 
@@ -52,20 +52,20 @@ def test_a_profile_wraps_along_both_axes_of_a_rectangle(layout):
     plate = {"spde__domain__length": [1, 4], "spde__domain__origin": [3, -1], "grid__modes": [3, 3]}
     model, cautions = built({"x": 3 + x, "y": 4 * y - 1, "u": wave(x) * (2 + wave(y))}, **plate)
     exact = np.outer(WAVE, 2 * (WAVE + np.array([2, 0, 0])))
-    np.testing.assert_allclose(model.initial, exact.ravel()[model.basis.order], atol=1e-12)
+    np.testing.assert_allclose(model.x0, exact.ravel()[model.basis.order], atol=1e-12)
     assert cautions == []
 
 
 @pytest.mark.parametrize("x", [[0, 1.57, 3.14, 4.71], [0, 1.57, 3.14, 4.71, 6.28], [0, 1.6, 3.1, 4.7, 6.3]])
 def test_positions_may_be_rounded(x):
     model, cautions = built({"x": x, "u": [0, 1, 0, -1, 0][: len(x)]}, spde__domain__length="2 * pi")
-    assert model.initial[0] == pytest.approx(0, abs=0.03)
+    assert model.x0[0] == pytest.approx(0, abs=0.03)
     assert cautions == []
 
 
 def test_ends_that_disagree_are_kept_and_reported():
     model, (caution,) = built({"x": [0, 0.5, 1], "u": [0, 0.5, 1]})
-    np.testing.assert_allclose(model.initial, [0.5, 0, -np.sqrt(0.5) / np.pi], atol=1e-12)
+    np.testing.assert_allclose(model.x0, [0.5, 0, -np.sqrt(0.5) / np.pi], atol=1e-12)
     assert "x = 0 and x = 1 are one place" in caution
 
     x, y = np.meshgrid([0, 0.5], [0, 0.5, 1])
@@ -76,6 +76,6 @@ def test_ends_that_disagree_are_kept_and_reported():
 def test_between_walls_a_profile_does_not_wrap_and_must_span_the_shifted_domain():
     rod = {"spde__domain": {"origin": 10, "length": 1, "boundary": "neumann"}}
     model, cautions = built({"x": [10, 10.5], "u": [0, 1]}, **rod)
-    assert (model.initial[0], cautions) == (pytest.approx(0.75), [])
+    assert (model.x0[0], cautions) == (pytest.approx(0.75), [])
     with pytest.raises(Fault, match=r"must span the domain \[10, 11\]"):
         built({"x": [0, 0.5, 1], "u": [0, 1, 2]}, **rod)

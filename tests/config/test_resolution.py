@@ -156,7 +156,7 @@ def test_a_small_box_has_its_mass_as_a_state_and_as_a_weight(w):
     observation = {"operator": {"kind": "averages", "weights": [text]}, "noise_sd": 1, "values": [0]}
     problem = problem_of(PLATE, grid__modes=[4, 4], spde__initial=text, observation=observation)
     (row,) = problem.observation.rows
-    assert (problem.model.initial[0], row[0]) == pytest.approx((1, 1), abs=1e-10)
+    assert (problem.model.x0[0], row[0]) == pytest.approx((1, 1), abs=1e-10)
     # By symmetry it sees only the even modes; round-off in the others must not count as a sight of them.
     assert np.count_nonzero(row) == 4
 

@@ -40,7 +40,7 @@ def test_projections_are_accurate_on_a_coarse_grid(text):
         quad(lambda x, j=j: f(x) * np.sin(j * np.pi * x / 2), 0, 2, points=[0.777], epsabs=1e-13)[0]
         for j in range(1, 5)
     ]
-    np.testing.assert_allclose(problem_of(spde__initial=text, grid__points=4).model.initial, exact, atol=1e-10)
+    np.testing.assert_allclose(problem_of(spde__initial=text, grid__points=4).model.x0, exact, atol=1e-10)
 
 
 def test_a_box_on_a_rectangle_is_the_same_as_a_window_and_as_a_weight():

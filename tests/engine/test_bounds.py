@@ -3,9 +3,10 @@ import pytest
 
 from spdebridge_cli.config.formulas.parser import parse
 from spdebridge_cli.engine.basis import Axis, Basis
-from spdebridge_cli.engine.bounds import RULES, Bounds, bounds, tabulated
-from spdebridge_cli.engine.expression import FUNCTIONS, evaluate
-from spdebridge_cli.engine.projection import project
+from spdebridge_cli.engine.formulas.expression import evaluate
+from spdebridge_cli.engine.formulas.operations import FUNCTIONS
+from spdebridge_cli.engine.integrals.bounds import RULES, Bounds, bounds, tabulated
+from spdebridge_cli.engine.integrals.projection import project
 
 FORMULAS = [
     *(f"{name}(x)" for name in FUNCTIONS),

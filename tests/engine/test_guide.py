@@ -3,30 +3,32 @@ import pytest
 from exact import cosine_model, cosines_at, kalman_smoother
 from support import problem_of
 
-from spdebridge_cli.engine.guide import build_guide
+from spdebridge_cli.engine.guiding.guide import Anchor, build_guide
 from spdebridge_cli.engine.reference import Engine
 
 nan = np.nan
 DATA = {1: np.array([0.4, nan, 0.1]), 5: np.full(3, nan), 7: np.array([0.2, 0.9, -0.3]), 10: np.array([nan, 0.5, 0.6])}
 
 
+@pytest.mark.parametrize("gain", ["0", "0.7", "0.9 * cos(2 * x)"])
 @pytest.mark.parametrize("kind", ["projection", "points"])
 @pytest.mark.parametrize("noise_sd", [[0, 0, 0], [0.1, 0, 0.3], [0.2, 0.2, 0.2]])
-def test_without_drift_the_guided_path_is_the_gaussian_bridge(kind, noise_sd):
+def test_with_an_affine_drift_the_guided_path_is_the_gaussian_bridge(kind, noise_sd, gain):
     """The path is affine in w, so unit innovations give its covariance without any sampling."""
     operator = {"kind": kind, "modes": [3, 1, 4]} if kind == "projection" else {"kind": kind, "at": [0.2, 0.9, 1.7]}
     values = [[None if np.isnan(v) else v for v in row] for row in DATA.values()]
     problem = problem_of(
         spde__domain__boundary="neumann",
-        spde__reaction=0,
+        spde__reaction=0 if gain == "0" else f"{gain} * u + 0.5",
         spde__initial={"modes": [0.3, -0.2]},
         observation={"operator": operator, "times": [n / 12 for n in DATA], "noise_sd": noise_sd, "values": values},
     )
     L = np.eye(4)[[2, 0, 3]] if kind == "projection" else cosines_at(2, 4, operator["at"])
-    linear = cosine_model(2, 4, 9, 1 / 12, 0.1, 0.6, np.zeros_like, 0)
+    linear = cosine_model(2, 4, 9, 1 / 12, 0.1, 0.6, lambda x: eval(gain, {"x": x, "cos": np.cos}), 0.5 * (gain != "0"))
     log_evidence, mean, sd = kalman_smoother(*linear, np.array([0.3, -0.2, 0, 0]), 12, L, np.array(noise_sd), DATA)
-    engine = Engine(problem.model, build_guide(problem.model, problem.observation))
-    assert not engine.sweep_batch(np.eye(49, 48, -1).reshape(49, 12, 4)).any()
+    engine = Engine(problem.model, build_guide(problem.model, problem.observation, Anchor(None if gain == "0" else {})))
+    assert engine.guide.diagonal == (kind == "projection" and "x" not in gain)
+    assert np.abs(engine.sweep_batch(np.eye(49, 48, -1).reshape(49, 12, 4))).max() < 1e-12
     centre, *moved = engine.path()
     assert engine.guide.log_g0 == pytest.approx(log_evidence, abs=1e-10)
     np.testing.assert_allclose(centre, mean, atol=1e-11)
@@ -37,14 +39,14 @@ def test_without_drift_the_guided_path_is_the_gaussian_bridge(kind, noise_sd):
 @pytest.mark.parametrize("centring", [0, 0.5])
 def test_an_exact_observation_is_hit_to_round_off(operator, centring):
     problem = problem_of(observation__operator=operator)
-    engine = Engine(problem.model, build_guide(problem.model, problem.observation)).centred(centring)
+    engine = Engine(problem.model, build_guide(problem.model, problem.observation)).varied(centring)
     engine.sweep_batch(np.random.default_rng(0).standard_normal((50, 12, 4)))
     assert np.abs(problem.observation.of(engine.path()) - [0.6, -0.2]).max() < 1e-14
 
 
 def guided(guiding, steps, finest):
     problem = problem_of(grid__steps=steps)
-    engine = Engine(problem.model, build_guide(problem.model, problem.observation, guiding))
+    engine = Engine(problem.model, build_guide(problem.model, problem.observation, continuous=guiding == "continuous"))
     log_weight = engine.sweep_batch(finest.reshape(len(finest), steps, -1, 4).sum(axis=2) * np.sqrt(steps / 4096))
     return log_weight + engine.guide.log_g0, engine.path()
 

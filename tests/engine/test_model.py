@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from support import LIMIT, problem_of, sample
 
-from spdebridge_cli.engine.guide import no_guide
+from spdebridge_cli.engine.formulas.expression import evaluate
+from spdebridge_cli.engine.guiding.guide import no_guide
 from spdebridge_cli.engine.reference import Engine
 
 
@@ -27,7 +28,7 @@ def test_mode_variances_are_those_of_the_ornstein_uhlenbeck_process(length, poin
 
 def test_matern_noise_is_the_papers_formula():
     noise = {"kind": "matern", "sigma0": "1e7", "rho": "5e-6", "nu": 1}
-    q = problem_of(spde__domain__length="pi", spde__noise=noise).model.noise
+    q = evaluate(problem_of(spde__domain__length="pi", spde__noise=noise).model.noise)
     np.testing.assert_allclose(q, 1e14 * (5e-6**-2 + (2 * np.pi * np.arange(1, 5)) ** 2) ** -1.5, rtol=1e-13)
 
 
@@ -68,5 +69,6 @@ def test_coupling_is_the_direct_sum_over_pairs_of_points(boundary, length):
     apart = np.abs(at[:, None] - at)
     apart = np.minimum(apart, length - apart) if boundary == "periodic" else apart
     kernel = np.exp(-np.linalg.norm(apart, axis=2)) * (at + 2 * at.T if flat else 1)
-    u = np.random.default_rng(0).standard_normal(len(at))
-    np.testing.assert_allclose(model.drift(0, u), model.basis.analyse(model.basis.weight * kernel @ np.tanh(u)))
+    x = np.random.default_rng(0).standard_normal(model.basis.modes)
+    direct = model.basis.weight * kernel @ np.tanh(model.basis.synthesise(x))
+    np.testing.assert_allclose(model.drift.value(0, x)[0], model.basis.analyse(direct))

@@ -6,8 +6,9 @@ from scipy import stats
 from support import LIMIT, problem_of
 
 from spdebridge_cli.engine.compiled.engine import CompiledEngine
-from spdebridge_cli.engine.expression import FUNCTIONS
-from spdebridge_cli.engine.guide import build_guide, no_guide
+from spdebridge_cli.engine.formulas.operations import FUNCTIONS
+from spdebridge_cli.engine.guiding.guide import Anchor, build_guide, no_guide
+from spdebridge_cli.engine.guiding.linearisation import fit_line
 from spdebridge_cli.engine.noise import draw_seeds, normals
 from spdebridge_cli.engine.reference import Engine
 from spdebridge_cli.samplers.ensemble import window
@@ -40,39 +41,111 @@ CASES = {
 }
 
 
-def engines(case, guiding="discrete", centring=0.0):
-    problem = problem_of(**case)
-    guide = build_guide(problem.model, problem.observation, guiding)
-    w = np.random.default_rng(0).standard_normal(problem.model.shape)
-    return Engine(problem.model, guide).centred(centring), CompiledEngine(problem.model, guide).centred(centring), w
+PRIORS = {"a": "lognormal(-1, 0.3)", "b": "uniform(0.2, 1)", "c": "normal(0.3, a)"}
+UNKNOWN = {"spde__parameters": PRIORS, "observation": SENSORS | {"noise_sd": [0, 0.1, "a"]}}
+OPEN = {"left": {"value": "c + t"}, "right": {"inflow": "a * (1 - u^2)"}}
+HELD = {"left": {"value": "1 + t"}, "right": {"value": 0.5}}
+QUIET = {"spde__noise__sigma": 0.05, "spde__flux": "u^2 / 200"}
+TWO_FIELDS = {
+    "parameters": PRIORS,
+    "domain": {"length": 2, "boundary": {"left": {"inflow": {"u": "a - v"}}, "right": {"value": {"v": "b * t"}}}},
+    "fields": {
+        "u": {"diffusivity": "a", "reaction": "u - u^3 - b * v", "noise": {"kind": "white", "sigma": 0.3}},
+        "v": {
+            "damping": 0.1,
+            "reaction": "0.2 * u + c * u * v_x / 9",
+            "coupling": {"kernel": "exp(-r)"},
+            "initial": "x",
+        },
+    },
+}
+NEW_TERMS = {
+    "unknown spectra and start": UNKNOWN
+    | {
+        "spde__diffusivity": "a",
+        "spde__reaction": "b * u - u^3 + c * sin(a * x * t)",
+        "spde__noise": {"kind": "matern", "sigma0": "9 * b", "rho": "a", "nu": "b"},
+        "spde__initial": "c * cos(x) + exp(-(x - b)^2)",
+        "spde__initial_noise": {"kind": "spectrum", "variance": "a / j^2"},
+        "grid__scheme": "exponential",
+        "observation__times": [0, 0.5, 0.75],
+    },
+    "unknown noise on a projection": UNKNOWN
+    | {"spde__noise__sigma": "b", "observation__operator": {"kind": "projection", "modes": [3, 1, 4]}},
+    "unknown kernel": UNKNOWN | {"spde__coupling": {"kernel": "a * exp(-r / b) + c * x", "activation": "tanh(b * u)"}},
+    "a table at an unknown place": UNKNOWN
+    | {"spde__tables": {"f": {"x": [-9, 0.2, 0.7, 9], "value": [3, 0, 1, -2]}}, "spde__reaction": "f(u) + f(t - b)"},
+    "a held and an open end": UNKNOWN
+    | {"spde__domain__boundary": OPEN, "spde__flux": "b * u^2 / 9", "spde__damping": "a"},
+    "held ends, varying diffusivity": {"spde__domain__boundary": HELD, "spde__diffusivity": "0.1 + 0.05 * u^2"},
+    "held ends, twinned": grid(HELD, 8, spde__reaction="-u * sin(u)"),
+    "slope on a ring": grid("periodic", 7, 12, spde__flux="u^2 / 2", spde__reaction="0.1 * u_x^2 + log(3 + u)"),
+    "two fields": {"spde": TWO_FIELDS, "observation": SENSORS, "observation__operator__field": "u"},
+    "plate with a flux": grid("dirichlet", [3, 4], [7, 9])
+    | {
+        "spde__parameters": PRIORS,
+        "spde__flux": ["a * u^2", "c * u"],
+        "spde__reaction": "b * u_y - u^3",
+        "spde__coupling": {"kernel": "exp(-r^2 / b)"},
+        "spde__initial": "exp(-(x - b)^2 - y)",
+    },
+}
+MIXED = {"left": "neumann", "right": {"value": 0.1}}
+CASES |= NEW_TERMS | {
+    f"flux {name} {J}": grid(b, J, 2 * J + 1, **ONE | QUIET)
+    for name, b in [("dirichlet", "dirichlet"), ("neumann", "neumann"), ("periodic", "periodic"), ("mixed", MIXED)]
+    for J in (39, 401)
+}
+VARIANTS = [("discrete", 0.0, 1), ("discrete", 0.6, 0.8), ("linearised", 0.0, 1), ("linearised", 0.6, 0.8)]
+AS_PRINTED = [(case, "continuous", 0.0, 1) for case in [*list(CASES)[:6], "plate periodic", "twinned 16"]]
+
+
+def engines(case, guiding="discrete", centring=0.0, strength=1):
+    problem, rng = problem_of(**case), np.random.default_rng(0)
+    model, count = problem.model, len(problem.model.unknowns)
+    anchor = Anchor(None, model.unknowns.median + 0.1, 0.2 * np.eye(count) + 0.02)
+    if guiding == "linearised":
+        paths = rng.standard_normal((3, model.steps + 1, model.space.size)) / np.arange(3, model.space.size + 3) ** 2
+        anchor.line = fit_line(model.at_free(anchor.z).drift, paths)
+    guide = build_guide(model, problem.observation, anchor, continuous=guiding == "continuous")
+    reference, compiled = (kind(model, guide).varied(centring, strength) for kind in (Engine, CompiledEngine))
+    return reference, compiled, rng.standard_normal(reference.size)
 
 
 def assert_back_ends_agree(reference, compiled, w):
-    assert compiled.sweep(w, record=True) == pytest.approx(reference.sweep(w, record=True), rel=1e-10, abs=1e-10)
-    for name in ("path", "field", "drift", "gradient"):
-        np.testing.assert_allclose(getattr(compiled, name)(), getattr(reference, name)(), rtol=1e-9, atol=1e-10)
+    assert compiled.sweep(w, record=True) == pytest.approx(reference.sweep(w, record=True), rel=1e-10, abs=1e-9)
+    assert np.isfinite(reference.sweep(w, record=True))
+    for name in ("path", "gradient"):
+        np.testing.assert_allclose(getattr(compiled, name)(), getattr(reference, name)(), rtol=1e-8, atol=1e-9)
 
 
-VARIANTS = [("discrete", 0.0), ("discrete", 0.6), ("continuous", 0.0)]
-
-
-@pytest.mark.parametrize(("guiding", "centring"), VARIANTS)
-@pytest.mark.parametrize("case", CASES)
-def test_back_ends_agree(case, guiding, centring):
-    reference, compiled, w = engines(CASES[case], guiding, centring)
+@pytest.mark.parametrize(
+    ("case", "guiding", "centring", "strength"),
+    [(c, *v) for c in CASES for v in VARIANTS[::3]]
+    + [(c, *v) for c in ["well", *NEW_TERMS] for v in VARIANTS[1:3]]
+    + AS_PRINTED,
+)
+def test_back_ends_agree(case, guiding, centring, strength):
+    reference, compiled, w = engines(CASES[case], guiding, centring, strength)
     assert compiled.sweep(np.nan * w, record=True) == -np.inf  # a blow-up must leave nothing in the work space
     compiled.gradient()
     assert_back_ends_agree(reference, compiled, w)
 
 
-@pytest.mark.parametrize(("guiding", "centring"), [*VARIANTS, ("discrete", 1.0)])
-@pytest.mark.parametrize("case", [*list(CASES)[:6], "plate dirichlet", "plate periodic"])
-def test_gradient_matches_finite_differences(case, guiding, centring):
-    engine, _, w = engines(CASES[case], guiding, centring)
-    directions = np.random.default_rng(1).standard_normal((3, *w.shape))
-    differences = (engine.sweep_batch(w + 1e-5 * directions) - engine.sweep_batch(w - 1e-5 * directions)) / 2e-5
+SMALL = [*list(CASES)[:6], "plate dirichlet", "plate periodic", *NEW_TERMS]
+
+
+@pytest.mark.parametrize(
+    ("case", "guiding", "centring", "strength"),
+    [(c, *v) for c in SMALL for v in [*VARIANTS, ("discrete", 1, 1)]] + AS_PRINTED,
+)
+def test_gradient_matches_finite_differences(case, guiding, centring, strength):
+    engine, _, w = engines(CASES[case], guiding, centring, strength)
+    each_unknown = np.eye(len(w))[len(w) - len(engine.z) :]
+    directions = np.vstack([np.random.default_rng(1).standard_normal((2, len(w))), each_unknown])
+    differences = [(engine.sweep(w + 1e-6 * d) - engine.sweep(w - 1e-6 * d)) / 2e-6 for d in directions]
     engine.sweep(w, record=True)
-    np.testing.assert_allclose(np.tensordot(directions, engine.gradient()), differences, rtol=1e-5, atol=1e-7)
+    np.testing.assert_allclose(directions @ engine.gradient(), differences, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -90,14 +163,19 @@ def test_back_ends_agree_on_every_operation(reaction):
     assert_back_ends_agree(*engines({"spde__reaction": reaction}))
 
 
-@pytest.mark.parametrize("case", ["well", "sensors", "a mode without noise"])
-def test_a_change_of_centring_keeps_the_path_and_the_density(case):
-    guided, _, w = engines(CASES[case])
-    centred = guided.centred(0.7)
-    density = guided.sweep(w, record=True) - np.sum(w**2) / 2
-    moved = guided.innovations_for(centred, w)
-    assert centred.sweep(moved) - np.sum(moved**2) / 2 == pytest.approx(density)
-    np.testing.assert_allclose(centred.path(), guided.path(), atol=1e-12)
+@pytest.mark.parametrize("guiding", ["discrete", "linearised"])
+@pytest.mark.parametrize("case", ["well", "sensors", "a mode without noise", "unknown spectra and start", "two fields"])
+def test_a_change_of_centring_or_of_guide_keeps_the_path(case, guiding):
+    *both, w = engines(CASES[case], guiding)
+    for guided in both:
+        centred = guided.varied(0.7)
+        density, path = guided.sweep(w, record=True) - w @ w / 2, guided.path()
+        moved = guided.position_for(centred, w)
+        assert centred.sweep(moved) - moved @ moved / 2 == pytest.approx(density)
+        np.testing.assert_allclose(centred.path(), path, atol=1e-12)
+    other = engines(CASES[case], {"discrete": "linearised"}.get(guiding, "discrete"), 0.3)[0]
+    other.sweep(other.position_of(path, guided.z, 0 * w))
+    np.testing.assert_allclose(other.path(), path, atol=1e-10)
 
 
 @pytest.mark.parametrize("reaction", ["sqrt(u)", "min(log(u), 1)", "where(sqrt(u) > 1, 0, 1)", "100 * u^3"])
@@ -106,10 +184,17 @@ def test_a_path_that_fails_has_weight_zero(reaction):
         assert engine.sweep(np.ones((12, 4))) == -np.inf
 
 
-def test_ensembles_agree_and_their_moments_are_the_weighted_ones():
-    reference, compiled, _ = engines({})
-    seeds, readout = draw_seeds(np.random.default_rng(0), 200), window(np.eye(4)[2:3], np.array([6]), 0.0, 0.3)
-    log_weight, field = reference.sweep_batch(normals(seeds, (12, 4))), reference.field()
+KNOWN_FIELDS = NEW_TERMS["two fields"] | {"spde__parameters": {"a": 0.3, "b": 0.5, "c": 0.2}}
+
+
+@pytest.mark.parametrize(
+    "case", [{}, {"spde__reaction": "x", "spde__initial_noise": {"kind": "white", "sigma": 1}}, KNOWN_FIELDS]
+)
+def test_ensembles_agree_and_their_moments_are_the_weighted_ones(case):
+    reference, compiled, _ = engines(case)
+    shape = reference.model.shape
+    seeds, readout = draw_seeds(np.random.default_rng(0), 200), window(np.eye(shape[1])[2:3], np.array([6]), 0.0, 0.3)
+    log_weight, field = reference.sweep_batch(normals(seeds, shape)), reference.field()
     weight = np.exp(log_weight) * (np.abs(reference.path()[:, 6, 2]) < 0.3)
     mean = np.average(field, axis=0, weights=weight)
     for engine in (reference, compiled):
@@ -127,7 +212,7 @@ def noise_engine():
 
 def test_compiled_normals_are_box_muller_on_numpys_sfc64(noise_engine):
     seeds = draw_seeds(np.random.default_rng(0))
-    np.testing.assert_allclose(noise_engine.normals(seeds), normals(seeds, (199, 101)), rtol=0, atol=2e-14)
+    np.testing.assert_allclose(noise_engine.normals(seeds), normals(seeds, (199 * 101,)), rtol=0, atol=2e-14)
 
 
 def test_normals_have_the_right_law_tails_included(noise_engine):

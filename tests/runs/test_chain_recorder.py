@@ -9,12 +9,13 @@ from spdebridge_cli.runs.chain_recorder import ChainRecorder, Series
 from spdebridge_cli.runs.netcdf import new_file
 from spdebridge_cli.runs.workspace import Records
 from spdebridge_cli.samplers.chain import Chain
+from spdebridge_cli.samplers.target import Target
 
 
 def test_several_series_keep_their_order_and_their_own_scales():
     rng, chains = np.random.default_rng(0), [Chain({}), Chain({})]
     series = [Series("z", "first", {"component": np.arange(2) + 1}), Series("fixed", "second"), Series("a", "third")]
-    recorder = ChainRecorder(problem_of().model, series, 0, Records(Path()))
+    recorder = ChainRecorder(Target(problem_of().model, None), series, 0, Records(Path()))
     for chain in range(2):
         z, fixed, a, log_weight = rng.standard_normal((50, 2)), *rng.standard_normal((3, 50))
         stats = {"log_weight": log_weight, "accepted": np.ones(50), "diverging": np.zeros(50)}
@@ -22,7 +23,7 @@ def test_several_series_keep_their_order_and_their_own_scales():
     diagnostics = recorder.diagnose(chains, 50, 400)
     diagnostics.pinned[0] = True  # as if thinning had skipped every draw in which it differs
     with new_file(Path("a.h5")) as file:
-        recorder.write(file, chains, 50, diagnostics)
+        recorder.write(file, chains, None, 50, diagnostics)
         file.attrs.update(dict.fromkeys(["command", "config", "seed", "status", "spdebridge_version"], ""))
         file.attrs.update(dict.fromkeys(["format_version", "seconds", "sweeps", "draws", "stiffness"], 1))
     result = Result("a.h5")

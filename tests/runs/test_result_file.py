@@ -95,7 +95,7 @@ def test_unreadable_results_are_explained(cli, command):
     for name in ("newer.h5", "hollow.h5"):
         shutil.copy(FIXTURE, name)
     with h5py.File("newer.h5", "r+") as newer, h5py.File("hollow.h5", "r+") as hollow:
-        newer.attrs["format_version"] = 2
+        newer.attrs["format_version"] = 99
         del hollow["paths"], hollow["sample_stats"]
     causes = {"cut": "truncated", "text": "not an HDF5", "foreign": "not an spdebridge", "newer": "upgrade"}
     for name, cause in (causes | {"absent": "No such file", "hollow": "has no array"}).items():

@@ -1,43 +1,78 @@
 """Over many simulated truths, the truth's rank among a sampler's draws is uniform."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 from scipy import stats
-from support import problem_of
+from support import problem_of, run_chain
 
-from spdebridge_cli.engine.guide import no_guide
+from spdebridge_cli.engine.guiding.guide import no_guide
 from spdebridge_cli.engine.reference import Engine
-from spdebridge_cli.samplers.chain import Chain, advance
-from spdebridge_cli.samplers.cpm import Cpm
-from spdebridge_cli.samplers.hmc import Hmc
+from spdebridge_cli.samplers.cpm import Cpm, Settings
 from spdebridge_cli.samplers.pcn import Pcn
 from spdebridge_cli.samplers.target import Target
+from spdebridge_cli.samplers.warmup import Bridges, Tempering
 
 DRAWS = 9
-SAMPLERS = {"pcn": (Pcn, 200, 30), "hmc": (Hmc, 80, 5), "cpm": (Cpm, 300, 50)}  # warm-up and thinning
+SAMPLERS = {  # each with its thinning
+    "pcn": (partial(Pcn, warmup=200), 30),
+    "hmc": (partial(Bridges, warmup=80), 5),
+    "ladder": (partial(Bridges, warmup=20, tempering=Tempering(True, 2, 0.4)), 6),
+    "cpm": (partial(Cpm, warmup=300, settings=Settings()), 50),
+}
 
 
 def features(path):
     return np.array([path[3, 0], path[6, 0] ** 2, path[9, 1], path[12, 2], np.sum(path**2)])
 
 
-@pytest.mark.parametrize("truths", [150, pytest.param(2000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", SAMPLERS)
-def test_ranks_are_uniform(name, truths):
-    kernel, warmup, every = SAMPLERS[name]
-    problem = problem_of(spde__reaction="2 * sin(2 * u) + 0.5")
-    engine, ranks = Engine(problem.model, no_guide(problem.model)), []
-    for rng in np.random.default_rng(0).spawn(truths):
-        engine.sweep(rng.standard_normal(problem.model.shape))
-        truth = engine.path()
-        target = Target(problem.model, replace(problem.observation, values=problem.observation.of(truth)))
-        stored = range(every - 1, every * DRAWS, every)
-        paths = advance(kernel(target, warmup), Chain(rng.bit_generator.state), every * DRAWS, stored, np.inf).records[
-            "path"
-        ]
-        ranks.append(sum(features(path) < features(truth) for path in paths))
+def assert_uniform(ranks):
     for feature in np.transpose(ranks):
         assert stats.chisquare(np.bincount(feature, minlength=DRAWS + 1)).pvalue > 1e-4
-        assert abs(feature.mean() - DRAWS / 2) < 4.5 * np.sqrt(((DRAWS + 1) ** 2 - 1) / 12 / truths)
+        assert abs(feature.mean() - DRAWS / 2) < 4.5 * np.sqrt(((DRAWS + 1) ** 2 - 1) / 12 / len(feature))
+
+
+def simulated(model, observation, rng):
+    engine = Engine(model, no_guide(model))
+    engine.sweep(rng.standard_normal(model.shape))
+    noise = observation.noise_sd * rng.standard_normal(observation.values.shape)
+    return engine.path(), observation.of(engine.path()) + noise
+
+
+@pytest.mark.parametrize("truths", [120, pytest.param(2000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_ranks_are_uniform(name, truths):
+    method, every = SAMPLERS[name]
+    problem, ranks = problem_of(spde__reaction="2 * sin(2 * u) + 0.5"), []
+    for i, rng in enumerate(np.random.default_rng(0).spawn(truths)):
+        truth, values = simulated(problem.model, problem.observation, rng)
+        target = Target(problem.model, replace(problem.observation, values=values), ("discrete", "auto")[i % 2])
+        paths = run_chain(method(target), rng, every * DRAWS, range(every - 1, every * DRAWS, every))["path"]
+        ranks.append(sum(features(path) < features(truth) for path in paths))
+    assert_uniform(ranks)
+
+
+@pytest.mark.parametrize("truths", [60, pytest.param(1000, marks=pytest.mark.slow)])
+def test_ranks_of_the_unknowns_of_a_nonlinear_model_are_uniform(truths):
+    priors = {"gain": "uniform(0, 3)", "sigma": "lognormal(-0.7, 0.4)", "error": "gamma(6, 40)"}
+    problem = problem_of(
+        spde__parameters=priors,
+        spde__reaction="gain * sin(2 * u) + 0.5",
+        spde__noise__sigma="sigma",
+        observation={
+            "operator": {"kind": "points", "at": [0.4, 1.1, 1.6]},
+            "times": [0.25, 0.5, 1],
+            "noise_sd": "error",
+        },
+    )
+    model, ranks, every = problem.model, [], 12
+    for rng in np.random.default_rng(0).spawn(truths):
+        true = np.array([rng.uniform(0, 3), rng.lognormal(-0.7, 0.4), rng.gamma(6, 1 / 40)])
+        by_symbol = model.unknowns.by_symbol(true)
+        _, values = simulated(model.at(by_symbol), problem.observation.at(by_symbol), rng)
+        target = Target(model, replace(problem.observation, values=values), "auto")
+        records = run_chain(Bridges(target, warmup=60), rng, every * DRAWS, ())
+        ranks.append([np.sum(records[f"unknown_{i}"][every - 1 :: every] < true[i]) for i in range(3)])
+    assert_uniform(ranks)

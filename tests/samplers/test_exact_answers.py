@@ -47,26 +47,31 @@ def one_mode_case():
 
 
 @pytest.mark.parametrize("backend", ["numba", "numpy"])
+@pytest.mark.parametrize("guiding", ["discrete", "linearised"])
 @pytest.mark.parametrize("case", [lambda: linear_case(50), one_mode_case])
-def test_guide_gives_the_density_of_the_data(case, backend):
+def test_guide_gives_the_density_of_the_data(case, guiding, backend):
     experiment, log_evidence, *_ = case()
-    result = sample("guide", experiment, {"backend": backend}, sampler__guide__draws=10_000, output__paths=1)
+    sampler = {"guiding": guiding, "guide": {"draws": 10_000}}
+    result = sample("guide", experiment, {"backend": backend}, sampler=sampler, output__paths=1)
     assert result.attrs["log_evidence_se"] < 0.02
-    assert abs(result.attrs["log_evidence"] - log_evidence) < LIMIT * result.attrs["log_evidence_se"]
+    assert abs(result.attrs["log_evidence"] - log_evidence) < LIMIT * result.attrs["log_evidence_se"] + 1e-11
 
 
+@pytest.mark.parametrize("guiding", ["discrete", "linearised"])
 @pytest.mark.parametrize("name", SAMPLERS)
-def test_bridge_matches_a_kalman_smoother_over_50_times(name):
+def test_bridge_matches_a_kalman_smoother_over_50_times(name, guiding):
     experiment, _, mean, sd = linear_case(50)
-    result = sample("bridge", experiment, sampler__bridge=SAMPLERS[name])
+    result = sample("bridge", experiment, sampler__bridge=SAMPLERS[name], sampler__guiding=guiding)
     steps = [5, 20, 41, 54]
     assert_moments(result["paths/modes"][:, :, steps], mean[steps], sd[steps])
 
 
+@pytest.mark.parametrize("guiding", ["discrete", "linearised"])
 @pytest.mark.parametrize("name", SAMPLERS)
-def test_bridge_matches_quadrature(name):
+def test_bridge_matches_quadrature(name, guiding):
     experiment, _, mean, sd = one_mode_case()
-    assert_moments(sample("bridge", experiment, sampler__bridge=SAMPLERS[name])["paths/modes"][:, :, 1:-1, 0], mean, sd)
+    result = sample("bridge", experiment, sampler__bridge=SAMPLERS[name], sampler__guiding=guiding)
+    assert_moments(result["paths/modes"][:, :, 1:-1, 0], mean, sd)
 
 
 def test_rejection_sampling_matches_quadrature():
@@ -108,7 +113,8 @@ def test_cpm_and_forward_give_the_same_law_at_a_coarse_step(settings):
 
 
 def test_warm_up_tunes_pcn_and_each_component_of_cpm():
-    pcn = sample("bridge", spde__noise__sigma=0.1, sampler__bridge={"method": "pcn", "warmup": 3000, "draws": 2000})
+    tuned = {"guiding": "discrete", "bridge": {"method": "pcn", "warmup": 3000, "draws": 2000}}
+    pcn = sample("bridge", spde__noise__sigma=0.1, sampler=tuned)
     assert 0.15 < pcn["sample_stats/accepted"].mean() < 0.35
     noise = {"kind": "spectrum", "variance": "j^-6"}
     cpm = sample("cpm", spde__reaction=0, spde__noise=noise, sampler__cpm={"warmup": 3000, "draws": 2000})

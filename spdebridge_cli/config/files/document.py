@@ -21,12 +21,14 @@ LONGEST_CHAIN = 20
 _RIVALS: dict[Key, list[set[str]]] = {
     ("grid",): [{"dt"}, {"steps"}],
     ("spde",): [{"decay"}, {"diffusivity", "damping"}],
+    **{("spde", "domain", "boundary", end): [{"value"}, {"inflow"}] for end in ("left", "right")},
     ("observation", "operator"): [{"over"}, {"width", "at"}],
 }
+_OWN_NAMES = [("spde", "parameters"), ("spde", "tables"), ("spde", "fields"), ("observation", "truth")]
 _TABLE_RIVALS = [[{"file", "sheet"}, {"text"}], [{"time", "dates"}, {"every"}]]
 _OBSERVED_RIVALS = [*_TABLE_RIVALS, [{"columns"}, {"x", "y", "value", "field"}]]
 _CURVE_RIVALS = [_TABLE_RIVALS[0], [*_TABLE_RIVALS[1], {"x"}]]
-_METHOD_KEYS = {"beta", "centring"}
+_METHOD_KEYS = {"beta", "centring", "tempering"}
 
 
 def _form(mapping: Mapping[str, Any], lists: tuple[str, ...]) -> str | None:
@@ -43,13 +45,17 @@ def _changes(name: str, base: dict[str, Any], layer: Mapping[str, Any]) -> bool:
 
 
 def _displaced(base: dict[str, Any], layer: Mapping[str, Any], key: Key) -> set[str]:
-    if key in (("spde", "parameters"), ("spde", "tables")):  # their keys are the user's own names
+    if key in _OWN_NAMES or key[-1:] in (("value",), ("inflow",)):  # their keys are the user's own names
         return set()
     if _changes("kind", base, layer):
         return set(base)
     if "method" in base and _changes("method", base, layer):
         return _METHOD_KEYS
-    choices = _OBSERVED_RIVALS if key == ("observation", "values") else [_RIVALS.get(key, [])]
+    choices = (
+        _OBSERVED_RIVALS
+        if key == ("observation", "values")
+        else [_RIVALS.get(("spde",) if key[:-1] == ("spde", "fields") else key, [])]
+    )
     is_curve = key[:-1] == ("spde", "tables")
     if is_curve or key[-1:] == ("initial",):
         lists = ("value",) if is_curve else ("x", "y", "u")

@@ -11,27 +11,24 @@ atom       = number | name | name "(" formula {"," formula} ")" | "(" formula ")
 
 import math
 import re
-import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from functools import partial, reduce
 
-from ...engine.expression import FUNCTIONS, Call, Expression, call
+from ...engine.formulas.expression import Call, Expression, call
+from ...engine.formulas.operations import FUNCTIONS, Curve
+from ...engine.priors import FAMILIES
 from ..faults import closest, shown
+from .spelling import NAME, FormulaError, normalised
 
 LONGEST = 2000  # characters
 MOST_TOKENS = 500
 DEEPEST = 30
 
 NUMBER = r"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-NAME = r"[^\W\d]\w*"
 KEYWORDS = {"if", "else", "and", "or", "not"}
 _TOKEN = re.compile(rf"{NUMBER}|{NAME}|\*\*|[<>=!]=|\S")
-_SIGNS = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="})
+_PRIOR_ALONE = "a prior stands alone, as the value of a name in spde.parameters; give it one, and use that name"
 _CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
-
-
-class FormulaError(ValueError):
-    pass
 
 
 class UnknownName(FormulaError):
@@ -80,16 +77,16 @@ _COMPARISONS: dict[str, Callable[[Expression, Expression], Expression]] = {
 _ARITHMETIC = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide"}
 
 
-def normalised(text: str) -> str:
-    """Superscripts become powers; typographic signs and variant letters become the plain ones."""
-    powers = re.sub("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", r"^(\g<0>)", text)
-    return unicodedata.normalize("NFKC", powers).translate(_SIGNS)
-
-
 class _Parser:
-    def __init__(self, tokens: list[str], variables: Collection[str], parameters: Mapping[str, float]) -> None:
+    def __init__(
+        self,
+        tokens: list[str],
+        variables: Collection[str],
+        parameters: Mapping[str, Expression],
+        tables: Mapping[str, Curve],
+    ) -> None:
         self.tokens, self.position, self.depth = [*tokens, ""], 0, 0
-        self.variables, self.parameters = variables, parameters
+        self.variables, self.parameters, self.tables = variables, parameters, tables
 
     def take(self, *options: str) -> str:
         token = self.tokens[self.position]
@@ -180,17 +177,34 @@ class _Parser:
         if not re.fullmatch(NAME, token) or token in KEYWORDS:
             raise FormulaError(f"found {repr(token) if token else 'the end'} where a number, a name or ( should be")
         known = token in self.variables or token in self.parameters or token in _CONSTANTS
-        return self.function(token) if (token in _CALLS or not known) and self.take("(") else self.name(token)
+        may_be_called = token in _CALLS or token in self.tables or not known
+        return self.function(token) if may_be_called and self.take("(") else self.name(token)
 
-    def function(self, name: str) -> Expression:
-        if name not in _CALLS:
-            match = closest(name, _CALLS)
-            advice = f"did you mean {match!r}?" if match else f"choose from {', '.join(_CALLS)}"
-            raise FormulaError(f"unknown function {name!r}; {advice}")
+    def arguments(self) -> list[Expression]:
         arguments = [self.deeper(self.formula)]
         while self.take(","):
             arguments.append(self.deeper(self.formula))
         self.expect(")")
+        return arguments
+
+    def look_up(self, curve: Curve) -> Expression:
+        at, *more = self.arguments()
+        if more:
+            raise FormulaError(f"the table {curve.name} takes one argument")
+        if isinstance(at, float) and not curve.covers(at):
+            raise FormulaError(f"{beyond_table(curve, at)}; extend the table")
+        return call("table", at, curve)
+
+    def function(self, name: str) -> Expression:
+        if name in self.tables:
+            return self.look_up(self.tables[name])
+        if name.lower() in FAMILIES:
+            raise FormulaError(f"{name} is no function; {_PRIOR_ALONE}")
+        if name not in _CALLS:
+            match = closest(name, [*_CALLS, *self.tables])
+            advice = f"did you mean {match!r}?" if match else f"choose from {', '.join([*self.tables, *_CALLS])}"
+            raise FormulaError(f"unknown function {name!r}; {advice}")
+        arguments = self.arguments()
         count, build = _CALLS[name]
         if len(arguments) != (count or max(2, len(arguments))):
             raise FormulaError(f"{name} takes {count or '2 or more'} argument(s), not {len(arguments)}")
@@ -202,9 +216,13 @@ class _Parser:
                 raise FormulaError(f"{name!r} is both a variable here and a parameter; rename the parameter")
             return name
         if name in self.parameters or name in _CONSTANTS:
-            return float({**_CONSTANTS, **self.parameters}[name])
-        if name in _CALLS:
+            return self.parameters[name] if name in self.parameters else _CONSTANTS[name]
+        if name in _CALLS or name in self.tables:
             raise FormulaError(f"{name!r} is a function; write {name}(...)")
+        if re.fullmatch(r"(.+)_[xy]{2,}", name):
+            raise FormulaError(
+                f"{name} is not available; second derivatives come from `diffusivity`, `decay` or `flux`"
+            )
         names = [*self.variables, *self.parameters, "pi"]
         match = closest(name, names)
         allowed = f"this key may use {', '.join(names)}, and any name added to spde.parameters"
@@ -224,16 +242,53 @@ def _check_tree(expression: Expression) -> None:
     raise FormulaError("expands beyond the limit on a formula's size; simplify it")
 
 
-def parse(text: str, variables: Collection[str] = (), parameters: Mapping[str, float] | None = None) -> Expression:
-    """The formula's tree, with the parameters' values in place of their names."""
-    if len(text) > LONGEST or len(tokens := _TOKEN.findall(normalised(text))) > MOST_TOKENS:
-        raise FormulaError(f"longer than the limit of {LONGEST} characters and {MOST_TOKENS} symbols")
-    parser = _Parser(tokens, variables, parameters or {})
+def _parsed(
+    text: str,
+    variables: Collection[str],
+    parameters: Mapping[str, Expression],
+    tables: Mapping[str, Curve],
+    rule: Callable[[_Parser], list[Expression]],
+) -> list[Expression]:
     try:
-        expression = parser.formula()
+        if len(text) > LONGEST or len(tokens := _TOKEN.findall(normalised(text))) > MOST_TOKENS:
+            raise FormulaError(f"longer than the limit of {LONGEST} characters and {MOST_TOKENS} symbols")
+        parser = _Parser(tokens, variables, parameters, tables)
+        expressions = rule(parser)
         parser.expect("")
-        _check_tree(expression)
+        for expression in expressions:
+            _check_tree(expression)
     except FormulaError as error:
         error.args = (f"in {shown(text)}: {error}",)
         raise
-    return expression
+    return expressions
+
+
+def parse(
+    text: str,
+    variables: Collection[str] = (),
+    parameters: Mapping[str, Expression] | None = None,
+    tables: Mapping[str, Curve] | None = None,
+) -> Expression:
+    """The formula's tree, with the parameters' values or trees in place of their names."""
+    return _parsed(text, variables, parameters or {}, tables or {}, lambda parser: [parser.formula()])[0]
+
+
+def parse_arguments(text: str, parameters: Mapping[str, Expression]) -> list[Expression]:
+    """Of a prior, `name(a, b)`."""
+
+    def rule(parser: _Parser) -> list[Expression]:
+        parser.position += 2
+        arguments = parser.arguments()
+        if parser.tokens[parser.position]:
+            raise FormulaError(_PRIOR_ALONE)
+        return arguments
+
+    return _parsed(text, (), parameters, {}, rule)
+
+
+def is_function(name: str) -> bool:
+    return name in _CALLS
+
+
+def beyond_table(curve: Curve, at: float) -> str:
+    return f"reads {curve.name}({at:.6g}), but that table runs from {curve.knots[0]:.6g} to {curve.knots[-1]:.6g}"

@@ -2,22 +2,48 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from ...engine.arrays import Floats
 from ...engine.basis import Basis
-from ...engine.expression import Expression
-from ...engine.projection import Projected, project
+from ...engine.formulas.expression import Expression
+from ...engine.formulas.operations import Curve
+from ...engine.integrals.projection import project
 from ..faults import Caution, Fault, Key
+from ..formulas.parameters import Parameters, read_parameters
 from ..formulas.parser import parse
+from ..formulas.spelling import FormulaError
 from ..specs.spde import SpdeSpec
 
-_project = lru_cache(maxsize=1024)(project)  # the model and its warnings ask for the same
+projection_of = lru_cache(maxsize=1024)(project)  # the model and its warnings ask for the same
 
 
-def formula_of(spde: SpdeSpec, text: str, *names: str) -> Expression:
-    return parse(text, [name for name in names if name not in spde.parameters], spde.parameters)
+class Formula(NamedTuple):
+    key: Key
+    tree: Expression
+
+
+@lru_cache(maxsize=16)
+def _parameters(*given: tuple[str, float | str]) -> Parameters:
+    return read_parameters(dict(given), [])[0]
+
+
+def parameters_of(spde: SpdeSpec) -> Parameters:
+    return _parameters(*spde.parameters.items())
+
+
+def formula_of(spde: SpdeSpec, key: Key, text: float | str | None, *names: str) -> Formula:
+    """`names` are its variables. A key that is left out is 0."""
+    if not isinstance(text, str):
+        return Formula(key, text or 0.0)
+    trees = parameters_of(spde).trees
+    tables = {name: Curve(name, table.knots, table.values) for name, table in spde.tables.items() if name in text}
+    try:
+        return Formula(key, parse(text, [name for name in names if name not in trees], trees, tables))
+    except FormulaError as error:  # only now are the tables' ranges known
+        raise Fault(key, str(error)) from None
 
 
 def finite(values: Floats, key: Key | str, trouble: str) -> Floats:
@@ -26,20 +52,16 @@ def finite(values: Floats, key: Key | str, trouble: str) -> Floats:
     return values
 
 
-def projection_of(spde: SpdeSpec, basis: Basis, text: str) -> Projected:
-    return _project(formula_of(spde, text, "x", "y"), basis)
+def projected(formula: Formula, basis: Basis) -> Floats:
+    return finite(projection_of(formula.tree, basis).modes.copy(), formula.key, "in a part of the domain")
 
 
-def projected(spde: SpdeSpec, basis: Basis, text: str, key: Key | str) -> Floats:
-    return finite(projection_of(spde, basis, text).modes.copy(), key, "in a part of the domain")
-
-
-def projection_cautions(spde: SpdeSpec, basis: Basis, text: str, key: Key | str) -> Iterator[Caution]:
-    found = projection_of(spde, basis, text)
+def projection_cautions(formula: Formula, basis: Basis) -> Iterator[Caution]:
+    found = projection_of(formula.tree, basis)
     if not found.accurate:
         amount = f"by {found.error / found.mass:.0e} of its size" if found.error < found.mass else "entirely"
         yield Caution(
-            key,
+            formula.key,
             f"its projection on the modes may be wrong {amount}, whatever the grid; widen its narrowest feature,"
             " remove any pole or very fast wave, and simplify terms that cancel",
         )

@@ -1,85 +1,129 @@
 """The discrete model of an experiment."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from ...engine.arrays import Floats
 from ...engine.basis import Axis, Basis
-from ...engine.expression import Expression, evaluate, variables
-from ...engine.model import Coupling, Model, Pointwise
+from ...engine.formulas.algebra import plus, power, times, where
+from ...engine.formulas.expression import Expression, Given, bind, evaluate
+from ...engine.model import Model
+from ...engine.space import ENDS, Space
+from ...engine.spacing import marks
 from ..faults import Fault
+from ..formulas.parameters import Parameters
+from ..formulas.spelling import FormulaError
 from ..specs.experiment import ExperimentSpec
-from ..specs.initial import InitialModes, InitialProfile
 from ..specs.kinds import as_tuple
-from ..specs.spde import MaternNoise, SpdeSpec, WhiteNoise
-from .functions import finite, formula_of, projected
-from .profile import projected_profile
+from .diffusion import implicit_diffusivities, placeholder
+from .equation import Equation, equations_of
+from .functions import Formula, finite, parameters_of
+from .initial import initial_mean
+from .ranges import check_ranges
+from .terms import Terms
 
 
-def _by_mode(values: Floats, key: str) -> Floats:
-    first = int(np.argmin(np.isfinite(values))) + 1
-    return np.array(finite(values, key, f"for mode {first}"))
+def _space(spec: ExperimentSpec, equations: Sequence[Equation]) -> Space:
+    domain, grid = spec.spde.domain, spec.grid
+    closed = domain.kind == "dirichlet" and any(own.flux or own.diffusion_varies for own in equations)
+    points = [count + 2 if closed else count for count in as_tuple(grid.points)]
+    sizes = zip(domain.lengths, as_tuple(grid.modes), points, domain.origins, strict=True)
+    basis = Basis(tuple(Axis(domain.kind, *size, closed=closed) for size in sizes))
+    lifted = tuple(end for end in ENDS if any(end in own.held for own in equations))
+    return Space(basis, tuple(own.name for own in equations), lifted, named=bool(spec.spde.fields))
 
 
-@np.errstate(all="ignore")
-def spectra(spde: SpdeSpec, omega: Floats) -> tuple[Floats, Floats]:
-    """a_j and q_j for the modes with these wave numbers."""
-
-    def formula(text: str) -> Floats:
-        return evaluate(formula_of(spde, text, "j", "omega"), j=np.arange(1.0, len(omega) + 1), omega=omega)
-
-    a = (spde.diffusivity or 0) * omega**2 + (spde.damping or 0) if spde.decay is None else formula(spde.decay)
-    match spde.noise:
-        case MaternNoise(sigma0=sigma0, rho=rho, nu=nu):
-            power = len(spde.domain.lengths) / 2 + nu
-            return a, np.exp(2 * (np.log(sigma0) - power * np.log(np.hypot(1 / rho, 2 * np.pi * omega))))
-        case WhiteNoise(sigma=sigma):
-            return a, np.full(len(omega), sigma) ** 2
-    return a, formula(spde.noise.variance)
+def decay_of(equation: Equation, implicit: Expression) -> Formula:
+    """a_j, with this constant diffusivity."""
+    key = equation.rest_of_decay.key if implicit == 0 else equation.diffusivity.key
+    return Formula(key, plus(times(implicit, power("omega", 2.0)), equation.rest_of_decay.tree))
 
 
-def _initial(spde: SpdeSpec, basis: Basis) -> Floats:
-    if isinstance(spde.initial, InitialModes):
-        return np.pad(spde.initial.modes, (0, basis.modes - len(spde.initial.modes)))
-    if isinstance(spde.initial, InitialProfile):
-        return projected_profile(spde.initial, basis)
-    return projected(spde, basis, str(spde.initial), "spde.initial")
+def _by_mode(space: Space, trees: Sequence[Expression]) -> Expression:
+    """Each field's formula on its own modes, and 0 elsewhere in the state."""
+    mode = np.minimum(np.arange(space.size) % space.block, space.basis.modes - 1)
+    own = [Given(space.placed(field, np.ones(space.basis.modes))) for field in range(len(trees))]
+    tree = trees[0] if space.size == space.basis.modes else plus(*map(where, own, trees, [0.0] * len(trees)))
+    return bind(tree, j=mode + 1.0, omega=space.basis.omega[mode])
 
 
-def _pointwise(value: Expression, with_slope: bool) -> Pointwise:
-    if not with_slope:
-        return Pointwise(value, None)
-    from ..formulas.derivative import slope  # importing sympy takes a while
+def _check_spectrum(formula: Formula, basis: Basis, parameters: Parameters, is_variance: bool) -> None:
+    tree = bind(formula.tree, j=np.arange(1.0, basis.modes + 1), omega=basis.omega)
+    values = np.full(basis.modes, evaluate(tree, **parameters.unknowns.typical))
+    finite(values, formula.key, f"for mode {np.argmin(np.isfinite(values)) + 1}")
+    if is_variance and parameters.names_in(tree):
+        try:
+            parameters.require_not_negative(tree, "a variance")
+        except FormulaError as error:
+            raise Fault(formula.key, str(error)) from None
+    if is_variance and (values < 0).any():
+        raise Fault(formula.key, f"the variance of mode {np.argmax(values < 0) + 1} is negative; it must be 0 or more")
 
-    return Pointwise(value, slope(value) if "u" in variables(value) else 0.0)
+
+def _check_formulas(spec: ExperimentSpec, equation: Equation, basis: Basis, times: Floats) -> None:
+    parameters = parameters_of(spec.spde)
+    places = {name: grid[None] for name, grid in basis.coordinates.items()}
+    for formula in equation.pointwise():
+        check_ranges(formula, {"t": times[:-1, None], **places}, parameters)
+    for formula in equation.held.values():
+        check_ranges(formula, {"t": times}, parameters)
+        finite(evaluate(formula.tree, t=times, **parameters.unknowns.typical), formula.key, "at some grid time")
+    if isinstance(equation.initial, Formula):
+        whole = np.ix_(*(np.linspace(axis.origin, axis.end, 101) for axis in basis.axes))
+        check_ranges(equation.initial, dict(zip("xy", whole, strict=False)), parameters)
+    for formula in filter(None, [equation.noise, equation.initial_noise]):
+        _check_spectrum(formula, basis, parameters, is_variance=True)
 
 
-def _check_steps(model: Model) -> None:
-    if (negative := np.flatnonzero(model.noise < 0)).size:
-        raise Fault("spde.noise", f"the variance of mode {negative[0] + 1} is negative; it must be 0 or more")
-    fastest = -model.decay.min()
-    with np.errstate(all="ignore"):
-        sound = (model.step.E >= 0).all() and np.isfinite(model.step).all()
-    if not sound:
+def _check_model(model: Model, equations: Sequence[Equation]) -> None:
+    """One without unknowns."""
+    for term in model.drift.terms:
+        if term.kernel:
+            key = (*equations[term.port.field].key, "coupling", "kernel")
+            finite(term.kernel.table({}), key, "for some pair of grid points (r = 0 occurs)")
+    for field, equation in enumerate(equations):
+        finite(model.x0[model.space.part(field)], (*equation.key, "initial"), "at the medians of the priors")
+    if not np.isfinite(model.step).all():
+        decay = model.by_mode(model.decay)
+        fastest, mode = -decay.min(), decay.argmin() % model.space.block + 1
         cure = f"check the signs in a_j, or give more than {math.floor(fastest * model.dt * model.steps):.6g} steps"
-        raise Fault("grid", f"mode {model.decay.argmin() + 1} grows at rate {fastest:g}, too fast for this dt; {cure}")
+        raise Fault("grid", f"mode {mode} grows at rate {fastest:g}, too fast for this dt; {cure}")
 
 
-def build_model(spec: ExperimentSpec, with_slopes: bool = False) -> Model:
-    spde, grid = spec.spde, spec.grid
-    sizes = zip(spde.domain.lengths, as_tuple(grid.modes), as_tuple(grid.points), spde.domain.origins, strict=True)
-    basis = Basis(tuple(Axis(spde.domain.boundary, *size) for size in sizes))
-    a, q = spectra(spde, basis.omega)
-    a, q = _by_mode(a, "spde.decay" if spde.decay else "spde.diffusivity"), _by_mode(q, "spde.noise")
-    reaction, coupling = _pointwise(formula_of(spde, spde.reaction, "u", "x", "y", "t"), with_slopes), None
-    if spde.coupling:
-        activation = _pointwise(formula_of(spde, spde.coupling.activation, "u", "t"), with_slopes)
-        coupling = Coupling.on(basis, formula_of(spde, spde.coupling.kernel, "x", "z", "r"), activation)
-        finite(coupling.kernel, "spde.coupling.kernel", "for some pair of grid points (r = 0 occurs)")
-    start, horizon = grid.span
-    model = Model(basis, a, q, _initial(spde, basis), reaction, coupling, horizon, grid.steps or 1, grid.scheme, start)
-    _check_steps(model)
+def build_model(spec: ExperimentSpec) -> Model:
+    spde, grid, parameters = spec.spde, spec.grid, parameters_of(spec.spde)
+    equations, (start, horizon), steps = equations_of(spde), grid.span, grid.steps or 1
+    space, times = _space(spec, equations), marks(start, horizon, steps, range(steps + 1))
+    for equation in equations:
+        _check_formulas(spec, equation, space.basis, times)
+    means, shapes = zip(*(initial_mean(spde, space, *own, start) for own in enumerate(equations)), strict=True)
+    spreads = [own.initial_noise.tree if own.initial_noise else 0.0 for own in equations]
+    terms = Terms(space, times, equations)
+
+    def with_diffusivities(implicit: Sequence[Expression]) -> Model:
+        return Model(
+            drift=terms.drift(implicit),
+            decay=_by_mode(space, [decay_of(*pair).tree for pair in zip(equations, implicit, strict=True)]),
+            noise=_by_mode(space, [own.noise.tree for own in equations]),
+            initial=bind(plus(*means)),
+            initial_noise=_by_mode(space, spreads) if any(own.initial_noise for own in equations) else None,
+            start=start,
+            horizon=horizon,
+            steps=steps,
+            scheme=grid.scheme,
+            unknowns=parameters.unknowns,
+            shapes=tuple(shape for own in shapes for shape in own),
+        )
+
+    implicit = [placeholder(own) if own.diffusion_varies else own.diffusivity.tree for own in equations]
+    if any(own.diffusion_varies for own in equations):
+        implicit = implicit_diffusivities(with_diffusivities(implicit), equations, parameters)
+    for pair in zip(equations, implicit, strict=True):
+        _check_spectrum(decay_of(*pair), space.basis, parameters, is_variance=False)
+    model = with_diffusivities(implicit)
+    _check_model(model.typical, equations)
     return model
 
 

@@ -1,27 +1,35 @@
 """The observation of an experiment."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...engine.arrays import Floats, Indices
 from ...engine.basis import Basis
+from ...engine.formulas.algebra import minus, plus, times
 from ...engine.model import Model
 from ...engine.observation import Observation, conflicting_rows
-from ..faults import Fault, listed
+from ...engine.space import Space
+from ..faults import Fault, listed, shown, suggest
 from ..readings.layout import Sites
 from ..specs.experiment import ExperimentSpec
 from ..specs.kinds import as_tuple
 from ..specs.observation import ObservationSpec
 from ..specs.operator import Averages, Operator, Projection
 from ..specs.spde import SpdeSpec
-from .functions import projected, projection_of
+from .functions import Formula, formula_of, projected, projection_of
 
 
 def mode_rows(numbers: Any, modes: int) -> Floats:
     """The rows that pick the modes with these numbers, counted from 1."""
     return np.asarray(np.equal.outer(numbers, np.arange(1, modes + 1)), dtype=float)
+
+
+def weight_formulas(spde: SpdeSpec, operator: Averages) -> list[Formula]:
+    key = ("observation", "operator", "weights")
+    return [formula_of(spde, (*key, i), text, "x", "y") for i, text in enumerate(operator.weights)]
 
 
 def _means(basis: Basis, centres: Floats, widths: Floats) -> Floats:  # (sites, J)
@@ -36,24 +44,55 @@ def _means(basis: Basis, centres: Floats, widths: Floats) -> Floats:  # (sites, 
     return rows
 
 
-def site_rows(spde: SpdeSpec, operator: Operator, sites: Sites, basis: Basis) -> Floats:  # (sites, J)
-    """How each site reads the modes of its field."""
-    volume = math.prod(axis.length for axis in basis.axes)
-    mass = np.ones(1)  # the integral of each site's |weight|
+def _integrals_of_lifts(weight: Formula, space: Space) -> list[float]:
+    constant = Basis((replace(space.basis.axes[0], boundary="neumann", modes=1, points=1, closed=False),))
+    ends = map(space.position, space.lifted)
+    lifts = (
+        plus(1.0, times(float(slope), minus("x", end))) for slope, end in zip(space.lift_slopes, ends, strict=True)
+    )
+    integrals = [projection_of(times(weight.tree, lift), constant).modes[0] for lift in lifts]
+    return [integral / constant.axes[0].amplitude[0] for integral in integrals]
+
+
+def _block_rows(spde: SpdeSpec, operator: Operator, sites: Sites, space: Space) -> Floats:  # (sites, block)
+    """How each site reads its field: the modes, and then the lifts."""
+    basis, mass = space.basis, np.ones(1)  # the integral of each site's |weight|
     if isinstance(operator, Projection):
         numbers = np.arange(1, operator.modes + 1) if isinstance(operator.modes, int) else np.array(operator.modes)
-        return mode_rows(numbers[sites.sensor], basis.modes)
+        rows = mode_rows(numbers[sites.sensor], basis.modes)
+        return np.hstack([rows, rows @ space.lift_modes.T])
     if isinstance(operator, Averages):
-        key = ("observation", "operator", "weights")
-        rows = np.array([projected(spde, basis, text, (*key, i)) for i, text in enumerate(operator.weights)])
-        mass = np.array([projection_of(spde, basis, text).mass for text in operator.weights])
-        rows, mass = rows[sites.sensor], mass[sites.sensor]
+        weights = weight_formulas(spde, operator)
+        rows = np.array([projected(weight, basis) for weight in weights])[sites.sensor]
+        mass = np.array([projection_of(weight.tree, basis).mass for weight in weights])[sites.sensor]
+        lifts = np.array([_integrals_of_lifts(weight, space) for weight in weights])[sites.sensor]
     else:
         assert sites.centres is not None and sites.widths is not None
-        rows = _means(basis, sites.centres, sites.widths)
+        rows, lifts = _means(basis, sites.centres, sites.widths), space.lifts_at(sites.centres[:, 0]).T
     # A mode that a sensor cannot see must get 0, not round-off, or an exact value would be met by a huge amplitude.
-    rows[np.abs(rows) <= 1e-11 * mass[:, None] / math.sqrt(volume)] = 0.0
-    return rows
+    rows[np.abs(rows) <= 1e-11 * mass[:, None] / math.sqrt(math.prod(axis.length for axis in basis.axes))] = 0.0
+    return np.hstack([rows, lifts]) if space.lifted else rows
+
+
+def _site_fields(given: ObservationSpec, space: Space) -> Indices:
+    names = given.readings.sites.fields
+    if names is None and len(space.fields) > 1:
+        raise Fault(
+            "observation.operator", f"needs `field`, to say which of {', '.join(space.fields)} it reads; add it"
+        )
+    for name in sorted(set(names or ()) - set(space.fields)):
+        key = "observation.values.field" if given.operator.field is None else "observation.operator.field"
+        raise Fault(key, f"{shown(name)} is not a field; {suggest(name, space.fields)}")
+    return np.array([space.fields.index(name) for name in names] if names else [0])
+
+
+def site_rows(spde: SpdeSpec, given: ObservationSpec, space: Space) -> Floats:  # (sites, D)
+    blocks, fields = _block_rows(spde, given.operator, given.readings.sites, space), _site_fields(given, space)
+    if len(space.fields) == 1:
+        return blocks
+    rows = np.zeros((len(blocks), len(space.fields), space.block))
+    rows[np.arange(len(blocks)), fields] = blocks
+    return rows.reshape(len(blocks), -1)
 
 
 def _conflict(rows: Floats, s: Floats, is_start: bool) -> tuple[Indices, str]:
@@ -61,7 +100,7 @@ def _conflict(rows: Floats, s: Floats, is_start: bool) -> tuple[Indices, str]:
     noisy_modes = np.count_nonzero(s)
     is_reached = (rows * s).any(axis=1)
     if is_start and not noisy_modes:
-        return np.arange(len(rows)), "the state at the start is spde.initial"
+        return np.arange(len(rows)), "the state at the start is spde.initial, unless you add spde.initial_noise"
     if not is_reached.all():
         cause = "no noise reaches them (a mode without noise or beyond the grid, or a point on the boundary)"
         return np.flatnonzero(~is_reached), cause
@@ -71,6 +110,7 @@ def _conflict(rows: Floats, s: Floats, is_start: bool) -> tuple[Indices, str]:
 
 
 def check_exact_observations(model: Model, observation: Observation, all_present: bool = False) -> None:
+    model, observation = model.typical, observation.at(model.unknowns.typical)
     exact = (all_present | ~np.isnan(observation.values)) & (observation.noise_sd == 0)
     checked = set()
     for i in np.flatnonzero(exact.any(axis=1)):
@@ -79,7 +119,7 @@ def check_exact_observations(model: Model, observation: Observation, all_present
         if (is_start, sites.tobytes()) in checked:
             continue
         checked.add((is_start, sites.tobytes()))
-        noise = np.zeros_like(model.step.s) if is_start else model.step.s
+        noise = model.start_sd if is_start else model.step.s
         bad, cause = _conflict(observation.rows[sites], noise, is_start)
         if bad.size:
             names, time = listed(map(str, components[bad] + 1)), model.times[observation.steps[i]]
@@ -94,9 +134,12 @@ def check_exact_observations(model: Model, observation: Observation, all_present
 def build_observation(spec: ExperimentSpec, given: ObservationSpec, model: Model) -> Observation:
     """With zeros in place of values that are still to be simulated."""
     readings = given.readings
-    rows = site_rows(spec.spde, given.operator, readings.sites, model.basis)
+    rows = site_rows(spec.spde, given, model.space)
     site = np.maximum(readings.site, 0)  # an empty slot has no value, so any site will do
-    noise_sd = np.array(as_tuple(given.noise_sd), dtype=float)[given.noise_entries]
+    sds = [formula_of(spec.spde, ("observation", "noise_sd"), sd).tree for sd in as_tuple(given.noise_sd)]
+    noise_sd = np.array([sd if isinstance(sd, float) else 0.0 for sd in sds])[given.noise_entries]
     if readings.sd is not None:
         noise_sd = np.hypot(noise_sd, readings.sd)
-    return Observation(rows, readings.steps, site, noise_sd, readings.values)
+    unknown = [0.0 if isinstance(sd, float) else sd for sd in sds]
+    by_component = tuple(unknown[entry] for entry in given.noise_entries[0]) if any(unknown) else ()
+    return Observation(rows, readings.steps, site, noise_sd, readings.values, by_component)

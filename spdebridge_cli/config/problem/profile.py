@@ -7,7 +7,7 @@ import numpy as np
 
 from ...engine.arrays import Floats, Indices
 from ...engine.basis import Axis, Basis
-from ...engine.projection import project_table
+from ...engine.integrals.projection import project_table
 from ..faults import Caution, Fault, Key
 from ..specs.initial import InitialProfile
 

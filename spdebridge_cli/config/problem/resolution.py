@@ -3,20 +3,18 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ...engine import rulers
-from ...engine.arrays import Floats
 from ...engine.basis import Basis
-from ...engine.coarseness import Probe, enough, probes, too_coarse
-from ...engine.expression import Expression, call, variables
+from ...engine.formulas.expression import Expression, call, substitute, variables
+from ...engine.integrals import rulers
+from ...engine.integrals.coarseness import Probe, enough, probes, too_coarse
 from ...engine.model import Model
-from ...engine.terms import replaced
-from ..faults import Caution
+from ..faults import Caution, Key
 from ..specs.experiment import ExperimentSpec
-from ..specs.initial import InitialProfile
 from ..specs.operator import Averages
-from ..specs.spde import SpdeSpec
-from .functions import formula_of, projection_cautions
-from .profile import profile_cautions
+from .equation import Equation, equations_of
+from .functions import projection_cautions
+from .initial import initial_cautions
+from .observation import weight_formulas
 
 MOST_STEPS = 200_000  # that a cure may name
 MOST_POINTS = {1: 100_000, 2: 5000}  # along an axis of an interval, and of a rectangle
@@ -25,12 +23,12 @@ MOST_POINTS = {1: 100_000, 2: 5000}  # along an axis of an interval, and of a re
 class OnGrid(NamedTuple):
     """A formula that is evaluated only where these rulers say."""
 
-    key: str
+    key: Key
     expression: Expression
     rulers: list[rulers.Ruler]
 
 
-def _kernel(key: str, kernel: Expression, basis: Basis) -> OnGrid:
+def _kernel(key: Key, kernel: Expression, basis: Basis) -> OnGrid:
     first = basis.axes[0]
     if len(basis.axes) == 2:
         along = [rulers.of_offsets(f"the offset in {'xy'[i]}", axis, i) for i, axis in enumerate(basis.axes)]
@@ -43,16 +41,18 @@ def _kernel(key: str, kernel: Expression, basis: Basis) -> OnGrid:
         distance = call("abs", call("subtract", "x", "z"))
         if first.boundary == "periodic":
             distance = call("min", distance, call("subtract", first.length, distance))
-    return OnGrid(key, replaced(kernel, {"r": distance}), along)
+    return OnGrid(key, substitute(kernel, {"r": distance}), along)
 
 
-def _on_grid(spde: SpdeSpec, basis: Basis, times: Floats) -> Iterator[OnGrid]:
-    space = [rulers.in_space("xy"[i], axis, i) for i, axis in enumerate(basis.axes)]
-    time = [rulers.in_time(times)]
-    yield OnGrid("spde.reaction", formula_of(spde, spde.reaction, "u", "x", "y", "t"), space + time)
-    if spde.coupling:
-        yield _kernel("spde.coupling.kernel", formula_of(spde, spde.coupling.kernel, "x", "z", "r"), basis)
-        yield OnGrid("spde.coupling.activation", formula_of(spde, spde.coupling.activation, "u", "t"), time)
+def _on_grid(equation: Equation, model: Model) -> Iterator[OnGrid]:
+    """With the unknowns at the medians of their priors."""
+    space = [rulers.in_space("xy"[i], axis, i) for i, axis in enumerate(model.basis.axes)]
+    time, typical = [rulers.in_time(model.times)], model.unknowns.typical
+    for key, tree in [*equation.pointwise(), *equation.held.values()]:
+        yield OnGrid(key, substitute(tree, typical), space + time)
+    if equation.coupling:
+        key, kernel = equation.coupling[0]
+        yield _kernel(key, substitute(kernel, typical), model.basis)
 
 
 def _finding(probe: Probe) -> str:
@@ -112,11 +112,11 @@ def _unpaired_cosine(basis: Basis) -> Iterator[Caution]:
 def resolution_cautions(spec: ExperimentSpec, model: Model) -> list[Caution]:
     spde, basis = spec.spde, model.basis
     cautions = list(_unpaired_cosine(basis))
-    if isinstance(spde.initial, str):
-        cautions += projection_cautions(spde, basis, spde.initial, "spde.initial")
-    if isinstance(spde.initial, InitialProfile):
-        cautions += profile_cautions(spde.initial, basis, "spde.initial")
+    equations = equations_of(spde)
+    for equation in equations:
+        cautions += initial_cautions(equation, basis, model.unknowns)
     if spec.observation and isinstance(spec.observation.operator, Averages):
-        for i, text in enumerate(spec.observation.operator.weights):
-            cautions += projection_cautions(spde, basis, text, ("observation", "operator", "weights", i))
-    return [*cautions, *grid_cautions(list(_on_grid(spde, basis, model.times)), basis, model.steps)]
+        for formula in weight_formulas(spde, spec.observation.operator):
+            cautions += projection_cautions(formula, basis)
+    on_grid = [formula for equation in equations for formula in _on_grid(equation, model)]
+    return [*cautions, *grid_cautions(on_grid, basis, model.steps)]

@@ -1,13 +1,15 @@
 """The whole file."""
 
-from collections.abc import Callable
+import unicodedata
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TypeVar
 
 from pydantic import Field
 
 from ...errors import InputError
-from ..faults import Fault, Key, Origins
+from ..faults import Caution, Fault, Key, Origins, suggest
+from ..formulas.parameters import read_parameters
 from ..readings.resolve import resolve_observation
 from .curves import resolve_curve
 from .grid import GridSpec, check_dimensions, resolve_grid
@@ -33,6 +35,19 @@ class ExperimentSpec(Spec):
     observation: ObservationSpec | None = None
     sampler: SamplerSpec = SamplerSpec()
     output: OutputSpec = OutputSpec()
+
+
+def _truth_faults(observation: ObservationSpec, parameters: dict[str, float | str]) -> Iterator[Fault]:
+    if observation.truth and observation.values != "simulate":
+        yield Caution("observation.truth", "is not used, since the values are not simulated; remove it")
+        return
+    priors = read_parameters(parameters, [])[0].unknowns.names
+    for name, value in (observation.truth or {}).items():
+        key, plain = ("observation", "truth", name), unicodedata.normalize("NFKC", name)
+        if plain not in parameters:
+            yield Fault(key, f"is not in spde.parameters; {suggest(name, priors) if priors else 'remove it'}")
+        elif plain not in priors and parameters[plain] != value:
+            yield Caution(key, f"is not used, since {name} has no prior: the truth has {parameters[plain]}; remove it")
 
 
 def resolve(spec: ExperimentSpec, origins: Origins, faults: list[Fault]) -> ExperimentSpec:
@@ -65,5 +80,6 @@ def resolve(spec: ExperimentSpec, origins: Origins, faults: list[Fault]) -> Expe
     if observation:
         read = partial(resolve_observation, observation, domain, grid, origins, faults)
         observation = attempt(read, observation, "observation.values")
+        faults.extend(_truth_faults(observation, spde.parameters))
     faults.extend(sampler_faults(spec.sampler, grid, observation))
     return spec.model_copy(update={"spde": spde, "grid": grid, "observation": observation})

@@ -79,7 +79,7 @@ def check_dimensions(grid: GridSpec, domain: Domain) -> None:
 
 def resolve_grid(grid: GridSpec, domain: Domain, faults: list[Fault]) -> GridSpec:
     start, end = grid.span
-    fewest = tuple(fewest_points(domain.boundary, modes) for modes in as_tuple(grid.modes))
+    fewest = tuple(fewest_points(domain.kind, modes) for modes in as_tuple(grid.modes))
     least = fewest if len(fewest) == 2 else fewest[0]
     if grid.points and any(m < n for m, n in zip(as_tuple(grid.points), fewest, strict=True)):
         faults.append(Fault("grid.points", f"too few for these modes; give at least {least}, or leave the key out"))

@@ -7,13 +7,13 @@ import numpy as np
 from ..faults import Fault, Key, Origins
 from .data_file import DataFile, Name, OpenTable
 from .domain import Domain
-from .kinds import SOME, FormulaInX, Real, Spec, one_of
+from .kinds import SOME, InitialFormula, Quantity, Real, Spec, one_of
 
 
 class InitialModes(Spec):
     """The first coefficients of the initial state; the rest are zero"""
 
-    modes: Annotated[tuple[Real, ...], SOME]
+    modes: Annotated[tuple[Quantity, ...], SOME]
 
 
 class InitialProfile(Spec):
@@ -21,7 +21,7 @@ class InitialProfile(Spec):
 
     x: tuple[Real, ...]
     y: tuple[Real, ...] | None = None
-    u: tuple[Real, ...]
+    u: tuple[Quantity, ...]
 
 
 class ProfileFile(DataFile):
@@ -44,7 +44,7 @@ else:
     Initial = one_of(
         _form_of_initial,
         "give a formula in x, or {modes: [...]}, or {file: profile.csv}",
-        formula=FormulaInX,
+        formula=InitialFormula,
         modes=InitialModes,
         profile=InitialProfile,
         file=ProfileFile,

@@ -7,33 +7,39 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Annotated, Any, Union
 
+import numpy as np
 from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
     Discriminator,
     Field,
+    PlainValidator,
     Tag,
     ValidationInfo,
     WithJsonSchema,
     model_validator,
 )
 
+from ...engine.formulas.expression import Expression
+from ...engine.formulas.operations import Curve
 from ..faults import shown
-from ..formulas.parser import NUMBER, parse
+from ..formulas.parameters import Parameters, is_literal, read_number
+from ..formulas.parser import parse
 from .choices import as_declared
 
 ROUND_OFF = 1e-12  # relative
 BRANCH = "\0"  # marks the parts of pydantic's error locations that name a union's branch, not a key
-_NOT_NUMBERS = {"true", "false", "yes", "no", "on", "off", "nan", "na", "inf", "infinity"}
 
 
 @dataclass
 class Context:
     """What validators need from elsewhere in the file, and what they note for the error messages."""
 
-    parameters: dict[str, float] = field(default_factory=dict)
+    parameters: Parameters = field(default_factory=Parameters)
     rectangle: bool = False
+    fields: tuple[str, ...] = ("u",)
+    tables: tuple[str, ...] = ()
     keys_beside: dict[str, list[str]] = field(default_factory=dict)  # for each unknown key, the known ones
 
 
@@ -60,20 +66,36 @@ def _context(info: ValidationInfo) -> Context:
     return info.context if isinstance(info.context, Context) else Context()
 
 
-def is_literal(text: str) -> bool:
-    return re.fullmatch(rf"[-+]?{NUMBER}", text.strip()) is not None
-
-
-def read_real(value: Any, parameters: dict[str, float]) -> float:
-    if isinstance(value, str) and (value in parameters or value.lower().strip("+-. ") not in _NOT_NUMBERS):
-        value = float(value) if is_literal(value) else parse(value, (), parameters)
-    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) <= 1.7e308:
-        raise ValueError(f"{shown(value)} is not a finite number; give a number, or a formula in the parameters")
-    return float(value)
+def read_real(value: Any, parameters: Parameters) -> float:
+    number = read_number(value, parameters.trees)
+    if not isinstance(number, float):
+        name = parameters.names_in(number)
+        raise ValueError(
+            f"{name} has a prior, and an unknown cannot stand here; give a number, or fix it with"
+            f" --set spde.parameters.{name.partition(',')[0]}=VALUE"
+        )
+    return number
 
 
 def _real(value: Any, info: ValidationInfo) -> float:
     return read_real(value, _context(info).parameters)
+
+
+def quantity(sign: str = "") -> PlainValidator:
+    """A number; or, if it depends on unknowns, its formula. `sign` is ">" or ">=", for how it compares with 0."""
+
+    def check(value: Any, info: ValidationInfo) -> float | str:
+        parameters = _context(info).parameters
+        number = read_number(value, parameters.trees)
+        if not isinstance(number, float):
+            if sign:
+                parameters.require_not_negative(number)
+            return str(value)
+        if sign and (number < 0 or (sign == ">" and number == 0)):
+            raise ValueError(f"must be greater than {'or equal to ' if sign == '>=' else ''}0, not {shown(value)}")
+        return number
+
+    return PlainValidator(check)
 
 
 def _whole(value: Any, info: ValidationInfo) -> int:
@@ -98,15 +120,38 @@ def _reading(value: Any, info: ValidationInfo) -> float | None:
         raise ValueError(f"{error}; for a missing value write null") from None
 
 
-def formula_in(*names: str, on_rectangle: tuple[str, ...] | None = None) -> BeforeValidator:
+def _tree(value: str, context: Context, names: tuple[str, ...]) -> Expression:
+    """Among the names, "u" stands for every field and "u_x" for all their derivatives. One that ends in "?" yields
+    to a parameter of that name.
+    """
+    axes, trees = "xy" if context.rectangle else "x", context.parameters.trees
+    meanings = {"u": context.fields, "u_x": [f"{field}_{axis}" for field in context.fields for axis in axes], "x": axes}
+    found = [(each, name) for name in names for each in meanings.get(name.rstrip("?"), [name.rstrip("?")])]
+    allowed = [each for each, name in found if not (name.endswith("?") and each in trees)]
+    anywhere = np.array([-1e308, 1e308])  # the tables are read later
+    return parse(value, allowed, trees, {name: Curve(name, anywhere, np.ones(2)) for name in context.tables})
+
+
+def formula_in(*names: str, on_rectangle: tuple[str, ...] | None = None, known: bool = False) -> BeforeValidator:
     def check(value: Any, info: ValidationInfo) -> str:
         context = _context(info)
         if not isinstance(value, str):
             return repr(_real(value, info))
-        parse(value, on_rectangle if context.rectangle and on_rectangle else names, context.parameters)
+        tree = _tree(value, context, on_rectangle if context.rectangle and on_rectangle else names)
+        if known and (unknown := context.parameters.names_in(tree)):
+            read_real(unknown.partition(",")[0], context.parameters)
         return value
 
     return BeforeValidator(check)
+
+
+def _diffusivity(value: Any, info: ValidationInfo) -> float | str:
+    try:
+        return _real(value, info)
+    except ValueError:
+        if not isinstance(value, str) or isinstance(_tree(value, _context(info), ("u?", "x?", "t?")), float):
+            raise
+        return value
 
 
 def one_of(pick: Callable[[Any], str | None], expected: str = "", **branches: Any) -> Any:
@@ -146,8 +191,14 @@ Reading = Annotated[float | None, BeforeValidator(_reading), WithJsonSchema({"ty
 Count = Annotated[int, Field(ge=1, le=10**12), BeforeValidator(_whole), NUMBER_OR_TEXT]
 Natural = Annotated[int, Field(ge=0, le=10**12), BeforeValidator(_whole), NUMBER_OR_TEXT]
 Seed = Annotated[int, Field(ge=0), BeforeValidator(_whole), NUMBER_OR_TEXT]
-FormulaInX = Annotated[str, formula_in("x", on_rectangle=("x", "y")), NUMBER_OR_TEXT]
-FormulaInU = Annotated[str, formula_in("u", "x", "t", on_rectangle=("u", "x", "y", "t")), NUMBER_OR_TEXT]
+Quantity = Annotated[float | str, quantity(), NUMBER_OR_TEXT]
+PositiveQuantity = Annotated[float | str, quantity(">"), NUMBER_OR_TEXT]
+NonNegativeQuantity = Annotated[float | str, quantity(">="), NUMBER_OR_TEXT]
+Diffusivity = Annotated[float | str, PlainValidator(_diffusivity), NUMBER_OR_TEXT]
+FormulaInX = Annotated[str, formula_in("x", known=True), NUMBER_OR_TEXT]
+InitialFormula = Annotated[str, formula_in("x"), NUMBER_OR_TEXT]
+FormulaInU = Annotated[str, formula_in("u", "u_x?", "x", "t"), NUMBER_OR_TEXT]
+FormulaInT = Annotated[str, formula_in("t"), NUMBER_OR_TEXT]
 Activation = Annotated[str, formula_in("u", "t"), NUMBER_OR_TEXT]
 Kernel = Annotated[str, formula_in("x", "z", "r", on_rectangle=("r",)), NUMBER_OR_TEXT]
 Spectrum = Annotated[str, formula_in("j", "omega"), NUMBER_OR_TEXT]

@@ -9,7 +9,7 @@ from ...engine.arrays import Indices
 from ..readings.layout import Readings
 from .clock import Moment
 from .data_file import Name, Names, Switch
-from .kinds import LISTED, SOME, NonNegative, Reading, Seed, Spec, one_of, one_or_many
+from .kinds import LISTED, SOME, NonNegativeQuantity, Reading, Real, Seed, Spec, one_of, one_or_many
 from .operator import Operator, sensor_count
 from .table_times import TimedFile
 
@@ -33,10 +33,10 @@ def _form_of_values(value: Any) -> str | None:
 
 
 if TYPE_CHECKING:
-    NoiseSd = float | tuple[float, ...]
+    NoiseSd = float | str | tuple[float | str, ...]
     Values = Literal["simulate"] | tuple[float | None, ...] | tuple[tuple[float | None, ...], ...] | ValuesFile
 else:
-    NoiseSd = one_or_many(NonNegative, tuple[NonNegative, ...])
+    NoiseSd = one_or_many(NonNegativeQuantity, tuple[NonNegativeQuantity, ...])
     Values = one_of(
         _form_of_values,
         "give `simulate`, a list, one list for each time, or {file: data.csv}",
@@ -54,6 +54,7 @@ class ObservationSpec(Spec):
     values: Values = "simulate"
     headings: Names | None = Field(default=None, description="Of the columns of values; default: the table's own")
     seed: Seed | None = Field(default=None, description="Of the simulated truth; default: the top-level seed")
+    truth: dict[str, Real] | None = Field(default=None, description="Of unknowns; default: drawn from their priors")
 
     _readings: Readings | None = PrivateAttr(default=None)
 

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from ..faults import Fault
 from .grid import GridSpec, mode_faults
-from .kinds import SOME, Count, Natural, Positive, Share, Spec, StepSize, one_or_many
+from .kinds import SOME, Count, Natural, Positive, Share, Spec, StepSize, one_of, one_or_many
 from .observation import ObservationSpec
 
 if TYPE_CHECKING:
@@ -29,12 +29,28 @@ class Until(Spec):
     rhat: Annotated[Positive, Field(gt=1)] = 1.01
 
 
+class LadderSpec(Spec):
+    """Replica exchange on the strength of F"""
+
+    levels: Annotated[Count, Field(ge=2, le=200)] | None = Field(default=None, description="Default: fitted")
+    weakest: Annotated[Share, Field(lt=1)] | None = Field(default=None, description="A factor on F; default: found")
+
+
+if TYPE_CHECKING:
+    Tempering = Literal["auto", "none"] | LadderSpec
+else:
+    Tempering = one_of(
+        lambda value: "ladder" if isinstance(value, dict) else "named", named=Literal["auto", "none"], ladder=LadderSpec
+    )
+
+
 class BridgeSpec(Spec):
     method: Literal["hmc", "pcn"] = "hmc"
     warmup: Natural = 500
     draws: Count = Field(default=1000, description="For each chain, after warm-up; with `until`, the cap")
     beta: StepSize | None = Field(default=None, description="pcn: the step; default: tuned in warm-up")
     centring: Share | None = Field(default=None, description="hmc: 0 is guided, 1 centred; default: chosen in warm-up")
+    tempering: Tempering = Field(default="auto", description="hmc: for a posterior with several patterns")
     until: Until | None = None
 
 
@@ -54,7 +70,7 @@ class RejectSpec(Spec):
 
 class SamplerSpec(Spec):
     chains: Annotated[Count, Field(le=1000)] = 4
-    guiding: Literal["discrete", "continuous"] = "discrete"
+    guiding: Literal["auto", "linearised", "discrete", "continuous"] = "auto"
     forward: EnsembleSpec = EnsembleSpec()
     guide: EnsembleSpec = EnsembleSpec()
     bridge: BridgeSpec = BridgeSpec()
@@ -68,7 +84,10 @@ def sampler_faults(sampler: SamplerSpec, grid: GridSpec, observation: Observatio
         if getattr(bridge, name) is not None and bridge.method != method:
             yield Fault(f"sampler.bridge.{name}", f"belongs to `method: {method}`; set that, or remove this key")
     if bridge.centring and sampler.guiding == "continuous":
-        yield Fault("sampler.bridge.centring", "needs `guiding: discrete`; set that, or remove this key")
+        yield Fault("sampler.bridge.centring", "does not work with `guiding: continuous`; remove one of the two")
+    if isinstance(bridge.tempering, LadderSpec) and (bridge.method != "hmc" or sampler.guiding == "continuous"):
+        cure = "set those, or remove this key"
+        yield Fault("sampler.bridge.tempering", f"a ladder needs `method: hmc`, and no `guiding: continuous`; {cure}")
     if isinstance(sampler.reject.modes, tuple):
         yield from mode_faults("sampler.reject.modes", sampler.reject.modes, grid)
     if observation and isinstance(sampler.cpm.beta, tuple) and len(sampler.cpm.beta) != observation.components:

@@ -1,77 +1,130 @@
 """`spde`: the equation."""
 
-from typing import TYPE_CHECKING, Literal
+import re
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, SkipValidation
 
-from ..faults import Fault, Origins
+from ..faults import Fault, Key, Origins, suggest
+from ..formulas.parser import KEYWORDS, is_function
+from ..formulas.spelling import NAME
 from .curves import Curve
 from .data_file import DataFile
-from .domain import Domain
+from .domain import Domain, HeldEnd, OpenEnd
 from .initial import Initial, InitialModes, read_profile
-from .kinds import Activation, FormulaInU, Kernel, NonNegative, Positive, Real, Spec, Spectrum, by_kind
-
-
-class MaternNoise(Spec):
-    """q_j = sigma0^2 (rho^-2 + (2 pi omega_j)^2)^-(d/2 + nu)"""
-
-    kind: Literal["matern"]
-    sigma0: Positive
-    rho: Positive
-    nu: NonNegative
-
-
-class WhiteNoise(Spec):
-    """q_j = sigma^2"""
-
-    kind: Literal["white"]
-    sigma: NonNegative
-
-
-class SpectrumNoise(Spec):
-    """q_j as a formula in j (from 1) and omega"""
-
-    kind: Literal["spectrum"]
-    variance: Spectrum
-
+from .kinds import NUMBER_OR_TEXT, Activation, Diffusivity, FormulaInU, Kernel, Quantity, Spec, Spectrum, one_or_many
+from .noise import Noise, WhiteNoise
 
 if TYPE_CHECKING:
-    Noise = MaternNoise | WhiteNoise | SpectrumNoise
+    Flux = str | tuple[str, str]
 else:
-    Noise = by_kind(matern=MaternNoise, white=WhiteNoise, spectrum=SpectrumNoise)
+    Flux = one_or_many(FormulaInU, tuple[FormulaInU, FormulaInU])
 
 
 class CouplingSpec(Spec):
     """Adds the integral of kernel(x, z) * activation(u(z)) dz"""
 
     kernel: Kernel = Field(description="In x, z or their distance r; on a rectangle in r only")
-    activation: Activation = "u"
+    activation: Activation | None = Field(default=None, description="In u and t; default: the field itself")
 
 
-class SpdeSpec(Spec):
-    """dX = (A X + F(t, X)) dt + Q^(1/2) dW, with A e_j = -a_j e_j and Q e_j = q_j e_j"""
+class FieldSpec(Spec):
+    """The equation of one field"""
 
-    parameters: dict[str, Real] = Field(default={}, description="Names that formulas may use")
+    diffusivity: Diffusivity | None = Field(default=None, description="Adds div(D grad u); in x, (y,) t and u")
+    damping: Quantity | None = Field(default=None, description="Adds -damping * u")
+    decay: Spectrum | None = Field(default=None, description="a_j as a formula, instead of diffusivity and damping")
+    reaction: FormulaInU | None = Field(default=None, description="A pointwise term in u, u_x, (u_y,) x, (y,) and t")
+    flux: Flux | None = Field(default=None, description="Adds -div(flux); [gx, gy] on a rectangle")
+    coupling: CouplingSpec | None = None
+    noise: Noise | None = None
+    initial: Initial | None = Field(default=None, description="Default: 0")
+    initial_noise: Noise | None = Field(default=None, description="The variances of the initial modes")
+
+
+class _Setting(Spec):
+    parameters: dict[str, Annotated[float | str, SkipValidation, NUMBER_OR_TEXT]] = Field(
+        default={}, description="Names that formulas may use; a prior, such as lognormal(0, 1), makes one unknown"
+    )
     tables: dict[str, Curve] = Field(default={}, description="Measured functions that formulas may call")
     domain: Domain
-    diffusivity: Real | None = Field(default=None, description="a_j = diffusivity * omega_j^2 + damping")
-    damping: Real | None = None
-    decay: Spectrum | None = Field(default=None, description="a_j as a formula, instead of diffusivity and damping")
-    reaction: FormulaInU = Field(default="0", description="The pointwise part of F, in u, x, (y,) and t")
-    coupling: CouplingSpec | None = None
-    noise: Noise
-    initial: Initial = "0"
+
+
+class SpdeSpec(FieldSpec, _Setting):
+    """dX = (A X + F(t, X)) dt + Q^(1/2) dW, with A e_j = -a_j e_j and Q e_j = q_j e_j"""
+
+    fields: dict[str, FieldSpec] | None = Field(default=None, description="Several fields, each with its equation")
+
+    @property
+    def equations(self) -> dict[str, FieldSpec]:
+        return self.fields or {"u": self}
+
+    def key_of(self, field: str) -> Key:
+        return ("spde", "fields", field) if self.fields else ("spde",)
+
+
+def _field_faults(own: FieldSpec, key: Key, domain: Domain, modes: int) -> Iterator[Fault]:
+    if own.decay is not None and (own.diffusivity, own.damping) != (None, None):
+        yield Fault((*key, "decay"), "replaces `diffusivity` and `damping`; remove those, or this")
+    if own.flux is not None and isinstance(own.flux, tuple) != (len(domain.lengths) == 2):
+        yield Fault((*key, "flux"), "needs one formula on an interval, and a pair, [gx, gy], on a rectangle")
+    if isinstance(own.initial, InitialModes) and len(own.initial.modes) > modes:
+        yield Fault((*key, "initial", "modes"), f"has more entries than the grid's {modes} modes; drop some")
+
+
+def _name_faults(spde: SpdeSpec) -> Iterator[Fault]:
+    taken = {*KEYWORDS, "pi", "π", "x", "y", "t", *spde.parameters}
+    derivatives = {f"{field}_{axis}" for field in spde.equations for axis in "xy"}
+    for section, names, rivals in (("fields", spde.fields or {}, derivatives), ("tables", spde.tables, spde.equations)):
+        for name in names:
+            if not re.fullmatch(NAME, name) or name in {*taken, *rivals} or is_function(name):
+                cure = "use letters, digits and _, and no name of a parameter, a function or a variable"
+                yield Fault(("spde", section, name), f"this name is taken or not possible; {cure}")
+
+
+def _boundary_faults(spde: SpdeSpec) -> Iterator[Fault]:
+    key = ("spde", "domain", "boundary")
+    if spde.domain.conditions and len(spde.domain.lengths) == 2:
+        yield Fault(key, "`left` and `right` need an interval; on a rectangle give dirichlet, neumann or periodic")
+    for end, condition in spde.domain.conditions.items():
+        if isinstance(condition, HeldEnd | OpenEnd):
+            ((kind, formulas),) = condition
+            for name in formulas.keys() - spde.equations if isinstance(formulas, dict) else ():
+                yield Fault((*key, end, kind, name), f"is not a field; {suggest(name, spde.equations)}")
+
+
+def _shape_faults(spde: SpdeSpec) -> Iterator[Fault]:
+    if spde.fields:
+        for name in FieldSpec.model_fields:
+            if getattr(spde, name) is not None:
+                yield Fault(("spde", name), f"describes one field; move it under spde.fields.{next(iter(spde.fields))}")
+        return
+    if (spde.decay, spde.diffusivity, spde.damping) == (None, None, None):
+        yield Fault("spde", "needs `diffusivity`, `damping` or `decay`; add one (it may be 0)")
+    if spde.noise is None:
+        yield Fault("spde.noise", "is required; add it")
+
+
+def _defaults(name: str, own: FieldSpec) -> dict[str, Any]:
+    defaults: dict[str, Any] = {"reaction": "0", "initial": "0", "noise": WhiteNoise(kind="white", sigma=0.0)}
+    if own.decay is None:
+        defaults |= {"diffusivity": 0.0, "damping": 0.0}
+    update = {key: value for key, value in defaults.items() if getattr(own, key) is None}
+    if own.coupling and own.coupling.activation is None:
+        update["coupling"] = own.coupling.model_copy(update={"activation": name})
+    return update
 
 
 def resolve_spde(spde: SpdeSpec, modes: int, origins: Origins, faults: list[Fault]) -> SpdeSpec:
-    initial = spde.initial
-    coefficients = {"diffusivity": spde.diffusivity or 0.0, "damping": spde.damping or 0.0}
-    if spde.decay is not None and (spde.diffusivity, spde.damping) != (None, None):
-        faults.append(Fault("spde.decay", "replaces `diffusivity` and `damping`; remove those, or this"))
-    if (spde.decay, spde.diffusivity, spde.damping) == (None, None, None):
-        faults.append(Fault("spde", "needs `diffusivity`, `damping` or `decay`; add one (it may be 0)"))
-    if isinstance(initial, DataFile):
-        initial = read_profile(initial, ("spde", "initial"), spde.domain, origins, faults)
-    if isinstance(initial, InitialModes) and len(initial.modes) > modes:
-        faults.append(Fault("spde.initial.modes", f"has more entries than the grid's {modes} modes; drop some"))
-    return spde.model_copy(update={"initial": initial, **(coefficients if spde.decay is None else {})})
+    faults += [*_shape_faults(spde), *_name_faults(spde), *_boundary_faults(spde)]
+    updates = {}
+    for name, own in spde.equations.items():
+        key, updates[name] = spde.key_of(name), _defaults(name, own)
+        faults += _field_faults(own, key, spde.domain, modes)
+        if isinstance(own.initial, DataFile):
+            updates[name]["initial"] = read_profile(own.initial, (*key, "initial"), spde.domain, origins, faults)
+    if not spde.fields:
+        return spde.model_copy(update=updates["u"] | {"fields": None})
+    fields = {name: own.model_copy(update=updates[name]) for name, own in spde.fields.items()}
+    return spde.model_copy(update={"fields": fields})

@@ -8,10 +8,10 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from ..faults import Fault, Key, closest, shown, suggest
-from ..formulas.parser import KEYWORDS, NAME, UnknownName, normalised
+from ..formulas.parameters import read_parameters
 from .experiment import ExperimentSpec, OutputSpec
 from .grid import GridSpec
-from .kinds import BRANCH, Context, Spec, read_real
+from .kinds import BRANCH, Context, Spec
 from .observation import ObservationSpec
 from .sampler import SamplerSpec
 from .spde import SpdeSpec
@@ -23,7 +23,13 @@ _SECTIONS: dict[str, type[Spec]] = {
     "sampler": SamplerSpec,
     "output": OutputSpec,
 }
-_PARAMETERS = ("spde", "parameters")
+_TRANSPORT = "a velocity c is `flux: c * u`, which conserves mass, or `reaction: -c * u_x`"
+_GUESSES = {
+    **dict.fromkeys(["advection", "convection", "velocity", "transport"], _TRANSPORT),
+    "drift": f"a pointwise term goes into `reaction`; {_TRANSPORT}",
+    **dict.fromkeys(["source", "forcing"], "add the term to `reaction`"),
+    **dict.fromkeys(["priors", "unknowns"], "a prior is the value of a name in spde.parameters: D: lognormal(0, 1)"),
+}
 
 
 def _lookup(data: Any, *key: str) -> Any:
@@ -32,33 +38,9 @@ def _lookup(data: Any, *key: str) -> Any:
     return data
 
 
-def _parameters(given: Any, faults: list[Fault]) -> dict[str, float]:
-    """The parameters' values. They may use each other, in any order."""
-    pending, values = dict[str, tuple[str, Any]](), dict[str, float]()
-    for name, value in given.items() if isinstance(given, dict) else ():
-        plain = normalised(name)
-        if not re.fullmatch(NAME, plain) or plain in {*KEYWORDS, "pi", "π", *pending}:
-            cure = "write decimals with a point" if name.isdigit() else "use letters, digits and _, a letter first"
-            faults.append(Fault((*_PARAMETERS, name), f"this name is taken or not possible; {cure}"))
-        else:
-            pending[plain] = name, value
-    while pending:
-        waiting = len(pending)
-        for plain, (name, value) in list(pending.items()):
-            try:
-                if isinstance(value, str) and "e" in pending and "e" in re.findall(rf"\b{NAME}", value):
-                    continue  # the parameter, not Euler's number
-                values[plain] = read_real(value, values)
-            except ValueError as error:
-                if isinstance(error, UnknownName) and error.name in pending:
-                    continue
-                faults.append(Fault((*_PARAMETERS, name), str(error)))
-                values[plain] = 1.0  # so that the formulas that use it can still be checked
-            del pending[plain]
-        if len(pending) == waiting:
-            faults.append(Fault(_PARAMETERS, f"{', '.join(pending)} are defined in a circle; give one a number"))
-            return values | dict.fromkeys(pending, 1.0)
-    return values
+def _names(data: dict[str, Any], key: str) -> tuple[str, ...]:
+    given = _lookup(data, "spde", key)
+    return tuple(given) if isinstance(given, dict) else ()
 
 
 def _unknown_key(name: str, value: Any, known: list[str]) -> str:
@@ -66,6 +48,8 @@ def _unknown_key(name: str, value: Any, known: list[str]) -> str:
         return "a comma stands in a number; write decimals with a point (0.5) and thousands as 50_000"
     if value is None and (name.endswith(")") or ":" in name):
         return "not a key; put a space after each colon, and quotes around a formula with a comma inside { }"
+    if name in _GUESSES:
+        return f"unknown key; {_GUESSES[name]}"
     homes = [section for section, spec in _SECTIONS.items() if name in spec.model_fields]
     return f"unknown key; it belongs under `{homes[0]}`" if homes else f"unknown key; {suggest(name, known)}"
 
@@ -117,10 +101,12 @@ def _faults(errors: list[ErrorDetails], context: Context) -> Iterator[Fault]:
 
 def validate(data: dict[str, Any], faults: list[Fault]) -> ExperimentSpec | None:
     """The specs, or None with the reasons added to `faults`."""
-    given = _lookup(data, *_PARAMETERS)
-    context = Context(_parameters(given, faults), isinstance(_lookup(data, "spde", "domain", "length"), list))
+    given = _lookup(data, "spde", "parameters")
+    parameters, plain = read_parameters(given if isinstance(given, dict) else {}, faults)
+    rectangle = isinstance(_lookup(data, "spde", "domain", "length"), list)
+    context = Context(parameters, rectangle, _names(data, "fields") or ("u",), _names(data, "tables"))
     if isinstance(given, dict):
-        data = data | {"spde": data["spde"] | {"parameters": context.parameters}}
+        data = data | {"spde": data["spde"] | {"parameters": plain}}
     try:
         spec = ExperimentSpec.model_validate(data, context=context)
     except ValidationError as error:

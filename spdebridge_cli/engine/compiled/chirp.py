@@ -22,7 +22,7 @@ _SIGNS = np.array([np.where(_LANE & distance, -1.0, 1.0) for distance in (4, 2, 
 
 
 class Chirp(NamedTuple):
-    """Scale by `before`, convolve, scale by `after`."""
+    """Scale by `before`, convolve, scale by `after`. Both have a row for each variant of the sum."""
 
     inputs: int
     before: Floats
@@ -53,14 +53,16 @@ def _plan(before: Phasors, after: Phasors, kernel: Phasors, mirrored: Phasors | 
     inside = [np.where(_LANE & h, np.exp(-1j * np.pi * (_LANE % h) / h), 1) for h in (4, 2)]
     across = [np.exp(-1j * np.pi * np.arange(h) / h) for h in LANES << np.arange((length // LANES).bit_length() - 1)]
     twiddles = _stored(np.concatenate([*inside, np.zeros(LANES), *across]))
-    return Chirp(len(before), _stored(before), _stored(after), spectra[0], spectra[1], twiddles, zeros(2 * length))
+    scales = [padded(np.array([_stored(row) for row in np.atleast_2d(scale)])) for scale in (before, after)]
+    return Chirp(before.shape[-1], scales[0], scales[1], spectra[0], spectra[1], twiddles, zeros(2 * length))
 
 
 def plan_chirp(before: Phasors, after: Phasors, period: int) -> Chirp:
     """For out_m = Re(after_m * sum_k before_k x_k exp(2 pi i k m / period))."""
-    k = np.arange(fft_length(len(before), len(after)))
-    kernel = _chirp(np.where(k < len(after), k, len(k) - k), period).conj()
-    return _plan(before * _chirp(k[: len(before)], period), after * _chirp(k[: len(after)], period), kernel)
+    inputs, outputs = before.shape[1], after.shape[1]
+    k = np.arange(fft_length(inputs, outputs))
+    kernel = _chirp(np.where(k < outputs, k, len(k) - k), period).conj()
+    return _plan(before * _chirp(k[:inputs], period), after * _chirp(k[:outputs], period), kernel)
 
 
 def plan_twin_chirp(count: int, period: int, amplitude: float) -> Chirp:
@@ -77,7 +79,7 @@ def plan_twin_chirp(count: int, period: int, amplitude: float) -> Chirp:
     return _plan(scale * shift[:count], after, direct, -_chirp(2 * k + 2, period).conj() * shift)
 
 
-NO_CHIRP = Chirp(0, *[zeros(0)] * 6)
+NO_CHIRP = Chirp(0, zeros(0, 0), zeros(0, 0), *[zeros(0)] * 4)
 
 
 @inline
@@ -185,28 +187,32 @@ def _odd_stage(z: Floats, twiddles: Floats, size: int, inverse: bool) -> None:
 
 
 @inline
-def _scaled_input(plan: Chirp, x: Floats, i: int) -> Complex:
+def _scaled_input(plan: Chirp, variant: int, x: Floats, i: int) -> Complex:
     if i >= plan.inputs:
         return broadcast(0.0), broadcast(0.0)
     second = load_before(x[1], i, plan.inputs) if plan.mirrored.size else broadcast(0.0)
-    return _times((load_before(x, i, plan.inputs), second), _get(plan.before, i))
+    return _times((load_before(x, i, plan.inputs), second), _get(plan.before[variant], i))
 
 
 @inline
-def _scaled_output(plan: Chirp, value: Complex, out: Floats, i: int) -> None:
-    if 2 * i < plan.after.size:
-        re, im = _times(value, _get(plan.after, i))
+def _scaled_output(plan: Chirp, variant: int, value: Complex, out: Floats, i: int) -> None:
+    if 2 * i < plan.after.shape[1]:
+        re, im = _times(value, _get(plan.after[variant], i))
         store(out, i, re)
         if plan.mirrored.size:
             store(out[1], i, im)
 
 
 @routine
-def chirp_sum(plan: Chirp, x: Floats, out: Floats) -> None:
+def chirp_sum(plan: Chirp, variant: int, x: Floats, out: Floats) -> None:
     """The outermost stage is merged with the scaling."""
     z, twiddles, size, half = plan.z, plan.twiddles, plan.z.size // 2, plan.z.size // 4
     for i in range(0, half, LANES):
-        a, b = _split(_scaled_input(plan, x, i), _scaled_input(plan, x, i + half), _get(twiddles, 2 * LANES + half + i))
+        a, b = _split(
+            _scaled_input(plan, variant, x, i),
+            _scaled_input(plan, variant, x, i + half),
+            _get(twiddles, 2 * LANES + half + i),
+        )
         _put(z, i, a)
         _put(z, i + half, b)
     h = half // 4
@@ -223,5 +229,5 @@ def chirp_sum(plan: Chirp, x: Floats, out: Floats) -> None:
         _two_stages(z, twiddles, size, h, True)
     for i in range(0, half, LANES):
         a, b = _join(_get(z, i), _get(z, i + half), _get(twiddles, 2 * LANES + half + i))
-        _scaled_output(plan, a, out, i)
-        _scaled_output(plan, b, out, i + half)
+        _scaled_output(plan, variant, a, out, i)
+        _scaled_output(plan, variant, b, out, i + half)

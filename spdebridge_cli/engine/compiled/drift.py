@@ -1,39 +1,44 @@
-"""F and its transposed Jacobian, up to the quadrature weight."""
+"""F = W f(B x), and its adjoint, which has the same form and runs on the same code."""
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats, Indices
-from ..model import Model
+from ..coupling import Kernel
+from ..drift import Drift, Port, Term
+from ..formulas.expression import variables
+from .assembler import assemble
 from .jit import merged, routine
-from .products import multiply
-from .simd import LANES, finite_or_zero, load, padded, store, zeros
-from .tape import Tape, assemble, run
+from .products import clear, copy, dot, multiply
+from .simd import LANES, broadcast, load, load_before, padded, store, store_before, total, zeros
+from .tape import Tape, run
 from .transforms import Layout, Transform, plan_separable, separable_to_grid, separable_to_modes, to_grid, to_modes
 
-NONE, MATRIX, FOURIER = range(3)
+TARGET, OFFSET, VARIANT, VECTOR, KERNEL = range(5)  # what a port says; the last two are -1 where there is none
 
 
 class Spread(NamedTuple):
-    """The coupling integral, or its transpose."""
+    """The coupling integrals, or their transposes."""
 
-    method: int
-    table: Floats  # MATRIX: (points, slots); FOURIER: the kernel's spectrum
-    slot_of_point: Indices
+    tables: Floats  # for each kernel: on an interval (points, slots); on a rectangle its spectrum
+    slot_of_point: Indices  # empty on a rectangle
     fourier: Transform
-    values: Floats  # scratch: (1, points)
-    sums: Floats  # scratch: (1, slots)
+    values: Floats  # scratch: (1, slots)
+    sums: Floats
 
 
-class Drift(NamedTuple):
-    """Either F, or the slopes and transposed coupling that make up its adjoint."""
-
+class Plan(NamedTuple):
+    reads: Indices  # (ports, 5)
+    writes: Indices
+    direct: bool  # each target has one write, which fills all of it
+    vectors: Floats
     transform: Transform
-    tape: Tape
     spread: Spread
-    first: Floats  # scratch fields
-    second: Floats
+    tape: Tape  # its inputs begin with the reads of F, and its outputs with the writes
+    block: Floats  # scratch: the modes of one field
+    field: Floats  # scratch
 
 
 def _fourier_rows(period: int, points: int) -> tuple[Floats, Indices]:
@@ -44,65 +49,130 @@ def _fourier_rows(period: int, points: int) -> tuple[Floats, Indices]:
     return rows * np.sqrt(np.where(2 * k % period == 0, 1, 2) / period)[:, None], k
 
 
-def _plan_spread(model: Model, layout: Layout, transform: Transform, transpose: bool) -> Spread:
-    method, table = NONE, zeros(0, 0)
-    if model.coupling and len(model.basis.axes) == 1:
-        kernel = model.coupling.kernel if transpose else model.coupling.kernel.T
-        method, table = MATRIX, padded(kernel[:, layout.point_of_slot])
-    elif model.coupling:
+class Planner:
+    """The two plans of a drift. The forward one can also read the fields that F does not need."""
+
+    def __init__(self, drift: Drift, free: Sequence[str], transform: Transform, layout: Layout) -> None:
+        self.drift, self.free, self.transform, self.layout = drift, free, transform, layout
+        self.kernels = [term.kernel for term in drift.terms if term.kernel]
+        reads = list(drift.reads.values())
+        read_fields = [port.field if port.pointwise and port.along is None else None for port in reads]
+        unread = [field for field in range(len(drift.space.fields)) if field not in read_fields]
+        self.field_rows = np.array([(read_fields + unread).index(field) for field in range(len(drift.space.fields))])
+        self._inputs = {name: port.pointwise for name, port in drift.reads.items()}
+        self._reads = [Term(0.0, port) for port in [*reads, *map(Port, unread)]]
+        outputs = [(term.formula, term.port.pointwise) for term in drift.terms]
+        tape = assemble(layout, free, self._inputs, outputs)
+        self.forward = self._plan(self._reads, drift.terms, drift.targets, tape, transpose=False)
+
+    def adjoint(self) -> Plan:
+        drift, count = self.drift, len(self._inputs)
+        formulas = drift.adjoint_program.outputs
+        by_unknown = dict(zip(drift.unknowns, formulas[count:], strict=True))
+        outputs = [*zip(formulas[:count], self._inputs.values(), strict=True)]
+        outputs += [(by_unknown.get(z, 0.0), False) for z in self.free]
+        used = frozenset().union(*map(variables, formulas))
+        bars = {name: term for name, term in zip(drift.bars, drift.terms, strict=True) if name in used}
+        inputs = self._inputs | {name: term.port.pointwise for name, term in bars.items()}
+        tape = assemble(self.layout, self.free, inputs, outputs)
+        return self._plan(list(bars.values()), self._reads[:count], 1, tape, transpose=True)
+
+    def _plan(self, reads: Sequence[Term], writes: Sequence[Term], targets: int, tape: Tape, transpose: bool) -> Plan:
+        space, vectors = self.drift.space, []
+
+        def line(term: Term) -> list[int]:
+            port = term.port
+            if port.vector is not None:
+                vectors.append(port.vector)
+            variant, vector = 0 if port.along is None else 1 + port.along, -1 if port.pointwise else len(vectors) - 1
+            kernel = self.kernels.index(term.kernel) if term.kernel else -1
+            return [term.target, port.field * space.block, variant, vector, kernel]
+
+        ports = [np.array([line(term) for term in terms], dtype=np.int64).reshape(-1, 5) for terms in (reads, writes)]
+        whole = space.size == space.basis.modes and all(term.port.pointwise for term in writes)
+        direct = whole and [term.target for term in writes] == list(range(targets))
+        scratch = zeros(1, space.basis.modes), zeros(*self.layout.shape)
+        by_vector = padded(np.reshape(vectors, (len(vectors), space.size)))
+        return Plan(ports[0], ports[1], direct, by_vector, self.transform, self._spread(transpose), tape, *scratch)
+
+    def _table(self, kernel: Kernel, unknowns: Mapping[str, float], transpose: bool) -> Floats:
+        table = self.drift.table(kernel, unknowns)
+        if len(kernel.grid) == 1:
+            return (table if transpose else table.T)[:, self.layout.point_of_slot]
         # A kernel that is even along both axes is diagonal in the real Fourier basis.
-        (along_x, kx), (along_y, ky) = map(_fourier_rows, model.coupling.kernel.shape, model.basis.shape)
-        method, table = FOURIER, padded(model.coupling.kernel[np.ix_(kx, ky)])
-        transform, _ = plan_separable(along_x, along_y, np.arange(0))
-    slots = len(layout.point_of_slot)
-    return Spread(method, table, layout.slot_of_point, transform, zeros(1, slots), zeros(1, slots))
+        return table[np.ix_(*((np.arange(period) + 1) // 2 for period in kernel.shape))]
 
+    def _spread(self, transpose: bool) -> Spread:
+        tables, slots, fourier = zeros(0, 0, 0), self.layout.slot_of_point, self.transform
+        if self.kernels:
+            anywhere = dict.fromkeys(self.free, 0.0)
+            tables = padded(np.array([self._table(kernel, anywhere, transpose) for kernel in self.kernels]))
+        if self.kernels and len(self.kernels[0].grid) == 2:
+            (along_x, _), (along_y, _) = map(_fourier_rows, self.kernels[0].shape, self.kernels[0].grid)
+            fourier, slots = plan_separable(along_x[None], along_y[None], np.arange(0))[0], np.arange(0)
+        size = len(self.layout.point_of_slot)
+        return Spread(tables, slots, fourier, zeros(1, size), zeros(1, size))
 
-def plan_drift(model: Model, transform: Transform, layout: Layout, adjoint: bool) -> Drift:
-    functions = model.reaction, model.coupling.activation if model.coupling else model.reaction
-    tape = assemble(model, layout, *(function.slope if adjoint else function.value for function in functions))
-    spread = _plan_spread(model, layout, transform, transpose=adjoint)
-    return Drift(transform, tape, spread, zeros(*layout.shape), zeros(*layout.shape))
+    def renew_kernels(self, plan: Plan, unknowns: Mapping[str, float]) -> None:
+        for kernel, out in zip(self.kernels, plan.spread.tables, strict=True):
+            if variables(kernel.formula):
+                table = self._table(kernel, unknowns, transpose=plan is not self.forward)
+                out[:, : table.shape[1]] = table
 
 
 @routine
-def _spread(plan: Spread, u: Floats, out: Floats) -> None:
-    if plan.method == MATRIX:
+def _spread(plan: Spread, kernel: int, u: Floats, out: Floats) -> None:
+    table = plan.tables[kernel]
+    if len(plan.slot_of_point):
         for m in range(len(plan.slot_of_point)):
             plan.values[0, m] = u.flat[plan.slot_of_point[m]]
-        multiply(plan.values, plan.table, plan.sums)
-        for i in range(0, out.size, LANES):
-            store(out, i, load(plan.sums, i))
+        multiply(plan.values, table, plan.sums)
+        copy(plan.sums, out, out.size)
     else:
-        separable_to_modes(plan.fourier, u)
-        for i in range(0, plan.table.size, LANES):
-            store(plan.fourier.modes, i, load(plan.fourier.modes, i) * load(plan.table, i))
-        separable_to_grid(plan.fourier, out)
+        separable_to_modes(plan.fourier, 0, u)
+        for i in range(0, table.size, LANES):
+            store(plan.fourier.modes, i, load(plan.fourier.modes, i) * load(table, i))
+        separable_to_grid(plan.fourier, 0, out)
 
 
 @merged
-def drift(plan: Drift, n: int, u: Floats, F: Floats) -> None:
-    run(plan.tape, n, u)
-    values = plan.tape.registers[plan.tape.reaction]
-    if plan.spread.method != NONE:
-        _spread(plan.spread, plan.tape.registers[plan.tape.activation], plan.first)
-        for i in range(0, u.size, LANES):
-            store(plan.first, i, load(plan.first, i) + load(values, i))
-        values = plan.first
-    to_modes(plan.transform, values, F)
+def read(plan: Plan, count: int, states: Floats, out: Floats) -> None:
+    """The first `count` reads, from a state for each target, into rows of slots."""
+    for i in range(count):
+        port = plan.reads[i]
+        x = states[port[TARGET]]
+        if port[VECTOR] >= 0:
+            store(out[i], 0, broadcast(total(dot(plan.vectors, port[VECTOR] * x.size, x))))
+            continue
+        if port[OFFSET]:
+            for j in range(0, plan.block.size, LANES):
+                store(plan.block, j, load_before(x, port[OFFSET] + j, x.size))
+            x = plan.block
+        to_grid(plan.transform, port[VARIANT], x, out[i])
+        if port[KERNEL] >= 0:
+            _spread(plan.spread, port[KERNEL], out[i], out[i])
 
 
 @merged
-def drift_adjoint(plan: Drift, n: int, u: Floats, direction: Floats, out: Floats) -> None:
-    run(plan.tape, n, u)
-    reaction, activation = plan.tape.registers[plan.tape.reaction], plan.tape.registers[plan.tape.activation]
-    v, coupled = plan.first, plan.spread.method != NONE
-    to_grid(plan.transform, direction, v)
-    if coupled:
-        _spread(plan.spread, v, plan.second)
-    for i in range(0, u.size, LANES):
-        value = finite_or_zero(load(reaction, i)) * load(v, i)
-        if coupled:
-            value += finite_or_zero(load(activation, i)) * load(plan.second, i)
-        store(v, i, value)
-    to_modes(plan.transform, v, out)
+def finish(plan: Plan, n: int, stored: Floats, out: Floats) -> None:
+    """Apply the formulas of step n to the `stored` reads of F, and write a state for each target."""
+    tape = plan.tape
+    copy(stored, tape.rows, stored.size)
+    run(tape, n)
+    if not plan.direct:
+        clear(out, out.size)
+    for i in range(len(plan.writes)):
+        port, values = plan.writes[i], tape.rows[tape.inputs + i]
+        x = out[port[TARGET]]
+        if port[VECTOR] >= 0:
+            for j in range(0, x.size, LANES):
+                store(x, j, load(x, j) + load(values, 0) * load(plan.vectors[port[VECTOR]], j))
+            continue
+        if port[KERNEL] >= 0:
+            _spread(plan.spread, port[KERNEL], values, plan.field)
+            values = plan.field
+        to_modes(plan.transform, port[VARIANT], values, x if plan.direct else plan.block)
+        if not plan.direct:
+            end = port[OFFSET] + plan.transform.size
+            for j in range(port[OFFSET], end, LANES):
+                store_before(x, j, end, load_before(x, j, end) + load(plan.block, j - port[OFFSET]))

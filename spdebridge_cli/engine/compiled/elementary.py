@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .jit import inline
-from .simd import Vector, clip, polynomial, reinterpret
+from .simd import Vector, if_less, polynomial, reinterpret
 
 ONE = int(np.float64(1).view(np.int64))
 _ROOT_HALF = int(np.sqrt(0.5).view(np.int64))
@@ -30,7 +30,7 @@ def _rounded(x: Vector) -> Vector:
 
 @inline
 def exp(x: Vector) -> Vector:
-    x = clip(x, -750.0, 750.0)
+    x = if_less(x, -750.0, -750.0, if_less(750.0, x, 750.0, x))  # NaN stays NaN
     k = _rounded(x * (1 / math.log(2)))
     half = _rounded(0.5 * k)  # scaling in two steps reaches the subnormals and infinity
     return polynomial(x - k * _LN2_HIGH - k * _LN2_LOW, _EXP) * _two_to(half) * _two_to(k - half)

@@ -2,21 +2,27 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numba
 import numpy as np
 
 from ..arrays import Floats, Seeds
-from ..guide import Guide
+from ..formulas.derivative import Dependent
+from ..guiding.guide import Guide
+from ..guiding.stepping import gains
 from ..model import Model
 from ..moments import Moments
-from ..reference import Engine, Ensemble, Readout
+from ..readout import Ensemble, Readout
+from ..reference import Engine
 from . import innovations, sweeps
-from .drift import plan_drift
+from .assembler import assemble
+from .drift import Plan, Planner
 from .simd import padded, zeros
-from .transforms import plan_transform
+from .steering import B, plan_data, plan_steering, shrinkage
+from .tape import Tape
+from .transforms import plan_transform, row_layout
 
 
 def _bind(kernel: Any, *fixed: Any, rest: tuple[Any, ...]) -> Callable[..., Any]:
@@ -24,48 +30,77 @@ def _bind(kernel: Any, *fixed: Any, rest: tuple[Any, ...]) -> Callable[..., Any]
     return partial(kernel.compile(tuple(numba.typeof(argument) for argument in (*fixed, *rest))), *fixed)
 
 
+def _tape(dependent: Dependent, width: int) -> Tape:
+    outputs = [(output.value, output.pointwise) for output in dependent.outputs] if dependent.free else []
+    return assemble(row_layout(width), dependent.free, {}, outputs, zero_padding=True)
+
+
+def _adjoint_tape(dependent: Dependent, width: int) -> Tape:
+    bars = {output.bar: output.pointwise for output in dependent.outputs}
+    return assemble(row_layout(width), dependent.free, bars, [(z, False) for z in dependent.adjoint_program.outputs])
+
+
 class CompiledEngine(Engine):
     def __init__(self, model: Model, guide: Guide) -> None:
-        (N, J), K = model.shape, guide.b.shape[1]
-        self._transform, self._layout = plan_transform(model.basis)
-        A, b, shrink = padded(guide.A[:, None] if guide.diagonal else guide.A), padded(guide.b), padded(guide.shrink)
-        self._tables = sweeps.Tables(zeros(0, 0), A, b, shrink, guide.rank, guide.diagonal, float(guide.discrete))
-        field = zeros(N + 1, *self._layout.shape)
-        self._trace = sweeps.Trace(
-            zeros(N + 1, 1, J), field, zeros(N, 1, J), zeros(N, J), zeros(N, K), zeros(N, K), zeros(7, 1, J)
-        )
-        self._drift = plan_drift(model, self._transform, self._layout, adjoint=False)
         super().__init__(model, guide)
+        ports = [*model.drift.reads.values(), *(term.port for term in model.drift.terms)]
+        self._transform = plan_transform(model.basis, derivatives=any(port.along is not None for port in ports))
+        self._planners: dict[int, Planner] = {}  # by the number of targets; these two are shared with all variants
+        self._adjoints: dict[int, Plan] = {}
+        self._steering, self._place = plan_steering(guide, gains(guide, self._anchored[0])[0])
+        self._data = plan_data(guide, self._bounds)
+        self._outer = bool(self._shapes or self._kernels)
+        N, D, reads = model.steps, model.space.size, len(self._planner.forward.reads)
+        self._trace = sweeps.Trace(
+            path=zeros(N + 2, 1, D),
+            reads=zeros(N + 1, reads, *self._transform[1].shape),
+            F=zeros(N + 1, 2 if guide.affine.drift.terms else 1, 1, D),
+            push=zeros(N + 1, D),
+            F_bar=zeros(N + 1 if self._outer else 1, 2, 1, D),
+            z=np.zeros((2, len(self.z))),
+            scratch=zeros(5, 1, D),
+        )
+        self._trace.path[0, 0, :D] = 1
+        self.z = self._trace.z[0]  # a view, which each sweep fills
+        self.z[:] = guide.anchor.z
 
-    def _centre(self, centring: Floats | float) -> None:
-        super()._centre(centring)
-        model, guide = self.model, self.guide
-        on_F = model.basis.weight * np.array([self.stepped, self.weighed, self.foreseen])
-        by_mode = np.array([model.initial, model.step.E, model.step.s, *on_F, guide.E, guide.pull])
-        self._tables = self._tables._replace(by_mode=padded(by_mode))
-        for bound in ("_sweep", "_gradient"):
-            vars(self).pop(bound, None)
+    def _vary(self, centring: Floats | float, strength: float) -> None:
+        super()._vary(centring, strength)
+        self._laid_out: tuple[sweeps.Tables, sweeps.Unknowns] | None = None
+        self._sweep: Callable[..., float] | None = None
+        self._gradient: Callable[..., None] | None = None
+
+    @property
+    def _planner(self) -> Planner:
+        if self.drift.targets not in self._planners:
+            self._planners[self.drift.targets] = Planner(self.drift, self.model.unknowns.free, *self._transform)
+        return self._planners[self.drift.targets]
+
+    def _tables(self) -> tuple[sweeps.Tables, sweeps.Unknowns]:
+        if self._laid_out is None:
+            model, anchor, D = self.model, self.guide.anchor, self.model.space.size
+            tapes = _tape(self._formulas, D), _tape(self._levels, len(self.guide.variance))
+            (coefficients, log_factor), (precision, log_levels) = self._anchored, self._levels(anchor.z)
+            steps, precision = padded(np.array(coefficients)), padded(precision)
+            self._constant = log_factor + log_levels.item()
+            if model.unknowns:
+                steps, precision, self._constant = tapes[0].rows[:-1].reshape(steps.shape), tapes[1].rows[0, 0], 0.0
+            flags = D, model.initial_noise is not None, self.guide.continuous, self.drift.targets, len(self.drift.reads)
+            tables = sweeps.Tables(steps, precision, self._steering, self._data, *flags)
+            self._laid_out = tables, sweeps.Unknowns(np.vstack([anchor.z, anchor.root]), *tapes)
+        return self._laid_out
 
     def _blank(self) -> Floats:
-        return np.empty(self.model.shape)
+        return np.empty(self.size)
 
     def _checked(self, w: Floats) -> Floats:
-        if w.shape != self.model.shape or w.dtype != np.float64 or not w.flags.c_contiguous:
-            raise ValueError(f"the kernels need a contiguous float64 array of shape {self.model.shape}")
-        return w
-
-    @cached_property
-    def _sweep(self) -> Callable[..., float]:
-        return _bind(sweeps.sweep, self._drift, self._tables, self._trace, rest=(self._blank(), 0))
-
-    @cached_property
-    def _gradient(self) -> Callable[..., None]:
-        plan = plan_drift(self.model, self._transform, self._layout, adjoint=True)
-        return _bind(sweeps.gradient, plan, self._tables, self._trace, rest=(self._blank(),))
+        if w.size != self.size or w.dtype != np.float64 or not w.flags.c_contiguous:
+            raise ValueError(f"the kernels need a contiguous float64 array of size {self.size}")
+        return w if w.ndim == 1 else w.ravel()
 
     def retarget(self, guide: Guide) -> None:
         super().retarget(guide)
-        self._tables.b[:, : guide.b.shape[1]] = guide.b
+        self._steering.by_row[B, self._place] = guide.rows.b
 
     def normals(self, seeds: Seeds) -> Floats:
         out = self._blank()
@@ -80,32 +115,60 @@ class CompiledEngine(Engine):
     def kick_and_rotate(self, w: Floats, v: Floats, force: Floats, kick: float, angle: float) -> None:
         innovations.kick_and_rotate(self._checked(w), self._checked(v), self._checked(force), kick, angle)
 
-    def sweep(self, w: Floats, record: bool = False) -> float:
-        return self._sweep(self._checked(w), int(record))
+    @np.errstate(all="ignore")
+    def _prepare_outer(self, z: Floats) -> None:
+        self._trace.F[0, 0, 0, : self.model.space.size] = self._shaped_start(z)
+        self._planner.renew_kernels(self._planner.forward, self._by_name(z))
+
+    def sweep(self, position: Floats, record: bool = False) -> float:
+        self._position = position = self._checked(position)
+        if self._sweep is None:
+            fixed = self._planner.forward, *self._tables(), self._trace
+            self._sweep = _bind(sweeps.sweep, *fixed, rest=(position, True, True))
+        if self._outer:
+            self._prepare_outer(self.free_unknowns(position))
+        return self._sweep(position, record, False) + self._constant + self.guide.surprise
+
+    def _bound_gradient(self) -> Callable[..., None]:
+        if self.drift.targets not in self._adjoints:
+            self._adjoints[self.drift.targets] = self._planner.adjoint()
+        tables, unknowns = self._tables()
+        tapes = _adjoint_tape(self._formulas, tables.size), _adjoint_tape(self._levels, len(self.guide.variance))
+        fixed = self._adjoints[self.drift.targets], tables, sweeps.Unknowns(unknowns.anchor, *tapes), self._trace
+        return _bind(sweeps.gradient, *fixed, rest=(self._blank(), self._blank()))
 
     def gradient(self, out: Floats | None = None) -> Floats:
         out = self._blank() if out is None else self._checked(out)
-        self._gradient(out)
+        self._gradient = self._gradient or self._bound_gradient()
+        if self._kernels:
+            self._planner.renew_kernels(self._adjoints[self.drift.targets], self._by_name(self.z))
+        self._gradient(self._position, out)
+        if self._outer:
+            F_bars = self._trace.F_bar[:, 0, 0, : self.model.space.size]
+            self.whitened(out)[:] += self._outer_gradient(F_bars) @ self.guide.anchor.root
         return out
 
     def path(self) -> Floats:
-        return self._trace.path[:, 0, : self.model.basis.modes].copy()
+        return self._trace.path[1:, 0, : self.model.space.size].copy()
 
-    def _on_points(self, slots: Floats) -> Floats:
-        out = np.empty((len(slots), self.model.basis.points))
-        sweeps.gather(slots, self._layout.slot_of_point, out)
-        return out
+    def _recorded_drifts(self) -> Floats:
+        return self._trace.F[1:, : self.drift.targets, 0, : self.model.space.size].swapaxes(0, 1)
 
-    def field(self) -> Floats:
-        return self._on_points(self._trace.field)
-
-    def drift(self) -> Floats:
-        return self.model.basis.weight * self._trace.F[:, 0, : self.model.basis.modes]
+    def _shrinkage(self, moves: Floats) -> Floats:
+        out = zeros(*moves.shape)
+        shrinkage(self._steering, padded(moves), out)
+        return out[:, : moves.shape[1]]
 
     def ensemble(self, seeds: Seeds, readout: Readout) -> Ensemble:
+        space, layout, planner = self.model.space, self._transform[1], self._planner
         log_weight, readings = np.empty(len(seeds)), np.empty((len(seeds), *readout.low.shape))
-        mean, variance = zeros(*self._trace.field.shape), zeros(*self._trace.field.shape)
-        readout = readout._replace(rows=padded(readout.rows))
-        results = log_weight, readings, mean, variance
-        log_total = sweeps.ensemble(self._drift, self._tables, self._trace, seeds, readout, self._blank(), results)
-        return Ensemble(log_weight, readings, Moments(log_total, self._on_points(mean), self._on_points(variance)))
+        moments = zeros(2, self.model.steps + 1, len(space.fields), math.prod(layout.shape))
+        fixed = planner.forward, *self._tables(), self._trace, seeds, readout._replace(rows=padded(readout.rows))
+        log_total = sweeps.ensemble(
+            *fixed, planner.field_rows, self._blank(), (log_weight, readings, moments[0], moments[1])
+        )
+        mean, variance = moments[..., layout.slot_of_point].reshape(2, -1, space.points)
+        if space.lifted:
+            mean += space.lift(self.model.held)
+        constant = self._constant + self.guide.surprise
+        return Ensemble(log_weight + constant, readings, Moments(log_total + constant, mean, variance))

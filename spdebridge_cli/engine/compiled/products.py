@@ -9,8 +9,8 @@ from numba import types
 from numba.core import cgutils
 
 from ..arrays import Floats
-from .jit import routine
-from .simd import LANES, REALS_IR, broadcast_ir, multiply_add_ir, primitive
+from .jit import inline, routine
+from .simd import LANES, REALS_IR, Vector, broadcast, broadcast_ir, load, multiply_add_ir, primitive, store, totals
 
 _WIDE = "+avx512f" in (numba.config.CPU_FEATURES or binding.get_host_cpu_features().flatten())
 _ONE_ROW, _TWO_ROWS = (8, 8) if _WIDE else (6, 3)  # vectors in a row of a tile that the registers can hold
@@ -63,3 +63,52 @@ def multiply(a: Floats, b: Floats, out: Floats) -> None:
     if rows % 2:
         for column in range(0, width, _ONE_ROW):
             _one_row(a, b, out, rows - 1, column * LANES, min(_ONE_ROW, width - column))
+
+
+@inline
+def dot(a: Floats, start: int, x: Floats) -> Vector:
+    """The lanes add up to x times as many entries of a, from a flat index on."""
+    sums = broadcast(0.0)
+    for j in range(0, x.size, LANES):
+        sums += load(a, start + j) * load(x, j)
+    return sums
+
+
+@inline
+def dots(matrix: Floats, row: int, x: Floats) -> Vector:
+    """matrix[row : row + 8] @ x"""
+    width = matrix.shape[1]
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = broadcast(0.0)
+    for j in range(0, width, LANES):
+        v, at = load(x, j), row * width + j
+        s0, s1 = s0 + v * load(matrix, at), s1 + v * load(matrix, at + width)
+        s2, s3 = s2 + v * load(matrix, at + 2 * width), s3 + v * load(matrix, at + 3 * width)
+        s4, s5 = s4 + v * load(matrix, at + 4 * width), s5 + v * load(matrix, at + 5 * width)
+        s6, s7 = s6 + v * load(matrix, at + 6 * width), s7 + v * load(matrix, at + 7 * width)
+    return totals((s0, s1, s2, s3, s4, s5, s6, s7))
+
+
+@inline
+def add_rows(matrix: Floats, row: int, factors: Floats, out: Floats) -> None:
+    """out += factors[:8] @ matrix[row : row + 8]"""
+    width = matrix.shape[1]
+    f0, f1, f2, f3 = factors[0], factors[1], factors[2], factors[3]
+    f4, f5, f6, f7 = factors[4], factors[5], factors[6], factors[7]
+    for j in range(0, width, LANES):
+        at = row * width + j
+        low = load(out, j) + f0 * load(matrix, at) + f1 * load(matrix, at + width)
+        low = low + f2 * load(matrix, at + 2 * width) + f3 * load(matrix, at + 3 * width)
+        high = f4 * load(matrix, at + 4 * width) + f5 * load(matrix, at + 5 * width)
+        store(out, j, low + (high + f6 * load(matrix, at + 6 * width) + f7 * load(matrix, at + 7 * width)))
+
+
+@inline
+def clear(out: Floats, size: int) -> None:
+    for j in range(0, size, LANES):
+        store(out, j, broadcast(0.0))
+
+
+@inline
+def copy(source: Floats, out: Floats, size: int) -> None:
+    for j in range(0, size, LANES):
+        store(out, j, load(source, j))

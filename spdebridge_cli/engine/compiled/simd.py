@@ -179,22 +179,46 @@ def total(_: Any, vector: Any) -> Any:
 
 
 @primitive
+def totals(_: Any, vectors: Any) -> Any:
+    """The totals of a tuple of eight vectors, as one vector."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums = cgutils.unpack_tuple(builder, arguments[0])
+        for span in (1, 2, 4):
+            low = [i + LANES - span if i & span else i for i in range(LANES)]
+            picks = _lanes(low), _lanes(i + span for i in low)
+            pairs = zip(sums[::2], sums[1::2], strict=True)
+            sums = [builder.fadd(*(builder.shuffle_vector(*pair, lanes) for lanes in picks)) for pair in pairs]
+        return sums[0]
+
+    return REALS(vectors), code
+
+
+@primitive
 def sqrt(_: Any, vector: Any) -> Any:
     return REALS(REALS), lambda context, builder, signature, args: _llvm(builder, "llvm.sqrt.v8f64", REALS_IR, *args)
 
 
 @primitive
-def clip(_: Any, vector: Any, low: Any, high: Any) -> Any:
-    """NaN stays NaN."""
+def if_less(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+    """`yes` in the lanes where a < b, and otherwise `no`. Each may be a vector or a number."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value = arguments[0]
-        for beyond, bound in zip("<>", arguments[1:], strict=True):
-            bounds = broadcast_ir(builder, bound)
-            value = builder.select(builder.fcmp_ordered(beyond, value, bounds), bounds, value)
-        return value
+        a, b, yes, no = (_as_vector(context, builder, *p, REALS) for p in zip(arguments, signature.args, strict=True))
+        return builder.select(builder.fcmp_ordered("<", a, b), yes, no)
 
-    return REALS(REALS, types.float64, types.float64), code
+    return REALS(a, b, yes, no), code
+
+
+@primitive
+def unless_nan(_: Any, a: Any, b: Any, value: Any) -> Any:
+    """`value`, but NaN in the lanes where a or b is."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        a, b, value = arguments
+        return builder.select(builder.fcmp_ordered("ord", a, b), value, REALS_IR([math.nan] * LANES))
+
+    return REALS(REALS, REALS, REALS), code
 
 
 @primitive

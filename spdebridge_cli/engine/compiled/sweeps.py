@@ -3,224 +3,242 @@
 import math
 from typing import NamedTuple
 
-import numba
+from numba import int64
 
 from ..arrays import Floats, Indices, Seeds
-from ..reference import Readout
-from .drift import Drift, drift, drift_adjoint
+from ..guiding.stepping import Step
+from ..readout import Readout
+from .drift import Plan, finish, read
 from .innovations import mix_normals
 from .jit import inline, kernel
-from .simd import LANES, broadcast, load, load_before, store, store_before, total
-from .transforms import to_grid
+from .products import clear, dot
+from .simd import LANES, Vector, broadcast, load, load_before, store, store_before, total
+from .steering import Data, Steering, follow, follow_adjoint, misfit, misfit_adjoint, reach, steer, unsteer
+from .tape import Tape, add_last, begin, run
 
-# The rows of `Tables.by_mode`. Those that multiply F hold the quadrature weight too.
-X0, E, S, STEPPED, WEIGHED, FORESEEN, GUIDE_E, PULL = range(8)
+ROWS = range(len(Step._fields))
+ON_X, ON_F, ON_F0, HELD_X, HELD_F, HELD_F0, S, OVER_S, PULL, PAPER_X, PAPER_F, PROCESS, ERROR, OVER_OWN = ROWS
 
 
 class Tables(NamedTuple):
-    by_mode: Floats  # (8, J)
-    A: Floats  # (N, K, J); or (N, 1, K) if diagonal
-    b: Floats  # (N, K)
-    shrink: Floats  # (N, K)
-    rank: Indices
-    diagonal: bool
-    discrete: float
+    steps: Floats  # (2, 14, D): a `Step` for the start, and one for the rest
+    precision: Floats  # of each level of the data
+    steering: Steering
+    data: Data
+    size: int  # D, without padding
+    uncertain: bool  # the start has innovations
+    continuous: bool
+    targets: int  # 2 if F0 is needed
+    reads: int  # of F
+
+
+class Unknowns(NamedTuple):
+    """The tapes whose outputs are `Tables.steps` and `precision`; or those of their adjoints, with bars as inputs."""
+
+    anchor: Floats  # (1 + P, P): z, then the root
+    steps: Tape
+    levels: Tape
 
 
 class Trace(NamedTuple):
-    """What a sweep leaves behind. Unless it records, it keeps only the current step of the last four."""
+    """What a sweep leaves behind. Unless it records, it keeps only the start and the current step of F and push."""
 
-    path: Floats  # (N + 1, 1, J)
-    field: Floats  # (N + 1, *slots)
-    F: Floats  # (N, 1, J)
-    xi: Floats  # (N, J)
-    r0: Floats  # (N, K)
-    d: Floats  # (N, K)
-    scratch: Floats  # (7, 1, J)
-
-
-@inline
-def _guide_diagonal(tables: Tables, n: int, x: Floats, F: Floats, xi: Floats, r0s: Floats, ds: Floats) -> float:
-    m, log_weight = tables.by_mode, broadcast(0.0)
-    for j in range(0, tables.rank[n], LANES):
-        a, w = load(tables.A[n], j), load(xi, j)
-        r0 = load(tables.b[n], j) - a * load(m[GUIDE_E], j) * load(x, j)
-        d = a * load(m[FORESEEN], j) * load(F, j)
-        log_weight += d * (r0 - 0.5 * tables.discrete * d)
-        z = r0 - tables.discrete * d - load(tables.shrink[n], j) * a * load(m[S], j) * w
-        store(xi, j, w + load(m[PULL], j) * a * z)
-        store(r0s, j, r0)
-        store(ds, j, d)
-    return float(total(log_weight))
+    path: Floats  # (N + 2, 1, D), from the ones before the start
+    reads: Floats  # (N + 1, ports, *slots)
+    F: Floats  # (N + 1, targets, 1, D)
+    push: Floats  # (N + 1, D)
+    F_bar: Floats  # (N + 1, 2, 1, D), or only (1, ...) if nothing reads it afterwards
+    z: Floats  # (2, P): the unknowns, and the gradient in them
+    scratch: Floats  # (5, 1, D)
 
 
 @inline
-def _guide_dense(
-    tables: Tables, n: int, x: Floats, F: Floats, xi: Floats, r0s: Floats, ds: Floats, scratch: Floats
+def _settle(unknowns: Unknowns, tables: Tables, y: Floats, z: Floats) -> float:
+    """Fill the tables that depend on the unknowns, and return their own part of log Psi."""
+    log_weight, first = 0.0, tables.steering.first
+    for i in range(len(z)):
+        z[i] = unknowns.anchor[0, i]
+        for j in range(len(z)):
+            z[i] += unknowns.anchor[1 + i, j] * y[j]
+        log_weight += y[i] ** 2 / 2
+    begin(unknowns.steps, z)
+    begin(unknowns.levels, z)
+    for kind in range(2):
+        m, end = tables.steps[kind], first[-1] if kind else first[1]
+        log_weight += follow(tables.steering.by_row, first[kind], end, m[PROCESS, 0], m[ERROR, 0], m[OVER_OWN, 0])
+    return float(log_weight + unknowns.steps.rows[-1, 0, 0] + unknowns.levels.rows[-1, 0, 0])
+
+
+@inline
+def _innovations(tables: Tables, n: int) -> tuple[int, int]:
+    """Where those of step n lie in a position."""
+    start = (n - 1 + tables.uncertain) * tables.size
+    return (start, start + tables.size) if start >= 0 else (0, 0)
+
+
+@inline
+def _mean(m: Floats, j: int, x: Floats, F: Floats, both: bool) -> Vector:
+    mean = load(m[ON_X], j) * load(x, j) + load(m[ON_F], j) * load(F[0], j)
+    return mean + load(m[ON_F0], j) * load(F[1], j) if both else mean
+
+
+@kernel
+def sweep(
+    plan: Plan, tables: Tables, unknowns: Unknowns, trace: Trace, w: Floats, record: bool, all_fields: bool
 ) -> float:
-    """Each row of A is used while it is in cache, for its three products and then for its pull."""
-    m, log_weight = tables.by_mode, 0.0
-    free, pushed, noise, pull = scratch[0], scratch[1], scratch[2], scratch[3]
-    for j in range(0, x.size, LANES):
-        store(free, j, load(m[GUIDE_E], j) * load(x, j))
-        store(pushed, j, load(m[FORESEEN], j) * load(F, j))
-        store(noise, j, load(m[S], j) * load(xi, j))
-        store(pull, j, broadcast(0.0))
-    for i in range(tables.rank[n]):
-        row = tables.A[n, i]
-        a_free = a_pushed = a_noise = broadcast(0.0)
+    steps, z, log_weight, sums = len(trace.push) - 1, trace.z[0], 0.0, broadcast(0.0)
+    first, second, steered, both = trace.scratch[0], trace.scratch[1], trace.scratch[2], tables.targets == 2
+    if len(z):
+        log_weight += _settle(unknowns, tables, w[len(w) - len(z) :], z)
+    begin(plan.tape, z)
+    for n in range(steps + 1 + all_fields):
+        x, m, kept = trace.path[n], tables.steps[min(n, 1)], n if record else min(n, 1)
+        if n:
+            read(plan, len(plan.reads) if all_fields else tables.reads, trace.path[n : n + 1], trace.reads[n - 1])
+            if n > steps:
+                break
+            finish(plan, n - 1, trace.reads[n - 1][: tables.reads], trace.F[kept][: tables.targets])
+        F, paper, guided = trace.F[kept], tables.continuous and n > 0, reach(tables.steering, n, x.size)
+        start, end = _innovations(tables, n)
+        for j in range(0, guided, LANES):
+            store(first, j, load(m[PAPER_X], j) * load(x, j) if paper else _mean(m, j, x, F, both))
+            store(
+                second, j, load(m[PAPER_F], j) * load(F, j) if paper else load(m[S], j) * load_before(w, start + j, end)
+            )
+        sums += steer(tables.steering, n, paper, record, first, second, steered)
         for j in range(0, x.size, LANES):
-            a = load(row, j)
-            a_free += a * load(free, j)
-            a_pushed += a * load(pushed, j)
-            a_noise += a * load(noise, j)
-        r0s[i] = r0 = tables.b[n, i] - total(a_free)
-        ds[i] = d = total(a_pushed)
-        log_weight += d * (r0 - 0.5 * tables.discrete * d)
-        z = r0 - tables.discrete * d - tables.shrink[n, i] * total(a_noise)
-        for j in range(0, x.size, LANES):
-            store(pull, j, load(pull, j) + z * load(row, j))
-    for j in range(0, x.size, LANES):
-        store(xi, j, load(xi, j) + load(m[PULL], j) * load(pull, j))
-    return log_weight
-
-
-@kernel
-def sweep(plan: Drift, tables: Tables, trace: Trace, w: Floats, stride: int) -> float:
-    """`stride` is 1 to record every step for the gradient, and 0 otherwise."""
-    steps, J = w.shape
-    m, log_weight, girsanov = tables.by_mode, 0.0, broadcast(0.0)
-    for j in range(0, J, LANES):
-        store(trace.path, j, load(m[X0], j))
-    for n in range(steps + 1):
-        x = trace.path[n]
-        to_grid(plan.transform, x, trace.field[n])
-        if n == steps:
-            break
-        kept = n * stride
-        F, xi, r0, d = trace.F[kept], trace.xi[kept], trace.r0[kept], trace.d[kept]
-        for j in range(0, J, LANES):
-            store(xi, j, load_before(w[n], j, J))
-        drift(plan, n, trace.field[n], F)
-        if tables.diagonal:
-            log_weight += _guide_diagonal(tables, n, x, F, xi, r0, d)
-        else:
-            log_weight += _guide_dense(tables, n, x, F, xi, r0, d, trace.scratch)
-        for j in range(0, J, LANES):
-            force, noise = load(F, j), load(xi, j)
-            f = load(m[WEIGHED], j) * force
-            girsanov += f * (noise - 0.5 * f)
-            moved = load(m[E], j) * load(x, j) + load(m[STEPPED], j) * force + load(m[S], j) * noise
-            store(trace.path[n + 1], j, moved)
-    log_weight += total(girsanov)
-    size = 0.0
-    for j in range(J):
-        size += trace.path[steps, 0, j] ** 2
-    return log_weight if math.isfinite(log_weight + size) else -math.inf
+            own, held = load_before(w, start + j, end), load(m[HELD_F], j) * load(F, j)
+            if len(z):
+                held += load(m[HELD_X], j) * load(x, j)
+            if both:
+                held += load(m[HELD_F0], j) * load(F[1], j)
+            pull = load(m[PULL], j) * load(steered, j) if j < guided else broadcast(0.0)
+            store(trace.path[n + 1], j, _mean(m, j, x, F, both) + load(m[S], j) * own + pull)
+            store(trace.push[kept], j, pull - held)
+            shift = load(m[OVER_S], j) * (pull - held)
+            sums -= shift * (own + 0.5 * shift)
+        log_weight -= misfit(tables.data, n, trace.path[n + 1], tables.precision)
+    log_weight += total(sums)
+    last = trace.path[steps + 1]
+    return log_weight if math.isfinite(log_weight + total(dot(last, 0, last))) else -math.inf
 
 
 @inline
-def _unguide_diagonal(tables: Tables, n: int, trace: Trace, xi_bar: Floats, F_bar: Floats, x_bar: Floats) -> None:
-    m = tables.by_mode
-    for j in range(0, tables.rank[n], LANES):
-        a, r0, d = load(tables.A[n], j), load(trace.r0[n], j), load(trace.d[n], j)
-        z_bar = a * load(m[PULL], j) * load(xi_bar, j)
-        store(xi_bar, j, load(xi_bar, j) - load(m[S], j) * a * load(tables.shrink[n], j) * z_bar)
-        store(F_bar, j, load(F_bar, j) + load(m[FORESEEN], j) * a * (r0 - tables.discrete * (d + z_bar)))
-        store(x_bar, j, load(x_bar, j) - load(m[GUIDE_E], j) * a * (d + z_bar))
+def _add(out: Floats, j: int, values: Vector) -> None:
+    store(out, j, load(out, j) + values)
 
 
 @inline
-def _unguide_dense(tables: Tables, n: int, trace: Trace, xi_bar: Floats, F_bar: Floats, x_bar: Floats) -> None:
-    m, pulled = tables.by_mode, trace.scratch[3]
-    to_xi, to_F, to_x = trace.scratch[4], trace.scratch[5], trace.scratch[6]
-    for j in range(0, x_bar.size, LANES):
-        store(pulled, j, load(m[PULL], j) * load(xi_bar, j))
-        store(to_xi, j, broadcast(0.0))
-        store(to_F, j, broadcast(0.0))
-        store(to_x, j, broadcast(0.0))
-    for i in range(tables.rank[n]):
-        row, sums = tables.A[n, i], broadcast(0.0)
-        for j in range(0, x_bar.size, LANES):
-            sums += load(row, j) * load(pulled, j)
-        z_bar = total(sums)
-        r0_bar = trace.d[n, i] + z_bar
-        d_bar, noise_bar = trace.r0[n, i] - tables.discrete * r0_bar, tables.shrink[n, i] * z_bar
-        for j in range(0, x_bar.size, LANES):
-            a = load(row, j)
-            store(to_xi, j, load(to_xi, j) + noise_bar * a)
-            store(to_F, j, load(to_F, j) + d_bar * a)
-            store(to_x, j, load(to_x, j) + r0_bar * a)
-    for j in range(0, x_bar.size, LANES):
-        store(xi_bar, j, load(xi_bar, j) - load(m[S], j) * load(to_xi, j))
-        store(F_bar, j, load(F_bar, j) + load(m[FORESEEN], j) * load(to_F, j))
-        store(x_bar, j, load(x_bar, j) - load(m[GUIDE_E], j) * load(to_x, j))
+def _unsettle(adjoints: Unknowns, tables: Tables, z: Floats, z_bar: Floats) -> None:
+    first, bars = tables.steering.first, adjoints.steps.rows
+    for kind in range(2):
+        m, end, row = tables.steps[kind], first[-1] if kind else first[1], kind * len(tables.steps[kind])
+        found = follow_adjoint(tables.steering.by_row, first[kind], end, m[PROCESS, 0], m[ERROR, 0])
+        bars[row + PROCESS, 0, 0], bars[row + ERROR, 0, 0], bars[row + OVER_OWN, 0, 0] = found
+    for tape in (adjoints.steps, adjoints.levels):
+        store(tape.rows[tape.inputs - 1], 0, broadcast(1.0))
+        begin(tape, z)
+        run(tape, int64(0))
+        add_last(tape, z_bar)
 
 
 @kernel
-def gradient(plan: Drift, tables: Tables, trace: Trace, w_bar: Floats) -> None:
-    steps, J = w_bar.shape
-    m, x_bar, xi_bar, F_bar = tables.by_mode, trace.scratch[0], trace.scratch[1], trace.scratch[2]
-    for j in range(0, J, LANES):
-        store(x_bar, j, broadcast(0.0))
-    for n in range(steps - 1, -1, -1):
-        for j in range(0, J, LANES):
-            later, f = load(x_bar, j), load(m[WEIGHED], j) * load(trace.F[n], j)
-            store(xi_bar, j, load(m[S], j) * later + f)
-            store(F_bar, j, load(m[STEPPED], j) * later + load(m[WEIGHED], j) * (load(trace.xi[n], j) - f))
-            store(x_bar, j, load(m[E], j) * later)
-        if tables.diagonal:
-            _unguide_diagonal(tables, n, trace, xi_bar, F_bar, x_bar)
-        else:
-            _unguide_dense(tables, n, trace, xi_bar, F_bar, x_bar)
-        drift_adjoint(plan, n, trace.field[n], F_bar, F_bar)
-        for j in range(0, J, LANES):
-            store(x_bar, j, load(x_bar, j) + load(F_bar, j))
-            store_before(w_bar[n], j, J, load(xi_bar, j))
-
-
-@kernel
-def gather(field: Floats, slot_of_point: Indices, out: Floats) -> None:
-    for n in range(len(out)):
-        for m in range(len(slot_of_point)):
-            out[n, m] = field[n].flat[slot_of_point[m]]
+def gradient(plan: Plan, tables: Tables, adjoints: Unknowns, trace: Trace, w: Floats, w_bar: Floats) -> None:
+    steps, z, z_bar, both = len(trace.push) - 1, trace.z[0], trace.z[1], tables.targets == 2
+    x_bar, pulled, via_r, via_p = trace.scratch[0, 0], trace.scratch[1], trace.scratch[2], trace.scratch[3]
+    via_F, precision_bar = trace.scratch[4:], adjoints.levels.rows[0, 0]
+    clear(x_bar, x_bar.size)
+    clear(precision_bar, precision_bar.size)
+    clear(adjoints.steps.rows, adjoints.steps.inputs * x_bar.size)
+    for i in range(len(z)):
+        z_bar[i] = 0
+    begin(plan.tape, z)
+    for n in range(steps, -1, -1):
+        x, F, m, F_bar = trace.path[n], trace.F[n], tables.steps[min(n, 1)], trace.F_bar[min(n, len(trace.F_bar) - 1)]
+        bar, paper = adjoints.steps.rows[min(n, 1) * len(m) :], tables.continuous and n > 0
+        (start, end), guided = _innovations(tables, n), reach(tables.steering, n, x.size)
+        misfit_adjoint(tables.data, n, tables.precision, x_bar, precision_bar)
+        for j in range(0, guided, LANES):
+            held_bar = load(m[OVER_S], j) * (
+                load_before(w, start + j, end) + load(m[OVER_S], j) * load(trace.push[n], j)
+            )
+            store(pulled, j, load(m[PULL], j) * (load(x_bar, j) - held_bar))
+        unsteer(tables.steering, n, paper, pulled, via_r, via_p)
+        for j in range(0, x.size, LANES):
+            own, push = load_before(w, start + j, end), load(trace.push[n], j)
+            shift, mean_bar, noise_bar = load(m[OVER_S], j) * push, load(x_bar, j), load(x_bar, j)
+            held_bar = load(m[OVER_S], j) * (own + shift)
+            if j < guided and not paper:
+                mean_bar, noise_bar = mean_bar + load(via_r, j), noise_bar + load(via_p, j)
+            store_before(w_bar, start + j, end, load(m[S], j) * noise_bar - shift)
+            store(x_bar, j, load(m[ON_X], j) * mean_bar)
+            store(F_bar, j, load(m[ON_F], j) * mean_bar + load(m[HELD_F], j) * held_bar)
+            if j < guided and paper:
+                _add(x_bar, j, load(m[PAPER_X], j) * load(via_r, j))
+                _add(F_bar, j, load(m[PAPER_F], j) * load(via_p, j))
+            if both:
+                store(F_bar[1], j, load(m[ON_F0], j) * mean_bar + load(m[HELD_F0], j) * held_bar)
+            if len(z):
+                _add(x_bar, j, load(m[HELD_X], j) * held_bar)
+                _add(bar[ON_X], j, mean_bar * load(x, j))
+                _add(bar[ON_F], j, mean_bar * load(F, j))
+                _add(bar[HELD_X], j, held_bar * load(x, j))
+                _add(bar[HELD_F], j, held_bar * load(F, j))
+                _add(bar[S], j, noise_bar * own)
+                _add(bar[OVER_S], j, 0.0 - (own + shift) * push)
+        if n and len(plan.reads):
+            read(plan, len(plan.reads), F_bar, plan.tape.rows[tables.reads :])
+            finish(plan, n - 1, trace.reads[n - 1][: tables.reads], via_F)
+            add_last(plan.tape, z_bar)
+            for j in range(0, x.size, LANES):
+                _add(x_bar, j, load(via_F, j))
+    if len(z):
+        _unsettle(adjoints, tables, z, z_bar)
+        last = len(w) - len(z)
+        for j in range(len(z)):
+            w_bar[last + j] = w[last + j]
+            for i in range(len(z)):
+                w_bar[last + j] += z_bar[i] * adjoints.anchor[1 + i, j]
 
 
 @inline
 def _read(readout: Readout, path: Floats, readings: Floats) -> bool:
     inside = True
     for i in range(len(readout.steps)):
+        x = path[1 + readout.steps[i]]
         for k in range(len(readout.rows)):
-            sums = broadcast(0.0)
-            for j in range(0, readout.rows.shape[1], LANES):
-                sums += load(readout.rows[k], j) * load(path[readout.steps[i]], j)
-            readings[i, k] = total(sums)
+            readings[i, k] = total(dot(readout.rows, k * x.size, x))
             inside &= readout.low[i, k] < readings[i, k] < readout.high[i, k]
     return inside
 
 
 @kernel
 def ensemble(
-    plan: Drift,
+    plan: Plan,
     tables: Tables,
+    unknowns: Unknowns,
     trace: Trace,
     seeds: Seeds,
     readout: Readout,
+    field_rows: Indices,
     w: Floats,
     results: tuple[Floats, Floats, Floats, Floats],
 ) -> float:
     """Fills the log weights, readings, mean and variance, and returns the log of the moments' total weight."""
     log_weight, readings, mean, variance = results
-    log_total = -math.inf
+    log_total, yes = -math.inf, len(seeds) > 0  # a literal would compile the sweep again
     for p in range(len(seeds)):
         mix_normals(seeds[p], 0.0, w, 1.0, w)
-        log_weight[p] = latest = sweep(plan, tables, trace, w, numba.int64(0))  # a literal would compile it again
+        log_weight[p] = latest = sweep(plan, tables, unknowns, trace, w, not yes, yes)
         if _read(readout, trace.path, readings[p]) and latest > -math.inf:
             earlier = log_total
             log_total = max(earlier, latest) + math.log1p(math.exp(-abs(earlier - latest)))
             new, old = math.exp(latest - log_total), math.exp(earlier - log_total)
-            for i in range(0, mean.size, LANES):
-                shift = load(trace.field, i) - load(mean, i)
-                store(mean, i, load(mean, i) + new * shift)
-                store(variance, i, old * (load(variance, i) + new * shift * shift))
+            for n in range(len(mean)):
+                for field in range(len(field_rows)):
+                    u, own_mean, own_variance = trace.reads[n, field_rows[field]], mean[n, field], variance[n, field]
+                    for i in range(0, u.size, LANES):
+                        shift = load(u, i) - load(own_mean, i)
+                        store(own_mean, i, load(own_mean, i) + new * shift)
+                        store(own_variance, i, old * (load(own_variance, i) + new * shift * shift))
     return log_total

@@ -8,92 +8,71 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import int64
 
 from ..arrays import Floats, Indices
-from ..expression import OPERATIONS, Call, Expression, evaluate, variables
-from ..model import Model
+from ..formulas.operations import OPERATIONS, ROUND_OFF
 from .elementary import exp
-from .jit import inline, merged, routine
-from .simd import LANES, broadcast, load, sqrt, store, zeros
-from .transforms import Layout
+from .jit import inline, routine
+from .simd import LANES, Vector, broadcast, finite_or_zero, if_less, load, sqrt, store, total, unless_nan
 
-_CODES = {name: code for code, name in enumerate([*OPERATIONS, "time"])}
-ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER = (_CODES[name] for name in ("add", "subtract", "multiply", "divide", "power"))
-MIN, MAX, LESS, LESS_EQUAL, EQUAL = (_CODES[name] for name in ("min", "max", "less", "less_equal", "equal"))
-WHERE, TIME, ABS, SIGN, FLOOR, SQRT = (_CODES[name] for name in ("where", "time", "abs", "sign", "floor", "sqrt"))
-EXP, EXPM1, LOG, LOG1P, ERF = (_CODES[name] for name in ("exp", "expm1", "log", "log1p", "erf"))
-SIN, COS, TAN, ASIN, ACOS, ATAN = (_CODES[name] for name in ("sin", "cos", "tan", "asin", "acos", "atan"))
-SINH, COSH, TANH = (_CODES[name] for name in ("sinh", "cosh", "tanh"))
+_ON_VECTORS = ["min", "max", "less", "less_equal", "equal", "where", "abs", "sign", "sqrt", "exp"]
+CODES = {name: code for code, name in enumerate(dict.fromkeys([*_ON_VECTORS, *OPERATIONS]))}
+CODES |= {"add_product": len(CODES), "subtract_product": len(CODES) + 1}
+MIN, MAX, LESS, LESS_EQUAL, EQUAL, WHERE, ABS, SIGN, SQRT, EXP = range(len(_ON_VECTORS))
+ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER = (CODES[name] for name in ("add", "subtract", "multiply", "divide", "power"))
+ADD_PRODUCT, SUBTRACT_PRODUCT, CHAIN, SUM = (CODES[n] for n in ("add_product", "subtract_product", "chain", "sum"))
+FLOOR, EXPM1, LOG, LOG1P = (CODES[name] for name in ("floor", "expm1", "log", "log1p"))
+SIN, COS, TAN, ASIN, ACOS, ATAN = (CODES[name] for name in ("sin", "cos", "tan", "asin", "acos", "atan"))
+SINH, COSH, TANH, TABLE, TABLE_SLOPE = (CODES[name] for name in ("sinh", "cosh", "tanh", "table", "table_slope"))
 
 
 class Tape(NamedTuple):
-    code: Indices  # (instructions, 5): operation, result, three arguments; registers as flat offsets
-    registers: Floats  # (registers, *slots); the first holds u, and those free of u and t are filled in advance
-    timeline: Floats  # (parts, N): the parts that depend on t alone
-    reaction: int  # the registers of the two results
-    activation: int
-
-
-def _whole_power(base: Expression, exponent: int) -> Expression:
-    if exponent < 0:
-        return Call("divide", (1.0, _whole_power(base, -exponent)))
-    if exponent == 1:
-        return base
-    lower = exponent - 1 if exponent % 2 else exponent // 2
-    return Call("multiply", (_whole_power(base, lower), _whole_power(base, exponent - lower)))
-
-
-def assemble(model: Model, layout: Layout, reaction: Expression, activation: Expression) -> Tape:
-    positions = {name: grid[layout.point_of_slot] for name, grid in model.basis.coordinates.items()}
-    size = len(layout.point_of_slot)
-    register: dict[Expression, int] = {"u": 0}  # a repeated part is computed once
-    code, timeline, fixed = [], list[Floats](), {}
-
-    def visit(node: Expression) -> int:
-        if node in register:
-            return register[node]
-        names = variables(node)
-        if not names & {"u", "t"}:
-            fixed[len(register)] = evaluate(node, **positions)
-        elif names == {"t"}:
-            code.append([TIME, len(register) * size, len(timeline), 0, 0])
-            timeline.append(evaluate(node, t=model.times[:-1]))
-        else:
-            assert isinstance(node, Call)
-            last = node.arguments[-1]
-            if node.name == "power" and isinstance(last, float) and last.is_integer() and 0 < abs(last) <= 8:
-                return visit(_whole_power(node.arguments[0], int(last)))
-            sources = [visit(argument) * size for argument in node.arguments]
-            code.append([_CODES[node.name], len(register) * size, *sources, 0, 0][:5])
-        return register.setdefault(node, len(register))
-
-    results = visit(reaction), visit(activation)
-    registers = zeros(len(register), *layout.shape)
-    for index, values in fixed.items():
-        registers[index] = values.reshape(layout.shape)
-    return Tape(
-        np.array(code, dtype=np.int64).reshape(-1, 5), registers, np.array(timeline).reshape(-1, model.steps), *results
-    )
+    code: Indices  # (lines, 12): operation, length, result, and for three arguments their offset, stride and step
+    prologue: int  # the lines that depend on the unknowns alone
+    memory: Floats
+    rows: Floats  # (inputs + outputs, *slots), at the start of the memory
+    inputs: int
+    unknowns: int  # their offset in the memory
 
 
 @inline
-def _scalar(operation: int, a: float, b: float, c: float) -> float:
-    if operation == POWER:
-        return math.pow(a, b)
-    if math.isnan(a):
-        return a
+def _on_vectors(operation: int, a: Vector, b: Vector, c: Vector) -> Vector:
+    if operation == EXP:
+        return exp(a)
+    if operation == SQRT:
+        return sqrt(a)
+    if operation == ABS:
+        return if_less(a, 0.0, 0.0 - a, a)
+    if operation == SIGN:
+        return if_less(a, 0.0, -1.0, if_less(0.0, a, 1.0, a))
     if operation == WHERE:
-        return b if a else c
-    if MIN <= operation <= EQUAL:
-        if math.isnan(b):
-            return b
-        if operation <= MAX:
-            return min(a, b) if operation == MIN else max(a, b)
-        return 1.0 if (a < b and operation != EQUAL) or (a == b and operation != LESS) else 0.0
+        return unless_nan(a, a, if_less(a, 0.0, b, if_less(0.0, a, b, c)))
+    if operation <= MAX:
+        return unless_nan(a, b, if_less(a, b, a, b) if operation == MIN else if_less(a, b, b, a))
+    below, tied = 0.0 if operation == EQUAL else 1.0, 0.0 if operation == LESS else 1.0
+    return unless_nan(a, b, if_less(a, b, below, if_less(b, a, 0.0, tied)))
+
+
+@inline
+def _look_up(curve: Floats, at: float, slope: bool) -> float:
+    """`curve` holds the count, the knots and the values."""
+    count = int(curve[0])
+    low, high, slack = 1, count, 10 * ROUND_OFF * max(abs(curve[1]), abs(curve[count]))
+    if not curve[low] - slack <= at <= curve[high] + slack:
+        return math.nan
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if curve[middle] <= at else (low, middle)
+    rise = (curve[count + high] - curve[count + low]) / (curve[high] - curve[low])
+    return float(rise if slope else curve[count + low] + rise * (at - curve[low]))
+
+
+@inline
+def _on_numbers(operation: int, a: float, b: float) -> float:
     # fmt: off
     return (
-        abs(a) if operation == ABS else
-        float(np.sign(a)) if operation == SIGN else
+        math.pow(a, b) if operation == POWER else
         float(np.floor(a)) if operation == FLOOR else
         math.expm1(a) if operation == EXPM1 else
         math.log(a) if operation == LOG else
@@ -113,40 +92,74 @@ def _scalar(operation: int, a: float, b: float, c: float) -> float:
 
 
 @routine
-def _run_scalar(operation: int, r: Floats, out: int, a: int, b: int, c: int, size: int) -> None:
+def _one_by_one(operation: int, r: Floats, out: int, a: int, a_step: int, b: int, b_step: int, size: int) -> None:
     for i in range(size):
-        r.flat[out + i] = _scalar(operation, r.flat[a + i], r.flat[b + i], r.flat[c + i])
-
-
-@merged
-def run(tape: Tape, n: int, u: Floats) -> None:
-    """Evaluate the formulas at step n on the field u."""
-    r, size = tape.registers, u.size
-    for i in range(0, size, LANES):
-        store(r, i, load(u, i))
-    for line in range(len(tape.code)):
-        operation, out = tape.code[line, 0], tape.code[line, 1]
-        a, b = tape.code[line, 2], tape.code[line, 3]
-        if operation == MULTIPLY:
-            for i in range(0, size, LANES):
-                store(r, out + i, load(r, a + i) * load(r, b + i))
-        elif operation == ADD:
-            for i in range(0, size, LANES):
-                store(r, out + i, load(r, a + i) + load(r, b + i))
-        elif operation == SUBTRACT:
-            for i in range(0, size, LANES):
-                store(r, out + i, load(r, a + i) - load(r, b + i))
-        elif operation == DIVIDE:
-            for i in range(0, size, LANES):
-                store(r, out + i, load(r, a + i) / load(r, b + i))
-        elif operation == EXP:
-            for i in range(0, size, LANES):
-                store(r, out + i, exp(load(r, a + i)))
-        elif operation == SQRT:
-            for i in range(0, size, LANES):
-                store(r, out + i, sqrt(load(r, a + i)))
-        elif operation == TIME:
-            for i in range(0, size, LANES):
-                store(r, out + i, broadcast(tape.timeline[a, n]))
+        value = r[a + i if a_step else a]
+        if operation in (TABLE, TABLE_SLOPE):
+            r[out + i] = _look_up(r[b:], value, operation == TABLE_SLOPE)
         else:
-            _run_scalar(operation, r, out, a, b, tape.code[line, 4], size)
+            r[out + i] = _on_numbers(operation, value, r[b + i if b_step else b])
+    if size == 1:
+        store(r, out, broadcast(r[out]))
+
+
+@routine
+def _execute(code: Indices, r: Floats, n: int) -> None:
+    for line in code:
+        operation, size, out, da, db, dc = line[0], line[1], line[2], line[5], line[8], line[11]
+        a, b, c = line[3] + n * line[4], line[6] + n * line[7], line[9] + n * line[10]
+        if operation == MULTIPLY:
+            for i in range(out, out + size, LANES):
+                store(r, i, load(r, a) * load(r, b))
+                a, b = a + da, b + db
+        elif operation == ADD_PRODUCT or operation == SUBTRACT_PRODUCT:  # noqa: SIM109
+            sign = 1.0 if operation == ADD_PRODUCT else -1.0
+            for i in range(out, out + size, LANES):
+                store(r, i, load(r, c) + sign * load(r, a) * load(r, b))
+                a, b, c = a + da, b + db, c + dc
+        elif operation == ADD or operation == SUBTRACT:  # noqa: SIM109
+            sign = 1.0 if operation == ADD else -1.0
+            for i in range(out, out + size, LANES):
+                store(r, i, load(r, a) + sign * load(r, b))
+                a, b = a + da, b + db
+        elif operation == CHAIN:
+            for i in range(out, out + size, LANES):
+                store(r, i, finite_or_zero(load(r, a) * load(r, b)))
+                a, b = a + da, b + db
+        elif operation == DIVIDE:
+            for i in range(out, out + size, LANES):
+                store(r, i, load(r, a) / load(r, b))
+                a, b = a + da, b + db
+        elif operation == SUM:  # b marks the slots that count
+            sums = broadcast(0.0)
+            for i in range(0, size, LANES):
+                sums += if_less(0.0, load(r, b + i), load(r, a), 0.0)
+                a += da
+            store(r, out, broadcast(total(sums)))
+        elif operation <= EXP:
+            for i in range(out, out + size, LANES):
+                store(r, i, _on_vectors(operation, load(r, a), load(r, b), load(r, c)))
+                a, b, c = a + da, b + db, c + dc
+        else:
+            _one_by_one(operation, r, out, a, da, b, db, size)
+
+
+@inline
+def begin(tape: Tape, z: Floats) -> None:
+    """Take in the unknowns, and work out what depends on nothing else."""
+    for i in range(len(z)):
+        store(tape.memory, tape.unknowns + i * LANES, broadcast(z[i]))
+    _execute(tape.code[: tape.prologue], tape.memory, int64(0))
+
+
+@inline
+def run(tape: Tape, n: int) -> None:
+    """Fill the output rows from the input rows, at step n."""
+    _execute(tape.code[tape.prologue :], tape.memory, n)
+
+
+@inline
+def add_last(tape: Tape, out: Floats) -> None:
+    """Add the last outputs, which are numbers, to `out`."""
+    for i in range(len(out)):
+        out[i] += tape.rows[len(tape.rows) - len(out) + i, 0, 0]

@@ -2,33 +2,36 @@
 
 FOLDED     a small interval: even and odd modes on half the points, a quarter of the full matrix each
 TWINNED    the default Dirichlet grid, folded so that one matrix or one FFT serves both halves
-CHIRP      any other large interval: an FFT
-SEPARABLE  a rectangle: one matrix along each axis
+CHIRP      a large interval: an FFT
+SEPARABLE  a rectangle: one matrix along each axis; and a small interval with no symmetry
 
 A field lies in padded *slots*, in whatever order suits the method. Pointwise formulas do not care.
-`to_modes` is the plain transpose of `to_grid`: the quadrature weight is the caller's to apply.
+`to_modes` is the plain transpose of `to_grid`. Variant 0 gives the field, and 1 + i its derivative along axis i.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numba import int64
 
 from ..arrays import Floats, Indices
 from ..basis import Axis, Basis
 from .chirp import NO_CHIRP, Chirp, chirp_sum, fft_length, plan_chirp, plan_twin_chirp
 from .jit import inline, merged
-from .products import multiply
-from .simd import LANES, load, load_before, padded, round_up, shuffler, store, store_before, zeros
+from .products import dots, multiply
+from .simd import LANES, if_less, load, load_before, padded, round_up, shuffler, store, store_before, total, zeros
 
 FOLDED, TWINNED, CHIRP, SEPARABLE = range(4)
-_UNUSED = zeros(0, 0)
-_evens, _odds_reversed = shuffler(range(0, 16, 2)), shuffler(range(15, 0, -2))
+_UNUSED = zeros(0, 0, 0)
+_evens, _odds, _odds_reversed = (shuffler(lanes) for lanes in (range(0, 16, 2), range(1, 16, 2), range(15, 0, -2)))
+_zip_low, _zip_high = shuffler([0, 8, 1, 9, 2, 10, 3, 11]), shuffler([4, 12, 5, 13, 6, 14, 7, 15])
 _zip_reversed = shuffler([0, 11, 1, 10, 2, 9, 3, 8])
 
 
 class Direction(NamedTuple):
-    """The tables of one direction of a transform."""
+    """The tables of one direction of a transform, for each variant."""
 
     first: Floats = _UNUSED
     second: Floats = _UNUSED
@@ -37,6 +40,7 @@ class Direction(NamedTuple):
 
 class Transform(NamedTuple):
     method: int
+    size: int  # of the modes
     place: Indices  # of each mode in `modes`; empty where the method arranges them itself
     to_grid: Direction
     to_modes: Direction
@@ -56,13 +60,15 @@ def _layout(shape: tuple[int, ...], slot_of_point: Indices) -> Layout:
     return Layout(shape, slot_of_point, point_of_slot)
 
 
+def row_layout(size: int) -> Layout:
+    return _layout((1, round_up(size)), np.arange(size))
+
+
 def _fold_layout(work: Floats, near: Indices, far: Indices) -> Layout:
     """The first row of slots holds the points `near`, and the second their mirror images."""
-    slot, second = np.empty(max(near.max(), far.max()) + 1, dtype=np.int64), work.shape[1] + np.arange(len(near))
-    slot[far], slot[near] = second, np.arange(len(near))
-    layout = _layout(work.shape, slot)
-    layout.point_of_slot[second] = far  # a point on the mirror line fills two slots
-    return layout
+    slot = np.empty(max(near.max(), far.max()) + 1, dtype=np.int64)
+    slot[far], slot[near] = work.shape[1] + np.arange(len(near)), np.arange(len(near))
+    return _layout(work.shape, slot)
 
 
 def _prefers_matrix(size: int, length: int, factor: float) -> bool:
@@ -75,72 +81,84 @@ def _plan_twinned(axis: Axis) -> tuple[Transform, Layout]:
     # which stays in the first-level cache.
     near, count = np.arange(0, axis.points, 2), axis.points // 2
     if _prefers_matrix(axis.points**2, fft_length(count, count), 14):
-        tables = Direction(padded(axis.matrix[np.ix_(near, near)]))
+        tables = Direction(padded(axis.matrix[np.ix_(near, near)][None]))
     else:
         tables = Direction(chirp=plan_twin_chirp(count, axis.period, axis.amplitude[0]))
-    plan = Transform(TWINNED, np.arange(0), tables, tables, zeros(2, count), zeros(2, count))
+    plan = Transform(TWINNED, axis.modes, np.arange(0), tables, tables, zeros(2, count), zeros(2, count))
     return plan, _fold_layout(plan.work, near, axis.points - 1 - near)
 
 
-def _plan_folded(axis: Axis) -> tuple[Transform, Layout]:
+def _plan_folded(axis: Axis, matrices: Sequence[Floats]) -> tuple[Transform, Layout]:
+    """Both directions read the same two matrices, in opposite order, so that most of them stays in cache."""
     J, M = axis.modes, axis.points
     periodic = axis.boundary == "periodic"
     mirror = -np.arange(M) % M if periodic else np.arange(M)[::-1]
-    is_odd = axis.is_sine if periodic else np.arange(J) % 2 == 1
-    even, odd, near = np.flatnonzero(~is_odd), np.flatnonzero(is_odd), np.flatnonzero(np.arange(M) <= mirror)
-    blocks = [axis.matrix[np.ix_(group, near)] for group in (even, odd)]
-    once = np.where(mirror[near] == near, 0.5, 1)
-    to_grid = Direction(padded(blocks[0]), padded(blocks[1]))
-    to_modes = Direction(padded((blocks[0] * once).T), padded((blocks[1] * once).T))
-    modes, work, place = zeros(2, max(len(even), len(odd))), zeros(2, len(near)), np.empty(J, dtype=np.int64)
-    place[even], place[odd] = np.arange(len(even)), modes.shape[1] + np.arange(len(odd))
-    return Transform(FOLDED, place, to_grid, to_modes, modes, work), _fold_layout(work, near, mirror[near])
+    near = np.flatnonzero(np.arange(M) <= mirror)
+    even, odd = (zeros(len(matrices), max(LANES, (J + 1) // 2), len(near)) for _ in range(2))
+    unfold = zeros(len(matrices), 3, len(near))
+    for variant, matrix in enumerate(matrices):
+        even[variant, : (J + 1) // 2, : len(near)] = matrix[::2, near]
+        odd[variant, : J // 2, : len(near)] = matrix[1::2, near]
+        # far = sign * (even - odd) + x_0 * correction: on a ring the constant alone breaks the alternation.
+        sign = np.where(mirror[near] == near, 0, -1 if periodic != bool(variant) else 1)
+        unfold[variant, :, : len(near)] = np.ones(len(near)), sign, 2 * periodic * np.abs(sign) * matrix[0, near]
+    modes, work = zeros(2, (J + 1) // 2), zeros(2, len(near))
+    plan = Transform(FOLDED, J, np.arange(0), Direction(even, odd), Direction(unfold), modes, work)
+    return plan, _fold_layout(work, near, mirror[near])
 
 
-def _plan_chirp(axis: Axis) -> tuple[Transform, Layout]:
+def _plan_chirp(axis: Axis, variants: int) -> tuple[Transform, Layout]:
     # A periodic sine takes the negative frequency, so that every mode has a frequency of its own.
     sign = np.where(axis.is_sine & (axis.boundary == "periodic"), -1, 1)
-    frequency = sign * axis.frequency
-    place = frequency - frequency.min()
-    by_mode = np.empty(axis.modes, dtype=complex)
-    by_mode[place] = np.where(sign < 0, axis.phasor.conj(), axis.phasor)
-    by_point = np.exp(2j * np.pi * (frequency.min() * np.arange(axis.points) % axis.period) / axis.period)
-    to_grid = Direction(chirp=plan_chirp(by_mode, by_point, axis.period))
-    to_modes = Direction(chirp=plan_chirp(by_point, by_mode, axis.period))
+    frequency, stride = sign * axis.frequency, 2 if axis.mixed else 1
+    place = (frequency - frequency.min()) // stride
+    phasors = np.array([axis.phasor(derivative=bool(variant)) for variant in range(variants)])
+    by_mode = np.empty_like(phasors)
+    by_mode[:, place] = np.where(sign < 0, phasors.conj(), phasors)
+    turns = frequency.min() * np.arange(axis.points) % axis.period / axis.period
+    by_point = np.tile(np.exp(2j * np.pi * turns), (variants, 1))
+    to_grid = Direction(chirp=plan_chirp(by_mode, by_point, axis.period // stride))
+    to_modes = Direction(chirp=plan_chirp(by_point, by_mode, axis.period // stride))
     in_order = place[: axis.modes if axis.boundary == "periodic" else 0]
-    layout = _layout((1, round_up(axis.points)), np.arange(axis.points))
-    return Transform(CHIRP, in_order, to_grid, to_modes, zeros(1, axis.modes), _UNUSED), layout
+    plan = Transform(CHIRP, axis.modes, in_order, to_grid, to_modes, zeros(1, axis.modes), zeros(0, 0))
+    return plan, row_layout(axis.points)
 
 
 def plan_separable(along_x: Floats, along_y: Floats, order: Indices) -> tuple[Transform, Layout]:
-    """For the products of the rows of two (modes, points) matrices, taken in the given order."""
-    (J1, M1), (J2, M2) = along_x.shape, along_y.shape
+    """For the products of the rows of two (variants, modes, points) matrices, taken in the given order."""
+    (_, J1, M1), (_, J2, M2) = along_x.shape, along_y.shape
     place = order // J2 * round_up(J2) + order % J2
-    to_grid, to_modes = Direction(padded(along_x.T), padded(along_y)), Direction(padded(along_x), padded(along_y.T))
+    to_grid, to_modes = Direction(padded(along_x.mT), padded(along_y)), Direction(padded(along_x), padded(along_y.mT))
     slot = np.add.outer(np.arange(M1) * round_up(M2), np.arange(M2)).ravel()
-    transform = Transform(SEPARABLE, place, to_grid, to_modes, zeros(J1, J2), zeros(J1, M2))
+    transform = Transform(SEPARABLE, len(order), place, to_grid, to_modes, zeros(J1, J2), zeros(J1, M2))
     return transform, _layout((M1, round_up(M2)), slot)
 
 
-def plan_transform(basis: Basis) -> tuple[Transform, Layout]:
+def plan_transform(basis: Basis, derivatives: bool) -> tuple[Transform, Layout]:
+    variants = 1 + len(basis.axes) if derivatives else 1
+
+    def matrices(i: int) -> Floats:
+        axis = basis.axes[i]
+        return np.array([axis.derivative_matrix if variant == 1 + i else axis.matrix for variant in range(variants)])
+
     if len(basis.axes) == 2:
-        return plan_separable(basis.axes[0].matrix, basis.axes[1].matrix, basis.order)
+        return plan_separable(matrices(0), matrices(1), basis.order)
     (axis,) = basis.axes
-    if axis.boundary == "dirichlet" and axis.modes == axis.points and axis.points % 2 == 0:
+    if axis.boundary == "dirichlet" and axis.modes == axis.points and axis.points % 2 == 0 and not derivatives:
         return _plan_twinned(axis)
-    small = _prefers_matrix(axis.modes * axis.points, fft_length(axis.modes, axis.points), 8)
-    return _plan_folded(axis) if small else _plan_chirp(axis)
+    if not _prefers_matrix(axis.modes * axis.points, fft_length(axis.modes, axis.points), 4 if axis.mixed else 12):
+        return _plan_chirp(axis, variants)
+    if axis.mixed:
+        return plan_separable(np.ones((variants, 1, 1)), matrices(0), basis.order)
+    return _plan_folded(axis, list(matrices(0)))
 
 
 @merged
-def _multiply_halves(method: int, halves: Floats, tables: Direction, out: Floats) -> None:
+def _multiply_twins(halves: Floats, tables: Direction, out: Floats) -> None:
     if tables.chirp.inputs:
-        chirp_sum(tables.chirp, halves, out)
-    elif method == TWINNED:
-        multiply(halves, tables.first, out)
+        chirp_sum(tables.chirp, int64(0), halves, out)
     else:
-        multiply(halves[:1], tables.first, out[:1])
-        multiply(halves[1:], tables.second, out[1:])
+        multiply(halves, tables.first[0], out)
 
 
 @inline
@@ -153,19 +171,19 @@ def _butterfly(source: Floats, out: Floats) -> None:
 
 
 @merged
-def separable_to_grid(plan: Transform, u: Floats) -> None:
-    multiply(plan.modes, plan.to_grid.second, plan.work)
-    multiply(plan.to_grid.first, plan.work, u)
+def separable_to_grid(plan: Transform, variant: int, u: Floats) -> None:
+    multiply(plan.modes, plan.to_grid.second[variant], plan.work)
+    multiply(plan.to_grid.first[variant], plan.work, u)
 
 
 @merged
-def separable_to_modes(plan: Transform, u: Floats) -> None:
-    multiply(plan.to_modes.first, u, plan.work)
-    multiply(plan.work, plan.to_modes.second, plan.modes)
+def separable_to_modes(plan: Transform, variant: int, u: Floats) -> None:
+    multiply(plan.to_modes.first[variant], u, plan.work)
+    multiply(plan.work, plan.to_modes.second[variant], plan.modes)
 
 
 @inline
-def _deal(x: Floats, halves: Floats, count: int) -> None:
+def _deal_twins(x: Floats, halves: Floats, count: int) -> None:
     """Even modes to the first row; odd modes, of which there are `count`, reversed to the second."""
     end = halves.shape[1] + count - LANES
     for i in range(0, count, LANES):
@@ -175,37 +193,78 @@ def _deal(x: Floats, halves: Floats, count: int) -> None:
 
 
 @inline
-def _collect(halves: Floats, x: Floats, count: int) -> None:
+def _collect_twins(halves: Floats, x: Floats, count: int) -> None:
     end = halves.shape[1] + count - LANES // 2
     for i in range(0, count, LANES // 2):
         store_before(x, 2 * i, 2 * count, _zip_reversed(load(halves, i), load_before(halves, end - i, halves.size)))
 
 
 @merged
-def to_grid(plan: Transform, x: Floats, u: Floats) -> None:
+def _folded_to_grid(plan: Transform, variant: int, x: Floats, u: Floats) -> None:
+    halves, unfold, half = plan.modes, plan.to_modes.first[variant], plan.work.shape[1]
+    for i in range(0, halves.shape[1], LANES):
+        low, high = load(x, 2 * i), load_before(x, 2 * i + LANES, x.size)
+        store(halves[0], i, _evens(low, high))
+        store(halves[1], i, _odds(low, high))
+    multiply(halves[:1], plan.to_grid.first[variant][: (plan.size + 1) // 2], plan.work[:1])
+    multiply(halves[1:], plan.to_grid.second[variant][: plan.size // 2], plan.work[1:])
+    for i in range(0, half, LANES):
+        even, odd = load(plan.work, i), load(plan.work, half + i)
+        store(u, i, even + odd)
+        store(u, half + i, load(unfold[1], i) * (even - odd) + x[0, 0] * load(unfold[2], i))
+
+
+@merged
+def _folded_to_modes(plan: Transform, variant: int, u: Floats, x: Floats) -> None:
+    halves, unfold, half = plan.modes, plan.to_modes.first[variant], plan.work.shape[1]
+    correction = load(unfold[2], 0) * 0.0
+    for i in range(0, half, LANES):
+        sign = load(unfold[1], i)
+        # A formula may be undefined in the padding.
+        near = if_less(0.0, load(unfold[0], i), load(u, i), 0.0)
+        far = if_less(0.0, sign * sign, load(u, half + i), 0.0)
+        store(plan.work, i, near + sign * far)
+        store(plan.work, half + i, near - sign * far)
+        correction += load(unfold[2], i) * far
+    for parity in range(1, -1, -1):
+        matrix = plan.to_grid.second[variant] if parity else plan.to_grid.first[variant]
+        for end in range(len(matrix), 0, -LANES):
+            row = max(0, end - LANES)
+            store(halves[parity], row, dots(matrix, row, plan.work[parity]))
+    for i in range(0, halves.shape[1], LANES):
+        even, odd = load(halves[0], i), load(halves[1], i)
+        store_before(x, 2 * i, plan.size, _zip_low(even, odd))
+        store_before(x, 2 * i + LANES, plan.size, _zip_high(even, odd))
+    x[0, 0] += total(correction)
+
+
+@merged
+def to_grid(plan: Transform, variant: int, x: Floats, u: Floats) -> None:
     for j in range(len(plan.place)):
         plan.modes.flat[plan.place[j]] = x[0, j]
     if plan.method == CHIRP:
-        chirp_sum(plan.to_grid.chirp, plan.modes if len(plan.place) else x, u)
+        chirp_sum(plan.to_grid.chirp, variant, plan.modes if len(plan.place) else x, u)
     elif plan.method == SEPARABLE:
-        separable_to_grid(plan, u)
+        separable_to_grid(plan, variant, u)
+    elif plan.method == FOLDED:
+        _folded_to_grid(plan, variant, x, u)
     else:
-        if plan.method == TWINNED:
-            _deal(x, plan.modes, plan.to_grid.chirp.inputs or len(plan.to_grid.first))
-        _multiply_halves(plan.method, plan.modes, plan.to_grid, plan.work)
+        _deal_twins(x, plan.modes, plan.size // 2)
+        _multiply_twins(plan.modes, plan.to_grid, plan.work)
         _butterfly(plan.work, u)
 
 
 @merged
-def to_modes(plan: Transform, u: Floats, x: Floats) -> None:
+def to_modes(plan: Transform, variant: int, u: Floats, x: Floats) -> None:
     if plan.method == CHIRP:
-        chirp_sum(plan.to_modes.chirp, u, plan.modes if len(plan.place) else x)
+        chirp_sum(plan.to_modes.chirp, variant, u, plan.modes if len(plan.place) else x)
     elif plan.method == SEPARABLE:
-        separable_to_modes(plan, u)
+        separable_to_modes(plan, variant, u)
+    elif plan.method == FOLDED:
+        _folded_to_modes(plan, variant, u, x)
     else:
         _butterfly(u, plan.work)
-        _multiply_halves(plan.method, plan.work, plan.to_modes, plan.modes)
-        if plan.method == TWINNED:
-            _collect(plan.modes, x, plan.to_modes.chirp.inputs or len(plan.to_modes.first))
+        _multiply_twins(plan.work, plan.to_modes, plan.modes)
+        _collect_twins(plan.modes, x, plan.size // 2)
     for j in range(len(plan.place)):
         x[0, j] = plan.modes.flat[plan.place[j]]

@@ -21,7 +21,7 @@ def test_start_and_origin_shift_the_model_and_nothing_else():
     assert shifted.model.basis.axes[0].nodes.tolist() == [-4.6, -4.2, -3.8, -3.4]
     assert shifted.observation.steps.tolist() == [3]
     np.testing.assert_allclose(shifted.observation.rows, plain.observation.rows, atol=1e-12)
-    np.testing.assert_allclose(shifted.model.initial, plain.model.initial, atol=1e-12)
+    np.testing.assert_allclose(shifted.model.x0, plain.model.x0, atol=1e-12)
 
 
 def test_choices_may_have_any_letter_case():

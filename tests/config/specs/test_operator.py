@@ -11,7 +11,7 @@ RING = {"length": 1, "boundary": "periodic"}
 def reading(operator, domain, initial, modes=5):
     grid = {"modes": modes, "horizon": 1, "steps": 1}
     problem = problem_of(spde__domain=domain, spde__initial=initial, grid=grid, observation={"operator": operator})
-    return problem.observation.rows @ problem.model.initial
+    return problem.observation.rows @ problem.model.x0
 
 
 @pytest.mark.parametrize(
@@ -62,4 +62,4 @@ def test_an_image_reads_the_mean_over_each_pixel():
         return (np.sin(np.pi * (centre + width / 2)) - np.sin(np.pi * (centre - width / 2))) / (np.pi * width)
 
     exact = mean_of_cosine(x, 0.5) * mean_of_cosine(y, 0.25)
-    np.testing.assert_allclose(problem.observation.rows @ problem.model.initial, exact, atol=1e-9)
+    np.testing.assert_allclose(problem.observation.rows @ problem.model.x0, exact, atol=1e-9)

@@ -159,17 +159,15 @@ def test_a_long_profile_is_stored_as_text():
 
 def test_a_profile_is_interpolated_linearly():
     Path("profile.csv").write_text("U;X\n0;2\n0;0\n1,4;0,7\n")
-    tent = problem_of(spde__initial="min(2 * x, 1.4 * (2 - x) / 1.3)").model.initial
-    np.testing.assert_allclose(problem_of(spde__initial={"file": "profile.csv"}).model.initial, tent, atol=1e-12)
+    tent = problem_of(spde__initial="min(2 * x, 1.4 * (2 - x) / 1.3)").model.x0
+    np.testing.assert_allclose(problem_of(spde__initial={"file": "profile.csv"}).model.x0, tent, atol=1e-12)
 
 
 def test_a_profile_on_a_rectangle():
     Path("profile.csv").write_text("x,y,u\n0,0,0\n2,0,2\n0,1,3\n2,1,5\n")
     plate = {"spde__domain__length": [2, 1], "grid__modes": [3, 2], "grid__points": None}
-    plane = problem_of(**plate, spde__initial="x + 3 * y").model.initial
-    np.testing.assert_allclose(
-        problem_of(**plate, spde__initial={"file": "profile.csv"}).model.initial, plane, atol=1e-12
-    )
+    plane = problem_of(**plate, spde__initial="x + 3 * y").model.x0
+    np.testing.assert_allclose(problem_of(**plate, spde__initial={"file": "profile.csv"}).model.x0, plane, atol=1e-12)
 
 
 def test_a_profile_in_the_wrong_unit_is_refused():

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Floats
-from .expression import Expression, evaluate, variables
+from ..arrays import Floats
+from ..formulas.expression import Expression, evaluate, variables
 from .quadrature import along_lines, gauss
 from .rulers import Ruler
 from .survey import survey
@@ -95,7 +95,7 @@ class Probe:
         places, spacing = self.ruler.places(count)
         comparisons = []
         for line in self.lines:
-            values = evaluate(self.part, **line.at, **{self.ruler.name: places})
+            values = evaluate(self.part, True, **line.at, **{self.ruler.name: places})
             if np.isfinite(values).all() and (line.mass > 0 or (values != line.background).any()):
                 comparisons.append(line.against(self.ruler, places, spacing, values))
         return comparisons

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Floats, Indices
-from .basis import Axis, Basis
-from .expression import Expression
+from ..arrays import Floats, Indices
+from ..basis import Axis, Basis
+from ..formulas.expression import Expression
 from .quadrature import ORDER, Panels, Samples, along_lines, cut, gauss, interpolation, refined
 from .survey import Survey, survey
 

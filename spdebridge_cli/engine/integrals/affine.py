@@ -10,8 +10,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .arrays import Floats
-from .expression import Call, Expression
+from ..arrays import Floats
+from ..formulas.expression import Call, Expression
 
 Values: TypeAlias = Floats | float
 

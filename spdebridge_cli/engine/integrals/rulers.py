@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Floats
-from .basis import Axis
-from .spacing import marks
+from ..arrays import Floats
+from ..basis import Axis
+from ..spacing import marks
 
 
 class Ruler(NamedTuple):

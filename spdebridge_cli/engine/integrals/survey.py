@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Floats, Indices
+from ..arrays import Floats, Indices
+from ..formulas.expression import Expression
 from .bounds import Bounds, bounds
-from .expression import Expression
 
 Mask = NDArray[np.bool_]
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from .arrays import Floats, Indices
-from .expression import Expression, evaluate
+from ..arrays import Floats, Indices
+from ..formulas.expression import Expression, evaluate
 from .survey import MOST_BOXES, Boxes, survey
 
 ORDER = 16

@@ -11,9 +11,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from ..arrays import Floats
+from ..formulas.expression import Call, Expression, evaluate, variables
+from ..formulas.operations import OPERATIONS, Curve
 from .affine import Forms, Values, form_of, repeats_an_atom
-from .arrays import Floats
-from .expression import OPERATIONS, Call, Expression, evaluate, variables
 
 Flags: TypeAlias = NDArray[np.bool_] | np.bool_ | bool
 
@@ -213,6 +214,8 @@ class _Walk:
                 result = _power(self.visit(a), self.visit(2.0))
             case Call("less" | "less_equal" as name, (a, b)) if repeats_an_atom(Call("subtract", (a, b))):
                 result = RULES[name](self.visit(Call("subtract", (a, b))), self.visit(0.0))
+            case Call("table", (at, Curve() as curve)):
+                result = tabulated(self.visit(at), curve.knots, curve.values)
             case Call(name, arguments) if name in RULES:
                 result = RULES[name](*map(self.visit, arguments))
                 if repeats_an_atom(node):

@@ -1,8 +1,8 @@
 """The parts of a formula that a grid must resolve, each without the background that the others give it."""
 
-from collections.abc import Mapping, Set
+from collections.abc import Set
 
-from .expression import Call, Expression, call, variables
+from ..formulas.expression import Call, Expression, call, substitute, variables
 
 STATES = (0.7, -1.3)  # stand in for u where it cannot be factored out
 MOST_TERMS = 32  # that a product is multiplied out to
@@ -32,12 +32,6 @@ def _terms(node: Expression, coordinates: Set[str]) -> list[Expression]:
     return [node]
 
 
-def replaced(node: Expression, values: Mapping[str, Expression]) -> Expression:
-    if isinstance(node, Call):
-        return call(node.name, *(replaced(argument, values) for argument in node.arguments))
-    return values.get(node, node) if isinstance(node, str) else node
-
-
 def parts_to_resolve(expression: Expression, coordinates: Set[str]) -> list[tuple[Expression, dict[str, float]]]:
     """Expressions in the coordinates alone, each with the values that its other variables were given."""
     terms = [term for term in _terms(expression, coordinates) if variables(term) & coordinates]
@@ -48,5 +42,5 @@ def parts_to_resolve(expression: Expression, coordinates: Set[str]) -> list[tupl
         others = sorted(variables(term) - coordinates)
         for state in STATES:
             values = {name: state * (1 + i / 2) for i, name in enumerate(others)}
-            parts.setdefault(replaced(term, values), values)
+            parts.setdefault(substitute(term, values), values)
     return list(parts.items())

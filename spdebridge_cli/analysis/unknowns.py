@@ -1,0 +1,94 @@
+"""Estimates of the unknown parameters, and what the data have and have not done to their priors."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..engine.arrays import Floats
+from ..result import Result
+from .monitored import monitored_values
+from .report import Report, figure
+
+UNMOVED = 0.1  # the largest gap between the distribution functions of prior and posterior
+PILED, FAR_OUT = 0.06, 0.002
+FEWEST = 100  # draws, for any remark
+
+
+class Unknown(NamedTuple):
+    name: str
+    prior: str  # as written
+    levels: Floats
+    quantiles: Floats  # of the prior
+    bounds: Floats  # (2,), at which the prior is cut off; infinite where it fades out
+    logarithmic: bool  # whether it is best seen on that scale
+    truth: float | None
+
+    def remark(self, draws: Floats) -> str | None:
+        shares = np.sort(np.interp(draws.ravel(), self.quantiles, self.levels, left=0, right=1))
+        if np.abs(shares - np.linspace(0, 1, len(shares))).max() < UNMOVED:
+            return "the data leave it at its prior"
+        middle, scale = float(np.median(shares)), np.log if self.logarithmic else np.asarray
+        for bound, is_near, side in zip(self.bounds, (middle < 0.25, middle > 0.75), ("lower", "upper"), strict=True):
+            if np.isfinite(bound) and is_near:
+                nearest, furthest = np.quantile(np.abs(scale(draws) - scale(bound)), [0.05, 0.95])
+                if nearest < PILED * furthest:
+                    return f"the data pile it against the prior's {side} bound, {bound:g}"
+            elif is_near and min(middle, 1 - middle) < FAR_OUT:
+                return f"the data put it far out in the prior's {side} tail"
+        return None
+
+
+def unknowns_of(result: Result) -> list[Unknown]:
+    if "unknowns/parameter" not in result:
+        return []
+    names, priors = ([text.decode() for text in result[f"unknowns/{name}"]] for name in ("parameter", "prior"))
+    levels, quantiles, bounds = (result[f"unknowns/{name}"] for name in ("level", "quantile", "bounds"))
+    truths = [float(result[f"truth/{name}"]) if f"truth/{name}" in result else None for name in names]
+    columns = names, priors, [levels] * len(names), quantiles, bounds, map(bool, result["unknowns/logarithmic"]), truths
+    return [Unknown(*row) for row in zip(*columns, strict=True)]
+
+
+def draws_of(result: Result, name: str) -> Floats:  # (chain, draw)
+    """From the posterior or, for forward paths, from the prior."""
+    return result[f"posterior/{name}" if f"posterior/{name}" in result else f"prior/{name}"]
+
+
+def _estimates(draws: Floats) -> dict[str, Any]:
+    values = draws.ravel() if draws.size else np.full(1, np.nan)
+    q5, q95 = np.quantile(values, [0.05, 0.95]).tolist()
+    return {"mean": float(values.mean()), "sd": float(values.std()), "q5": q5, "q95": q95}
+
+
+def _cells(facts: dict[str, Any]) -> list[str]:
+    """With as many digits as the spread makes meaningful."""
+    with np.errstate(all="ignore"):
+        digits = int(
+            np.clip(np.nan_to_num(3 + np.log10(np.abs(facts["mean"]) / np.float64(facts["sd"])), nan=3), 3, 10)
+        )
+    mean, low, high = (figure(facts[name], f".{digits}g") for name in ("mean", "q5", "q95"))
+    cells = [mean, figure(facts["sd"], ".2g"), f"{low} to {high}"]
+    cells += [figure(facts["rhat"], ".3f"), figure(facts["ess"], ",.0f")] if "rhat" in facts else []
+    return cells + ([f"{facts['truth']:.{digits}g}"] if "truth" in facts else [])
+
+
+def describe_unknowns(result: Result, report: Report) -> None:
+    unknowns, is_posterior = unknowns_of(result), "diagnostics/rhat" in result
+    report.facts["parameters"] = {}
+    if not unknowns:
+        return
+    places = {value.array: i for i, value in enumerate(monitored_values(result))} if is_posterior else {}
+    for unknown in unknowns:
+        draws = draws_of(result, unknown.name)
+        facts = report.facts["parameters"][unknown.name] = _estimates(draws)
+        if is_posterior:
+            i = places[f"posterior/{unknown.name}"]
+            facts |= {"rhat": float(result["diagnostics/rhat"][i]), "ess": float(result["diagnostics/ess_bulk"][i])}
+            facts["remark"] = unknown.remark(draws) if draws.size >= FEWEST else None
+        if unknown.truth is not None:
+            facts["truth"] = unknown.truth
+        report.estimates.append((unknown.name, *_cells(facts)))
+        if facts.get("remark"):
+            report.remarks.append(f"{unknown.name}: {facts['remark']}.")
+    headings = "unknown" if is_posterior else "drawn from its prior", "mean", "sd", "90% interval"
+    diagnosed, known = ("R-hat", "ESS") if is_posterior else (), () if unknowns[0].truth is None else ("truth",)
+    report.estimates.insert(0, (*headings, *diagnosed, *known))

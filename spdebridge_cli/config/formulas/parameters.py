@@ -1,0 +1,151 @@
+"""`spde.parameters`: numbers, priors, and formulas in them."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...engine.arrays import Floats
+from ...engine.formulas.expression import Expression, Program, variables
+from ...engine.priors import FAMILIES, Prior, Unknowns, symbol
+from ..faults import Fault, closest, shown
+from .parser import KEYWORDS, NUMBER, UnknownName, is_function, parse, parse_arguments
+from .spelling import NAME, FormulaError, normalised
+
+KEY = ("spde", "parameters")
+_NOT_NUMBERS = {"true", "false", "yes", "no", "on", "off", "nan", "na", "inf", "infinity"}
+# An unknown becomes an array of the result, beside these.
+_RESULT_NAMES = {"chain", "draw", "time", "field", "probe", "probe_x", "probe_y", "y", "component", "mode", "modes"}
+
+
+@dataclass
+class Parameters:
+    trees: dict[str, Expression] = field(default_factory=dict)  # a number, if the parameter is known
+    unknowns: Unknowns = field(default_factory=Unknowns)
+
+    def names_in(self, expression: Expression) -> str:
+        return ", ".join(name for name in self.unknowns.names if symbol(name) in variables(expression))
+
+    def probes(self, count: int, far: bool) -> dict[str, Floats]:
+        """Values of the unknowns from their priors, as columns; with `far`, from all that those allow."""
+        unknowns = self.unknowns
+        z = unknowns.sample[:count]
+        if far:
+            z = np.vstack([z, 10 * z, *(unknowns.median + sign * 40 * np.eye(len(unknowns)) for sign in (-1, 1))])
+        return dict(zip(unknowns.formulas, unknowns.values(z).T[..., None], strict=True))
+
+    def require_not_negative(self, expression: Expression, what: str = "it") -> None:
+        (values,) = Program([expression])(self.probes(250, far=True))
+        if (values < 0).any():
+            raise FormulaError(
+                f"the prior of {self.names_in(expression)} allows {what} to be negative; use a prior on positive"
+                " numbers, such as lognormal, halfnormal or gamma"
+            )
+
+
+def is_literal(text: str) -> bool:
+    return re.fullmatch(rf"[-+]?{NUMBER}", text.strip()) is not None
+
+
+def read_number(value: Any, trees: Mapping[str, Expression]) -> Expression:
+    """A number, or a tree if it depends on unknowns."""
+    if isinstance(value, str) and (value in trees or value.lower().strip("+-. ") not in _NOT_NUMBERS):
+        value = float(value) if is_literal(value) else parse(value, (), trees)
+        if not isinstance(value, float):
+            return value  # type: ignore[no-any-return]
+    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) <= 1.7e308:
+        raise ValueError(f"{shown(value)} is not a finite number; give a number, or a formula in the parameters")
+    return float(value)
+
+
+def _form(family: str) -> str:
+    return f"{family}({', '.join(FAMILIES[family].arguments)})"
+
+
+def _check_arguments(prior: Prior, known: Parameters) -> None:
+    family, form = FAMILIES[prior.family], _form(prior.family)
+    if len(prior.arguments) != len(family.arguments):
+        raise FormulaError(f"has {len(prior.arguments)} argument(s); write {form}, with decimal points")
+    by_name = dict(zip(family.arguments, prior.arguments, strict=True))
+    if any(map(variables, prior.shapes)):
+        raise FormulaError(f"a shape in {form} cannot be unknown; give it a number")
+    for name in family.positive:
+        if isinstance(value := by_name[name], float) and not value > 0:
+            raise FormulaError(f"the {name} in {form} must be above 0, not {value:g}")
+        if variables(value):
+            known.require_not_negative(value, f"the {name} in {form}")
+    if prior.family in ("uniform", "loguniform"):
+        low, high = Program(prior.arguments)(known.probes(250, far=False))
+        if not (low < high).all():
+            raise FormulaError(f"{form} needs a below b; give the lower end first")
+
+
+def _prior(name: str, value: Any, known: Parameters) -> Prior | None:
+    match = re.fullmatch(rf"\s*({NAME})\s*\((.*)", normalised(value), re.DOTALL) if isinstance(value, str) else None
+    if not match or is_function(match[1]) or (match[1] in known.trees and match[1] not in FAMILIES):
+        return None
+    if (family := match[1].lower()) not in FAMILIES:
+        near = closest(family, FAMILIES)
+        advice = f"did you mean {_form(near)}?" if near else f"the priors are {', '.join(map(_form, FAMILIES))}"
+        raise FormulaError(f"unknown function or prior {match[1]!r}; {advice}")
+    if name in _RESULT_NAMES:
+        raise FormulaError(f"results have an array or axis named {name!r} already; give this unknown another name")
+    prior = Prior(name, family, tuple(parse_arguments(value, known.trees)))
+    _check_arguments(prior, known)
+    median = Unknowns((*known.unknowns.priors, prior))
+    if not math.isfinite(median.values(median.median)[-1]):
+        raise FormulaError(f"its values are too large for floating point; in {_form(family)}, check the arguments")
+    return prior
+
+
+def _named(given: Mapping[str, Any], faults: list[Fault]) -> dict[str, tuple[str, Any]]:
+    """By plain name, the name as written and the value."""
+    named: dict[str, tuple[str, Any]] = {}
+    for name, value in given.items():
+        try:
+            plain = normalised(name)
+        except FormulaError:
+            plain = ""
+        is_open = {key: str(text).count("(") > str(text).count(")") for key, (_, text) in named.items()}
+        if value is None and any(is_open.values()):
+            cut, (written, text) = next((key, named[key]) for key in named if is_open[key])
+            named[cut] = written, f"{text}, {name}"
+            if name.endswith(")") and named[cut][1].count("(") == named[cut][1].count(")"):
+                cure = f'write {written}: "{named[cut][1]}" with quotes, or give each parameter a line of its own'
+                faults.append(Fault((*KEY, written), f"inside {{ }} a comma ends the value; {cure}"))
+        elif not re.fullmatch(NAME, plain) or plain in {*KEYWORDS, "pi", "π", *named}:
+            cure = "write decimals with a point" if name.isdigit() else "use letters, digits and _, a letter first"
+            faults.append(Fault((*KEY, name), f"this name is taken or not possible; {cure}"))
+        else:
+            named[plain] = name, value
+    return named
+
+
+def read_parameters(given: Mapping[str, Any], faults: list[Fault]) -> tuple[Parameters, dict[str, float | str]]:
+    """They may use each other, in any order. Also returns each as a number or, if it is not known, as written."""
+    named, found = _named(given, faults), Parameters()
+    pending = dict(named)
+    while pending:
+        waiting = len(pending)
+        for plain, (name, value) in list(pending.items()):
+            try:
+                if isinstance(value, str) and "e" in pending and "e" in re.findall(rf"\b{NAME}", value):
+                    continue  # the parameter, not Euler's number
+                prior = _prior(plain, value, found)
+                found.trees[plain] = symbol(plain) if prior else read_number(value, found.trees)
+                if prior:
+                    found.unknowns = Unknowns((*found.unknowns.priors, prior))
+            except ValueError as error:
+                if isinstance(error, UnknownName) and error.name in pending:
+                    continue
+                faults.append(Fault((*KEY, name), str(error)))
+                found.trees[plain] = 1.0  # so that the formulas that use it can still be checked
+            del pending[plain]
+        if len(pending) == waiting:
+            faults.append(Fault(KEY, f"{', '.join(pending)} are defined in a circle; give one a number"))
+            found.trees |= dict.fromkeys(pending, 1.0)
+            break
+    return found, {name: tree if isinstance(tree, float) else named[name][1] for name, tree in found.trees.items()}

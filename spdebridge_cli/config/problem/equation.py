@@ -1,0 +1,102 @@
+"""Each field's equation as trees, in the user's own variables and the symbols of the unknowns."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from ...engine.formulas.algebra import minus, over, plus, power, times
+from ...engine.formulas.expression import Expression, call, variables
+from ..faults import Key
+from ..specs.domain import HeldEnd, OpenEnd
+from ..specs.initial import InitialModes, InitialProfile
+from ..specs.kinds import as_tuple
+from ..specs.noise import MaternNoise, Noise, WhiteNoise
+from ..specs.spde import SpdeSpec
+from .functions import Formula, formula_of
+
+
+@dataclass(frozen=True)
+class Equation:
+    name: str
+    key: Key
+    diffusivity: Formula
+    rest_of_decay: Formula  # a_j, but for the diffusion; in j and omega
+    reaction: Formula
+    flux: tuple[Formula, ...]  # none, or one for each axis
+    coupling: tuple[Formula, Formula] | None  # the kernel and the activation
+    held: Mapping[str, Formula]  # by end, where the value is not 0
+    inflow: Mapping[str, Formula]
+    noise: Formula  # q_j, in j and omega
+    initial: Formula | InitialModes | InitialProfile
+    initial_noise: Formula | None
+
+    @property
+    def diffusion_varies(self) -> bool:
+        return any(not name.startswith("@") for name in variables(self.diffusivity.tree))
+
+    def pointwise(self) -> Iterator[Formula]:
+        """The formulas that are evaluated at the grid's points and times."""
+        yield from (self.reaction, self.diffusivity, *self.flux, *self.inflow.values())
+        if self.coupling:
+            yield self.coupling[1]
+
+
+def _variances(spde: SpdeSpec, key: Key, noise: Noise) -> Formula:
+    def number(name: str) -> Expression:
+        return formula_of(spde, (*key, name), getattr(noise, name)).tree
+
+    if isinstance(noise, WhiteNoise):
+        return Formula(key, power(number("sigma"), 2.0))
+    if not isinstance(noise, MaternNoise):
+        return Formula(key, formula_of(spde, (*key, "variance"), noise.variance, "j", "omega").tree)
+    squares = plus(power(over(1.0, number("rho")), 2.0), power(times(2 * math.pi, "omega"), 2.0))
+    falling = times(plus(len(spde.domain.lengths) / 2, number("nu")), call("log", squares))
+    return Formula(key, call("exp", minus(times(2.0, call("log", number("sigma0"))), falling)))
+
+
+def _at_ends(spde: SpdeSpec, field: str, kind: type[HeldEnd | OpenEnd], *names: str) -> dict[str, Formula]:
+    found = {}
+    for end, condition in spde.domain.conditions.items():
+        if isinstance(condition, kind):
+            ((name, text),) = condition
+            key: Key = ("spde", "domain", "boundary", end, name)
+            key, text = ((*key, field), text.get(field)) if isinstance(text, dict) else (key, text)
+            found[end] = formula_of(spde, key, text, *names)
+    return {end: formula for end, formula in found.items() if formula.tree != 0}
+
+
+def _equation(spde: SpdeSpec, name: str) -> Equation:
+    own, key, fields = spde.equations[name], spde.key_of(name), list(spde.equations)
+    axes = "xy"[: len(spde.domain.lengths)]
+    local = *fields, *(f"{field}_{axis}" for field in fields for axis in axes), *axes, "t"
+    assert own.noise and isinstance(own.initial, str | InitialModes | InitialProfile), "the spec is not resolved"
+    rest = ("damping", own.damping) if own.decay is None else ("decay", own.decay, "j", "omega")
+    flux_keys = [(*key, "flux", i) for i in range(2)] if len(axes) == 2 else [(*key, "flux")]
+    coupling = (
+        None
+        if own.coupling is None
+        else (
+            formula_of(spde, (*key, "coupling", "kernel"), own.coupling.kernel, "x", "z", "r"),
+            formula_of(spde, (*key, "coupling", "activation"), own.coupling.activation, *fields, "t"),
+        )
+    )
+    return Equation(
+        name=name,
+        key=key,
+        diffusivity=formula_of(spde, (*key, "diffusivity"), own.diffusivity, *fields, *axes, "t"),
+        rest_of_decay=formula_of(spde, (*key, rest[0]), rest[1], *map(str, rest[2:])),
+        reaction=formula_of(spde, (*key, "reaction"), own.reaction, *local),
+        flux=tuple(formula_of(spde, *pair, *local) for pair in zip(flux_keys, as_tuple(own.flux or ()), strict=False)),
+        coupling=coupling,
+        held=_at_ends(spde, name, HeldEnd, "t"),
+        inflow=_at_ends(spde, name, OpenEnd, *fields, "t"),
+        noise=_variances(spde, (*key, "noise"), own.noise),
+        initial=formula_of(spde, (*key, "initial"), own.initial, *axes)
+        if isinstance(own.initial, str)
+        else own.initial,
+        initial_noise=_variances(spde, (*key, "initial_noise"), own.initial_noise) if own.initial_noise else None,
+    )
+
+
+def equations_of(spde: SpdeSpec) -> list[Equation]:
+    return [_equation(spde, name) for name in spde.equations]

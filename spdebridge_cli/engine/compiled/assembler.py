@@ -1,0 +1,135 @@
+"""Expressions to the short programs that `tape` runs."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats
+from ..formulas.expression import Call, Expression, Given, parts, rewrite
+from ..formulas.operations import Curve
+from .simd import LANES, padded
+from .tape import CODES, Tape
+from .transforms import Layout
+
+
+class _Operand(NamedTuple):
+    offset: int
+    stride: int  # from one time step to the next
+    step: int  # from one vector to the next; 0 for one number, which fills a single vector
+    varies: bool  # within a sweep
+
+
+_NONE = _Operand(0, 0, 0, False)
+
+
+def _whole_power(base: Expression, exponent: int) -> Expression:
+    if exponent < 0:
+        return Call("divide", (1.0, _whole_power(base, -exponent)))
+    if exponent == 1:
+        return base
+    lower = exponent - 1 if exponent % 2 else exponent // 2
+    return Call("multiply", (_whole_power(base, lower), _whole_power(base, exponent - lower)))
+
+
+def _without_small_powers(node: Expression) -> Expression:
+    match node:
+        case Call("power", (base, float(exponent))) if exponent.is_integer() and 0 < abs(exponent) <= 8:
+            return _whole_power(base, int(exponent))
+    return node
+
+
+def _fused(outputs: list[Expression]) -> list[Expression]:
+    """A product that only one sum uses joins it, which spares a pass over the points."""
+    uses = Counter(outputs) + Counter(a for node in parts(*outputs) if isinstance(node, Call) for a in node.arguments)
+    new: dict[Expression, Expression] = {}
+    for node in parts(*outputs):
+        name, arguments = (node.name, node.arguments) if isinstance(node, Call) else ("", ())
+        match node:
+            case Call("add" | "subtract", (c, Call("multiply", ab) as product)) if uses[product] == 1 and _alike(
+                product, node
+            ):
+                name, arguments = f"{name}_product", (*ab, c)
+            case Call("add", (Call("multiply", ab) as product, c)) if uses[product] == 1 and _alike(product, node):
+                name, arguments = "add_product", (*ab, c)
+        new[node] = Call(name, tuple(new[argument] for argument in arguments)) if name else node
+    return [new[output] for output in outputs]
+
+
+def _alike(product: Call, whole: Call) -> bool:
+    return product.variables == whole.variables
+
+
+class _Memory:
+    def __init__(self, layout: Layout, rows: int) -> None:
+        self.layout, self.width = layout, math.prod(layout.shape)
+        self.pieces, self.size = [np.zeros(rows * self.width)], rows * self.width
+        self.spare: list[int] = []
+
+    def add(self, values: Floats) -> int:
+        self.pieces.append(padded(values.ravel()))
+        self.size += self.pieces[-1].size
+        return self.size - self.pieces[-1].size
+
+    def constant(self, node: Expression) -> _Operand:
+        if isinstance(node, Curve):
+            return _Operand(self.add(np.concatenate([[len(node.knots)], node.knots, node.values])), 0, 0, False)
+        table = np.atleast_2d(node.array if isinstance(node, Given) else np.array(node, dtype=float))
+        pointwise, timed = table.shape[1] > 1, len(table) > 1
+        table = table[:, self.layout.point_of_slot] if pointwise else table.repeat(LANES, axis=1)
+        return _Operand(self.add(table), table.shape[1] if timed else 0, LANES if pointwise else 0, timed)
+
+    def register(self, pointwise: bool, varies: bool) -> int:
+        if pointwise and varies and self.spare:
+            return self.spare.pop()
+        return self.add(np.zeros(self.width if pointwise else LANES))
+
+
+def assemble(
+    layout: Layout,
+    free: Sequence[str],
+    inputs: Mapping[str, bool],
+    outputs: Sequence[tuple[Expression, bool]],
+    zero_padding: bool = False,
+) -> Tape:
+    """The inputs and then the outputs each get a row of slots. The flags say which are pointwise."""
+    memory = _Memory(layout, len(inputs) + len(outputs))
+    width, results = memory.width, _fused([rewrite(value, _without_small_powers) for value, _ in outputs])
+    unknowns = memory.add(np.zeros(len(free) * LANES))
+    counted = _Operand(memory.add(np.isin(np.arange(width), layout.slot_of_point).astype(float)), 0, LANES, False)
+    at: dict[Expression, _Operand] = {z: _Operand(unknowns + i * LANES, 0, 0, False) for i, z in enumerate(free)}
+    at |= {name: _Operand(i * width, 0, LANES if wide else 0, True) for i, (name, wide) in enumerate(inputs.items())}
+    homes = [((len(inputs) + i) * width, pointwise) for i, (_, pointwise) in enumerate(outputs)]
+    code: dict[bool, list[list[int]]] = {False: [], True: []}  # once for a sweep, and in every step
+
+    def emit(name: str, pointwise: bool, out: int, operands: list[_Operand]) -> None:
+        fields = [number for operand in [*operands, _NONE, _NONE][:3] for number in operand[:3]]
+        code[any(operand.varies for operand in operands)].append([CODES[name], width if pointwise else 1, out, *fields])
+
+    nodes = parts(*results)
+    last_use = {argument: node for node in nodes if isinstance(node, Call) for argument in node.arguments}
+    for node in nodes:
+        if not isinstance(node, Call):
+            at[node] = at.get(node) or memory.constant(node)
+            continue
+        operands = [at[argument] for argument in node.arguments] + ([counted] if node.name == "sum" else [])
+        wide, varies = any(operand.step for operand in operands), any(operand.varies for operand in operands)
+        pointwise = wide and node.name != "sum"
+        own = [out for (out, kind), result in zip(homes, results, strict=True) if result is node and kind == pointwise]
+        out = own[0] if own and not zero_padding else memory.register(pointwise, varies)
+        emit(node.name, wide, out, operands)
+        at[node] = _Operand(out, 0, LANES if pointwise else 0, varies)
+        for argument in dict.fromkeys(node.arguments):
+            done = isinstance(argument, Call) and last_use[argument] is node and argument not in results
+            if done and at[argument].step and at[argument].varies:
+                memory.spare.append(at[argument].offset)
+    one = memory.constant(1.0)
+    for (out, pointwise), result in zip(homes, results, strict=True):
+        if at[result].offset != out:
+            emit("multiply", pointwise, out, [at[result], counted if zero_padding and pointwise else one])
+    flat = padded(np.concatenate(memory.pieces))
+    rows = flat[: (len(inputs) + len(outputs)) * width].reshape(-1, *layout.shape)
+    lines = np.array(code[False] + code[True], dtype=np.int64).reshape(-1, 12)
+    return Tape(lines, len(code[False]), flat, rows, len(inputs), unknowns)

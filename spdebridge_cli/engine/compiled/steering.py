@@ -1,0 +1,164 @@
+"""The guide's part of a step, the data's part of the weight, and their adjoints. Rows go eight at a time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats, Indices
+from ..guiding.guide import Guide
+from ..guiding.stepping import Gains
+from .elementary import log
+from .jit import inline, kernel, routine
+from .products import add_rows, clear, dot, dots
+from .simd import LANES, Vector, broadcast, load, padded, round_up, sqrt, store, total, zeros
+
+B, G, H, IDLE, C, SHARE, EXACT, R, P, Q_BAR = range(10)  # the rows of `Steering.by_row`; the last three are a record
+
+
+class Steering(NamedTuple):
+    A: Floats  # (rows, D); or (1, rows) if diagonal
+    by_row: Floats  # (10, rows)
+    first: Indices  # each step has a whole number of vectors of rows
+    diagonal: bool
+    factors: Floats  # scratch: (2, 8)
+
+
+class Data(NamedTuple):
+    rows: Floats  # empty if each picks one entry of the state
+    bounds: Indices
+    row: Indices
+    level: Indices
+    weight: Floats
+    target: Floats
+    residual: Floats  # a record
+
+
+def plan_steering(guide: Guide, gains: Gains) -> tuple[Steering, Indices]:
+    """And the place of each row of the guide."""
+    counts, rows = np.diff(guide.first), guide.rows
+    first = np.cumsum([0, *map(round_up, counts)])
+    place = np.arange(len(rows.c)) + np.repeat(first[:-1] - guide.first[:-1], counts)
+    A, by_row = zeros(1, first[-1]) if guide.diagonal else zeros(first[-1], rows.A.shape[1]), zeros(10, first[-1])
+    A[(0, place) if guide.diagonal else (place, slice(rows.A.shape[1]))] = rows.A
+    by_row[C] = 1
+    by_row[:R, place] = rows.b, gains.g, gains.h, gains.idle, rows.c, rows.share, rows.exact
+    return Steering(A, by_row, first, guide.diagonal, zeros(2, LANES)), place
+
+
+def plan_data(guide: Guide, bounds: Indices) -> Data:
+    rows, noisy = guide.evidence.rows, guide.evidence.noisy
+    rows, row = (zeros(0, 0), rows.argmax(axis=1)[noisy.row]) if guide.diagonal else (padded(rows), noisy.row)
+    return Data(rows, bounds, row, noisy.level, noisy.weight, noisy.target, np.zeros(len(row)))
+
+
+@inline
+def reach(plan: Steering, n: int, size: int) -> int:
+    """The entries of the state that the guide reads and moves at step n."""
+    rows = plan.first[n + 1] - plan.first[n]
+    return int(rows if plan.diagonal or not rows else size)
+
+
+@inline
+def _apply(plan: Steering, n: int, i: int, x: Floats) -> Vector:
+    return load(plan.A, i) * load(x, i - plan.first[n]) if plan.diagonal else dots(plan.A, i, x)
+
+
+@inline
+def _add_transposed(plan: Steering, n: int, i: int, q: Vector, scratch: Floats, out: Floats) -> None:
+    if plan.diagonal:
+        store(out, i - plan.first[n], load(plan.A, i) * q)
+    else:
+        store(scratch, 0, q)
+        add_rows(plan.A, i, scratch, out)
+
+
+@inline
+def steer(plan: Steering, n: int, paper: bool, record: bool, mean: Floats, noise: Floats, out: Floats) -> Vector:
+    """out = A' q. The lanes of the result add up to the rows' part of log Psi."""
+    m, log_weight = plan.by_row, broadcast(0.0)
+    if not plan.diagonal:
+        clear(out, out.size)
+    for i in range(plan.first[n], plan.first[n + 1], LANES):
+        r, p = load(m[B], i) - _apply(plan, n, i, mean), _apply(plan, n, i, noise)
+        _add_transposed(plan, n, i, load(m[G], i) * r - load(m[H], i) * p, plan.factors[0], out)
+        log_weight += p * (r if paper else -0.5 * load(m[IDLE], i) * p)
+        if record:
+            store(m[R], i, r)
+            store(m[P], i, p)
+    return log_weight
+
+
+@inline
+def unsteer(plan: Steering, n: int, paper: bool, bar: Floats, via_r: Floats, via_p: Floats) -> None:
+    m = plan.by_row
+    if not plan.diagonal:
+        clear(via_r, via_r.size)
+        clear(via_p, via_p.size)
+    for i in range(plan.first[n], plan.first[n + 1], LANES):
+        q_bar, p = _apply(plan, n, i, bar), load(m[P], i)
+        r_bar, p_bar = load(m[G], i) * q_bar, 0.0 - load(m[H], i) * q_bar - load(m[IDLE], i) * p
+        if paper:
+            r_bar, p_bar = r_bar + p, p_bar + load(m[R], i)
+        _add_transposed(plan, n, i, 0.0 - r_bar, plan.factors[0], via_r)
+        _add_transposed(plan, n, i, p_bar, plan.factors[1], via_p)
+        store(m[Q_BAR], i, q_bar)
+
+
+@kernel
+def shrinkage(plan: Steering, moves: Floats, out: Floats) -> None:
+    """A' h A, applied to one move for each step after the start."""
+    for n in range(1, len(moves) + 1):
+        for i in range(plan.first[n], plan.first[n + 1], LANES):
+            q = load(plan.by_row[H], i) * _apply(plan, n, i, moves[n - 1])
+            _add_transposed(plan, n, i, q, plan.factors[0], out[n - 1])
+
+
+@routine
+def follow(m: Floats, start: int, end: int, process: float, error: float, over_own: float) -> float:
+    """`stepping.gains` for some rows."""
+    log_jacobian = broadcast(0.0)
+    for i in range(start, end, LANES):
+        c, exact, t = load(m[C], i), load(m[EXACT], i), process + (error - process) * load(m[SHARE], i)
+        g = 1.0 / (1.0 + c * c * (t - 1.0))
+        store(m[G], i, g)
+        store(m[H], i, g / (1.0 + c * sqrt(t * g)))
+        store(m[IDLE], i, exact * over_own)
+        log_jacobian += (1.0 - exact) * log(t * g)
+    return float(total(log_jacobian)) / 2
+
+
+@routine
+def follow_adjoint(m: Floats, start: int, end: int, process: float, error: float) -> tuple[float, float, float]:
+    process_bar = error_bar = own_bar = broadcast(0.0)
+    for i in range(start, end, LANES):
+        c, share, exact, p = load(m[C], i), load(m[SHARE], i), load(m[EXACT], i), load(m[P], i)
+        g, h, t = load(m[G], i), load(m[H], i), process + (error - process) * share
+        growth, g_slope, ratio = (1.0 - c * c) * g / (2.0 * t), 0.0 - c * g * c * g, h / g  # which is 1 / (1 + gamma)
+        h_slope = g_slope * ratio - h * (1.0 - ratio) * growth
+        t_bar = load(m[Q_BAR], i) * (load(m[R], i) * g_slope - p * h_slope) + (1.0 - exact) * growth
+        process_bar, error_bar = process_bar + t_bar * (1.0 - share), error_bar + t_bar * share
+        own_bar -= 0.5 * exact * p * p
+    return total(process_bar), total(error_bar), total(own_bar)
+
+
+@inline
+def misfit(data: Data, n: int, x: Floats, precision: Floats) -> float:
+    """Half the squared standardised residuals of the noisy values at step n."""
+    squares = 0.0
+    for i in range(data.bounds[n], data.bounds[n + 1]):
+        reading = total(dot(data.rows, data.row[i] * x.size, x)) if len(data.rows) else x[0, data.row[i]]
+        data.residual[i] = data.target[i] - data.weight[i] * reading
+        squares += precision[data.level[i]] * data.residual[i] ** 2
+    return squares / 2
+
+
+@inline
+def misfit_adjoint(data: Data, n: int, precision: Floats, x_bar: Floats, precision_bar: Floats) -> None:
+    for i in range(data.bounds[n], data.bounds[n + 1]):
+        pull = precision[data.level[i]] * data.residual[i] * data.weight[i]
+        precision_bar[data.level[i]] -= data.residual[i] ** 2 / 2
+        if len(data.rows):
+            for j in range(0, x_bar.size, LANES):
+                store(x_bar, j, load(x_bar, j) + pull * load(data.rows[data.row[i]], j))
+        else:
+            x_bar[data.row[i]] += pull

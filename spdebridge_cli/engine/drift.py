@@ -1,0 +1,152 @@
+"""The one form of F: read quantities off the state, apply formulas point by point, and write the results back.
+
+With B the reads and W the writes, F = W f(B x). Its transposed Jacobian, B' f'(B x)' W', has the same form.
+Quadrature weights belong to f, so a write is the plain transpose of a read.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .arrays import Floats
+from .coupling import Kernel
+from .formulas.derivative import Output, pullback
+from .formulas.expression import Expression, Program, bind, substitute, variables
+from .space import Space
+
+Steps: TypeAlias = int | slice  # with a slice, the states have an axis of steps before their last
+
+
+@dataclass(frozen=True, eq=False)
+class Port:
+    """A linear map from the state: to a field or its derivative on the points, or by `vector` to one number."""
+
+    field: int = 0
+    along: int | None = None  # the axis of the derivative
+    vector: Floats | None = None  # (D,)
+
+    @property
+    def pointwise(self) -> bool:
+        return self.vector is None
+
+    def read(self, space: Space, x: Floats) -> Floats:  # (..., D) -> (..., M or 1)
+        if self.vector is not None:
+            return (x @ self.vector)[..., None]
+        return space.basis.synthesise(x[..., space.part(self.field)], self.along)
+
+    def add(self, space: Space, values: Floats, x: Floats) -> None:
+        """The transpose of `read`, added to x."""
+        if self.vector is not None:
+            x += values * self.vector
+        else:
+            values = np.broadcast_to(values, (*np.shape(values)[:-1], space.basis.points))
+            x[..., space.part(self.field)] += space.basis.transpose(values, self.along)
+
+
+class Term(NamedTuple):
+    formula: Expression  # in the reads and the unknowns
+    port: Port
+    kernel: Kernel | None = None  # spreads the formula's values before they are written
+    linear: bool = False  # belongs to the linear problem, as a held end does, and so stays when F is set to 0
+    target: int = 0  # which of several drifts
+
+
+def _bar(index: int) -> str:
+    return f"bar {index}"
+
+
+@dataclass(frozen=True)
+class Drift:
+    """One drift, or several that share their reads."""
+
+    space: Space
+    ports: Mapping[str, Port]  # by the variable that each one gives
+    terms: tuple[Term, ...]
+    targets: int = 1
+
+    @cached_property
+    def _variables(self) -> frozenset[str]:
+        return frozenset().union(*(variables(term.formula) for term in self.terms))
+
+    @cached_property
+    def reads(self) -> dict[str, Port]:
+        return {name: port for name, port in self.ports.items() if name in self._variables}
+
+    @cached_property
+    def unknowns(self) -> list[str]:
+        return sorted(self._variables - self.reads.keys())
+
+    def at(self, values: Mapping[str, float]) -> "Drift":
+        """With these values for the unknowns."""
+        terms = (
+            term._replace(formula=bind(term.formula, **values), kernel=term.kernel and term.kernel.at(values))
+            for term in self.terms
+        )
+        return replace(self, terms=tuple(terms))
+
+    def substituted(self, values: Mapping[str, Expression]) -> "Drift":
+        def changed(term: Term) -> Term:
+            kernel = term.kernel and replace(term.kernel, formula=substitute(term.kernel.formula, values))
+            return term._replace(formula=substitute(term.formula, values), kernel=kernel)
+
+        return replace(self, terms=tuple(map(changed, self.terms)))
+
+    def beside(self, other: "Drift") -> "Drift":
+        return replace(self, terms=self.terms + tuple(term._replace(target=1) for term in other.terms), targets=2)
+
+    @cached_property
+    def program(self) -> Program:
+        return Program(term.formula for term in self.terms)
+
+    @cached_property
+    def bars(self) -> list[str]:
+        return [_bar(i) for i in range(len(self.terms))]
+
+    @cached_property
+    def adjoint_program(self) -> Program:
+        """The gradients in the reads and then in the unknowns, from the `bars` of the terms."""
+        outputs = [Output(term.formula, _bar(i), term.port.pointwise) for i, term in enumerate(self.terms)]
+        inputs = {name: port.pointwise for name, port in self.reads.items()} | dict.fromkeys(self.unknowns, False)
+        return Program(pullback(outputs, name, pointwise) for name, pointwise in inputs.items())
+
+    @cached_property
+    def _tables(self) -> dict[Kernel, Floats]:
+        kernels = (term.kernel for term in self.terms if term.kernel)
+        return {kernel: kernel.table({}) for kernel in kernels if not variables(kernel.formula)}
+
+    def table(self, kernel: Kernel, unknowns: Mapping[str, float]) -> Floats:
+        return self._tables[kernel] if kernel in self._tables else kernel.table(unknowns)
+
+    def read(self, x: Floats) -> dict[str, Floats]:
+        return {name: port.read(self.space, x) for name, port in self.reads.items()}
+
+    def _on_points(self, values: Floats) -> Floats:
+        return np.broadcast_to(values, (*np.shape(values)[:-1], self.space.basis.points))
+
+    @np.errstate(all="ignore")
+    def value(self, n: Steps, x: Floats, unknowns: Mapping[str, float] = {}) -> Floats:  # (targets, ..., D)
+        F = np.zeros((self.targets, *x.shape))
+        for term, values in zip(self.terms, self.program(self.read(x) | dict(unknowns), n), strict=True):
+            if term.kernel:
+                values = term.kernel.spread(self.table(term.kernel, unknowns), self._on_points(values))
+            term.port.add(self.space, values, F[term.target])
+        return F
+
+    @np.errstate(all="ignore")
+    def adjoint(
+        self, n: Steps, x: Floats, F_bar: Floats, unknowns: Mapping[str, float] = {}
+    ) -> tuple[Floats, dict[str, float]]:
+        """The gradients in x and in the formulas' unknowns, from that in `value`."""
+        inputs: dict[str, Floats | float] = {**self.read(x), **unknowns}
+        for name, term in zip(self.bars, self.terms, strict=True):
+            bar = term.port.read(self.space, F_bar[term.target])
+            if term.kernel:
+                bar = term.kernel.spread(self.table(term.kernel, unknowns), bar, transpose=True)
+            inputs[name] = bar
+        x_bar, bars = np.zeros(F_bar.shape[1:]), iter(self.adjoint_program(inputs, n))
+        for port in self.reads.values():
+            port.add(self.space, next(bars), x_bar)
+        return x_bar, {name: float(np.sum(bar)) for name, bar in zip(self.unknowns, bars, strict=True)}

@@ -1,0 +1,133 @@
+"""The operations that formulas are made of, in numpy."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+
+ROUND_OFF = 1e-13  # relative
+_CANCELLED = 8 * np.finfo(float).eps
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A measured function: linear between its knots, and undefined beyond them."""
+
+    name: str
+    knots: Floats
+    values: Floats
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        slack = 10 * ROUND_OFF * np.abs(self.knots[[0, -1]]).max()
+        return self.knots[0] - slack, self.knots[-1] + slack
+
+    def covers(self, at: Any) -> Any:
+        low, high = self.reach
+        return (low <= at) & (at <= high)
+
+
+def _table(at: Any, curve: Curve) -> Any:
+    return np.where(curve.covers(at), np.interp(at, curve.knots, curve.values), np.nan)
+
+
+def _table_slope(at: Any, curve: Curve) -> Any:
+    piece = np.searchsorted(curve.knots[1:-1], at, side="right")
+    return np.where(curve.covers(at), (np.diff(curve.values) / np.diff(curve.knots))[piece], np.nan)
+
+
+def _truth(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    # A condition must not hide that a path has left the formula's domain.
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
+
+
+def _where(condition: Any, yes: Any, no: Any) -> Any:
+    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, yes, no))
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    if np.ndim(exponent) == 0 and exponent in (3, 4, 5):  # np.power is far slower than products
+        return _power(base, exponent - 1) * base
+    return np.power(base, exponent)
+
+
+def _erf(z: Any) -> Any:
+    if np.ndim(z) == 0:
+        return np.float64(math.erf(z))
+    from scipy.special import erf
+
+    return erf(z)
+
+
+def _chain(a: Any, b: Any) -> Any:
+    product = np.multiply(a, b)
+    return np.where(np.isfinite(product), product, 0.0)
+
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "abs": np.abs,
+    "sign": np.sign,
+    "floor": np.floor,
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "expm1": np.expm1,
+    "log": np.log,
+    "log1p": np.log1p,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "erf": _erf,
+}
+ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "subtract": np.subtract,
+    "multiply": np.multiply,
+    "divide": np.divide,
+}
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    **ARITHMETIC,
+    "power": _power,
+    "min": np.minimum,
+    "max": np.maximum,
+    "less": _truth(np.less),
+    "less_equal": _truth(np.less_equal),
+    "equal": _truth(np.equal),
+    "where": _where,
+    **FUNCTIONS,
+    "table": _table,
+    "table_slope": _table_slope,
+    "chain": _chain,  # a product in the chain rule; zero where it is not finite
+    "sum": lambda a: np.sum(a, axis=-1, keepdims=True),  # over the points
+}
+
+
+def _tied(a: Any, b: Any) -> Any:
+    return (a == b) | (np.abs(a - b) < ROUND_OFF * np.minimum(np.abs(a), np.abs(b)))
+
+
+def _cancelling(operation: Callable[..., Any]) -> Callable[..., Any]:
+    def apply(a: Any, *rest: Any) -> Any:
+        result = operation(a, *rest)
+        return np.where(np.abs(result) < _CANCELLED * np.abs(a), 0.0, result)
+
+    return apply
+
+
+# For times, positions and constants, where a tie is no accident: 0.1 + 0.2 <= 0.3, and floor(0.3 / 0.1) is 3.
+AS_WRITTEN: dict[str, Callable[..., Any]] = OPERATIONS | {
+    **{name: _cancelling(OPERATIONS[name]) for name in ("add", "subtract", "sin", "cos")},
+    "less": _truth(lambda a, b: (a < b) & ~_tied(a, b)),
+    "less_equal": _truth(lambda a, b: (a < b) | _tied(a, b)),
+    "equal": _truth(_tied),
+    "floor": lambda a: np.where(_tied(a, np.rint(a)), np.rint(a), np.floor(a)),
+}

@@ -1,0 +1,138 @@
+"""The data in as few numbers as carry the same likelihood.
+
+Replicates become their mean, and more values at one time than the state has entries become that many combinations.
+"""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import Floats, Indices
+from ..formulas.algebra import over, plus, times, where
+from ..formulas.expression import Expression, Given, call
+from ..observation import Observation
+
+RESOLVED = 1e-13  # noise below this share of the data's size is lost in round-off, and counts as none
+
+
+class Noisy(NamedTuple):
+    """target = weight * rows[row] @ x[step] + noise of the level's variance. Sorted by step."""
+
+    step: Indices
+    level: Indices
+    row: Indices
+    weight: Floats
+    target: Floats
+
+    def where(self, chosen: NDArray[np.bool_] | Indices | slice) -> "Noisy":
+        return Noisy._make(column[chosen] for column in self)
+
+
+class Exact(NamedTuple):
+    row: Indices
+    target: Floats
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Values of one *level* share a variance. All whose noise is known are scaled to a level of variance 1."""
+
+    rows: Floats  # (R, D)
+    noisy: Noisy
+    exact: dict[int, Exact]  # by step
+    variance: Expression  # of each level
+    count: Floats  # (levels,): the values that were measured
+    rest: Floats  # (levels,): the squares that no state can explain
+    log_constant: float
+    parts: tuple[tuple[Expression, Floats], ...]  # the variance, as a sum of (number) * (array)
+
+    def bounds(self, steps: int) -> Indices:  # (N + 2,)
+        """Where each step's noisy values begin."""
+        return np.searchsorted(self.noisy.step, np.arange(steps + 2))
+
+    @property
+    def log_factor(self) -> Expression:
+        """The part of the log likelihood that depends on the variances, but not on the path."""
+        terms = plus(times(Given(self.count), call("log", self.variance)), over(Given(self.rest), self.variance))
+        return times(-0.5, call("sum", terms))
+
+    def variance_ratio(self, reference: Floats) -> Expression:
+        """The mean over all values of their variance, relative to a reference for each level."""
+        shares = self.count / max(1, self.count.sum()) / reference
+        return plus(*(times(float(shares @ array), number) for number, array in self.parts)) if shares.any() else 1.0
+
+
+def _sums(group: Indices, values: Floats, groups: int = 0) -> Floats:
+    return np.bincount(group, values, groups).astype(float)
+
+
+def _merged(data: Noisy, levels: int) -> tuple[Noisy, Floats]:
+    """With one value for each step, level and row; and the squares that this leaves out."""
+    data = data.where(np.lexsort((data.row, data.level, data.step)))
+    is_first = np.asarray(np.diff([data.step, data.level, data.row], prepend=-1).any(axis=0))
+    group = np.cumsum(is_first) - 1
+    weight = np.sqrt(_sums(group, data.weight**2))
+    target = _sums(group, data.weight / weight[group] * data.target)
+    left = data.target - data.weight / weight[group] * target[group]
+    return data.where(is_first)._replace(weight=weight, target=target), _sums(data.level, left**2, levels)
+
+
+def _compressed(data: Noisy, rows: Floats, rest: Floats) -> tuple[Noisy, Floats]:
+    """With no more values for a step and level than the state has entries; and the rows that they now refer to."""
+    size = rows.shape[1]
+    edges = np.flatnonzero(np.diff([data.step, data.level], prepend=-1, append=-1).any(axis=0))
+    alike: dict[bytes, list[slice]] = defaultdict(list)
+    for i in np.flatnonzero(np.diff(edges) > size):
+        group = slice(edges[i], edges[i + 1])
+        alike[data.row[group].tobytes() + data.weight[group].tobytes()].append(group)
+    kept, tables = np.ones(len(data.step), dtype=bool), [rows]
+    for groups in alike.values():
+        Q, T = np.linalg.qr(data.weight[groups[0], None] * rows[data.row[groups[0]]])
+        for group in groups:
+            target, head = data.target[group] @ Q, slice(group.start, group.start + size)
+            rest[data.level[group.start]] += np.sum((data.target[group] - Q @ target) ** 2)
+            data.row[head] = len(rows) + (len(tables) - 1) * size + np.arange(size)
+            data.weight[head], data.target[head], kept[head.stop : group.stop] = 1, target, False
+        tables.append(T)
+    return data.where(kept), np.vstack(tables)
+
+
+def no_evidence(size: int) -> Evidence:
+    none = np.zeros((0, 0))
+    return evidence_of(Observation(np.zeros((1, size)), np.arange(0), none.astype(np.int64), none, none))
+
+
+def evidence_of(observation: Observation) -> Evidence:
+    seen, values = ~np.isnan(observation.values), observation.values
+    formulas = list(dict.fromkeys([0.0, *observation.unknown_sd]))
+    formula = np.broadcast_to([formulas.index(sd) for sd in observation.unknown_sd] or 0, values.shape)
+    is_exact = seen & (formula == 0) & (observation.noise_sd <= RESOLVED * np.abs(np.nan_to_num(values)))
+    noisy = seen & ~is_exact
+    known, sd = formula[noisy] == 0, observation.noise_sd[noisy]
+    kinds, level = np.unique([formula[noisy], np.where(known, 1, sd**2)], axis=1, return_inverse=True)
+    kinds = kinds if kinds.size else np.array([[0.0], [1.0]])
+    weight, levels = 1 / np.where(known, sd, 1), kinds.shape[1]
+    step = np.broadcast_to(observation.steps[:, None], values.shape)[noisy]
+    data, rest = _merged(Noisy(step, level.ravel(), observation.site[noisy], weight, weight * values[noisy]), levels)
+    data, rows = _compressed(data, observation.rows, rest)
+    used = np.union1d(data.row, observation.site[is_exact])
+    exact = {
+        int(n): Exact(np.searchsorted(used, sites[chosen]), own[chosen])
+        for n, sites, own, chosen in zip(observation.steps, observation.site, values, is_exact, strict=True)
+        if chosen.any()
+    }
+    parts = [(times(sd, sd), 1.0 * (kinds[0] == i)) for i, sd in enumerate(formulas) if i]
+    return Evidence(
+        rows=rows[used],
+        noisy=data._replace(row=np.searchsorted(used, data.row)),
+        exact=exact,
+        variance=plus(Given(kinds[1]), *(where(Given(chosen), square, 0.0) for square, chosen in parts)),
+        count=_sums(level.ravel(), np.ones(len(sd)), levels),
+        rest=rest,
+        log_constant=float(np.log(weight).sum() - seen.sum() * math.log(2 * math.pi) / 2),
+        parts=((1.0, kinds[1]), *parts),
+    )

@@ -1,0 +1,154 @@
+"""The guide: tables that steer each step towards the data, built once, for an affine model near the true one."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Floats, Indices
+from ..formulas.expression import evaluate
+from ..model import Model, coefficients
+from ..observation import Observation
+from .backward import Affine, Data, Pass, Rows, dense_pass, diagonal_pass
+from .evidence import Evidence, evidence_of, no_evidence
+from .linearisation import Line, curved_terms, stand_in
+
+# What a guide may leave out over a whole path, as a variance of log Psi: if it can be exact, and otherwise.
+ROUND_OFF, HARMLESS = 1e-18, 0.01
+FAR = 4  # sds of the unknowns, out to which a guide must serve
+
+
+@dataclass
+class Anchor:
+    """All that fixes a guide. It changes how well paths are proposed, never the law that they have in the end."""
+
+    line: Line | None = None  # None: F = 0
+    z: Floats = field(default_factory=lambda: np.zeros(0))  # the unknowns at which it is built
+    root: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # samplers move y, with the unknowns at z + root @ y
+
+    @classmethod
+    def plain(cls, model: Model) -> "Anchor":
+        return cls(None, np.zeros(len(model.unknowns)), np.eye(len(model.unknowns)))
+
+    def _arrays(self) -> list[Floats]:
+        return [self.z, self.root, *(self.line or {}).values()]
+
+    def same_as(self, other: "Anchor") -> bool:
+        if (self.line is None) != (other.line is None):
+            return False
+        return all(map(np.array_equal, self._arrays(), other._arrays()))
+
+
+@dataclass(frozen=True)
+class Guide:
+    anchor: Anchor
+    affine: Affine
+    rows: Rows  # with one set of data, and no axis for it
+    first: Indices  # (N + 2,): where each step's rows begin
+    evidence: Evidence
+    variance: Floats  # of each level of the evidence, at the anchor
+    log_g0: float = 0.0  # log density of the data under the affine model
+    surprise: float = 0.0  # half their squared distance from its forecast
+    continuous: bool = False  # the paper's formulas as printed
+
+    @property
+    def diagonal(self) -> bool:
+        return self.rows.A.ndim == 1
+
+    def span(self, n: int) -> slice:
+        return slice(self.first[n], self.first[n + 1])
+
+    def apply(self, n: int, x: Floats) -> Floats:  # A_n x: (..., D) -> (..., K)
+        A = self.rows.A[self.span(n)]
+        return A * x[..., : len(A)] if self.diagonal else x @ A.T
+
+    def transpose(self, n: int, q: Floats) -> Floats:  # A_n' q: (..., K) -> (..., D)
+        A = self.rows.A[self.span(n)]
+        if not self.diagonal:
+            return q @ A
+        x = np.zeros((*q.shape[:-1], len(self.affine.E)))
+        x[..., : len(A)] = A * q
+        return x
+
+    @cached_property
+    def attention(self) -> Floats:  # (2, D)
+        """How much of each entry's noise the guide steers: at the start, and over all other steps."""
+        A, attention = self.rows.A, np.zeros_like(self.affine.sd)
+        for total, own in zip(attention, np.split(A, self.first[1:2]), strict=True):
+            if not self.diagonal:
+                total[:] = np.einsum("ij,ij->j", own, own)
+            elif self.first[1]:
+                total[: self.first[1]] = (own**2).reshape(-1, self.first[1]).sum(axis=0)
+        return attention * self.affine.sd**2
+
+
+def no_guide(model: Model, anchor: Anchor | None = None) -> Guide:
+    """The guide for no data, under which a sweep is a forward path."""
+    zeros, none = np.zeros(model.space.size), np.zeros(0)
+    affine = Affine(zeros, zeros, zeros, np.stack([zeros, zeros]), replace(model.drift, terms=()), model.steps)
+    first = np.zeros(model.steps + 2, dtype=np.int64)
+    return Guide(anchor or Anchor.plain(model), affine, Rows(*[none] * 5), first, no_evidence(len(zeros)), np.ones(1))
+
+
+def sd_at(model: Model, z: Floats) -> Floats:  # (2, D)
+    values = model.unknowns.by_symbol(model.unknowns.values(z))
+    formulas = model.start_sd_formula, model.step_formulas.s
+    return np.array([np.full(model.space.size, evaluate(formula, **values)) for formula in formulas])
+
+
+@np.errstate(all="ignore")
+def _steered_sd(model: Model, anchor: Anchor) -> Floats:  # (2, D)
+    """The noise that the guide counts on. To steer by a mode whose noise all but vanishes for other likely values of
+    the unknowns would take huge innovations there, so such a mode counts for less.
+    """
+    covariance, shape = anchor.root @ anchor.root.T, (2, len(model.space.fields), model.space.block)
+    sd, least = sd_at(model, anchor.z).reshape(shape), np.ones(shape)
+    for direction in covariance / np.sqrt(covariance.diagonal())[:, None]:
+        for sign in (-FAR, FAR):
+            other = sd_at(model, anchor.z + sign * direction).reshape(shape)
+            least = np.fmin(least, other / other.max(axis=2, keepdims=True))
+    return np.asarray(np.minimum(sd, sd.max(axis=2, keepdims=True) * np.sqrt(10 * least)).reshape(2, -1))
+
+
+def affine_model(model: Model, anchor: Anchor, continuous: bool = False) -> Affine:
+    known = model.at_free(anchor.z)
+    (E, Phi, _), sd = known.step, _steered_sd(model, anchor)
+    if continuous:  # the exponential scheme is exact for F = 0, so its backward pass gives the paper's L_t and R_t
+        E, Phi, sd[1] = coefficients("exponential", known.by_mode(known.decay), known.by_mode(known.noise), known.dt)
+    return Affine(known.x0, E, Phi, sd, stand_in(known.drift, anchor.line), model.steps)
+
+
+class GuideFamily:
+    """Guides from one backward pass. With `free`, there is one for any values of the exact data at one time."""
+
+    def __init__(
+        self, model: Model, observation: Observation, anchor: Anchor, continuous: bool = False, free: bool = False
+    ) -> None:
+        affine, evidence = affine_model(model, anchor, continuous), evidence_of(observation)
+        values = model.unknowns.by_symbol(model.unknowns.values(anchor.z))
+        variance = evaluate(evidence.variance, **values)
+        data = Data(evidence, np.sqrt(variance), evidence.bounds(model.steps), observation.values.size if free else 0)
+        if observation.projected_modes is not None and affine.diagonals is not None:
+            self._pass: Pass = diagonal_pass(affine, data, affine.diagonals)
+        else:
+            rough = model.unknowns or (anchor.line is not None and curved_terms(model.drift))
+            negligible = (HARMLESS if rough else ROUND_OFF) / model.steps
+            self._pass = dense_pass(affine, data, negligible, shares=bool(model.unknowns))
+        self._guide = Guide(anchor, affine, self._pass.rows, self._pass.first, evidence, variance, 0, 0, continuous)
+        self._log_factor = evaluate(evidence.log_factor, **values).item()
+        self._misfit = np.linalg.qr(self._pass.misfit, mode="r")
+
+    def at(self, y: Floats) -> Guide:
+        sets = np.append(1, y)
+        surprise = float(np.sum((self._misfit @ sets) ** 2)) / 2 - self._log_factor
+        log_g0 = self._pass.log_det + self._guide.evidence.log_constant - surprise
+        rows = self._pass.rows._replace(b=self._pass.rows.b @ sets)
+        if self._guide.continuous:  # whose weight has no terms for the data
+            return replace(self._guide, rows=rows, log_g0=log_g0, evidence=no_evidence(len(self._guide.affine.E)))
+        return replace(self._guide, rows=rows, log_g0=log_g0, surprise=surprise)
+
+
+def build_guide(
+    model: Model, observation: Observation, anchor: Anchor | None = None, continuous: bool = False
+) -> Guide:
+    return GuideFamily(model, observation, anchor or Anchor.plain(model), continuous).at(np.zeros(0))

@@ -1,0 +1,84 @@
+"""An affine stand-in for F, with the mean value and the mean slope of each formula over some paths."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+
+from ..arrays import Floats
+from ..drift import Drift, Term
+from ..formulas.algebra import plus, times
+from ..formulas.derivative import slope
+from ..formulas.expression import Call, Expression, Given, Program, parts, variables
+
+# For each term that is not affine already: its offset, and its slopes. All are (N, M), or (N, 1) at an end.
+Line: TypeAlias = dict[str, Floats]
+BATCH_CELLS = 2**15
+
+
+def _slopes(drift: Drift, term: Term) -> dict[str, Expression]:
+    return {name: slope(term.formula, name) for name in drift.reads if name in variables(term.formula)}
+
+
+def _is_affine(drift: Drift, term: Term) -> bool:
+    reading = (node for node in parts(term.formula) if isinstance(node, Call) and node.variables & drift.reads.keys())
+    for node in reading:
+        varying = [bool(variables(argument) & drift.reads.keys()) for argument in node.arguments]
+        allowed = {"add": True, "subtract": True, "multiply": not all(varying), "divide": not varying[-1]}
+        if not (allowed | {"where": not varying[0]}).get(node.name):
+            return False
+    return True
+
+
+def curved_terms(drift: Drift) -> dict[int, Term]:
+    return {i: term for i, term in enumerate(drift.terms) if not _is_affine(drift, term)}
+
+
+def stretches(steps: int, cells_per_step: int) -> Iterator[slice]:
+    size = max(1, BATCH_CELLS // cells_per_step)
+    return (slice(n, min(n + size, steps)) for n in range(0, steps, size))
+
+
+@np.errstate(all="ignore")
+def fit_line(drift: Drift, paths: Floats) -> Line:  # (paths, N + 1, D)
+    line: Line = {}
+    count, steps = len(paths), paths.shape[1] - 1
+    for i, term in curved_terms(drift).items():
+        slopes, width = _slopes(drift, term), drift.space.basis.points if term.port.pointwise else 1
+        program, found = Program([term.formula, *slopes.values()]), np.empty((1 + len(slopes), steps, width))
+        for n in stretches(steps, count * drift.space.basis.points):
+            reads = drift.read(paths[:, n])
+            for mean, values in zip(found[:, n], program(reads, n), strict=True):
+                finite = np.where(np.isfinite(values), values, 0.0)
+                mean[:] = np.broadcast_to(finite, (count, *mean.shape)).mean(axis=0)
+            for mean, name in zip(found[1:, n], slopes, strict=True):
+                found[0, n] -= mean * reads[name].mean(axis=0)
+        line |= dict(zip([f"{i}", *(f"{i} {name}" for name in slopes)], found, strict=True))
+    return line
+
+
+def towards(old: Line | None, new: Line, share: float) -> Line:
+    """None is F = 0."""
+    return {key: share * values + (1 - share) * (old[key] if old else 0) for key, values in new.items()}
+
+
+def _compact(values: Floats) -> Expression:
+    for axis in (0, 1):
+        if not np.ptp(values, axis=axis).any():
+            values = values.take([0], axis=axis)
+    return Given(values) if values.size > 1 else float(values.item())
+
+
+def stand_in(drift: Drift, line: Line | None) -> Drift:
+    """The affine drift of a line. Without one it is F = 0, which leaves only the terms of held ends."""
+    if line is None:
+        return replace(drift, terms=tuple(term for term in drift.terms if term.linear))
+
+    def straightened(i: int, term: Term) -> Term:
+        if f"{i}" not in line:
+            return term
+        slopes = (times(_compact(line[f"{i} {name}"]), name) for name in drift.reads if f"{i} {name}" in line)
+        return term._replace(formula=plus(_compact(line[f"{i}"]), *slopes))
+
+    return replace(drift, terms=tuple(straightened(i, term) for i, term in enumerate(drift.terms)))

@@ -1,0 +1,133 @@
+"""The coefficients of a guided step, as formulas in the unknowns. Both back ends evaluate these same formulas.
+
+With m the model's mean for a step and m0 the guide's, a *strength* z and a *centring* lambda, the step aims at
+
+    mean = m0 + (1 - lambda) z (m - m0),    and holds back    lambda z (m - m0),
+
+which the weight then makes up for. The start is a step too: from a state of ones, with the initial mean in `on_x`.
+"""
+
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..arrays import Floats
+from ..formulas.algebra import minus, over, plus, times, where
+from ..formulas.expression import Expression, Given, bind, call, substitute
+from ..model import Model
+from .guide import Guide, sd_at
+
+Value = TypeVar("Value")
+
+
+class Step(NamedTuple, Generic[Value]):
+    """Each is an array over the state. F0 is the guide's affine stand-in for F."""
+
+    on_x: Value  # mean = on_x x + on_F F + on_F0 F0
+    on_F: Value
+    on_F0: Value
+    held_x: Value  # and likewise what is held back
+    held_F: Value
+    held_F0: Value
+    s: Value
+    over_s: Value  # 1 / s wherever the guide steers
+    pull: Value  # the state moves by pull * A' q
+    paper_x: Value  # for the continuous guide, r = b - A paper_x x and p = A paper_F F
+    paper_F: Value
+    # The rest are one number each. Variances are relative to the guide's, and the first two to the step's own too.
+    process: Value  # the variance of later steps
+    error: Value  # the variance of the observations
+    over_own: Value  # 1 / the step's own variance
+
+
+def _scale(model: Model, guide: Guide) -> list[Expression]:
+    """The variance of the start and of a step, relative to the guide's, in the modes that it steers most."""
+    ratios: list[Expression] = []
+    formulas = model.start_sd_formula, model.step_formulas.s
+    for attention, s, s0 in zip(guide.attention, formulas, sd_at(model, guide.anchor.z), strict=True):
+        weight = np.divide(attention, attention.sum() * s0**2, out=np.zeros_like(s0), where=attention > 0)
+        ratios.append(call("sum", times(Given(weight), s, s)) if attention.any() else 1.0)
+    return ratios
+
+
+def _share(model: Model, s0: Floats, centring: Floats | float) -> Expression:
+    """F would swamp the innovations of a mode with little noise, so those modes keep more of it."""
+    s0 = s0.reshape(len(model.space.fields), -1)
+    relative = np.divide(s0, s0.max(axis=1, keepdims=True), out=np.zeros_like(s0), where=s0 > 0).ravel()
+    share = centring * np.minimum(1, 10 * relative)
+    return Given(share) if share.any() else 0.0
+
+
+def step_formulas(
+    model: Model, guide: Guide, centring: Floats | float, strength: float
+) -> tuple[list[Step[Expression]], Expression]:
+    """For the start and for all other steps; and the term of the log density that no step accounts for. All in z."""
+    (E, Phi, s), affine = model.step_formulas, guide.affine
+    E0, Phi0, share = Given(affine.E), Given(affine.Phi), _share(model, affine.sd[1], centring)
+    stepped, held = times(minus(1.0, share), float(strength)), times(share, float(strength))
+    own = _scale(model, guide) if model.unknowns else [1.0, 1.0]
+    error = guide.evidence.variance_ratio(guide.variance) if model.unknowns else 1.0
+
+    def common(kind: int, s: Expression) -> Step[Expression]:
+        over_s = 0.0 if guide.continuous else where(Given(affine.sd[kind]), over(1.0, s), 0.0)
+        scales = (over(scale, own[kind]) if scale != own[kind] else 1.0 for scale in (own[1], error, 1.0))
+        return Step._make([0.0] * 6 + [s, over_s, Given(affine.sd[kind] ** 2), 0.0, 0.0, *scales])
+
+    start = common(0, model.start_sd_formula)._replace(on_x=model.initial, on_F=1.0)
+    step = common(1, s)._replace(
+        on_x=plus(times(stepped, E), times(minus(1.0, stepped), E0)),
+        on_F=times(stepped, Phi),
+        on_F0=times(minus(1.0, stepped), Phi0),
+        held_x=times(held, minus(E, E0)) if model.unknowns else 0.0,
+        held_F=times(held, Phi),
+        held_F0=times(-1.0, held, Phi0),
+    )
+    if guide.continuous:
+        step = step._replace(pull=times(Phi, model.noise, E0), paper_x=E0, paper_F=times(model.dt, E0))
+    exact = (part.sum() for part in np.split(guide.rows.exact, guide.first[1:2]))
+    log_factor = plus(*(times(-count / 2, call("log", scale)) for count, scale in zip(exact, own, strict=True)))
+
+    def in_z(formula: Expression) -> Expression:
+        return bind(substitute(formula, model.unknowns.formulas))
+
+    return [Step._make(map(in_z, formulas)) for formulas in (start, step)], in_z(
+        plus(log_factor, model.unknowns.log_density)
+    )
+
+
+class Gains(NamedTuple):
+    """For each row of the guide, a step pulls by q = g r - h p, where r is the mean's residual and p the noise's."""
+
+    g: Floats
+    h: Floats
+    idle: Floats  # the precision of p along an exact row, where the noise has no effect on the path
+    t: Floats  # the variance of all that comes later, relative to the guide's
+    gamma: Floats  # the factor that is left of the noise
+
+
+def _by_row(guide: Guide, steps: list[Step[Floats]], name: str) -> Floats:
+    return np.repeat([getattr(step, name)[0] for step in steps], [guide.first[1], guide.first[-1] - guide.first[1]])
+
+
+def gains(guide: Guide, steps: list[Step[Floats]]) -> tuple[Gains, float]:
+    """And the log Jacobian that they add. At the anchor g is 1; elsewhere they follow the two noise levels."""
+    c, share, exact = guide.rows.c, guide.rows.share, guide.rows.exact
+    t = _by_row(guide, steps, "process") * (1 - share) + _by_row(guide, steps, "error") * share
+    g = 1 / (1 + c**2 * (t - 1))
+    gamma = c * np.sqrt(t * g)
+    h, idle = g / (1 + gamma), exact * _by_row(guide, steps, "over_own")
+    if guide.continuous:
+        h[guide.first[1] :], idle[:] = 0, 0
+    return Gains(g, h, idle, t, gamma), float((1 - exact) @ np.log(t * g)) / 2
+
+
+def gains_adjoint(guide: Guide, found: Gains, r: Floats, p: Floats, q_bar: Floats, bars: list[Step[Floats]]) -> None:
+    c, share, exact = guide.rows.c, guide.rows.share, guide.rows.exact
+    g, h, _, t, gamma = found
+    growth = (1 - c**2) * g / (2 * t)  # of log gamma in t
+    g_slope = -((c * g) ** 2)
+    h_slope = (g_slope - h * gamma * growth) / (1 + gamma)
+    t_bar = q_bar * (r * g_slope - p * h_slope) + (1 - exact) * growth
+    for bar, own in zip(bars, (guide.span(0), slice(guide.first[1], None)), strict=True):
+        bar.process[0], bar.error[0] = t_bar[own] @ (1 - share[own]), t_bar[own] @ share[own]
+        bar.over_own[0] = -(exact[own] @ p[own] ** 2) / 2

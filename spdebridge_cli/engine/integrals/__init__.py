@@ -1,0 +1,1 @@
+"""Accurate integrals of formulas, and what a grid misses of them."""

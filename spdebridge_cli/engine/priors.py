@@ -1,0 +1,169 @@
+"""Unknown parameters. Samplers move a free real number z for each, of which the parameter is a function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Floats
+from .formulas.algebra import minus, over, plus, times
+from .formulas.expression import Expression, Program, call, substitute
+
+
+class Family(NamedTuple):
+    """Each family is a standard law, moved and stretched. Only its `shapes` change the law of z."""
+
+    arguments: tuple[str, ...]
+    positive: tuple[str, ...]
+    shapes: int  # the first so many arguments
+    value: Callable[..., Expression]  # of z and the arguments
+    log_density: Callable[..., Expression]  # of z and the shapes, up to a constant
+    draw: Callable[..., Floats]  # z, from a generator, a count and the shapes
+
+
+def _exp(z: Expression) -> Expression:
+    return call("exp", z)
+
+
+def _logistic(z: Expression) -> Expression:
+    return over(1.0, plus(1.0, _exp(times(-1.0, z))))
+
+
+def _between(z: Expression, a: Expression, b: Expression) -> Expression:
+    return plus(a, times(minus(b, a), _logistic(z)))
+
+
+def _log_normal(z: Expression) -> Expression:
+    return times(-0.5, z, z)
+
+
+def _log_gamma(z: Expression, shape: float = 1.0) -> Expression:
+    return minus(times(shape, z), _exp(z))
+
+
+def _log_beta(z: Expression, a: float = 1.0, b: float = 1.0) -> Expression:
+    return minus(times(a, z), times(a + b, call("log1p", _exp(z))))
+
+
+def _draw_normal(rng: np.random.Generator, count: int) -> Floats:
+    return rng.standard_normal(count)
+
+
+def _draw_gamma(rng: np.random.Generator, count: int, shape: float = 1.0) -> Floats:
+    # A small shape would underflow if it were drawn directly.
+    return np.log(rng.standard_gamma(shape + 1, count)) - rng.standard_exponential(count) / shape
+
+
+def _draw_beta(rng: np.random.Generator, count: int, a: float = 1.0, b: float = 1.0) -> Floats:
+    return _draw_gamma(rng, count, a) - _draw_gamma(rng, count, b)
+
+
+# fmt: off
+FAMILIES = {
+    "normal": Family(
+        ("mean", "sd"), ("sd",), 0, lambda z, mean, sd: plus(mean, times(sd, z)), _log_normal, _draw_normal),
+    "lognormal": Family(
+        ("mean of log", "sd of log"), ("sd of log",), 0, lambda z, mean, sd: _exp(plus(mean, times(sd, z))),
+        _log_normal, _draw_normal),
+    "halfnormal": Family(
+        ("sd",), ("sd",), 0, lambda z, sd: times(2**0.5, sd, _exp(times(0.5, z))),
+        lambda z: _log_gamma(z, 0.5), lambda rng, count: _draw_gamma(rng, count, 0.5)),
+    "uniform": Family(("a", "b"), (), 0, _between, _log_beta, _draw_beta),
+    "loguniform": Family(
+        ("a", "b"), ("a", "b"), 0, lambda z, a, b: _exp(_between(z, call("log", a), call("log", b))),
+        _log_beta, _draw_beta),
+    "gamma": Family(
+        ("shape", "rate"), ("shape", "rate"), 1, lambda z, _, rate: over(_exp(z), rate), _log_gamma, _draw_gamma),
+    "invgamma": Family(
+        ("shape", "scale"), ("shape", "scale"), 1, lambda z, _, scale: over(scale, _exp(z)), _log_gamma, _draw_gamma),
+    "exponential": Family(("rate",), ("rate",), 0, lambda z, rate: over(_exp(z), rate), _log_gamma, _draw_gamma),
+    "beta": Family(("a", "b"), ("a", "b"), 2, lambda z, *_: _logistic(z), _log_beta, _draw_beta),
+}
+# fmt: on
+
+
+def symbol(name: str) -> str:
+    """The variable that stands for an unknown in formulas. No name of a user's can clash with it."""
+    return f"@{name}"
+
+
+class Prior(NamedTuple):
+    name: str
+    family: str
+    arguments: tuple[Expression, ...]  # may hold the symbols of earlier unknowns
+
+    @property
+    def shapes(self) -> tuple[Expression, ...]:
+        return self.arguments[: FAMILIES[self.family].shapes]
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    priors: tuple[Prior, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.priors)
+
+    @property
+    def names(self) -> list[str]:
+        return [prior.name for prior in self.priors]
+
+    @cached_property
+    def free(self) -> list[str]:
+        """The variables that stand for z."""
+        return [f"z {i}" for i in range(len(self))]
+
+    @cached_property
+    def formulas(self) -> dict[str, Expression]:
+        """Each symbol as a function of z."""
+        formulas: dict[str, Expression] = {}
+        for z, prior in zip(self.free, self.priors, strict=True):
+            formulas[symbol(prior.name)] = substitute(FAMILIES[prior.family].value(z, *prior.arguments), formulas)
+        return formulas
+
+    @cached_property
+    def log_density(self) -> Expression:
+        densities = (FAMILIES[p.family].log_density(z, *p.shapes) for z, p in zip(self.free, self.priors, strict=True))
+        return plus(*densities)
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program(self.formulas.values())
+
+    def values(self, z: Floats) -> Floats:  # (..., P) -> (..., P)
+        if not self:
+            return z
+        return np.stack(self._program(dict(zip(self.free, np.moveaxis(z, -1, 0), strict=True))), axis=-1)
+
+    def by_symbol(self, values: Floats) -> dict[str, float]:  # (P,)
+        return dict(zip(self.formulas, values.tolist(), strict=True))
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:  # z, (count, P)
+        columns = [FAMILIES[prior.family].draw(rng, count, *prior.shapes) for prior in self.priors]
+        return np.reshape(columns, (len(self), count)).T
+
+    @cached_property
+    def sample(self) -> Floats:  # z, (4000, P)
+        """A fixed sample, for what only has to be roughly right."""
+        return self.draw(np.random.default_rng(0), 4000)
+
+    @cached_property
+    def median(self) -> Floats:  # z, (P,)
+        """But no further out than a start can be: half of gamma(0.001, 0.001) lies below 1e-298."""
+        return np.asarray(np.median(self.sample, axis=0).round(1).clip(-8))
+
+    @cached_property
+    def scale(self) -> Floats:  # of z, (P,)
+        return np.asarray(self.sample.std(axis=0).clip(0, 2))
+
+    @property
+    def typical(self) -> dict[str, float]:
+        return self.by_symbol(self.values(self.median))
+
+    @cached_property
+    def bounds(self) -> Floats:  # (2, P)
+        """The ends of each unknown's range, where the others are at their medians."""
+        ends = [np.where(np.eye(len(self), dtype=bool), end, self.median) for end in (-np.inf, np.inf)]
+        return np.sort([self.values(z).diagonal() for z in ends], axis=0)

@@ -1,0 +1,142 @@
+"""The choice between the guide for F = 0 and a linearised one, by the spread of their weights on trial paths."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..engine.arrays import Floats
+from ..engine.guiding.guide import Anchor
+from ..engine.guiding.linearisation import Line, curved_terms, fit_line, towards
+from ..engine.noise import draw_seeds
+from ..engine.reference import Engine
+from .target import Target
+
+PATHS, PATH_CELLS = 64, 4e6  # trial paths, and fewer where they would have more entries than this
+ROUNDS, STRIDE = 6, 0.7  # of fitting the line to its own guide's paths, and how far each moves it
+GOOD_ENOUGH = 0.25  # a spread at which 94% of the paths are effective
+ADVANTAGE = 0.7  # the linearised guide costs more, so its spread must be below this share of the other's
+LARGEST_TABLES, QUICK_PASS = 3e7, 2e9  # entries of A; multiplications in a backward pass
+SUSPECTS, MISSED = 4, 0.02
+
+
+@dataclass
+class Choice:
+    anchor: Anchor
+    spreads: dict[str, float] = field(default_factory=dict)  # the sd of log Psi, under each guide that was tried
+    sweeps: int = 0
+
+    def kind(self, target: Target) -> str:
+        if self.anchor.line is not None:
+            return "linearised"
+        return "continuous" if target.guiding == "continuous" else "discrete"
+
+    @property
+    def spread(self) -> float:
+        return self.spreads.get("discrete" if self.anchor.line is None else "linearised", math.inf)
+
+
+class Trial(NamedTuple):
+    engine: Engine
+    log_weights: Floats  # with log g_0, so that guides can be compared; only of the paths that did not fail
+    paths: Floats
+    drawn: int
+
+    @property
+    def spread(self) -> float:
+        """A failed path counts as much as it lowers the effective sample size."""
+        if 4 * len(self.log_weights) < self.drawn:
+            return math.inf
+        return math.sqrt(self.log_weights.var() + math.log(self.drawn / len(self.log_weights)))
+
+    @property
+    def log_evidence(self) -> float:
+        return float(np.logaddexp.reduce(self.log_weights)) - math.log(self.drawn)
+
+
+def try_guide(target: Target, anchor: Anchor, rng: np.random.Generator) -> Trial:
+    """With the unknowns held at the anchor."""
+    engine, count = (
+        target.engine(target.guide(anchor)),
+        int(np.clip(PATH_CELLS / math.prod(target.model.shape), 16, PATHS)),
+    )
+    log_weights, paths = [], []
+    for seeds in draw_seeds(rng, count):
+        position = engine.normals(seeds)
+        engine.whitened(position)[:] = 0
+        if (log_weight := engine.sweep(position)) > -math.inf:
+            log_weights.append(log_weight + engine.guide.log_g0)
+            paths.append(engine.path())
+    return Trial(engine, np.array(log_weights), np.array(paths), count)
+
+
+def _table_sizes(target: Target) -> tuple[float, float]:
+    assert target.observation is not None
+    steps, size = target.model.shape
+    rank = min(size, int(np.count_nonzero(~np.isnan(target.observation.values))))
+    return steps * rank * size, steps * rank**2 * size
+
+
+def candidates(target: Target) -> list[str]:
+    """The guides worth a trial."""
+    drift = target.model.drift
+    if target.guiding != "auto":
+        return [target.guiding]
+    assert target.observation is not None
+    would_fill = (
+        target.observation.projected_modes is not None and drift.reads and _table_sizes(target)[0] > LARGEST_TABLES
+    )
+    if would_fill or all(term.linear for term in drift.terms):
+        return ["discrete"]
+    return ["discrete", "linearised"] if curved_terms(drift) else ["linearised"]
+
+
+def line_through(target: Target, z: Floats, paths: Floats) -> Line:
+    return fit_line(target.model.at_free(z).drift, paths)
+
+
+def _misses_mass(plain: Trial, linearised: Trial, rng: np.random.Generator) -> bool:
+    """Whether the plain guide found likely paths that the linearised one would all but never propose.
+
+    A line can settle on one of several patterns, and then its weights look perfect.
+    """
+    engine, missed = linearised.engine, -math.inf
+    for i in np.argsort(-plain.log_weights)[:SUSPECTS]:
+        position = engine.position_of(plain.paths[i], engine.guide.anchor.z, engine.normals(draw_seeds(rng)))
+        if engine.sweep(position) + engine.guide.log_g0 > linearised.log_weights.max() + math.log(
+            10 * linearised.drawn
+        ):
+            missed = np.logaddexp(missed, plain.log_weights[i] - math.log(plain.drawn))
+    return missed > linearised.log_evidence + math.log(MISSED)
+
+
+def choose_guide(target: Target, anchor: Anchor, rng: np.random.Generator) -> tuple[Choice, Floats | None]:
+    """At the anchor's unknowns, and from its line on. Also returns the plain guide's paths, if it was tried."""
+    kinds = candidates(target)
+    if "linearised" not in kinds:
+        return Choice(replace(anchor, line=None)), None
+    if not curved_terms(target.model.drift):
+        return Choice(replace(anchor, line={}), {"linearised": 0.0}), None
+    line, plain = anchor.line, try_guide(target, replace(anchor, line=None), rng)
+    best, latest, sweeps = None, plain, plain.drawn
+    if plain.spread < GOOD_ENOUGH and "discrete" in kinds:
+        return Choice(plain.engine.guide.anchor, {"discrete": plain.spread}, sweeps), plain.paths
+    for turn in range(ROUNDS if _table_sizes(target)[1] < QUICK_PASS else 2):
+        if turn or line is None:
+            paths = (
+                latest.paths
+                if len(latest.paths)
+                else np.tile(target.model.at_free(anchor.z).x0, (1, len(target.model.times), 1))
+            )
+            line = towards(line, line_through(target, anchor.z, paths), STRIDE if turn else 1)
+        latest = try_guide(target, replace(anchor, line=line), rng)
+        sweeps += latest.drawn
+        settled = best is not None and 0.8 * best.spread < latest.spread < min(1, 1.25 * best.spread)
+        best = latest if best is None or latest.spread < best.spread else best
+        if settled or best.spread < GOOD_ENOUGH:
+            break
+    assert best is not None
+    spreads = {"discrete": plain.spread, "linearised": best.spread}
+    wins = "discrete" not in kinds or (best.spread < ADVANTAGE * plain.spread and not _misses_mass(plain, best, rng))
+    return Choice((best if wins else plain).engine.guide.anchor, spreads, sweeps), plain.paths

@@ -1,0 +1,163 @@
+"""Replica exchange on the strength of F, for a posterior with several patterns.
+
+Each chain has a replica at every level of a ladder. Where F is weak the patterns melt into one another, and swaps carry
+new ones up to full strength. Even and odd pairs swap in turn (Syed, Bouchard-Cote, Deligiannidis and Doucet, 2022).
+Replicas keep most of their velocity between short trajectories, and take it along when they swap.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..engine.arrays import Floats
+from ..engine.noise import draw_seeds
+from ..engine.reference import Engine
+from .adaptation import StepTuner
+from .chain import chance
+from .plan import Info, Plan
+from .target import Place, Target, position_at
+from .trajectory import QUARTER_TURN, Point, draw_of, guided_weight, leapfrog, point_at
+
+ACCEPTANCE = 0.85  # high, since a rejection turns the velocity round
+MOST_STEPS, LONGEST_TIME = 4, 1.2  # of a trajectory
+FRICTION = 0.16  # the rate at which a velocity is renewed
+SNAPSHOT_EVERY = 25  # iterations
+NEITHER, RISING, FALLING = range(3)  # which end of the ladder a replica saw last
+
+
+@dataclass
+class Replica:
+    point: Point
+    velocity: Floats
+    heading: int = NEITHER
+
+
+@dataclass
+class LadderState:
+    home: Place | None  # the chain's pattern at full strength, before any ladder
+    starts: list[Place | None]  # for each level, where a meeting sends it
+    steps: Floats  # the step size at each level
+    replicas: list[Replica] = field(default_factory=list)
+    tuners: list[StepTuner] = field(default_factory=list)
+    swaps: Floats = field(default_factory=lambda: np.zeros((3, 0)))  # by pair: attempts, chances, and -log ratios
+    round_trips: int = 0
+    snapshots: list[Floats] = field(default_factory=list)  # of the weakest level, for the next meeting
+
+    def tuning(self) -> dict[str, float | Floats]:
+        step, rates = float(self.steps[-1]), self.swaps[1] / self.swaps[0].clip(1)
+        return {"step_size": step, "steps": _length(step), "swap_rate": rates, "round_trips": self.round_trips}
+
+
+def _length(step: float) -> int:
+    return min(MOST_STEPS, math.ceil(LONGEST_TIME / step))
+
+
+def graded_centring(target: Target, z: Floats, strength: float) -> Floats:
+    """Patterns move fastest when only the modes that remember the start are centred. What is held back falls more
+    slowly than the strength, which keeps neighbouring levels alike. The constants were fitted on Allen-Cahn.
+    """
+    model = target.model.at_free(z)
+    decay = model.by_mode(model.decay).reshape(len(model.space.fields), -1)
+    slowest = decay[:, : model.basis.modes].min(axis=1, keepdims=True)
+    memory = np.exp(-(decay - slowest).clip(0) * (model.horizon - model.start) / 2).ravel()
+    return np.asarray(memory * min(1, 0.75 * (0.3 + 0.55 * strength) / max(strength, 0.1)))
+
+
+class Ladder:
+    def __init__(self, target: Target, guided: Engine, plan: Plan, centring: float | None) -> None:
+        self.target, self.guided, self.plan = target, guided, plan
+        shares = (graded_centring(target, guided.z, z) if centring is None else centring for z in plan.strengths)
+        self.engines = [guided.varied(share, z) for share, z in zip(shares, plan.strengths, strict=True)]
+
+    def _shown(self, state: LadderState, sweeps: int, diverged: bool = False) -> Info:
+        engine, point = self.engines[-1], state.replicas[-1].point
+        return Info(draw_of(self.target, engine, guided_weight(engine, self.guided, point)), sweeps, diverged)
+
+    def _count_afresh(self, state: LadderState) -> None:
+        state.swaps, state.round_trips = np.zeros((3, len(self.engines) - 1)), 0
+
+    def enter(self, state: LadderState | None, rng: np.random.Generator) -> tuple[LadderState, Info]:
+        assert state is not None, "a meeting makes the state"
+        for engine, place, step in zip(self.engines, state.starts, state.steps, strict=True):
+            point = point_at(engine, position_at(engine, place, rng))
+            state.replicas.append(Replica(point, engine.normals(draw_seeds(rng))))
+            state.tuners.append(
+                StepTuner(float(step), ACCEPTANCE, QUARTER_TURN, updates=10, log_average=math.log(step))
+            )
+        state.starts = []
+        self._count_afresh(state)
+        return state, self._shown(state, 3 * len(self.engines))
+
+    def _swap(self, state: LadderState, low: int, rng: np.random.Generator) -> int:
+        """Returns the sweeps that it took. The two that decide are not repeated, where the work space allows."""
+        (weak, strong), (below, above) = self.engines[low : low + 2], state.replicas[low : low + 2]
+        down, up = weak.sweep(above.point.w), strong.sweep(below.point.w, record=True)
+        log_ratio = down + up - below.point.log_weight - above.point.log_weight
+        state.swaps[:, low] += 1, chance(log_ratio), min(-log_ratio, 1e4) if math.isfinite(log_ratio) else 0
+        if rng.random() >= chance(log_ratio):
+            return 2
+        below.point = Point(below.point.w, up, strong.gradient())
+        above.point = point_at(weak, above.point.w)
+        state.replicas[low : low + 2] = above, below
+        return 5
+
+    def _move(self, state: LadderState, level: int, rng: np.random.Generator, tuning: bool) -> tuple[int, bool, bool]:
+        """The sweeps, and whether the trajectory was accepted and whether it diverged."""
+        engine, replica, step = self.engines[level], state.replicas[level], float(state.steps[level])
+        length = _length(step)
+        renewed = math.sqrt(-math.expm1(-2 * FRICTION * length * step))
+        replica.velocity = engine.perturb(replica.velocity, renewed, draw_seeds(rng))
+        velocity = replica.velocity.copy()
+        (end,) = leapfrog(engine, replica.point, velocity, step * rng.uniform(0.8, 1.2), [length])
+        if tuning:
+            state.tuners[level].update(chance(-end.error))
+            state.steps[level] = state.tuners[level].step
+        accepted = rng.random() < chance(-end.error)
+        if accepted:
+            replica.point, replica.velocity = end.point, velocity
+        else:
+            replica.velocity *= -1
+        return 2 * end.steps, accepted, end.error == math.inf
+
+    def _count_trips(self, state: LadderState) -> None:
+        weakest, strongest = state.replicas[0], state.replicas[-1]
+        weakest.heading = RISING if weakest.heading != NEITHER else NEITHER
+        state.round_trips += strongest.heading == RISING
+        strongest.heading = FALLING
+
+    def _place(self, state: LadderState, level: int) -> Place:
+        self.engines[level].sweep(state.replicas[level].point.w)
+        return Place(self.engines[level].path(), self.engines[level].z.copy())
+
+    def _take_notes(self, state: LadderState, done: int, length: int) -> int:
+        """After `done` iterations of a stage of this length. Returns the sweeps."""
+        sweeps = 0
+        if done == length // 4:  # the replicas have settled in
+            self._count_afresh(state)
+        if done >= length // 4 and done % SNAPSHOT_EVERY == 0:
+            state.snapshots.append(self.target.snapshots(self._place(state, 0).path))
+            sweeps += 1
+        if done == length:
+            state.starts = [self._place(state, level) for level in range(len(self.engines))]
+            sweeps += len(self.engines)
+        return sweeps
+
+    @np.errstate(all="ignore")  # a diverging trajectory overflows, and is rejected
+    def step(self, state: LadderState, rng: np.random.Generator, iteration: int) -> Info:
+        plan, before, levels = self.plan, state.replicas[-1], len(self.engines)
+        if plan.meeting is None and iteration == plan.warmup:
+            state.steps = np.array([tuner.settled for tuner in state.tuners])
+            self._count_afresh(state)
+        sweeps = sum(self._swap(state, low, rng) for low in range(iteration % 2, levels - 1, 2))
+        self._count_trips(state)
+        for level in range(levels):
+            spent, accepted, diverged = self._move(state, level, rng, tuning=iteration < plan.warmup)
+            sweeps += spent
+        if plan.meeting is not None:
+            return Info(None, sweeps + self._take_notes(state, iteration + 1 - plan.begin, plan.meeting - plan.begin))
+        if not accepted and state.replicas[-1] is before:
+            return Info(None, sweeps, diverged)
+        if not accepted:
+            self.engines[-1].sweep(state.replicas[-1].point.w, record=True)
+        return self._shown(state, sweeps if accepted else sweeps + 1, diverged)

@@ -1,0 +1,68 @@
+"""What meetings make of the chains' notes: whether there are several patterns, and what ladder they need."""
+
+import math
+from collections.abc import Sequence
+from statistics import NormalDist
+
+import numpy as np
+
+from ..engine.arrays import Floats, Indices
+from ..engine.moments import Moments
+
+APART = 1.0  # the variance between chains, over that within them, beyond which they sit in different patterns
+STRENGTHS = (0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1)  # that are tried in turn for the weakest level
+MELTED = 0.5  # the correlation between snapshots at which patterns count as melted
+SWAP_RATE, FIRST_SPACING, MOST_LEVELS = 0.4, 0.07, 64
+
+
+def _noticeable(variance: Floats, mean: Floats) -> Floats:
+    """Added to a variance, so that round-off at a pinned point counts for nothing."""
+    return np.asarray(variance + 1e-18 * np.max(mean**2 + variance) + 1e-300)
+
+
+def most_different(snapshots: Floats, count: int) -> Indices:  # (candidates, times, points)
+    """Each next pick is the furthest from those before it. A difference in one spot counts more than a faint one all
+    over, since that is what sets a pattern apart from noise.
+    """
+    values = snapshots / np.sqrt(_noticeable(snapshots.var(axis=0), snapshots.mean(axis=0)).max(axis=0).mean())
+    values = values.reshape(len(values), -1)
+    picks, nearest = [0], np.full(len(values), np.inf)
+    while len(picks) < count:
+        nearest = np.minimum(nearest, ((values - values[picks[-1]]) ** 4).sum(axis=1))
+        picks.append(int(nearest.argmax()))
+    return np.array(picks)
+
+
+def disagreement(chains: Sequence[Moments]) -> float:
+    """The largest ratio, over the field, of the variance between the chains' means to that within the chains."""
+    means = np.array([chain.mean for chain in chains])
+    within = np.mean([chain.variance for chain in chains], axis=0)
+    return float(np.max(means.var(axis=0, ddof=1) / _noticeable(within, means.mean(axis=0))))
+
+
+def has_melted(snapshots: Floats) -> bool:  # (chains, count, times, points)
+    """Whether every point forgets most of itself from one snapshot to the next, against its spread over all chains."""
+    mean, variance = snapshots.mean(axis=(0, 1)), snapshots.var(axis=(0, 1))
+    jumps = np.mean(np.diff(snapshots, axis=1) ** 2, axis=(0, 1)) / 2
+    return bool(np.max((variance - jumps) / _noticeable(variance, mean)) < MELTED)
+
+
+def even_ladder(weakest: float, levels: int | None) -> Floats:
+    return np.linspace(weakest, 1, levels or 1 + math.ceil((1 - weakest) / FIRST_SPACING))
+
+
+def _distance(rate: float) -> float:
+    """Between two levels that swap at this rate, in sds of their log ratio. Such distances add up."""
+    return -math.sqrt(2) * NormalDist().inv_cdf(rate / 2)
+
+
+def fitted_ladder(strengths: Floats, swaps: Floats, levels: int | None) -> Floats:
+    """With the same swap rate everywhere. `swaps` has, by pair, the sums of attempts, chances and -log ratios."""
+    rates, squares = swaps[1:] / swaps[0]
+    # Where hardly a swap succeeds, the mean log ratio still tells how far apart the levels are.
+    gaps = [
+        _distance(r) if r > 0.1 else max(_distance(0.1), math.sqrt(abs(s))) for r, s in zip(rates, squares, strict=True)
+    ]
+    along = np.cumsum([0, *np.maximum(gaps, 0.01)])
+    levels = levels or min(MOST_LEVELS, 1 + math.ceil(along[-1] / _distance(SWAP_RATE)))
+    return np.interp(np.linspace(0, along[-1], levels), along, strengths)

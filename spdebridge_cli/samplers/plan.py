@@ -1,0 +1,89 @@
+"""What all chains of a run share, and how they come to it.
+
+Warm-up has stages. At the end of each the chains *meet*, and a pure function of their states makes the next plan.
+After the last meeting nothing passes between them, so their draws are independent.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from ..engine.arrays import Floats
+from .guiding import Choice
+from .target import Target
+
+
+@dataclass
+class Plan:
+    choice: Choice
+    warmup: int  # the iteration at which the draws begin, as far as is known
+    stage: str = "warm-up"
+    begin: int = 0
+    meeting: int | None = None  # the iteration at which this stage ends
+    strengths: Floats = field(default_factory=lambda: np.ones(1))  # of F at each level of a ladder, rising to 1
+    disagreement: float | None = None  # between the chains without a ladder, if it was measured
+    number: int = 0
+
+
+@dataclass
+class Draw:
+    """What a chain shows of its current state."""
+
+    path: Floats
+    field: Floats | None  # None: this sampler keeps no mean and sd
+    monitored: Floats
+    log_weight: float
+    unknowns: Floats | None = None
+    snapshots: Floats | None = None  # the rows of the field that are judged at every point
+
+
+class Info(NamedTuple):
+    draw: Draw | None  # None: the chain stays where it is
+    sweeps: int
+    diverged: bool = False
+
+
+class Tuned(Protocol):
+    """The state of a chain: a dataclass of arrays and numbers."""
+
+    def tuning(self) -> dict[str, float | Floats]: ...
+
+
+State = TypeVar("State", bound=Tuned)
+
+
+class Kernel(Protocol[State]):
+    def enter(self, state: State | None, rng: np.random.Generator) -> tuple[State, Info]:
+        """Begin the plan's stage, from the state that the meeting left."""
+
+    def step(self, state: State, rng: np.random.Generator, iteration: int) -> Info:
+        """Update the state in place."""
+
+
+class Meeting(NamedTuple, Generic[State]):
+    plan: Plan
+    states: list[State | None]
+    sweeps: int
+
+
+class Method(ABC, Generic[State]):
+    """A sampler. Each worker builds one, which keeps the kernel of the latest plan."""
+
+    def __init__(self, target: Target, warmup: int) -> None:
+        self.target, self.warmup = target, warmup
+        self._latest: tuple[int, Kernel[State]] | None = None
+
+    @abstractmethod
+    def meet(self, plan: Plan | None, states: list[State | None], rng: np.random.Generator) -> Meeting[State]:
+        """The first meeting comes before any chain has a state."""
+
+    @abstractmethod
+    def _kernel(self, plan: Plan) -> Kernel[State]: ...
+
+    def kernel(self, plan: Plan) -> Kernel[State]:
+        if self._latest is None or self._latest[0] != plan.number:
+            self._latest = None  # its tables may be large
+            self._latest = plan.number, self._kernel(plan)
+        return self._latest[1]

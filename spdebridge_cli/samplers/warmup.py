@@ -1,0 +1,254 @@
+"""The stages of `bridge` with HMC, and what each meeting decides.
+
+search    with unknowns: each chain climbs from a start of its own to a summit of their posterior
+settle    with unknowns, three times: the guide and the whitening move to where the chains are
+scout     without: each chain tries several starts, and the most different of all their ends go on
+tune      the trial of centrings and lengths, and the step size. If the chains then agree, the draws begin.
+weaken    else, at falling strengths of F, until the patterns melt
+space     twice: the ladder's levels move to where all pairs swap equally often
+ladder    the step sizes, then the draws
+"""
+
+from dataclasses import replace
+from typing import NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from ..engine.arrays import Floats
+from ..engine.guiding.guide import Anchor
+from ..engine.guiding.linearisation import curved_terms
+from ..engine.reference import Engine
+from . import patterns
+from .guiding import Choice, candidates, choose_guide, line_through
+from .hmc import Centring, Hmc, HmcState, Schedule
+from .ladder import Ladder, LadderState
+from .plan import Kernel, Meeting, Method, Plan
+from .search import Search, SearchState, spread_starts
+from .target import Place, Target
+
+SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
+NEARLY_EXACT = 1.0  # a spread of log Psi below which centring has nothing to gain
+SHORTEST_TRIAL, LONGEST_TRIAL, TRIAL_OF_LENGTHS = 40, 500, 100  # iterations
+SCOUTS, SCOUTING = 4, 25  # for each chain, and the fewest iterations for each
+SETTLING = (0.1, 0.25, 0.45)  # where these stages end, as shares of the warm-up
+RIVAL = 10  # a summit this far below the highest, in the log posterior, still gets its chains
+LADDER_STAGE = 500  # iterations
+
+
+class Tempering(NamedTuple):
+    """What is left out is found in warm-up."""
+
+    always: bool = False
+    levels: int | None = None
+    weakest: float | None = None
+
+
+BridgeState: TypeAlias = SearchState | HmcState | LadderState
+_Kind = TypeVar("_Kind")
+
+
+def _all(states: list[BridgeState | None], kind: type[_Kind]) -> list[_Kind]:
+    found = [state for state in states if isinstance(state, kind)]
+    assert len(found) == len(states)
+    return found
+
+
+def _whitening(anchor: Anchor, chains: list[HmcState]) -> Floats:
+    """By the covariance of the gradient, which measures the unknowns' spread at fixed innovations. That, and not their
+    spread over the whole posterior, is what limits the step.
+    """
+    gradients = np.vstack([np.array(c.notes.gradients) - np.mean(c.notes.gradients, axis=0) for c in chains])
+    weight = 5 * len(anchor.z)  # of the whitening so far, in draws
+    sizes, directions = np.linalg.eigh(
+        (gradients.T @ gradients + weight * np.eye(len(anchor.z))) / (len(gradients) + weight)
+    )
+    return np.asarray(anchor.root @ directions / np.sqrt(sizes))
+
+
+class Bridges(Method[BridgeState]):
+    def __init__(
+        self, target: Target, warmup: int, centring: float | None = None, tempering: Tempering | None = None
+    ) -> None:
+        super().__init__(target, warmup)
+        self.centring, self.tempering, unknowns = centring, tempering, target.model.unknowns
+        self.settling = [round(share * warmup) for share in SETTLING] if unknowns and warmup >= 80 else []
+        self.trial_begins = self.settling[-1] if self.settling else warmup // 4
+        self._guided: tuple[Anchor, Engine] | None = None
+
+    def _engine(self, anchor: Anchor) -> Engine:
+        if self._guided is None or not self._guided[0].same_as(anchor):
+            self._guided = None  # its tables may be large
+            self._guided = anchor, self.target.engine(self.target.guide(anchor))
+        return self._guided[1]
+
+    def _centrings(self, choice: Choice) -> list[Centring]:
+        assert self.target.observation is not None
+        # The continuous guide's weight is not exact, so F cannot move into it.
+        if self.centring is not None or self.target.guiding == "continuous" or choice.spread < NEARLY_EXACT:
+            return [Centring(self.centring or 0.0)]
+        observed = self.target.observation.projected_modes
+        is_partial = observed is not None and len(observed) < self.target.model.basis.modes
+        return [*map(Centring, SHARES), *([Centring(1.0, observed_only=True)] if is_partial else [])]
+
+    def _schedule(self, plan: Plan, centrings: int) -> Schedule:
+        begin, end = plan.begin, self.warmup if plan.meeting is None else plan.meeting
+        if plan.stage == "scout":
+            stint = end // self._scouts
+            ends = range(end - 1, stint - 2, -stint)
+            return Schedule(self.warmup, range(end), restarts=range(ends[-1] + 1, end, stint), keeping=ends)
+        if plan.stage == "settle":
+            half = (end - begin) // 2
+            keeping = range(end - 1, end - 1 - half, -max(1, half // 4))
+            return Schedule(self.warmup, range(begin, end), keeping=keeping, watching=range(end - half, end))
+        length = min(2 * (self.warmup - self.trial_begins) // 3, LONGEST_TRIAL if centrings > 1 else TRIAL_OF_LENGTHS)
+        trial = range(self.trial_begins, self.trial_begins + (length if length >= SHORTEST_TRIAL else 0))
+        schedule = Schedule(self.warmup, range(trial.start if trial else 0), trial)
+        if plan.meeting is None:
+            return schedule
+        return schedule._replace(keeping=range(end - 1, end), watching=range(trial.stop, end))
+
+    def _kernel(self, plan: Plan) -> Kernel[BridgeState]:
+        if plan.stage == "search":
+            return Search(self.target)  # type: ignore[return-value]
+        guided = self._engine(plan.choice.anchor)
+        if plan.stage in ("weaken", "space", "ladder"):
+            return Ladder(self.target, guided, plan, self.centring)  # type: ignore[return-value]
+        centrings = self._centrings(plan.choice)
+        return Hmc(self.target, guided, centrings, self._schedule(plan, len(centrings)))  # type: ignore[return-value]
+
+    @property
+    def _scouts(self) -> int:
+        return int(np.clip(self.trial_begins // SCOUTING, 1, SCOUTS))
+
+    def _may_need_ladder(self, chains: int) -> bool:
+        model = self.target.model
+        can_tell = chains > 1 and self.warmup >= 4 * SCOUTING and self.target.guiding != "continuous"
+        return self.tempering is not None and can_tell and not model.unknowns and bool(curved_terms(model.drift))
+
+    def _tune(self, choice: Choice, begin: int, chains: int) -> Plan:
+        meets = self._may_need_ladder(chains) or (self.tempering is not None and self.tempering.always)
+        return Plan(choice, self.warmup, "tune", begin, self.warmup if meets else None)
+
+    def _first(self, chains: int, rng: np.random.Generator) -> Meeting[BridgeState]:
+        model = self.target.model
+        if model.unknowns:
+            free = spread_starts(model.unknowns, chains, rng)
+            return Meeting(Plan(Choice(Anchor.plain(model)), self.warmup, "search", 0, 0), [*map(SearchState, free)], 0)
+        choice, paths = choose_guide(self.target, Anchor(), rng)
+        is_scouting = self._may_need_ladder(chains)
+        each = self._scouts if is_scouting else 1
+        # A linearised guide leans towards one pattern, so the chains start from paths of the other.
+        starts = [Place(path, choice.anchor.z) for path in (() if paths is None else paths)]
+        if starts:
+            starts = self._most_different(starts, chains * each) if is_scouting else starts[:chains]
+        plan = (
+            Plan(choice, self.warmup, "scout", 0, self.trial_begins) if is_scouting else self._tune(choice, 0, chains)
+        )
+        return Meeting(plan, [HmcState(starts[i::chains]) for i in range(chains)], choice.sweeps)
+
+    def _most_different(self, places: list[Place], count: int) -> list[Place]:
+        snapshots = np.array([self.target.snapshots(place.path) for place in places])
+        return [places[i] for i in patterns.most_different(snapshots, min(count, len(places)))]
+
+    def _after_scout(self, plan: Plan, chains: list[HmcState]) -> Meeting[BridgeState]:
+        ends = self._most_different([place for chain in chains for place in chain.notes.places], len(chains))
+        for chain, place in zip(chains, ends, strict=True):
+            chain.starts = [place]
+        return Meeting(self._tune(plan.choice, self.trial_begins, len(chains)), [*chains], 0)
+
+    def _settled(
+        self, anchor: Anchor, begin: int, chains: list[HmcState], rng: np.random.Generator
+    ) -> Meeting[BridgeState]:
+        choice, _ = choose_guide(self.target, anchor, rng)
+        later = [end for end in self.settling if end > begin]
+        plan = Plan(choice, self.warmup, "settle", begin, later[0]) if later else self._tune(choice, begin, len(chains))
+        return Meeting(plan, [*chains], choice.sweeps)
+
+    def _after_search(self, searches: list[SearchState], rng: np.random.Generator) -> Meeting[BridgeState]:
+        summits = [search.summit for search in searches if search.summit]
+        best = max(summits, key=lambda summit: summit.height)
+        chains = [HmcState([(own if own.height > best.height - RIVAL else best).place]) for own in summits]
+        return self._settled(best.anchor, 0, chains, rng)
+
+    def _after_settle(self, plan: Plan, chains: list[HmcState], rng: np.random.Generator) -> Meeting[BridgeState]:
+        z = np.median([z for chain in chains for z in chain.notes.z], axis=0)
+        anchor = Anchor(None, z, _whitening(plan.choice.anchor, chains))
+        if "linearised" in candidates(self.target):
+            anchor.line = line_through(self.target, z, np.array([p.path for c in chains for p in c.notes.places]))
+        for chain in chains:
+            chain.starts = chain.notes.places[-1:]
+        assert plan.meeting is not None
+        return self._settled(anchor, plan.meeting, chains, rng)
+
+    def _after_tune(self, plan: Plan, chains: list[HmcState]) -> Meeting[BridgeState]:
+        assert self.tempering is not None
+        if self._may_need_ladder(len(chains)):
+            plan = replace(
+                plan, disagreement=patterns.disagreement([c.notes.snapshots for c in chains if c.notes.snapshots])
+            )
+        if not self.tempering.always and (plan.disagreement or 0) < patterns.APART:
+            return Meeting(replace(plan, begin=self.warmup, meeting=None), [*chains], 0)
+        if "discrete" in candidates(self.target) and not self.target.model.unknowns:
+            # As F weakens, a line would hold the path in its own pattern.
+            plan = replace(plan, choice=replace(plan.choice, anchor=Anchor()))
+        homes = [chain.notes.places[-1] if chain.notes.places else None for chain in chains]
+        states = [LadderState(home, [home], np.array([c.step / 2])) for home, c in zip(homes, chains, strict=True)]
+        if self.tempering.weakest is None:
+            return self._ladder_stage(plan, "weaken", np.array(patterns.STRENGTHS[:1]), states)
+        return self._whole_ladder(plan, self.tempering.weakest, states)
+
+    def _ladder_stage(
+        self, plan: Plan, stage: str, strengths: Floats, chains: list[LadderState]
+    ) -> Meeting[BridgeState]:
+        """Each new level takes over from the nearest old one."""
+        assert plan.meeting is not None
+        old = plan.strengths if plan.stage != "tune" else np.ones(1)
+        nearest = np.abs(strengths[:, None] - old).argmin(axis=1)
+        steps = np.interp(strengths, old, np.median([chain.steps for chain in chains], axis=0))
+        states = [LadderState(chain.home, [chain.starts[i] for i in nearest], steps.copy()) for chain in chains]
+        end = plan.meeting + (min(self.warmup, LADDER_STAGE) if stage == "ladder" else LADDER_STAGE)
+        meeting, warmup = (None, end) if stage == "ladder" else (end, end + LADDER_STAGE)
+        return Meeting(
+            replace(plan, stage=stage, begin=plan.meeting, meeting=meeting, warmup=warmup, strengths=strengths),
+            [*states],
+            0,
+        )
+
+    def _whole_ladder(self, plan: Plan, weakest: float, chains: list[LadderState]) -> Meeting[BridgeState]:
+        assert self.tempering is not None
+        for chain in chains:  # so that the chains still begin apart
+            chain.starts = [chain.home]
+        is_given = self.tempering.levels is not None and self.tempering.weakest is not None
+        strengths = patterns.even_ladder(weakest, self.tempering.levels)
+        return self._ladder_stage(plan, "ladder" if is_given else "space", strengths, chains)
+
+    def _after_weaken(self, plan: Plan, chains: list[LadderState]) -> Meeting[BridgeState]:
+        weaker = [strength for strength in patterns.STRENGTHS if strength < plan.strengths[0]]
+        if weaker and not patterns.has_melted(np.array([chain.snapshots for chain in chains])):
+            return self._ladder_stage(plan, "weaken", np.array(weaker[:1]), chains)
+        return self._whole_ladder(plan, float(plan.strengths[0]), chains)
+
+    def _after_space(self, plan: Plan, chains: list[LadderState]) -> Meeting[BridgeState]:
+        assert self.tempering is not None
+        swaps = np.sum([chain.swaps for chain in chains], axis=0)
+        strengths = patterns.fitted_ladder(plan.strengths, swaps, self.tempering.levels)
+        was_measured = (swaps[1] > 0.1 * swaps[0]).all() or plan.begin > self.warmup + 11 * LADDER_STAGE
+        return self._ladder_stage(plan, "ladder" if was_measured else "space", strengths, chains)
+
+    def meet(
+        self, plan: Plan | None, states: list[BridgeState | None], rng: np.random.Generator
+    ) -> Meeting[BridgeState]:
+        if plan is None:
+            return self._first(len(states), rng)
+        match plan.stage:
+            case "search":
+                return self._after_search(_all(states, SearchState), rng)
+            case "settle":
+                return self._after_settle(plan, _all(states, HmcState), rng)
+            case "scout":
+                return self._after_scout(plan, _all(states, HmcState))
+            case "tune":
+                return self._after_tune(plan, _all(states, HmcState))
+            case "weaken":
+                return self._after_weaken(plan, _all(states, LadderState))
+        return self._after_space(plan, _all(states, LadderState))
