@@ -41,25 +41,51 @@ def _without_small_powers(node: Expression) -> Expression:
     return node
 
 
-def _fused(outputs: list[Expression]) -> list[Expression]:
-    """A product that only one sum uses joins it, which spares a pass over the points."""
+class _Product(NamedTuple):
+    scale: float
+    factors: tuple[Expression, ...]  # at most two
+
+
+def _merged(outputs: list[Expression]) -> list[Expression]:
+    """Sums, products and constant factors as few instructions alpha a b + beta c, since each is a pass over the grid.
+    A part that is used more than once stays by itself.
+    """
     uses = Counter(outputs) + Counter(a for node in parts(*outputs) if isinstance(node, Call) for a in node.arguments)
+    sums: dict[Expression, list[_Product]] = {}  # one or two, of which only the first may have two factors
     new: dict[Expression, Expression] = {}
+
+    def terms(node: Expression, most_terms: int, most_factors: int) -> list[_Product]:
+        if isinstance(node, float) and _is_moderate(node):
+            return [_Product(node, ())]
+        found = sums.get(node, []) if uses[node] == 1 else []
+        fits = 0 < len(found) <= most_terms and len(found[0].factors) <= most_factors
+        return found if fits else [_Product(1.0, (new[node],))]
+
+    def scaled(scale: float, products: list[_Product]) -> list[_Product]:
+        return [_Product(scale * product.scale, product.factors) for product in products]
+
     for node in parts(*outputs):
-        name, arguments = (node.name, node.arguments) if isinstance(node, Call) else ("", ())
         match node:
-            case Call("add" | "subtract", (c, Call("multiply", ab) as product)) if uses[product] == 1 and _alike(
-                product, node
-            ):
-                name, arguments = f"{name}_product", (*ab, c)
-            case Call("add", (Call("multiply", ab) as product, c)) if uses[product] == 1 and _alike(product, node):
-                name, arguments = "add_product", (*ab, c)
-        new[node] = Call(name, tuple(new[argument] for argument in arguments)) if name else node
+            case Call("multiply", (float(scale), a) | (a, float(scale))) if _is_moderate(scale):
+                sums[node] = scaled(scale, terms(a, 2, 2))
+            case Call("multiply", (a, b)):
+                (first,), (second,) = terms(a, 1, 1), terms(b, 1, 1)
+                sums[node] = [_Product(first.scale * second.scale, first.factors + second.factors)]
+            case Call("add" | "subtract" as name, (a, b)):
+                first_terms = terms(a, 1, 2)
+                rest = scaled(1.0 if name == "add" else -1.0, terms(b, 1, 3 - max(1, len(first_terms[0].factors))))
+                sums[node] = sorted(first_terms + rest, key=lambda product: -len(product.factors))
+        if node in sums:
+            (alpha, ab), (beta, c) = [*sums[node], _Product(0.0, ())][:2]
+            new[node] = Call("linear", (*(*ab, 1.0, 1.0)[:2], (*c, 1.0)[0], alpha, beta))
+        else:
+            new[node] = Call(node.name, tuple(new[a] for a in node.arguments)) if isinstance(node, Call) else node
     return [new[output] for output in outputs]
 
 
-def _alike(product: Call, whole: Call) -> bool:
-    return product.variables == whole.variables
+def _is_moderate(scale: float) -> bool:
+    """Whether it can be multiplied into other constants without fear of overflow."""
+    return 1e-30 < abs(scale) < 1e30
 
 
 class _Memory:
@@ -96,7 +122,7 @@ def assemble(
 ) -> Tape:
     """The inputs and then the outputs each get a row of slots. The flags say which are pointwise."""
     memory = _Memory(layout, len(inputs) + len(outputs))
-    width, results = memory.width, _fused([rewrite(value, _without_small_powers) for value, _ in outputs])
+    width, results = memory.width, _merged([rewrite(value, _without_small_powers) for value, _ in outputs])
     unknowns = memory.add(np.zeros(len(free) * LANES))
     counted = _Operand(memory.add(np.isin(np.arange(width), layout.slot_of_point).astype(float)), 0, LANES, False)
     at: dict[Expression, _Operand] = {z: _Operand(unknowns + i * LANES, 0, 0, False) for i, z in enumerate(free)}
@@ -106,6 +132,7 @@ def assemble(
 
     def emit(name: str, pointwise: bool, out: int, operands: list[_Operand]) -> None:
         fields = [number for operand in [*operands, _NONE, _NONE][:3] for number in operand[:3]]
+        fields += [operand.offset for operand in [*operands, *[_NONE] * 4][3:5]]
         code[any(operand.varies for operand in operands)].append([CODES[name], width if pointwise else 1, out, *fields])
 
     nodes = parts(*results)
@@ -125,11 +152,11 @@ def assemble(
             done = isinstance(argument, Call) and last_use[argument] is node and argument not in results
             if done and at[argument].step and at[argument].varies:
                 memory.spare.append(at[argument].offset)
-    one = memory.constant(1.0)
+    zero, one = memory.constant(0.0), memory.constant(1.0)
     for (out, pointwise), result in zip(homes, results, strict=True):
         if at[result].offset != out:
-            emit("multiply", pointwise, out, [at[result], counted if zero_padding and pointwise else one])
+            emit("linear", pointwise, out, [at[result], counted if zero_padding and pointwise else one, one, one, zero])
     flat = padded(np.concatenate(memory.pieces))
     rows = flat[: (len(inputs) + len(outputs)) * width].reshape(-1, *layout.shape)
-    lines = np.array(code[False] + code[True], dtype=np.int64).reshape(-1, 12)
+    lines = np.array(code[False] + code[True], dtype=np.int64).reshape(-1, 14)
     return Tape(lines, len(code[False]), flat, rows, len(inputs), unknowns)

@@ -62,7 +62,7 @@ class Planner:
         self._inputs = {name: port.pointwise for name, port in drift.reads.items()}
         self._reads = [Term(0.0, port) for port in [*reads, *map(Port, unread)]]
         outputs = [(term.formula, term.port.pointwise) for term in drift.terms]
-        tape = assemble(layout, free, self._inputs, outputs)
+        tape = assemble(layout, free, self._inputs | {f"field {field}": True for field in unread}, outputs)
         self.forward = self._plan(self._reads, drift.terms, drift.targets, tape, transpose=False)
 
     def adjoint(self) -> Plan:
@@ -154,10 +154,9 @@ def read(plan: Plan, count: int, states: Floats, out: Floats) -> None:
 
 
 @merged
-def finish(plan: Plan, n: int, stored: Floats, out: Floats) -> None:
-    """Apply the formulas of step n to the `stored` reads of F, and write a state for each target."""
+def finish(plan: Plan, n: int, out: Floats) -> None:
+    """Apply the formulas of step n to the tape's inputs, and write a state for each target."""
     tape = plan.tape
-    copy(stored, tape.rows, stored.size)
     run(tape, n)
     if not plan.direct:
         clear(out, out.size)

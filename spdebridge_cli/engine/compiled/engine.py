@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Floats, Seeds
 from ..formulas.derivative import Dependent
 from ..guiding.guide import Guide
-from ..guiding.stepping import gains
+from ..guiding.stepping import Step, gains
 from ..model import Model
 from ..moments import Moments
 from ..readout import Ensemble, Readout
@@ -19,7 +19,7 @@ from ..reference import Engine
 from . import innovations, sweeps
 from .assembler import assemble
 from .drift import Plan, Planner
-from .simd import padded, zeros
+from .simd import interleaved, padded, zeros
 from .steering import B, plan_data, plan_steering, shrinkage
 from .tape import Tape
 from .transforms import plan_transform, row_layout
@@ -58,6 +58,7 @@ class CompiledEngine(Engine):
             push=zeros(N + 1, D),
             F_bar=zeros(N + 1 if self._outer else 1, 2, 1, D),
             z=np.zeros((2, len(self.z))),
+            bars=interleaved(np.zeros((2, len(Step._fields), D if model.unknowns else 0))),
             scratch=zeros(5, 1, D),
         )
         self._trace.path[0, 0, :D] = 1
@@ -81,10 +82,12 @@ class CompiledEngine(Engine):
             model, anchor, D = self.model, self.guide.anchor, self.model.space.size
             tapes = _tape(self._formulas, D), _tape(self._levels, len(self.guide.variance))
             (coefficients, log_factor), (precision, log_levels) = self._anchored, self._levels(anchor.z)
-            steps, precision = padded(np.array(coefficients)), padded(precision)
+            rows = sweeps.ON_F0 if self.drift.targets == 1 else sweeps.HELD_X
+            rows = sweeps.ROWS if model.unknowns or self.guide.continuous else rows
+            steps, precision = interleaved(np.array(coefficients)[:, :rows]), padded(precision)
             self._constant = log_factor + log_levels.item()
             if model.unknowns:
-                steps, precision, self._constant = tapes[0].rows[:-1].reshape(steps.shape), tapes[1].rows[0, 0], 0.0
+                precision, self._constant = tapes[1].rows[0, 0], 0.0
             flags = D, model.initial_noise is not None, self.guide.continuous, self.drift.targets, len(self.drift.reads)
             tables = sweeps.Tables(steps, precision, self._steering, self._data, *flags)
             self._laid_out = tables, sweeps.Unknowns(np.vstack([anchor.z, anchor.root]), *tapes)

@@ -28,9 +28,11 @@ def round_up(count: int) -> int:
 
 
 def zeros(*shape: int) -> Floats:
-    """Zeros with the last axis rounded up to whole vectors, each on a cache line of its own."""
+    """Zeros with the last axis rounded up to whole vectors, each on a cache line of its own. One more vector may be
+    read beyond the end.
+    """
     shape = (*shape[:-1], round_up(shape[-1]))
-    memory = np.zeros(math.prod(shape) + LANES)
+    memory = np.zeros(math.prod(shape) + 2 * LANES)
     start = -memory.ctypes.data // memory.itemsize % LANES
     return memory[start : start + math.prod(shape)].reshape(shape)
 
@@ -39,6 +41,12 @@ def padded(array: Floats) -> Floats:
     result = zeros(*array.shape)
     result[..., : array.shape[-1]] = array
     return result
+
+
+def interleaved(rows: Floats) -> Floats:  # (..., rows, size) -> (..., vectors, rows, 8)
+    """A vector of each row in turn. A loop over many rows then needs one address, and not one for each."""
+    by_vector = padded(rows)
+    return padded(by_vector.reshape(*rows.shape[:-1], by_vector.shape[-1] // LANES, LANES).swapaxes(-2, -3))
 
 
 class VectorType(types.Type):  # type: ignore[misc]

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..arrays import Floats, Indices
 from ..guiding.guide import Guide
@@ -19,6 +20,7 @@ class Steering(NamedTuple):
     A: Floats  # (rows, D); or (1, rows) if diagonal
     by_row: Floats  # (10, rows)
     first: Indices  # each step has a whole number of vectors of rows
+    plain: NDArray[np.bool_]  # for each step: g is 1, and its rows add nothing to the weight. Less is then read.
     diagonal: bool
     factors: Floats  # scratch: (2, 8)
 
@@ -42,7 +44,9 @@ def plan_steering(guide: Guide, gains: Gains) -> tuple[Steering, Indices]:
     A[(0, place) if guide.diagonal else (place, slice(rows.A.shape[1]))] = rows.A
     by_row[C] = 1
     by_row[:R, place] = rows.b, gains.g, gains.h, gains.idle, rows.c, rows.share, rows.exact
-    return Steering(A, by_row, first, guide.diagonal, zeros(2, LANES)), place
+    has_exact = np.diff(np.cumsum([0, *rows.exact])[guide.first]) > 0
+    plain = ~(has_exact | guide.continuous | (len(guide.anchor.z) > 0))
+    return Steering(A, by_row, first, plain, guide.diagonal, zeros(2, LANES)), place
 
 
 def plan_data(guide: Guide, bounds: Indices) -> Data:
@@ -73,35 +77,38 @@ def _add_transposed(plan: Steering, n: int, i: int, q: Vector, scratch: Floats, 
 
 
 @inline
-def steer(plan: Steering, n: int, paper: bool, record: bool, mean: Floats, noise: Floats, out: Floats) -> Vector:
+def steer(plan: Steering, n: int, paper: bool, mean: Floats, noise: Floats, out: Floats) -> Vector:
     """out = A' q. The lanes of the result add up to the rows' part of log Psi."""
-    m, log_weight = plan.by_row, broadcast(0.0)
+    m, log_weight, plain = plan.by_row, broadcast(0.0), plan.plain[n]
     if not plan.diagonal:
         clear(out, out.size)
     for i in range(plan.first[n], plan.first[n + 1], LANES):
         r, p = load(m[B], i) - _apply(plan, n, i, mean), _apply(plan, n, i, noise)
-        _add_transposed(plan, n, i, load(m[G], i) * r - load(m[H], i) * p, plan.factors[0], out)
-        log_weight += p * (r if paper else -0.5 * load(m[IDLE], i) * p)
-        if record:
+        if not plain:
             store(m[R], i, r)
             store(m[P], i, p)
+            log_weight += p * (r if paper else -0.5 * load(m[IDLE], i) * p)
+            r *= load(m[G], i)
+        _add_transposed(plan, n, i, r - load(m[H], i) * p, plan.factors[0], out)
     return log_weight
 
 
 @inline
 def unsteer(plan: Steering, n: int, paper: bool, bar: Floats, via_r: Floats, via_p: Floats) -> None:
-    m = plan.by_row
+    m, plain = plan.by_row, plan.plain[n]
     if not plan.diagonal:
         clear(via_r, via_r.size)
         clear(via_p, via_p.size)
     for i in range(plan.first[n], plan.first[n + 1], LANES):
-        q_bar, p = _apply(plan, n, i, bar), load(m[P], i)
-        r_bar, p_bar = load(m[G], i) * q_bar, 0.0 - load(m[H], i) * q_bar - load(m[IDLE], i) * p
+        r_bar = q_bar = _apply(plan, n, i, bar)
+        p_bar = 0.0 - load(m[H], i) * q_bar
+        if not plain:
+            store(m[Q_BAR], i, q_bar)
+            r_bar, p_bar = load(m[G], i) * q_bar, p_bar - load(m[IDLE], i) * load(m[P], i)
         if paper:
-            r_bar, p_bar = r_bar + p, p_bar + load(m[R], i)
+            r_bar, p_bar = r_bar + load(m[P], i), p_bar + load(m[R], i)
         _add_transposed(plan, n, i, 0.0 - r_bar, plan.factors[0], via_r)
         _add_transposed(plan, n, i, p_bar, plan.factors[1], via_p)
-        store(m[Q_BAR], i, q_bar)
 
 
 @kernel

@@ -11,17 +11,17 @@ from ..readout import Readout
 from .drift import Plan, finish, read
 from .innovations import mix_normals
 from .jit import inline, kernel
-from .products import clear, dot
+from .products import clear, copy, dot
 from .simd import LANES, Vector, broadcast, load, load_before, store, store_before, total
 from .steering import Data, Steering, follow, follow_adjoint, misfit, misfit_adjoint, reach, steer, unsteer
 from .tape import Tape, add_last, begin, run
 
-ROWS = range(len(Step._fields))
-ON_X, ON_F, ON_F0, HELD_X, HELD_F, HELD_F0, S, OVER_S, PULL, PAPER_X, PAPER_F, PROCESS, ERROR, OVER_OWN = ROWS
+ROWS = len(Step._fields)
+ON_X, ON_F, HELD_F, S, OVER_S, PULL, ON_F0, HELD_F0, HELD_X, PAPER_X, PAPER_F, PROCESS, ERROR, OVER_OWN = range(ROWS)
 
 
 class Tables(NamedTuple):
-    steps: Floats  # (2, 14, D): a `Step` for the start, and one for the rest
+    steps: Floats  # a `Step` for the start, and one for the rest, each interleaved, without rows that go unused
     precision: Floats  # of each level of the data
     steering: Steering
     data: Data
@@ -49,7 +49,18 @@ class Trace(NamedTuple):
     push: Floats  # (N + 1, D)
     F_bar: Floats  # (N + 1, 2, 1, D), or only (1, ...) if nothing reads it afterwards
     z: Floats  # (2, P): the unknowns, and the gradient in them
+    bars: Floats  # the gradient in `Tables.steps`
     scratch: Floats  # (5, 1, D)
+
+
+@inline
+def _at(row: int, j: int) -> int:
+    return ROWS * j + LANES * row
+
+
+@inline
+def _get(m: Floats, row: int, j: int) -> Vector:
+    return load(m, m.shape[1] * j + LANES * row)
 
 
 @inline
@@ -65,7 +76,12 @@ def _settle(unknowns: Unknowns, tables: Tables, y: Floats, z: Floats) -> float:
     begin(unknowns.levels, z)
     for kind in range(2):
         m, end = tables.steps[kind], first[-1] if kind else first[1]
-        log_weight += follow(tables.steering.by_row, first[kind], end, m[PROCESS, 0], m[ERROR, 0], m[OVER_OWN, 0])
+        for row in range(ROWS):
+            for j in range(0, tables.size, LANES):
+                store(m, _at(row, j), load(unknowns.steps.rows[kind * ROWS + row], j))
+        log_weight += follow(
+            tables.steering.by_row, first[kind], end, m[0, PROCESS, 0], m[0, ERROR, 0], m[0, OVER_OWN, 0]
+        )
     return float(log_weight + unknowns.steps.rows[-1, 0, 0] + unknowns.levels.rows[-1, 0, 0])
 
 
@@ -78,8 +94,8 @@ def _innovations(tables: Tables, n: int) -> tuple[int, int]:
 
 @inline
 def _mean(m: Floats, j: int, x: Floats, F: Floats, both: bool) -> Vector:
-    mean = load(m[ON_X], j) * load(x, j) + load(m[ON_F], j) * load(F[0], j)
-    return mean + load(m[ON_F0], j) * load(F[1], j) if both else mean
+    mean = _get(m, ON_X, j) * load(x, j) + _get(m, ON_F, j) * load(F[0], j)
+    return mean + _get(m, ON_F0, j) * load(F[1], j) if both else mean
 
 
 @kernel
@@ -94,29 +110,32 @@ def sweep(
     for n in range(steps + 1 + all_fields):
         x, m, kept = trace.path[n], tables.steps[min(n, 1)], n if record else min(n, 1)
         if n:
-            read(plan, len(plan.reads) if all_fields else tables.reads, trace.path[n : n + 1], trace.reads[n - 1])
+            read(plan, len(plan.reads) if all_fields else tables.reads, trace.path[n : n + 1], plan.tape.rows)
+            if record or all_fields:
+                copy(plan.tape.rows, trace.reads[n - 1], trace.reads[n - 1].size)
             if n > steps:
                 break
-            finish(plan, n - 1, trace.reads[n - 1][: tables.reads], trace.F[kept][: tables.targets])
+            finish(plan, n - 1, trace.F[kept][: tables.targets])
         F, paper, guided = trace.F[kept], tables.continuous and n > 0, reach(tables.steering, n, x.size)
         start, end = _innovations(tables, n)
         for j in range(0, guided, LANES):
-            store(first, j, load(m[PAPER_X], j) * load(x, j) if paper else _mean(m, j, x, F, both))
+            store(first, j, _get(m, PAPER_X, j) * load(x, j) if paper else _mean(m, j, x, F, both))
             store(
-                second, j, load(m[PAPER_F], j) * load(F, j) if paper else load(m[S], j) * load_before(w, start + j, end)
+                second, j, _get(m, PAPER_F, j) * load(F, j) if paper else _get(m, S, j) * load_before(w, start + j, end)
             )
-        sums += steer(tables.steering, n, paper, record, first, second, steered)
+        own_sums = steer(tables.steering, n, paper, first, second, steered)  # a local sum stays in a register
         for j in range(0, x.size, LANES):
-            own, held = load_before(w, start + j, end), load(m[HELD_F], j) * load(F, j)
+            own, held = load_before(w, start + j, end), _get(m, HELD_F, j) * load(F, j)
             if len(z):
-                held += load(m[HELD_X], j) * load(x, j)
+                held += _get(m, HELD_X, j) * load(x, j)
             if both:
-                held += load(m[HELD_F0], j) * load(F[1], j)
-            pull = load(m[PULL], j) * load(steered, j) if j < guided else broadcast(0.0)
-            store(trace.path[n + 1], j, _mean(m, j, x, F, both) + load(m[S], j) * own + pull)
+                held += _get(m, HELD_F0, j) * load(F[1], j)
+            pull = _get(m, PULL, j) * load(steered, j) if j < guided else broadcast(0.0)
+            store(trace.path[n + 1], j, _mean(m, j, x, F, both) + _get(m, S, j) * own + pull)
             store(trace.push[kept], j, pull - held)
-            shift = load(m[OVER_S], j) * (pull - held)
-            sums -= shift * (own + 0.5 * shift)
+            shift = _get(m, OVER_S, j) * (pull - held)
+            own_sums -= shift * (own + 0.5 * shift)
+        sums += own_sums
         log_weight -= misfit(tables.data, n, trace.path[n + 1], tables.precision)
     log_weight += total(sums)
     last = trace.path[steps + 1]
@@ -129,12 +148,15 @@ def _add(out: Floats, j: int, values: Vector) -> None:
 
 
 @inline
-def _unsettle(adjoints: Unknowns, tables: Tables, z: Floats, z_bar: Floats) -> None:
-    first, bars = tables.steering.first, adjoints.steps.rows
+def _unsettle(adjoints: Unknowns, tables: Tables, bars: Floats, z: Floats, z_bar: Floats) -> None:
+    first = tables.steering.first
     for kind in range(2):
-        m, end, row = tables.steps[kind], first[-1] if kind else first[1], kind * len(tables.steps[kind])
-        found = follow_adjoint(tables.steering.by_row, first[kind], end, m[PROCESS, 0], m[ERROR, 0])
-        bars[row + PROCESS, 0, 0], bars[row + ERROR, 0, 0], bars[row + OVER_OWN, 0, 0] = found
+        m, bar, end = tables.steps[kind], bars[kind], first[-1] if kind else first[1]
+        found = follow_adjoint(tables.steering.by_row, first[kind], end, m[0, PROCESS, 0], m[0, ERROR, 0])
+        bar[0, PROCESS, 0], bar[0, ERROR, 0], bar[0, OVER_OWN, 0] = found
+        for row in range(ROWS):
+            for j in range(0, tables.size, LANES):
+                store(adjoints.steps.rows[kind * ROWS + row], j, _get(bar, row, j))
     for tape in (adjoints.steps, adjoints.levels):
         store(tape.rows[tape.inputs - 1], 0, broadcast(1.0))
         begin(tape, z)
@@ -149,51 +171,53 @@ def gradient(plan: Plan, tables: Tables, adjoints: Unknowns, trace: Trace, w: Fl
     via_F, precision_bar = trace.scratch[4:], adjoints.levels.rows[0, 0]
     clear(x_bar, x_bar.size)
     clear(precision_bar, precision_bar.size)
-    clear(adjoints.steps.rows, adjoints.steps.inputs * x_bar.size)
+    clear(trace.bars, trace.bars.size)
     for i in range(len(z)):
         z_bar[i] = 0
     begin(plan.tape, z)
     for n in range(steps, -1, -1):
         x, F, m, F_bar = trace.path[n], trace.F[n], tables.steps[min(n, 1)], trace.F_bar[min(n, len(trace.F_bar) - 1)]
-        bar, paper = adjoints.steps.rows[min(n, 1) * len(m) :], tables.continuous and n > 0
+        bar, paper = trace.bars[min(n, 1)], tables.continuous and n > 0
         (start, end), guided = _innovations(tables, n), reach(tables.steering, n, x.size)
         misfit_adjoint(tables.data, n, tables.precision, x_bar, precision_bar)
         for j in range(0, guided, LANES):
-            held_bar = load(m[OVER_S], j) * (
-                load_before(w, start + j, end) + load(m[OVER_S], j) * load(trace.push[n], j)
+            held_bar = _get(m, OVER_S, j) * (
+                load_before(w, start + j, end) + _get(m, OVER_S, j) * load(trace.push[n], j)
             )
-            store(pulled, j, load(m[PULL], j) * (load(x_bar, j) - held_bar))
+            store(pulled, j, _get(m, PULL, j) * (load(x_bar, j) - held_bar))
         unsteer(tables.steering, n, paper, pulled, via_r, via_p)
         for j in range(0, x.size, LANES):
             own, push = load_before(w, start + j, end), load(trace.push[n], j)
-            shift, mean_bar, noise_bar = load(m[OVER_S], j) * push, load(x_bar, j), load(x_bar, j)
-            held_bar = load(m[OVER_S], j) * (own + shift)
+            shift, mean_bar, noise_bar = _get(m, OVER_S, j) * push, load(x_bar, j), load(x_bar, j)
+            held_bar = _get(m, OVER_S, j) * (own + shift)
             if j < guided and not paper:
                 mean_bar, noise_bar = mean_bar + load(via_r, j), noise_bar + load(via_p, j)
-            store_before(w_bar, start + j, end, load(m[S], j) * noise_bar - shift)
-            store(x_bar, j, load(m[ON_X], j) * mean_bar)
-            store(F_bar, j, load(m[ON_F], j) * mean_bar + load(m[HELD_F], j) * held_bar)
+            store_before(w_bar, start + j, end, _get(m, S, j) * noise_bar - shift)
+            store(x_bar, j, _get(m, ON_X, j) * mean_bar)
+            store(F_bar, j, _get(m, ON_F, j) * mean_bar + _get(m, HELD_F, j) * held_bar)
             if j < guided and paper:
-                _add(x_bar, j, load(m[PAPER_X], j) * load(via_r, j))
-                _add(F_bar, j, load(m[PAPER_F], j) * load(via_p, j))
+                _add(x_bar, j, _get(m, PAPER_X, j) * load(via_r, j))
+                _add(F_bar, j, _get(m, PAPER_F, j) * load(via_p, j))
             if both:
-                store(F_bar[1], j, load(m[ON_F0], j) * mean_bar + load(m[HELD_F0], j) * held_bar)
+                store(F_bar[1], j, _get(m, ON_F0, j) * mean_bar + _get(m, HELD_F0, j) * held_bar)
             if len(z):
-                _add(x_bar, j, load(m[HELD_X], j) * held_bar)
-                _add(bar[ON_X], j, mean_bar * load(x, j))
-                _add(bar[ON_F], j, mean_bar * load(F, j))
-                _add(bar[HELD_X], j, held_bar * load(x, j))
-                _add(bar[HELD_F], j, held_bar * load(F, j))
-                _add(bar[S], j, noise_bar * own)
-                _add(bar[OVER_S], j, 0.0 - (own + shift) * push)
+                _add(x_bar, j, _get(m, HELD_X, j) * held_bar)
+                _add(bar, _at(ON_X, j), mean_bar * load(x, j))
+                _add(bar, _at(ON_F, j), mean_bar * load(F, j))
+                _add(bar, _at(HELD_X, j), held_bar * load(x, j))
+                _add(bar, _at(HELD_F, j), held_bar * load(F, j))
+                _add(bar, _at(S, j), noise_bar * own)
+                _add(bar, _at(OVER_S, j), 0.0 - (own + shift) * push)
         if n and len(plan.reads):
             read(plan, len(plan.reads), F_bar, plan.tape.rows[tables.reads :])
-            finish(plan, n - 1, trace.reads[n - 1][: tables.reads], via_F)
+            stored = trace.reads[n - 1][: tables.reads]
+            copy(stored, plan.tape.rows, stored.size)
+            finish(plan, n - 1, via_F)
             add_last(plan.tape, z_bar)
             for j in range(0, x.size, LANES):
                 _add(x_bar, j, load(via_F, j))
     if len(z):
-        _unsettle(adjoints, tables, z, z_bar)
+        _unsettle(adjoints, tables, trace.bars, z, z_bar)
         last = len(w) - len(z)
         for j in range(len(z)):
             w_bar[last + j] = w[last + j]

@@ -17,18 +17,16 @@ from .jit import inline, routine
 from .simd import LANES, Vector, broadcast, finite_or_zero, if_less, load, sqrt, store, total, unless_nan
 
 _ON_VECTORS = ["min", "max", "less", "less_equal", "equal", "where", "abs", "sign", "sqrt", "exp"]
-CODES = {name: code for code, name in enumerate(dict.fromkeys([*_ON_VECTORS, *OPERATIONS]))}
-CODES |= {"add_product": len(CODES), "subtract_product": len(CODES) + 1}
+CODES = {name: code for code, name in enumerate(dict.fromkeys([*_ON_VECTORS, *OPERATIONS, "linear"]))}
 MIN, MAX, LESS, LESS_EQUAL, EQUAL, WHERE, ABS, SIGN, SQRT, EXP = range(len(_ON_VECTORS))
-ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER = (CODES[name] for name in ("add", "subtract", "multiply", "divide", "power"))
-ADD_PRODUCT, SUBTRACT_PRODUCT, CHAIN, SUM = (CODES[n] for n in ("add_product", "subtract_product", "chain", "sum"))
+LINEAR, DIVIDE, POWER, CHAIN, SUM = (CODES[name] for name in ("linear", "divide", "power", "chain", "sum"))
 FLOOR, EXPM1, LOG, LOG1P = (CODES[name] for name in ("floor", "expm1", "log", "log1p"))
 SIN, COS, TAN, ASIN, ACOS, ATAN = (CODES[name] for name in ("sin", "cos", "tan", "asin", "acos", "atan"))
 SINH, COSH, TANH, TABLE, TABLE_SLOPE = (CODES[name] for name in ("sinh", "cosh", "tanh", "table", "table_slope"))
 
 
 class Tape(NamedTuple):
-    code: Indices  # (lines, 12): operation, length, result, and for three arguments their offset, stride and step
+    code: Indices  # each line: operation, length, result; offset, stride and step of three arguments; two scales
     prologue: int  # the lines that depend on the unknowns alone
     memory: Floats
     rows: Floats  # (inputs + outputs, *slots), at the start of the memory
@@ -108,20 +106,11 @@ def _execute(code: Indices, r: Floats, n: int) -> None:
     for line in code:
         operation, size, out, da, db, dc = line[0], line[1], line[2], line[5], line[8], line[11]
         a, b, c = line[3] + n * line[4], line[6] + n * line[7], line[9] + n * line[10]
-        if operation == MULTIPLY:
+        if operation == LINEAR:
+            alpha, beta = load(r, line[12]), load(r, line[13])
             for i in range(out, out + size, LANES):
-                store(r, i, load(r, a) * load(r, b))
-                a, b = a + da, b + db
-        elif operation == ADD_PRODUCT or operation == SUBTRACT_PRODUCT:  # noqa: SIM109
-            sign = 1.0 if operation == ADD_PRODUCT else -1.0
-            for i in range(out, out + size, LANES):
-                store(r, i, load(r, c) + sign * load(r, a) * load(r, b))
+                store(r, i, alpha * load(r, a) * load(r, b) + beta * load(r, c))
                 a, b, c = a + da, b + db, c + dc
-        elif operation == ADD or operation == SUBTRACT:  # noqa: SIM109
-            sign = 1.0 if operation == ADD else -1.0
-            for i in range(out, out + size, LANES):
-                store(r, i, load(r, a) + sign * load(r, b))
-                a, b = a + da, b + db
         elif operation == CHAIN:
             for i in range(out, out + size, LANES):
                 store(r, i, finite_or_zero(load(r, a) * load(r, b)))

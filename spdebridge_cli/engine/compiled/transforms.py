@@ -21,13 +21,13 @@ from ..basis import Axis, Basis
 from .chirp import NO_CHIRP, Chirp, chirp_sum, fft_length, plan_chirp, plan_twin_chirp
 from .jit import inline, merged
 from .products import dots, multiply
-from .simd import LANES, if_less, load, load_before, padded, round_up, shuffler, store, store_before, total, zeros
+from .simd import LANES, if_less, load, padded, round_up, shuffler, store, total, zeros
 
 FOLDED, TWINNED, CHIRP, SEPARABLE = range(4)
-_UNUSED = zeros(0, 0, 0)
+_UNUSED, _FIRST_LANE = zeros(0, 0, 0), np.eye(1, LANES)
 _evens, _odds, _odds_reversed = (shuffler(lanes) for lanes in (range(0, 16, 2), range(1, 16, 2), range(15, 0, -2)))
 _zip_low, _zip_high = shuffler([0, 8, 1, 9, 2, 10, 3, 11]), shuffler([4, 12, 5, 13, 6, 14, 7, 15])
-_zip_reversed = shuffler([0, 11, 1, 10, 2, 9, 3, 8])
+_zip_low_reversed, _zip_high_reversed = shuffler([0, 15, 1, 14, 2, 13, 3, 12]), shuffler([4, 11, 5, 10, 6, 9, 7, 8])
 
 
 class Direction(NamedTuple):
@@ -46,6 +46,7 @@ class Transform(NamedTuple):
     to_modes: Direction
     modes: Floats  # scratch, the modes as the method wants them
     work: Floats  # scratch
+    sums: Floats = _UNUSED.reshape(0, 0)  # scratch, whose padding stays 0
 
 
 class Layout(NamedTuple):
@@ -103,7 +104,7 @@ def _plan_folded(axis: Axis, matrices: Sequence[Floats]) -> tuple[Transform, Lay
         sign = np.where(mirror[near] == near, 0, -1 if periodic != bool(variant) else 1)
         unfold[variant, :, : len(near)] = np.ones(len(near)), sign, 2 * periodic * np.abs(sign) * matrix[0, near]
     modes, work = zeros(2, (J + 1) // 2), zeros(2, len(near))
-    plan = Transform(FOLDED, J, np.arange(0), Direction(even, odd), Direction(unfold), modes, work)
+    plan = Transform(FOLDED, J, np.arange(0), Direction(even, odd), Direction(unfold), modes, work, zeros(*modes.shape))
     return plan, _fold_layout(work, near, mirror[near])
 
 
@@ -187,23 +188,26 @@ def _deal_twins(x: Floats, halves: Floats, count: int) -> None:
     """Even modes to the first row; odd modes, of which there are `count`, reversed to the second."""
     end = halves.shape[1] + count - LANES
     for i in range(0, count, LANES):
-        low, high = load(x, 2 * i), load_before(x, 2 * i + LANES, x.size)
+        low, high = load(x, 2 * i), load(x, 2 * i + LANES)
         store(halves, i, _evens(low, high))
         store(halves, end - i, _odds_reversed(low, high))  # the last may spill into the first row's padding
 
 
 @inline
 def _collect_twins(halves: Floats, x: Floats, count: int) -> None:
-    end = halves.shape[1] + count - LANES // 2
-    for i in range(0, count, LANES // 2):
-        store_before(x, 2 * i, 2 * count, _zip_reversed(load(halves, i), load_before(halves, end - i, halves.size)))
+    end = halves.shape[1] + count - LANES
+    for i in range(0, count, LANES):
+        even, odd = load(halves, i), load(halves, end - i)  # any spare lanes come from padding
+        store(x, 2 * i, _zip_low_reversed(even, odd))
+        if i + LANES // 2 < count:
+            store(x, 2 * i + LANES, _zip_high_reversed(even, odd))
 
 
 @merged
 def _folded_to_grid(plan: Transform, variant: int, x: Floats, u: Floats) -> None:
     halves, unfold, half = plan.modes, plan.to_modes.first[variant], plan.work.shape[1]
     for i in range(0, halves.shape[1], LANES):
-        low, high = load(x, 2 * i), load_before(x, 2 * i + LANES, x.size)
+        low, high = load(x, 2 * i), load(x, 2 * i + LANES)
         store(halves[0], i, _evens(low, high))
         store(halves[1], i, _odds(low, high))
     multiply(halves[:1], plan.to_grid.first[variant][: (plan.size + 1) // 2], plan.work[:1])
@@ -230,12 +234,13 @@ def _folded_to_modes(plan: Transform, variant: int, u: Floats, x: Floats) -> Non
         matrix = plan.to_grid.second[variant] if parity else plan.to_grid.first[variant]
         for end in range(len(matrix), 0, -LANES):
             row = max(0, end - LANES)
-            store(halves[parity], row, dots(matrix, row, plan.work[parity]))
+            store(plan.sums[parity], row, dots(matrix, row, plan.work[parity]))
     for i in range(0, halves.shape[1], LANES):
-        even, odd = load(halves[0], i), load(halves[1], i)
-        store_before(x, 2 * i, plan.size, _zip_low(even, odd))
-        store_before(x, 2 * i + LANES, plan.size, _zip_high(even, odd))
-    x[0, 0] += total(correction)
+        even, odd = load(plan.sums[0], i), load(plan.sums[1], i)
+        low = _zip_low(even, odd)
+        store(x, 2 * i, low if i else low + total(correction) * load(_FIRST_LANE, 0))
+        if 2 * i + LANES < plan.size:
+            store(x, 2 * i + LANES, _zip_high(even, odd))
 
 
 @merged

@@ -25,13 +25,14 @@ class Step(NamedTuple, Generic[Value]):
 
     on_x: Value  # mean = on_x x + on_F F + on_F0 F0
     on_F: Value
-    on_F0: Value
-    held_x: Value  # and likewise what is held back
-    held_F: Value
-    held_F0: Value
+    held_F: Value  # what is held back is held_x x + held_F F + held_F0 F0
     s: Value
     over_s: Value  # 1 / s wherever the guide steers
     pull: Value  # the state moves by pull * A' q
+    # Many models need no more than the above.
+    on_F0: Value
+    held_F0: Value
+    held_x: Value
     paper_x: Value  # for the continuous guide, r = b - A paper_x x and p = A paper_F F
     paper_F: Value
     # The rest are one number each. Variances are relative to the guide's, and the first two to the step's own too.
@@ -71,7 +72,7 @@ def step_formulas(
     def common(kind: int, s: Expression) -> Step[Expression]:
         over_s = 0.0 if guide.continuous else where(Given(affine.sd[kind]), over(1.0, s), 0.0)
         scales = (over(scale, own[kind]) if scale != own[kind] else 1.0 for scale in (own[1], error, 1.0))
-        return Step._make([0.0] * 6 + [s, over_s, Given(affine.sd[kind] ** 2), 0.0, 0.0, *scales])
+        return Step._make([0.0, 0.0, 0.0, s, over_s, Given(affine.sd[kind] ** 2), *[0.0] * 5, *scales])
 
     start = common(0, model.start_sd_formula)._replace(on_x=model.initial, on_F=1.0)
     step = common(1, s)._replace(
