@@ -1,6 +1,6 @@
 """Modes to grid and back, by the method that suits the size.
 
-FOLDED     a small interval: even and odd modes on half the points, a quarter of the full matrix each
+FOLDED     a small interval: see `folded`
 TWINNED    the default Dirichlet grid, folded so that one matrix or one FFT serves both halves
 CHIRP      a large interval: an FFT
 SEPARABLE  a rectangle: one matrix along each axis; and a small interval with no symmetry
@@ -10,7 +10,6 @@ A field lies in padded *slots*, in whatever order suits the method. Pointwise fo
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,14 +18,14 @@ from numba import int64
 from ..arrays import Floats, Indices
 from ..basis import Axis, Basis
 from .chirp import NO_CHIRP, Chirp, chirp_sum, fft_length, plan_chirp, plan_twin_chirp
+from .folded import NOT_FOLDED, Folded, evens, folded_to_grid, folded_to_modes, plan_folded
 from .jit import inline, merged
-from .products import dots, multiply
-from .simd import LANES, if_less, load, padded, round_up, shuffler, store, total, zeros
+from .products import multiply
+from .simd import LANES, load, padded, round_up, shuffler, store, zeros
 
 FOLDED, TWINNED, CHIRP, SEPARABLE = range(4)
-_UNUSED, _FIRST_LANE = zeros(0, 0, 0), np.eye(1, LANES)
-_evens, _odds, _odds_reversed = (shuffler(lanes) for lanes in (range(0, 16, 2), range(1, 16, 2), range(15, 0, -2)))
-_zip_low, _zip_high = shuffler([0, 8, 1, 9, 2, 10, 3, 11]), shuffler([4, 12, 5, 13, 6, 14, 7, 15])
+_UNUSED = zeros(0, 0, 0)
+_odds_reversed = shuffler(range(15, 0, -2))
 _zip_low_reversed, _zip_high_reversed = shuffler([0, 15, 1, 14, 2, 13, 3, 12]), shuffler([4, 11, 5, 10, 6, 9, 7, 8])
 
 
@@ -46,7 +45,7 @@ class Transform(NamedTuple):
     to_modes: Direction
     modes: Floats  # scratch, the modes as the method wants them
     work: Floats  # scratch
-    sums: Floats = _UNUSED.reshape(0, 0)  # scratch, whose padding stays 0
+    folded: Folded = NOT_FOLDED
 
 
 class Layout(NamedTuple):
@@ -65,13 +64,6 @@ def row_layout(size: int) -> Layout:
     return _layout((1, round_up(size)), np.arange(size))
 
 
-def _fold_layout(work: Floats, near: Indices, far: Indices) -> Layout:
-    """The first row of slots holds the points `near`, and the second their mirror images."""
-    slot = np.empty(max(near.max(), far.max()) + 1, dtype=np.int64)
-    slot[far], slot[near] = work.shape[1] + np.arange(len(near)), np.arange(len(near))
-    return _layout(work.shape, slot)
-
-
 def _prefers_matrix(size: int, length: int, factor: float) -> bool:
     """Whether `size` products beat two FFTs of this length. The factors are measured."""
     return size < factor * length * math.log2(length)
@@ -86,26 +78,9 @@ def _plan_twinned(axis: Axis) -> tuple[Transform, Layout]:
     else:
         tables = Direction(chirp=plan_twin_chirp(count, axis.period, axis.amplitude[0]))
     plan = Transform(TWINNED, axis.modes, np.arange(0), tables, tables, zeros(2, count), zeros(2, count))
-    return plan, _fold_layout(plan.work, near, axis.points - 1 - near)
-
-
-def _plan_folded(axis: Axis, matrices: Sequence[Floats]) -> tuple[Transform, Layout]:
-    """Both directions read the same two matrices, in opposite order, so that most of them stays in cache."""
-    J, M = axis.modes, axis.points
-    periodic = axis.boundary == "periodic"
-    mirror = -np.arange(M) % M if periodic else np.arange(M)[::-1]
-    near = np.flatnonzero(np.arange(M) <= mirror)
-    even, odd = (zeros(len(matrices), max(LANES, (J + 1) // 2), len(near)) for _ in range(2))
-    unfold = zeros(len(matrices), 3, len(near))
-    for variant, matrix in enumerate(matrices):
-        even[variant, : (J + 1) // 2, : len(near)] = matrix[::2, near]
-        odd[variant, : J // 2, : len(near)] = matrix[1::2, near]
-        # far = sign * (even - odd) + x_0 * correction: on a ring the constant alone breaks the alternation.
-        sign = np.where(mirror[near] == near, 0, -1 if periodic != bool(variant) else 1)
-        unfold[variant, :, : len(near)] = np.ones(len(near)), sign, 2 * periodic * np.abs(sign) * matrix[0, near]
-    modes, work = zeros(2, (J + 1) // 2), zeros(2, len(near))
-    plan = Transform(FOLDED, J, np.arange(0), Direction(even, odd), Direction(unfold), modes, work, zeros(*modes.shape))
-    return plan, _fold_layout(work, near, mirror[near])
+    slot = np.empty(axis.points, dtype=np.int64)
+    slot[near], slot[axis.points - 1 - near] = np.arange(count), plan.work.shape[1] + np.arange(count)
+    return plan, _layout(plan.work.shape, slot)
 
 
 def _plan_chirp(axis: Axis, variants: int) -> tuple[Transform, Layout]:
@@ -151,7 +126,9 @@ def plan_transform(basis: Basis, derivatives: bool) -> tuple[Transform, Layout]:
         return _plan_chirp(axis, variants)
     if axis.mixed:
         return plan_separable(np.ones((variants, 1, 1)), matrices(0), basis.order)
-    return _plan_folded(axis, list(matrices(0)))
+    folded, slot = plan_folded(axis, variants)
+    plan = Transform(FOLDED, axis.modes, np.arange(0), Direction(), Direction(), zeros(0, 0), zeros(0, 0), folded)
+    return plan, _layout(folded.work.shape, slot)
 
 
 @merged
@@ -189,7 +166,7 @@ def _deal_twins(x: Floats, halves: Floats, count: int) -> None:
     end = halves.shape[1] + count - LANES
     for i in range(0, count, LANES):
         low, high = load(x, 2 * i), load(x, 2 * i + LANES)
-        store(halves, i, _evens(low, high))
+        store(halves, i, evens(low, high))
         store(halves, end - i, _odds_reversed(low, high))  # the last may spill into the first row's padding
 
 
@@ -204,46 +181,6 @@ def _collect_twins(halves: Floats, x: Floats, count: int) -> None:
 
 
 @merged
-def _folded_to_grid(plan: Transform, variant: int, x: Floats, u: Floats) -> None:
-    halves, unfold, half = plan.modes, plan.to_modes.first[variant], plan.work.shape[1]
-    for i in range(0, halves.shape[1], LANES):
-        low, high = load(x, 2 * i), load(x, 2 * i + LANES)
-        store(halves[0], i, _evens(low, high))
-        store(halves[1], i, _odds(low, high))
-    multiply(halves[:1], plan.to_grid.first[variant][: (plan.size + 1) // 2], plan.work[:1])
-    multiply(halves[1:], plan.to_grid.second[variant][: plan.size // 2], plan.work[1:])
-    for i in range(0, half, LANES):
-        even, odd = load(plan.work, i), load(plan.work, half + i)
-        store(u, i, even + odd)
-        store(u, half + i, load(unfold[1], i) * (even - odd) + x[0, 0] * load(unfold[2], i))
-
-
-@merged
-def _folded_to_modes(plan: Transform, variant: int, u: Floats, x: Floats) -> None:
-    halves, unfold, half = plan.modes, plan.to_modes.first[variant], plan.work.shape[1]
-    correction = load(unfold[2], 0) * 0.0
-    for i in range(0, half, LANES):
-        sign = load(unfold[1], i)
-        # A formula may be undefined in the padding.
-        near = if_less(0.0, load(unfold[0], i), load(u, i), 0.0)
-        far = if_less(0.0, sign * sign, load(u, half + i), 0.0)
-        store(plan.work, i, near + sign * far)
-        store(plan.work, half + i, near - sign * far)
-        correction += load(unfold[2], i) * far
-    for parity in range(1, -1, -1):
-        matrix = plan.to_grid.second[variant] if parity else plan.to_grid.first[variant]
-        for end in range(len(matrix), 0, -LANES):
-            row = max(0, end - LANES)
-            store(plan.sums[parity], row, dots(matrix, row, plan.work[parity]))
-    for i in range(0, halves.shape[1], LANES):
-        even, odd = load(plan.sums[0], i), load(plan.sums[1], i)
-        low = _zip_low(even, odd)
-        store(x, 2 * i, low if i else low + total(correction) * load(_FIRST_LANE, 0))
-        if 2 * i + LANES < plan.size:
-            store(x, 2 * i + LANES, _zip_high(even, odd))
-
-
-@merged
 def to_grid(plan: Transform, variant: int, x: Floats, u: Floats) -> None:
     for j in range(len(plan.place)):
         plan.modes.flat[plan.place[j]] = x[0, j]
@@ -252,7 +189,7 @@ def to_grid(plan: Transform, variant: int, x: Floats, u: Floats) -> None:
     elif plan.method == SEPARABLE:
         separable_to_grid(plan, variant, u)
     elif plan.method == FOLDED:
-        _folded_to_grid(plan, variant, x, u)
+        folded_to_grid(plan.folded, variant, plan.size, x, u)
     else:
         _deal_twins(x, plan.modes, plan.size // 2)
         _multiply_twins(plan.modes, plan.to_grid, plan.work)
@@ -266,7 +203,7 @@ def to_modes(plan: Transform, variant: int, u: Floats, x: Floats) -> None:
     elif plan.method == SEPARABLE:
         separable_to_modes(plan, variant, u)
     elif plan.method == FOLDED:
-        _folded_to_modes(plan, variant, u, x)
+        folded_to_modes(plan.folded, variant, plan.size, u, x)
     else:
         _butterfly(u, plan.work)
         _multiply_twins(plan.work, plan.to_modes, plan.modes)
