@@ -28,5 +28,6 @@ observation:                    # exact and at the horizon, unless you add noise
 
 sampler:
   chains: 4
-  bridge:                       # Hamiltonian Monte Carlo, which tunes itself in warm-up
-    draws: 10000                 # for each chain; raise it and add --resume to go on
+  bridge:                       # Hamiltonian Monte Carlo, which tunes itself in warm-up, and adds a ladder if need be
+    until: {rhat: 1.01, ess: 400}               # stop once the whole field has converged
+    draws: 100000               # at most, for each chain; raise it and add --resume to go on

@@ -22,6 +22,7 @@ from .job import Progress, Task
 from .layout import evenly_spaced
 
 FIRST_LOOK, LOOK_GROWTH = 200, 1.25  # the draws at which `until` looks at the diagnostics
+LADDER_GROWTH = 1.1  # beside its draws, a look costs nothing
 ALL = -1  # the key of a meeting's task
 
 
@@ -58,6 +59,10 @@ class ChainJob:
         return self.plan.warmup if self.plan else self._first_warmup
 
     @property
+    def _levels(self) -> int:
+        return len(self.plan.strengths) if self.plan else 1
+
+    @property
     def draws(self) -> int:
         return max(0, min(chain.iteration for chain in self.chains) - self.warmup)
 
@@ -69,7 +74,7 @@ class ChainJob:
         """Set the length that all chains run to next. The looks do not depend on the cap, nor on any timing."""
         look = FIRST_LOOK if self.until else self.cap
         while look < at_least:
-            look = math.ceil(look * LOOK_GROWTH)
+            look = math.ceil(look * (LADDER_GROWTH if self._levels > 1 else LOOK_GROWTH))
         self.goal = min(look, self.cap)
         self._stored = frozenset(evenly_spaced(self.goal, self.recorder.paths).tolist())
 
@@ -131,15 +136,14 @@ class ChainJob:
     def progress(self) -> Progress:
         is_warming = min(chain.iteration for chain in self.chains) < self.warmup
         notes = ["warm-up"] if is_warming else []
-        if self.plan and len(self.plan.strengths) > 1:
-            notes.append(f"{len(self.plan.strengths)} levels")
+        if self._levels > 1:
+            notes.append(f"{self._levels} levels")
         elif self._acceptance:
             notes.append(f"acceptance {np.mean(list(self._acceptance.values())):.0%}")
         if self._latest:
             notes.append(f"R-hat {np.nanmax(self._latest[1].rhat, initial=1):.3f}")
         total = len(self.chains) * (self.warmup + self._likely_draws())
-        levels = len(self.plan.strengths) if self.plan else 1
-        return Progress(sum(chain.iteration for chain in self.chains), total, ", ".join(notes), pace=levels)
+        return Progress(sum(chain.iteration for chain in self.chains), total, ", ".join(notes), pace=self._levels)
 
     def state(self) -> dict[str, Any]:
         return {"chains": self.chains, "plan": self.plan, "meeting_sweeps": self.meeting_sweeps}
