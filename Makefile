@@ -54,7 +54,7 @@ bench: $(VENV)/.bench
 OUT ?= runs/paper
 INPUTS := $(VENV)/.installed $(shell find spdebridge_cli -name '*.py')
 MODELS := michaelis_menten allen_cahn
-CPM := cpm cpm_main_rho
+CPM := cpm cpm_main_rho cpm_default
 
 define result
 $(OUT)/$(1).$(2).h5: configs/paper/$(1).yaml $(3) $(INPUTS)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.arrays import Floats
+from ..engine.arrays import Floats, Seeds
 from ..engine.guiding.guide import Anchor, GuideFamily, no_guide
 from ..engine.guiding.linearisation import curved_terms, fit_line
 from ..engine.noise import draw_seeds
@@ -18,6 +18,8 @@ from .plan import Draw, Info, Meeting, Method, Plan
 from .target import Target, first_path
 
 ALONE, TOGETHER = 0.44, 0.25  # acceptance rates of a move in one part, and in all
+MOST_MOVES = 3  # for a draw
+SHARES = (0.0, 0.1, 0.2, 0.3)  # of centring, that are tried with a linearised guide
 
 
 @dataclass
@@ -53,6 +55,7 @@ class _Kernel:
         self.beta, self.rho, self.particles = settings
         self.k = self.observation.values.shape[1]
         self.guides, self.engine = _family(target, plan.choice.anchor)
+        self.engine = self.engine.varied(plan.choice.centring) if plan.choice.centring else self.engine
 
     def _estimate(self, y: Floats, w: list[Floats], rng: np.random.Generator) -> tuple[float, Draw]:
         """The log of an unbiased estimate of y's density, and one particle drawn by its weight."""
@@ -98,7 +101,16 @@ class _Kernel:
         if self.rho is None:
             state.rho = min(1.0, factor * state.tuners[self.k].settled)
 
+    def _draw(self, state: CpmState, rng: np.random.Generator) -> Info:
+        """y mixes no faster than the noise, so a draw gets about the moves that would renew the noise once."""
+        count = min(MOST_MOVES, round(max(state.rho, 0.1) ** -2))
+        moves = [self._move(state, rng, state.beta, state.rho)[0] for _ in range(count)]
+        draw = next((move.draw for move in reversed(moves) if move.draw), None)
+        return Info(draw, count * self.particles, any(move.diverged for move in moves))
+
     def step(self, state: CpmState, rng: np.random.Generator, iteration: int) -> Info:
+        if iteration >= self.warmup and self.beta is None and self.rho is None:
+            return self._draw(state, rng)
         if iteration >= self.warmup or (self.beta is not None and self.rho is not None):
             return self._move(state, rng, state.beta, state.rho)[0]
         if iteration < 0.7 * self.warmup:  # the noise and single components take turns, each finding its own step
@@ -116,12 +128,12 @@ class _Kernel:
         return info
 
 
-def _spread(target: Target, anchor: Anchor, ends: Floats, rng: np.random.Generator) -> float:
+def _spread(guides: GuideFamily, engine: Engine, ends: Floats, seeds: Seeds) -> float:
     """The sd of the log of the density's estimate, from two guided paths to each of some values of y."""
-    (guides, engine), gaps = _family(target, anchor), []
-    for y in ends:
+    gaps = []
+    for y, pair in zip(ends, seeds.reshape(len(ends), 2, *seeds.shape[1:]), strict=True):
         engine.retarget(guides.at(y))
-        first, second = (engine.sweep(engine.normals(seeds)) for seeds in draw_seeds(rng, 2))
+        first, second = (engine.sweep(engine.normals(own)) for own in pair)
         gaps += [first - second] if min(first, second) > -math.inf else []
     return math.sqrt(np.mean(np.square(gaps)) / 2) if 4 * len(gaps) >= len(ends) else math.inf
 
@@ -141,10 +153,15 @@ class Cpm(Method[CpmState]):
             return Choice(Anchor({}), {"linearised": 0.0})
         forward = target.engine(no_guide(target.model))
         paths = np.array([(first_path(forward, rng), forward.path())[1] for _ in range(PATHS)])
-        anchors = {"discrete": Anchor(), "linearised": Anchor(fit_line(target.model.drift, paths))}
-        spreads = {kind: _spread(target, anchors[kind], target.observation.of(paths)[:, 0], rng) for kind in kinds}
-        wins = spreads["linearised"] < ADVANTAGE * spreads.get("discrete", math.inf) or "discrete" not in kinds
-        return Choice(anchors["linearised" if wins else "discrete"], spreads, PATHS * (1 + 2 * len(kinds)))
+        trial = target.observation.of(paths)[:, 0], draw_seeds(rng, 2 * PATHS)
+        spreads = {"discrete": _spread(*_family(target, Anchor()), *trial)} if "discrete" in kinds else {}
+        sweeps = PATHS * (1 + 2 * (len(spreads) + len(SHARES)))
+        anchor = Anchor(fit_line(target.model.drift, paths))
+        guides, engine = _family(target, anchor)
+        spreads["linearised"], share = min((_spread(guides, engine.varied(share), *trial), share) for share in SHARES)
+        if "discrete" in kinds and not spreads["linearised"] < ADVANTAGE * spreads["discrete"]:
+            return Choice(Anchor(), spreads, sweeps)
+        return Choice(anchor, spreads, sweeps, share)
 
     def meet(self, plan: Plan | None, states: list[CpmState | None], rng: np.random.Generator) -> Meeting[CpmState]:
         choice = self._choose(rng)

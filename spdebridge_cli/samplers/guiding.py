@@ -26,6 +26,7 @@ class Choice:
     anchor: Anchor
     spreads: dict[str, float] = field(default_factory=dict)  # the sd of log Psi, under each guide that was tried
     sweeps: int = 0
+    centring: float = 0.0  # for a sampler that fixes it along with the guide
 
     def kind(self, target: Target) -> str:
         if self.anchor.line is not None:
