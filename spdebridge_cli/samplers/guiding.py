@@ -116,7 +116,8 @@ def choose_guide(target: Target, anchor: Anchor, rng: np.random.Generator) -> tu
     """At the anchor's unknowns, and from its line on. Also returns the plain guide's paths, if it was tried."""
     kinds = candidates(target)
     if "linearised" not in kinds:
-        return Choice(replace(anchor, line=None)), None
+        is_exact = kinds == ["discrete"] and all(term.linear for term in target.model.drift.terms)
+        return Choice(replace(anchor, line=None), {"discrete": 0.0} if is_exact else {}), None
     if not curved_terms(target.model.drift):
         return Choice(replace(anchor, line={}), {"linearised": 0.0}), None
     line, plain = anchor.line, try_guide(target, replace(anchor, line=None), rng)

@@ -67,7 +67,8 @@ def graded_centring(target: Target, z: Floats, strength: float) -> Floats:
 class Ladder:
     def __init__(self, target: Target, guided: Engine, plan: Plan, centring: float | None) -> None:
         self.target, self.guided, self.plan = target, guided, plan
-        shares = (graded_centring(target, guided.z, z) if centring is None else centring for z in plan.strengths)
+        anchored = plan.choice.anchor.z
+        shares = (graded_centring(target, anchored, z) if centring is None else centring for z in plan.strengths)
         self.engines = [guided.varied(share, z) for share, z in zip(shares, plan.strengths, strict=True)]
 
     def _shown(self, state: LadderState, sweeps: int, diverged: bool = False) -> Info:

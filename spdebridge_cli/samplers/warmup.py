@@ -27,7 +27,7 @@ from .search import Search, SearchState, spread_starts
 from .target import Place, Target
 
 SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
-NEARLY_EXACT = 1.0  # a spread of log Psi below which centring has nothing to gain
+NEARLY_EXACT = 0.5  # a spread of log Psi below which centring has nothing to gain
 SHORTEST_TRIAL, LONGEST_TRIAL, TRIAL_OF_LENGTHS = 40, 500, 100  # iterations
 SCOUTS, SCOUTING = 4, 25  # for each chain, and the fewest iterations for each
 SETTLING = (0.1, 0.25, 0.45)  # where these stages end, as shares of the warm-up

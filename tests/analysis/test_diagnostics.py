@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 from support import sample
 
 from spdebridge_cli import summary
-from spdebridge_cli.analysis.diagnostics import diagnose, thinning
+from spdebridge_cli.analysis.diagnostics import diagnose, diagnose_field, thinning
 
 
 def noise(*shape):
@@ -96,3 +99,24 @@ def test_the_verdict_says_what_is_wrong():
     assert not slow["converged"]
     assert "The chains disagree" in slow["verdict"]
     assert "method=hmc" in slow["verdict"]
+
+
+def field_of(values):  # (chain, draw, point)
+    means = values.reshape(len(values), 50, -1, 1, values.shape[-1]).mean(axis=2)
+    return diagnose_field(means, values.shape[1], values.mean(axis=(0, 1))[None], values.var(axis=(0, 1))[None])
+
+
+def test_batch_means_give_the_known_ess_of_each_point():
+    rho = 0.8
+    ess = field_of(lfilter([1], [1, -rho], noise(4, 5000, 60), axis=1)).ess.ravel()
+    assert np.mean(ess) == pytest.approx(20_000 * (1 - rho) / (1 + rho), abs=4.5 * ess.std() / 60**0.5 + 100)
+
+
+def test_one_point_at_which_a_chain_sits_apart_fails_the_verdict():
+    values = noise(4, 1000, 30)
+    values[..., 0] = 2.0  # pinned
+    probes = diagnose([values[..., 1::5]], np.zeros((4, 1000)), np.ones(4, dtype=bool))
+    assert replace(probes, field=field_of(values)).reaches()
+    values[2, :, 13] += 0.5
+    assert not replace(probes, field=field_of(values)).reaches()
+    assert np.nanargmax(field_of(values).rhat) == 13

@@ -66,6 +66,31 @@ def test_a_run_that_crashes_again_and_again_equals_an_unbroken_one(command, back
     assert_same_arrays("broken.h5", sample(command, options={"backend": backend}, **settings).path)
 
 
+LADDER = {"sampler__bridge__tempering": {"weakest": 0.7}}
+UNKNOWN = {"spde__parameters": {"D": "lognormal(-2, 0.5)"}, "spde__diffusivity": "D"}
+
+
+@pytest.mark.parametrize("settings", [LADDER, UNKNOWN, LADDER | UNKNOWN], ids=["ladder", "unknown", "both"])
+def test_meetings_survive_crashes_and_any_number_of_workers(settings):
+    settings = settings | {"sampler__chains": 2, "sampler__bridge__draws": 40}
+    experiment, crashes = load(changed(**settings, output__checkpoint_seconds=0.01)), 0
+    while not Path("broken.h5").exists():
+        calls = iter(range(8))
+
+        def crash(_, calls=calls):
+            if next(calls, None) is None:
+                raise Crash
+
+        try:
+            run_command(COMMANDS["bridge"], experiment, Options(Path("broken.h5"), resume=True, workers=1), crash)
+        except Crash:
+            crashes += 1
+    assert crashes >= 2
+    first = sample("bridge", options={"workers": 2}, **settings | {"sampler__bridge__draws": 20})
+    sample("bridge", options={"output": first.path, "resume": True}, **settings)
+    assert_same_arrays("broken.h5", first.path)
+
+
 def test_until_stops_when_both_targets_are_met_and_not_before():
     until = {"warmup": 200, "until": {"ess": 900, "rhat": 1.01}}
     result = sample("bridge", sampler__bridge=until | {"draws": 50_000})

@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from support import problem_of
+
+from spdebridge_cli.engine.guiding.guide import Anchor
+from spdebridge_cli.samplers.guiding import _misses_mass, choose_guide, line_through, try_guide
+from spdebridge_cli.samplers.target import Target
+
+
+def target_of(**overrides):
+    problem = problem_of(**overrides)
+    return Target(problem.model, problem.observation, "auto")
+
+
+@pytest.mark.parametrize(
+    ("reaction", "kind", "exact"),
+    [
+        ("0", "discrete", True),
+        ("3 - x * u", "linearised", True),
+        ("0.01 * u^3", "discrete", False),
+        ("8 - 0.1 * u^3", "linearised", False),
+    ],
+)
+def test_auto_takes_the_linearised_guide_only_where_it_pays(reaction, kind, exact):
+    target = target_of(spde__reaction=reaction)
+    choice, _ = choose_guide(target, Anchor(), np.random.default_rng(0))
+    assert (choice.kind(target), choice.spread == 0) == (kind, exact)
+
+
+def test_a_line_that_serves_one_of_two_patterns_is_noticed():
+    """The data see only the first mode, which the square of the second one feeds. So that one may have either sign."""
+    target = target_of(
+        spde__reaction="2 * u^2 / (1 + u^2 / 9)",
+        spde__initial=0,
+        grid={"modes": 2, "points": 9, "horizon": 1, "steps": 12},
+        observation={"operator": {"kind": "projection", "modes": 1}, "values": [0.6]},
+    )
+    rng = np.random.default_rng(0)
+    plain = try_guide(target, Anchor(), rng)
+    for shift, is_missed in ((0, False), (2, True)):
+        line = line_through(target, np.zeros(0), plain.paths + np.array([0, shift]))
+        assert _misses_mass(plain, try_guide(target, Anchor(line), rng), rng) == is_missed
