@@ -10,6 +10,7 @@ import numpy as np
 from ..engine.arrays import Floats
 from ..result import Result, variables
 from .diagnostics import ESS, FEWEST_DRAWS, RHAT
+from .labels import clock_of, place_text, time_text
 from .monitored import monitored_values
 from .report import Report, figure
 from .unknowns import unknowns_of
@@ -51,9 +52,9 @@ def _between_probes(result: Result, worst_by: str) -> str:
     place = np.unravel_index(np.nanargmax(rhat if worst_by == "rhat" else -ess), rhat.shape)
     axes = variables(result, "field_diagnostics")["rhat"]
     at = {axis: result[f"field_diagnostics/{axis}"][i] for axis, i in zip(axes, place, strict=True)}
-    name, time = at.pop("field", b"u").decode(), at.pop("time")
-    where = ", ".join(f"{axis}={value:.3g}" for axis, value in at.items())
-    return f"The field mixes worst at {name}(t={time:.3g}, {where}): R-hat {rhat[place]:.3f}, ESS {ess[place]:,.0f}."
+    name, time = at.pop("field", b"u").decode(), time_text(clock_of(result), at.pop("time"))
+    where = ", ".join(f"{axis}={place_text(value)}" for axis, value in at.items())
+    return f"The field mixes worst at {name}(t={time}, {where}): R-hat {rhat[place]:.3f}, ESS {ess[place]:,.0f}."
 
 
 def _advice(result: Result, cures: Cures, rhat: Floats, least_ess: float) -> list[str]:

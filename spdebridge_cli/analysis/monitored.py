@@ -6,6 +6,7 @@ import numpy as np
 
 from ..engine.arrays import Floats
 from ..result import Result, variables
+from .labels import clock_of, place_text, time_text
 
 
 class Monitored(NamedTuple):
@@ -19,12 +20,11 @@ class Monitored(NamedTuple):
 
 def _probe_names(result: Result) -> list[str]:
     axes = {name: result[f"posterior/probe_{name}"] for name in "xy" if f"posterior/probe_{name}" in result}
-    places = [", ".join(f"{name}={x[i]:.3g}" for name, x in axes.items()) for i in range(len(axes["x"]))]
+    places = [", ".join(f"{name}={place_text(x[i])}" for name, x in axes.items()) for i in range(len(axes["x"]))]
     named = "posterior/probe_field" in result
     fields = [name.decode() for name in result["posterior/probe_field"]] if named else ["u"] * len(places)
-    return [
-        f"{u}(t={t:.3g}, {place})" for t in result["posterior/time"] for u, place in zip(fields, places, strict=True)
-    ]
+    times = [time_text(clock_of(result), time) for time in result["posterior/time"]]
+    return [f"{u}(t={t}, {place})" for t in times for u, place in zip(fields, places, strict=True)]
 
 
 def monitored_values(result: Result) -> list[Monitored]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..analysis.chain_report import Cures, describe_chains
 from ..analysis.diagnostics import FEWEST_DRAWS, Diagnostics, diagnose_field
+from ..analysis.fit import describe_fit
 from ..analysis.guiding import describe_guide
 from ..analysis.report import Report, settings
 from ..analysis.unknowns import describe_unknowns
@@ -18,12 +19,13 @@ from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.sampler import BridgeSpec, LadderSpec
 from ..engine.moments import Moments
 from ..result import Result
-from ..runs.budget import Demand, chain_demand, guide_size
+from ..runs.budget import Demand, Sizes, chain_demand, guide_size
 from ..runs.chain_recorder import ChainRecorder, Series
 from ..runs.chains import ChainJob
 from ..runs.command import Command, check_guiding, require_known
 from ..runs.layout import field_axes, write_summary
 from ..runs.netcdf import Group
+from ..runs.predictive import write_predictive
 from ..runs.workspace import Records
 from ..samplers.chain import Chain
 from ..samplers.pcn import Pcn
@@ -59,6 +61,10 @@ def _series(target: Target) -> list[Series]:
 class _Recorder(ChainRecorder):
     tuning_axes: ClassVar[Mapping[str, str]] = {"swap_rate": "pair"}
 
+    def __init__(self, target: Target, paths: int, records: Records, seed: int) -> None:
+        super().__init__(target, _series(target), paths, records)
+        self.seed = seed
+
     def diagnose(self, chains: Sequence[Chain[Any]], draws: int, wanted_ess: float) -> Diagnostics:
         diagnostics = super().diagnose(chains, draws, wanted_ess)
         if draws < FEWEST_DRAWS or len(chains) < 2 or len({chain.iteration for chain in chains}) > 1:
@@ -75,6 +81,8 @@ class _Recorder(ChainRecorder):
     ) -> Moments:
         moments = super().write(file, chains, plan, draws, diagnostics)
         write_summary(file, self.model, moments)
+        assert self.target.observation is not None
+        write_predictive(file, self.model, self.target.observation, [c.draw for c in chains if c.draw], self.seed)
         if diagnostics.field:
             axes = {"time": self.model.times[self.target.probe_steps], **field_axes(self.model.space)}
             group = Group(file, "field_diagnostics", **axes)
@@ -120,13 +128,14 @@ class Bridge(Command):
     def demand(self, spec: ExperimentSpec) -> Demand:
         bridge = spec.sampler.bridge
         sweeps = TRAJECTORY_SWEEPS if bridge.method == "hmc" else 1
-        return chain_demand(
+        demand = chain_demand(
             spec,
             bridge.draws,
             sweeps=sweeps * (bridge.warmup + bridge.draws),
             monitored=PROBE_TIMES * PROBE_POINTS,
             tables=guide_size(spec),
         )
+        return demand._replace(per_path=Sizes.of(spec).values)  # twice that, but in the result alone
 
     def job(self, spec: ExperimentSpec, problem: Problem, backend: str, records: Records) -> ChainJob:
         assert problem.observation is not None
@@ -135,7 +144,7 @@ class Bridge(Command):
         return ChainJob(
             spec,
             _method(bridge, target),
-            _Recorder(target, _series(target), spec.output.paths, records),
+            _Recorder(target, spec.output.paths, records, spec.seed or 0),
             family=FAMILY,
             warmup=bridge.warmup,
             draws=bridge.draws,
@@ -156,3 +165,4 @@ class Bridge(Command):
         describe_guide(result, report)
         _describe_tempering(result, report, bridge.get("tempering"))
         describe_unknowns(result, report)
+        describe_fit(result, report)

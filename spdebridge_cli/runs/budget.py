@@ -45,6 +45,7 @@ class Demand(NamedTuple):
     states: int  # arrays of a path's size that last from task to task
     tables: int  # numbers in the guide
     most_workers: float
+    per_path: int = 0  # further numbers on disk for each of `paths`
 
 
 class Needs(NamedTuple):
@@ -98,7 +99,7 @@ def needs(spec: ExperimentSpec, demand: Demand, section: str, workers: int) -> N
     disk = {  # records and the result lie side by side at the end
         "grid": 8.0 * (J * M + 2 * N * M * demand.states),
         "observation": 8.0 * (sites * J + 8 * values),
-        "output.paths": 8.0 * demand.paths * N * J,
+        "output.paths": 8.0 * demand.paths * (N * J + demand.per_path),
         draws_key: 8.0 * 2 * demand.draws * demand.recorded,
     }
     return Needs(memory, disk)

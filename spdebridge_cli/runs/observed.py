@@ -1,6 +1,7 @@
 """The data in the result file, and where and how they were taken."""
 
-from collections.abc import Iterator, Mapping
+import json
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from ..config.problem.build import Problem
 from ..config.readings.layout import Sites
 from ..config.specs.kinds import as_tuple
 from ..config.specs.observation import ObservationSpec
+from ..config.tables.account import Account
 from ..engine.formulas.expression import Expression, evaluate
 from ..engine.observation import Observation
 from .layout import state_axes
@@ -34,6 +36,14 @@ def _noise_sds(observation: Observation, given: ObservationSpec) -> Iterator[tup
     """For each component, as given and as a formula."""
     for component, entry in enumerate(given.noise_entries[0]):
         yield as_tuple(given.noise_sd)[entry], observation.unknown_sd[component] if observation.unknown_sd else 0.0
+
+
+def write_columns(file: Any, tables: Iterable[Account]) -> None:
+    """The stored experiment has headings of its own, and figures want the user's."""
+    for table in tables:
+        if table.key == "observation.values":
+            roles = table.columns.keys() & {"time", "x", "y", "value"}
+            file.attrs["columns"] = json.dumps({role: table.columns[role] for role in sorted(roles)})
 
 
 def write_observed(file: Any, problem: Problem, given: ObservationSpec, unknowns: Mapping[str, float]) -> None:

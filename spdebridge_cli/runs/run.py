@@ -26,7 +26,7 @@ from .dates import mark_dates
 from .job import Progress, Task
 from .layout import write_priors, write_truth
 from .netcdf import Group, new_file
-from .observed import write_observed
+from .observed import write_columns, write_observed
 from .resuming import STATE_VERSION, Saved, identity
 from .stopping import Stop
 from .workers import Workers, perform
@@ -136,6 +136,7 @@ class Run:
             self._write_stiffness(file, field, unknowns)
             if observation := self.experiment.spec.observation:
                 write_observed(file, self.problem, observation, unknowns)
+                write_columns(file, self.experiment.origins.tables)
             if truth := self.problem.truth:
                 write_truth(file, model, truth.path, truth.unknowns)
             if model.unknowns:

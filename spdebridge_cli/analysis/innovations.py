@@ -1,0 +1,74 @@
+"""The process noise that a path needed between one observation and the next, as seen from each sensor.
+
+A supple field follows even absurd data, and leaves small residuals. The misfit then shows in its noise.
+"""
+
+import functools
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..engine.arrays import Floats, Indices
+from ..engine.model import Model
+from ..engine.observation import Observation
+
+RESOLVED = 1e-10  # of a path's size: fainter noise is lost in its round-off
+MOST_SENSORS = 1500  # at one time; the work grows with their square
+
+
+def _carried(model: Model, steps: Indices, pushes: Floats, power: int) -> Floats:  # (N + 1, D) -> (times, D)
+    """Sums over the steps up to each observation, by what is left of each push at that time."""
+    states = np.arange(steps[-1] + 1)
+    age = steps[np.searchsorted(steps, states)] - states
+    kept = np.minimum(model.step.E, 1) ** (power * age[:, None])  # any weights would do, and these cannot overflow
+    return np.asarray(np.add.reduceat(kept * pushes[states], np.append(0, steps[:-1] + 1)))
+
+
+def _spread(model: Model, steps: Indices) -> Floats:  # (times, D)
+    sds = np.vstack([model.start_sd, np.tile(model.step.s, (model.steps, 1))])
+    return np.sqrt(_carried(model, steps, sds**2, 2))
+
+
+def _by_mode(model: Model, steps: Indices, path: Floats) -> Floats:  # (times, D)
+    """Standard normal under the model, and NaN for a mode without noise."""
+    E, Phi, _ = model.step
+    expected = np.vstack([model.x0, E * path[:-1] + Phi * model.drift.value(slice(None), path[:-1])[0]])
+    spread = _spread(model, steps)
+    size = np.abs(path).reshape(len(path), -1, model.space.block).max(axis=(0, 2)).repeat(model.space.block)
+    return _carried(model, steps, path - expected, 1) / np.where(spread > RESOLVED * size, spread, np.nan)
+
+
+def _nearest_orthonormal(rows: Floats) -> Floats:
+    left, _, right = np.linalg.svd(rows / np.linalg.norm(rows, axis=1, keepdims=True), full_matrices=False)
+    return np.asarray(left @ right)
+
+
+def innovations(
+    model: Model, observation: Observation, wanted: NDArray[np.bool_], draws: Iterable[tuple[Floats, dict[str, float]]]
+) -> Floats:  # (draws, times, k)
+    """Independent standard normals under the model, at the `wanted` values; a draw is a path and its unknowns.
+
+    NaN for all replicates but the first, and at a time with more sensors than noisy modes, or too many.
+    """
+    steps = observation.steps
+    modes = np.array([_by_mode(model.at(unknowns), steps, path) for path, unknowns in draws])
+    spread = np.where(np.isfinite(modes).all(axis=0), _spread(model.typical, steps), 0)
+    spread = np.nan_to_num(spread, posinf=0)
+
+    @functools.lru_cache(maxsize=1)  # most tables have the same sensors and the same gap at each time
+    def directions(sites: bytes, sds: bytes) -> tuple[Indices, Floats]:
+        sd = np.frombuffer(sds)
+        rows = (observation.rows[np.frombuffer(sites, observation.site.dtype)] * sd)[:, sd > 0]
+        reached = np.flatnonzero(np.linalg.norm(rows, axis=1))
+        if not 0 < len(reached) <= min(rows.shape[1], MOST_SENSORS):
+            return reached[:0], rows[:0]
+        return reached, _nearest_orthonormal(rows[reached])
+
+    found = np.full((len(modes), *wanted.shape), np.nan)
+    for i, (site, sd) in enumerate(zip(observation.site, spread, strict=True)):
+        components = np.flatnonzero(wanted[i])
+        sites, first = np.unique(site[components], return_index=True)
+        reached, rows = directions(sites.tobytes(), sd.tobytes())
+        found[:, i, components[first[reached]]] = modes[:, i, sd > 0] @ rows.T
+    return found

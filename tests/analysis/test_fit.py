@@ -1,0 +1,78 @@
+"""The check of fit, from a table to the warning."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from support import ROOT, changed, sample
+
+from spdebridge_cli import summary
+
+PLACES = [0.1, 0.3, 0.5, 0.7, 0.9]
+ROD = {
+    "seed": 1,
+    "spde": {
+        "parameters": {"sigma": 0.05, "error": 0.05},
+        "domain": {"length": 1, "boundary": "neumann"},
+        "diffusivity": 0.02,
+        "reaction": "3 * exp(-((x - 0.3) / 0.2)^2) - u",
+        "noise": {"kind": "white", "sigma": "sigma"},
+    },
+    "grid": {"modes": 10, "start": "2024-05-01", "unit": "day", "horizon": 3, "steps": 24, "scheme": "exponential"},
+    "observation": {"operator": {"kind": "points", "at": PLACES}, "noise_sd": "error"},
+    "sampler": {"chains": 2, "bridge": {"warmup": 100, "draws": 50, "tempering": "none"}},
+}
+VAGUE = {"sigma": "lognormal(log(0.1), 1)", "error": "lognormal(log(0.05), 1)"}
+TIMES = np.arange(1, 25) / 8
+
+
+@pytest.fixture
+def values():
+    return sample("forward", ROD, observation__times=TIMES.tolist(), sampler__forward__draws=1)["observed_data/y"]
+
+
+def with_table(values, **overrides):
+    header = "time,a,[red]b,c,d,e"
+    np.savetxt("rod.csv", np.column_stack([TIMES, values]), delimiter=",", header=header, comments="")
+    return changed(ROD, observation__values={"file": "rod.csv"}, **overrides)
+
+
+@pytest.mark.parametrize("overrides", [{}, {"spde__parameters": VAGUE}, {"output__paths": 0}])
+def test_swapped_columns_draw_the_warning_and_the_right_ones_do_not(values, overrides):
+    clean = summary(sample("bridge", with_table(values, **overrides)))
+    assert (clean["fit"]["agrees"], clean["fit"]["values"], clean["fit"]["failed"]) == (True, 120, [])
+    assert not any("disagree" in warning for warning in clean["warnings"])
+    fit = summary(sample("bridge", with_table(values[:, [0, 3, 2, 1, 4]], **overrides)))["fit"]
+    assert not fit["agrees"]
+    assert {worst["sensor"] for worst in fit["worst_sensors"][:2]} == {"[red]b (x = 0.3)", "d (x = 0.7)"}
+
+
+def test_a_field_that_follows_any_data_shows_the_misfit_in_its_innovations(values):
+    supple = {"sigma": 0.3, "error": 0.001}
+    fit = summary(sample("bridge", with_table(values[:, ::-1], spde__parameters=supple)))["fit"]
+    assert "mean innovation by sensor" in fit["failed"]
+    assert not any("residual" in test for test in fit["failed"])
+
+
+def test_an_outlier_is_named_in_the_table_on_stderr_and_in_json(cli, values):
+    values[9, 1] += 0.8
+    Path("rod.yaml").write_text(yaml.safe_dump(with_table(values)))
+    outcome = cli("bridge", "rod.yaml", "-o", "a.h5", "-j", 1)
+    assert "DISAGREE, worst at [red]b (x = 0.3) and at 2024-05-02 06:00" in " ".join(outcome.out.split())
+    assert "Furthest value: [red]b (x = 0.3), at 2024-05-02 06:00, by +" in outcome.err
+    assert "u(t=2024-05-0" in outcome.out
+    facts = json.loads(cli("summary", "a.h5", "--json").out)
+    assert facts["warnings"][-1] in outcome.err
+    assert facts["fit"]["worst_times"][0]["time"] == facts["fit"]["largest"]["time"] == "2024-05-02 06:00"
+
+
+def test_an_overstated_noise_is_named(values):
+    facts = summary(sample("bridge", with_table(values, spde__parameters__error=0.5)))
+    assert "closer to the field than their noise" in facts["warnings"][-1]
+
+
+def test_exact_data_and_older_results_have_no_check():
+    assert summary(sample("bridge"))["fit"] is None
+    assert summary(ROOT / "tests/fixtures/0.1.0/bridge.h5")["fit"] is None
