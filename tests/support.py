@@ -40,6 +40,20 @@ WELL = {
     },
     "output": {"paths": 10},
 }
+TWO_FIELDS = {  # with a held end, and unknowns
+    "seed": 1,
+    "spde": {
+        "parameters": {"D": "lognormal(log(0.1), 0.3)", "λ": "uniform(0, 0.2)"},
+        "domain": {"length": 2, "boundary": {"left": {"value": {"u": "9 * t"}}, "right": "dirichlet"}},
+        "fields": {
+            "u": {"diffusivity": "D", "noise": {"kind": "white", "sigma": 0.3}},
+            "η": {"damping": 1, "reaction": "λ * u", "noise": {"kind": "white", "sigma": 0.1}},
+        },
+    },
+    "grid": WELL["grid"],
+    "observation": {"operator": {"kind": "points", "field": "η", "at": [0.5, 1.5]}, "times": [0.5, 1], "noise_sd": 0.1},
+    "sampler": {"chains": 2, "forward": {"draws": 20}, "bridge": {"warmup": 30, "draws": 20}},
+}
 _numbers = itertools.count()
 
 

@@ -43,6 +43,12 @@ def settings(result: Result) -> dict[str, Any]:
     return config
 
 
+def mode_count(result: Result) -> int:
+    """Of each field. Any further entries of its state are held ends."""
+    modes = settings(result)["grid"]["modes"]
+    return math.prod(modes) if isinstance(modes, list) else int(modes)
+
+
 def describe_paths(result: Result, report: Report) -> None:
     """The part of the report that all commands with independent paths share."""
     blown_up = report.facts["blown_up"] = result.attrs["blown_up"]

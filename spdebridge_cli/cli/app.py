@@ -136,24 +136,36 @@ def export(
         Path | None, typer.Option("--output", "-o", help="The CSV file, or - for stdout.", show_default="RESULT.csv")
     ] = None,
     quantiles: Annotated[str, typer.Option(help="Probabilities, split by commas.")] = "0.05,0.5,0.95",
+    unknowns: Annotated[bool, typer.Option("--unknowns", help="Write every draw of the unknowns instead.")] = False,
+    residuals: Annotated[bool, typer.Option("--residuals", help="Write the data and their residuals instead.")] = False,
     force: Force = False,
 ) -> None:
-    """Write mean, sd and quantiles as a tidy CSV."""
-    from ..analysis.export import lacks_quantiles, probabilities, tidy_table, write_csv
+    """Write the field's mean, sd and quantiles as a tidy CSV."""
+    from ..analysis import export as tables
+    from ..analysis.csv_file import write_csv
     from ..commands import report_of
     from ..result import Result
 
-    opened = Result(result)
-    output = expanded(output or result.with_suffix(".csv"))
+    if unknowns and residuals:
+        raise InputError("--unknowns and --residuals are different tables; export them one by one")
+    opened, levels = Result(result), tables.probabilities(quantiles)
+    if unknowns:
+        suffix, rows = ".unknowns.csv", tables.unknowns_table(opened)
+    elif residuals:
+        suffix, rows = ".residuals.csv", tables.residual_table(opened)
+    else:
+        suffix, rows = ".csv", tables.field_table(opened, levels)
+    output = expanded(output or result.with_suffix(suffix))
     if str(output) != "-" and output.exists() and (not force or output.samefile(opened.path)):
         raise InputError(f"{output}: exists; choose another -o, or replace an old table with --force")
-    write_csv(tidy_table(opened, probabilities(quantiles)), output)
+    write_csv(rows, output)
     if str(output) != "-":
         terminal.say(str(output))
     if not (report := report_of(opened)).trusted:
         terminal.warn(f"{result}: {report.verdict}")
-    if lacks_quantiles(opened):
-        terminal.warn(f"{result}: holds no whole paths, so the quantiles are empty; raise output.paths")
+    if not unknowns and tables.lacks_quantiles(opened):
+        empty = "fitted values" if residuals else "quantiles"
+        terminal.warn(f"{result}: holds no whole paths, so the {empty} are empty; raise output.paths")
 
 
 def main() -> None:

@@ -13,14 +13,18 @@ from ...errors import InputError
 from ...result import Result
 from ..draws import StoredPaths
 from ..report import Report, settings
-from . import fields, series
+from . import bands, estimates, maps, residuals, series
 from .style import SETTINGS
 
 _SINGLE = {
-    "heatmaps": fields.heatmaps,
-    "snapshots": fields.snapshots,
-    "states": fields.states,
-    "sensors": fields.sensors,
+    "heatmaps": maps.heatmaps,
+    "snapshots": maps.snapshots,
+    "states": bands.states,
+    "sensors": bands.at_sensors,
+    "residuals": residuals.residuals,
+    "innovations": residuals.innovations,
+    "unknowns": estimates.over_priors,
+    "pairs": estimates.pairs,
     "modes": series.mode_paths,
     "traces": series.traces,
     "weights": series.weights,
@@ -80,5 +84,5 @@ def draw_all(reports: dict[Result, Report], folder: Path, suffix: str, warn: Cal
         for stem, title, figure in _figures(titles, warn):
             figure.suptitle(title)
             written.append(folder / f"{stem}.{suffix}")
-            figure.savefig(written[-1])
+            figure.savefig(written[-1], dpi=130 if suffix == "png" else 300)
     return written

@@ -8,31 +8,42 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from ...engine.arrays import Floats
 from ...result import Result
-from ..draws import StoredPaths, has_chains, is_weighted
+from ..draws import ALL, StoredPaths, has_chains, is_weighted
 from ..monitored import monitored_values
-from .style import BLUE, CYCLE, ORANGE, panels, shared_legend
+from ..report import mode_count
+from ..sensors import Sensors
+from ..unknowns import unknowns_of
+from .axes import Labels
+from .style import BLUE, CYCLE, ORANGE, panels, shared_legend, shortened, wrapped_panels
 
-MOST_LINES = 100
+MOST_LINES, MOST_UNKNOWNS = 100, 13
 
 
 def _extreme_modes(paths: StoredPaths) -> list[int]:
-    """The largest and the smallest mode at the horizon, as in the paper."""
-    end = paths.modes[:, :, -1].mean(axis=(0, 1)) if paths.truth is None else paths.truth[-1]
-    return list(dict.fromkeys([int(end.argmax()), int(end.argmin())]))
+    """Their places in the state: the largest and the smallest mode of each field at the horizon, as in the paper."""
+    end = paths.states(ALL, ALL, -1).mean(axis=(0, 1)) if paths.truth is None else paths.truth[-1]
+    modes = end.reshape(len(paths.fields), -1)[:, : mode_count(paths.result)]
+    places = np.column_stack([modes.argmax(axis=1), modes.argmin(axis=1)])
+    places += len(paths.basis) * np.arange(len(modes))[:, None]
+    return list(dict.fromkeys(places.ravel().tolist()))
 
 
-def _draw_modes(figure: Figure, row: Any, paths: StoredPaths, modes: list[int]) -> None:
-    in_order = has_chains(paths.result)
+def _draw_modes(figure: Figure, row: Any, paths: StoredPaths, places: list[int]) -> None:
+    in_order, labels = has_chains(paths.result), Labels(paths)
     scale = ScalarMappable(Normalize(0, paths.result.attrs["draws"]), colormaps["viridis_r"])
-    chains = len(paths.modes)
-    for panel, mode in zip(row, modes, strict=True):
-        for i in range(0, len(paths.draws), max(1, len(paths.draws) // MOST_LINES)):
-            colour = scale.to_rgba(paths.draws[i]) if in_order else BLUE
-            panel.plot(paths.times, paths.modes[i % chains, i, :, mode], color=colour, lw=0.5, alpha=0.6)
+    along = labels.along_time(paths.times)
+    for i in range(0, len(paths.draws), max(1, len(paths.draws) // MOST_LINES)):
+        colour = scale.to_rgba(paths.draws[i]) if in_order else BLUE
+        for panel, line in zip(row, paths.states(i % paths.chains, i)[:, places].T, strict=True):
+            panel.plot(along, line, color=colour, lw=0.5, alpha=0.6)
+    for panel, place in zip(row, places, strict=True):
         if paths.truth is not None:
-            panel.plot(paths.times, paths.truth[:, mode], color=ORANGE, lw=1.8, label="truth")
-        panel.set(xlabel="time", ylabel=f"mode {mode + 1}")
+            panel.plot(along, paths.truth[:, place], color=ORANGE, lw=1.8, label="truth")
+        field, mode = divmod(place, len(paths.basis))
+        panel.set_ylabel(f"mode {mode + 1} of {paths.fields[field]}" if paths.named else f"mode {mode + 1}")
+        labels.mark_time(panel.xaxis)
     if in_order:
         figure.colorbar(scale, ax=list(row), label="iteration")
 
@@ -40,30 +51,42 @@ def _draw_modes(figure: Figure, row: Any, paths: StoredPaths, modes: list[int]) 
 def mode_paths(paths: StoredPaths) -> Figure | None:
     if not len(paths.draws):
         return None
-    modes = _extreme_modes(paths)
-    figure, (row,) = panels(1, len(modes), width=4.2, height=3)
-    _draw_modes(figure, row, paths, modes)
+    places = _extreme_modes(paths)
+    figure, grid = wrapped_panels(len(places), min(len(places), 2), width=4.2, height=3)
+    _draw_modes(figure, grid, paths, places)
     shared_legend(figure)
     return figure
 
 
+def _traced(rhat: Floats, unknowns: int) -> list[int]:
+    """Places among the monitored values, which begin with the unknowns and end with the log weight."""
+    badness = -np.nan_to_num(rhat)
+    worst_unknowns = np.sort(np.argsort(badness[:unknowns])[:MOST_UNKNOWNS]).tolist()
+    ranked = (unknowns + np.argsort(badness[unknowns:-1])).tolist()
+    return list(dict.fromkeys([*worst_unknowns, len(rhat) - 1, ranked[0], ranked[len(ranked) // 2]]))
+
+
 def traces(paths: StoredPaths) -> Figure | None:
-    """The log weight, and the monitored values with the worst and the median R-hat."""
+    """The unknowns, the log weight, and the other monitored values with the worst and the median R-hat."""
     result = paths.result
     if not has_chains(result) or not result.attrs["draws"]:
         return None
-    rhat, monitored = result["diagnostics/rhat"], monitored_values(result)
-    ranked = np.argsort(-np.nan_to_num(rhat[:-1])).tolist()
-    shown = list(dict.fromkeys([len(rhat) - 1, ranked[0], ranked[len(ranked) // 2]]))
-    figure, grid = panels(len(shown), 1, width=7, height=1.8, sharex=True)
+    rhat, monitored, unknowns = result["diagnostics/rhat"], monitored_values(result), unknowns_of(result)
+    shown = _traced(rhat, len(unknowns))
+    columns, width = (1, 7) if len(shown) <= 4 else (2, 4.6)
+    figure, grid = wrapped_panels(len(shown), columns, width=width, height=1.7, sharex=True)
     every = max(1, result.attrs["draws"] // 2000)
-    for (panel,), index in zip(grid, shown, strict=True):
+    for panel, index in zip(grid, shown, strict=True):
         for chain, values in enumerate(monitored[index].read(result)):
             style = {"color": CYCLE[chain % len(CYCLE)], "label": f"chain {chain}" if chain < len(CYCLE) else None}
             panel.plot(np.arange(len(values))[::every], values[::every], lw=0.5, alpha=0.8, **style)
+        if index < len(unknowns) and unknowns[index].truth is not None:
+            panel.axhline(unknowns[index].truth, color="k", ls="--", lw=1, label="truth")
         judged = f", R-hat {rhat[index]:.3f}" if np.isfinite(rhat[index]) else ""
-        panel.set(title=monitored[index].name + judged, ylabel="value")
-    grid[-1, 0].set_xlabel("draw")
+        panel.set_title(monitored[index].name + judged)
+    for panel in grid[-columns:]:
+        panel.set_xlabel("draw")
+        panel.tick_params(labelbottom=True)
     shared_legend(figure)
     return figure
 
@@ -100,12 +123,11 @@ def bridge_beside_rejection(bridge: Result, rejection: Result) -> Figure:
 def quantile_plot(cpm: Result, forward: Result) -> Figure:
     chain, prior = cpm["posterior/y"], forward["prior/y"][:, :, -1]
     count, levels = min(chain.shape[-1], 12), np.linspace(0.005, 0.995, 100)
-    figure, grid = panels(-(-count // 4), min(count, 4), width=2.7, height=2.6)
-    for i, panel in enumerate(grid.flat[:count]):
+    figure, grid = wrapped_panels(count, min(count, 4), width=2.7, height=2.6)
+    sensors = Sensors(cpm)
+    for i, panel in enumerate(grid):
         reference = np.quantile(prior[..., i], levels)
         panel.plot(reference[[0, -1]], reference[[0, -1]], color="0.4", lw=1)
         panel.plot(reference, np.quantile(chain[..., i], levels), "o", ms=2.5, color=BLUE)
-        panel.set(title=f"component {i + 1}", xlabel="forward quantiles", ylabel="cpm quantiles")
-    for panel in grid.flat[count:]:
-        panel.set_visible(False)
+        panel.set(title=shortened(sensors.name(sensors.site[0, i])), xlabel="forward quantiles", ylabel="cpm quantiles")
     return figure
