@@ -78,8 +78,8 @@ class Slice(NamedTuple, Generic[State]):
 def _note(rows: dict[str, list[Any]], draw: Draw) -> None:
     rows["monitored"].append(draw.monitored)
     rows["log_weight"].append(draw.log_weight)
-    for i, value in enumerate(() if draw.unknowns is None else draw.unknowns):
-        rows[f"unknown_{i}"].append(value)
+    if draw.z is not None and len(draw.z):
+        rows["z"].append(draw.z)
 
 
 def advance(
@@ -119,6 +119,9 @@ def advance(
             rows["path_draw"].append(index)
     chain.random_state = dict(rng.bit_generator.state)
     records = {name: np.array(values, dtype=float) for name, values in rows.items()}
+    if "z" in records:  # for all draws at once, since one at a time would rival a small model's trajectory
+        values = method.target.model.unknowns.values(np.asfortranarray(records.pop("z")))
+        records |= {f"unknown_{i}": column.copy() for i, column in enumerate(values.T)}
     return Slice(chain, records, accepted / (chain.iteration - first) if chain.iteration > first else None)
 
 

@@ -35,7 +35,7 @@ class Draw:
     field: Floats | None  # None: this sampler keeps no mean and sd
     monitored: Floats
     log_weight: float
-    unknowns: Floats | None = None
+    z: Floats | None = None  # the unknowns
     snapshots: Floats | None = None  # the rows of the field that are judged at every point
 
 

@@ -99,5 +99,4 @@ def draw_of(target: Target, engine: Engine, log_weight: float) -> Draw:
     path = engine.path()
     field = target.model.space.synthesise(path)
     snapshots = field[target.probe_steps]
-    unknowns = target.model.unknowns.values(engine.z.copy())
-    return Draw(path, field, snapshots[:, target.probe_points], log_weight, unknowns, snapshots)
+    return Draw(path, field, snapshots[:, target.probe_points], log_weight, engine.z.copy(), snapshots)
