@@ -19,10 +19,10 @@ class Monitored(NamedTuple):
 
 
 def _probe_names(result: Result) -> list[str]:
-    axes = {name: result[f"posterior/probe_{name}"] for name in "xy" if f"posterior/probe_{name}" in result}
+    prefix = "probes/" if "probes" in result else "posterior/probe_"  # format 1 has only the latter
+    axes = {name: result[prefix + name] for name in "xy" if prefix + name in result}
     places = [", ".join(f"{name}={place_text(x[i])}" for name, x in axes.items()) for i in range(len(axes["x"]))]
-    named = "posterior/probe_field" in result
-    fields = [name.decode() for name in result["posterior/probe_field"]] if named else ["u"] * len(places)
+    fields = [name.decode() for name in result["probes/field"]] if "probes/field" in result else ["u"] * len(places)
     times = [time_text(clock_of(result), time) for time in result["posterior/time"]]
     return [f"{u}(t={t}, {place})" for t in times for u, place in zip(fields, places, strict=True)]
 

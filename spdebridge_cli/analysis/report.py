@@ -35,7 +35,10 @@ class Report:
 
 
 def figure(value: float, form: str) -> str:
-    return "unknown" if math.isnan(value) else format(value, form)
+    if math.isnan(value):
+        return "unknown"
+    text = format(value, form)
+    return f"{float(text):.0f}" if "e+" in text and abs(value) < 1e6 else text  # 1010 reads better than 1.01e+03
 
 
 def settings(result: Result) -> dict[str, Any]:

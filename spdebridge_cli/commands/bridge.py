@@ -45,16 +45,19 @@ def _method(bridge: BridgeSpec, target: Target) -> Callable[[], Method[Any]]:
     return partial(Bridges, target, bridge.warmup, bridge.centring, Tempering() if ladder == "auto" else None)
 
 
-def _series(target: Target) -> list[Series]:
+def _probe_places(target: Target) -> dict[str, Any]:
     model = target.model
     field, points = np.divmod(target.probe_points, model.basis.points)
-    axes = {"time": model.times[target.probe_steps], "probe": np.arange(len(points))}
-    places: dict[str, Any] = {
-        f"probe_{name}": ("probe", grid[points]) for name, grid in model.basis.coordinates.items()
-    }
-    if model.space.named:
-        places["probe_field"] = "probe", np.array(model.space.fields)[field]
+    places = {name: grid[points] for name, grid in model.basis.coordinates.items()}
+    return places | ({"field": np.array(model.space.fields)[field]} if model.space.named else {})
+
+
+def _series(target: Target) -> list[Series]:
+    model = target.model
+    axes = {"time": model.times[target.probe_steps], "probe": np.arange(len(target.probe_points))}
     unknowns = [Series(name, f"unknown_{i}") for i, name in enumerate(model.unknowns.names)]
+    # ArviZ 1 cannot put unknowns in one table with a variable that has such coordinates.
+    places = {} if unknowns else {f"probe_{name}": ("probe", own) for name, own in _probe_places(target).items()}
     return [*unknowns, Series("field", "monitored", axes, places)]
 
 
@@ -83,6 +86,9 @@ class _Recorder(ChainRecorder):
         write_summary(file, self.model, moments)
         assert self.target.observation is not None
         write_predictive(file, self.model, self.target.observation, [c.draw for c in chains if c.draw], self.seed)
+        probes = Group(file, "probes", probe=np.arange(len(self.target.probe_points)))
+        for name, values in _probe_places(self.target).items():
+            probes.add(name, "probe", values)
         if diagnostics.field:
             axes = {"time": self.model.times[self.target.probe_steps], **field_axes(self.model.space)}
             group = Group(file, "field_diagnostics", **axes)

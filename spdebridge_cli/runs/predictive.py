@@ -11,13 +11,12 @@ from ..analysis.innovations import innovations
 from ..analysis.misfit import Cells, Scores, Tally
 from ..engine.arrays import Floats
 from ..engine.model import Model
-from ..engine.noise import stream
+from ..engine.noise import REPLICAS, stream
 from ..engine.observation import Observation
 from ..samplers.plan import Draw
 from .layout import evenly_spaced
 from .netcdf import Group
 
-REPLICAS = 100  # a family of random streams, apart from the engine's
 BLOCK = 2**21  # numbers that are read at once
 RETRACED = 20  # paths whose innovations are computed; each costs a sweep in numpy
 RIPPLE = 1e-12

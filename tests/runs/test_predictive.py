@@ -82,7 +82,7 @@ def test_arviz_takes_gaps_replicates_and_exact_values(error):
     # No path moves the start, so there plain importance sampling is all but exact.
     plain = -np.log(np.exp(-result["log_likelihood/y"]).mean(axis=(0, 1)))
     np.testing.assert_allclose(elpd[0], plain[0], atol=0.02)
-    means = arviz.summary(data, var_names="~field", round_to="none")["mean"]
+    means = arviz.summary(data, round_to="none")["mean"]
     assert means["rate"] == pytest.approx(result["posterior/rate"].mean())
     (arviz.plot_ppc if is_old else arviz.plot_ppc_dist)(data)
     arviz.plot_trace(data, var_names=names)
