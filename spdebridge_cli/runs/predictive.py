@@ -37,9 +37,9 @@ class _Sample(NamedTuple):
         return cls(paths, unknowns)
 
     @classmethod
-    def latest(cls, draws: Sequence[Draw]) -> "_Sample":
-        unknowns = [[() if draw.unknowns is None else draw.unknowns] for draw in draws]
-        return cls(np.array([[draw.path] for draw in draws]), np.array(unknowns))
+    def latest(cls, draws: Sequence[Draw], model: Model) -> "_Sample":
+        unknowns = model.unknowns.values(np.array([[draw.z] for draw in draws]))
+        return cls(np.array([[draw.path] for draw in draws]), unknowns)
 
     def spread_out(self, model: Model, count: int) -> Iterator[tuple[Floats, dict[str, float]]]:
         chains, draws = self.paths.shape[:2]
@@ -114,7 +114,7 @@ def write_predictive(file: Any, model: Model, observation: Observation, latest: 
         return
     axes = {"time": model.times[observation.steps], "component": np.arange(y.shape[1]) + 1}
     pointwise = _Pointwise(file, axes, seed) if len(file["paths/draw"]) else None
-    sample = _Sample.stored(file, model) if pointwise else _Sample.latest(latest)
+    sample = _Sample.stored(file, model) if pointwise else _Sample.latest(latest, model)
     tally = Tally(Cells(is_noisy, observation.site, len(observation.rows)))
     for chain, i, reading, sd in sample.readings(model, observation):
         # An sd that a draw has taken down to 0 leaves no residual.

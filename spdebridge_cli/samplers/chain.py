@@ -78,7 +78,7 @@ class Slice(NamedTuple, Generic[State]):
 def _note(rows: dict[str, list[Any]], draw: Draw) -> None:
     rows["monitored"].append(draw.monitored)
     rows["log_weight"].append(draw.log_weight)
-    if draw.z is not None and len(draw.z):
+    if len(draw.z):
         rows["z"].append(draw.z)
 
 

@@ -69,7 +69,7 @@ class _Kernel:
                 path = self.engine.path()
         assert path is not None
         log_mean = log_total - math.log(len(w))
-        return guide.log_g0 + log_mean, Draw(path, None, y, log_mean)
+        return guide.log_g0 + log_mean, Draw(path, np.zeros(0), None, y, log_mean)
 
     def enter(self, state: CpmState | None, rng: np.random.Generator) -> tuple[CpmState, Info]:
         model = self.target.model

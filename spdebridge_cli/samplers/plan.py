@@ -32,10 +32,10 @@ class Draw:
     """What a chain shows of its current state."""
 
     path: Floats
+    z: Floats  # the unknowns
     field: Floats | None  # None: this sampler keeps no mean and sd
     monitored: Floats
     log_weight: float
-    z: Floats | None = None  # the unknowns
     snapshots: Floats | None = None  # the rows of the field that are judged at every point
 
 

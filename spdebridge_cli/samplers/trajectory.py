@@ -99,4 +99,4 @@ def draw_of(target: Target, engine: Engine, log_weight: float) -> Draw:
     path = engine.path()
     field = target.model.space.synthesise(path)
     snapshots = field[target.probe_steps]
-    return Draw(path, field, snapshots[:, target.probe_points], log_weight, engine.z.copy(), snapshots)
+    return Draw(path, engine.z.copy(), field, snapshots[:, target.probe_points], log_weight, snapshots)
