@@ -1,22 +1,27 @@
 """Whether the time step is short enough for F, which is stepped explicitly.
 
 The *stiffness* is the worst of three figures, each from the slopes of F at a few states: dt |F'| for the terms without
-derivatives; for those with, the log of the factor by which the step inflates the variance of a wave; and the share of
-the longest wave's diffusion that one step leaves to F.
+derivatives; for those with, and for coupled fields, the log of the factor by which the step inflates the variance of a
+wave; and the share of the longest wave's diffusion that one step leaves to F.
 """
 
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ..engine.arrays import Floats, Indices
-from ..engine.drift import Port, Term
+from ..engine.drift import Port, Steps, Term
+from ..engine.formulas.expression import variables
+from ..engine.guiding.linearisation import stretches
 from ..engine.model import Model, coefficients
 
-INACCURATE, UNSTABLE = 0.5, 2.0
+SAFE, INACCURATE, UNSTABLE = 0.4, 0.5, 2.0  # a cure aims lower than the warning, since the paths will change
+NUDGE, STEEPEST = 0.002, 1e50
 TIMES, PLACES, WAVES = 6, 8, 48  # that are looked at
-REFINEMENTS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 50, 100, 200, 500, 1000, 10_000)  # multiples keep the data on the grid
+# Multiples keep the data on the grid.
+REFINEMENTS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 50, 100, 200, 500, 1000, 2000, 5000, 10_000)
 
 
 class Stiffness(NamedTuple):
@@ -30,22 +35,43 @@ class _Slope(NamedTuple):
     values: Floats  # (cases, M or 1)
 
 
-def _slopes(model: Model, n: int, x: Floats) -> list[_Slope]:
-    """Of each term in each read, by central differences."""
-    drift, found = model.drift, []
-    reads = drift.read(x)
+def _slopes(model: Model, n: Steps, x: Floats, nudges: dict[str, float]) -> Iterator[_Slope]:
+    """Of each term in each read: the smaller of two differences, one on either side, so that a jump has none."""
+    drift, reads = model.drift, model.drift.read(x)
     for name, port in drift.reads.items():
-        h = 1e-6 * (np.abs(reads[name]).max() or 1)
-        above, below = (drift.program(reads | {name: reads[name] + shift}, n) for shift in (h, -h))
-        for term, high, low in zip(drift.terms, above, below, strict=True):
-            values = np.nan_to_num((high - low) / (2 * h), posinf=1e300, neginf=-1e300)
-            if values.any():
-                found.append(_Slope(term, port, values))
-    return found
+        h = nudges[name]
+        shifted = [drift.program(reads | {name: reads[name] + i * h}, n) for i in (-2, -1, 1, 2)]
+        for term, *values in zip(drift.terms, *shifted, strict=True):
+            if name in variables(term.formula):
+                below, above = (values[1] - values[0]) / h, (values[3] - values[2]) / h
+                smaller = np.where(np.abs(above) < np.abs(below), above, below)
+                yield _Slope(term, port, np.nan_to_num(smaller).clip(-STEEPEST, STEEPEST))
+
+
+def _nudge(values: Floats) -> float:
+    """A share of their usual range, so that the steep foot of a square root counts for little."""
+    ends = np.quantile(values, [0.2, 0.8])
+    return float(max(NUDGE * np.ptp(ends), 1e-6 * np.abs(ends).max()) or 1e-6 * (np.abs(values).max() or 1))
+
+
+def _telling_times(model: Model, states: Floats, nudges: dict[str, float]) -> Indices:
+    """Some from first to last, and the one where each slope is steepest."""
+    sizes = [
+        [np.abs(slope.values).max(axis=(0, 2)) for slope in _slopes(model, n, states[:, n], nudges)]
+        for n in stretches(model.steps, len(states) * model.basis.points)
+    ]
+    spread = np.linspace(0, model.steps - 1, TIMES).astype(int)
+    return np.union1d(spread, np.hstack(sizes).argmax(axis=1))
 
 
 def _order(slope: _Slope) -> int:
     return (slope.term.port.along is not None) + (slope.port.along is not None)
+
+
+def _makes_waves(model: Model, slope: _Slope) -> bool:
+    """Among several fields, terms without derivatives can too."""
+    is_pointwise = slope.port.pointwise and slope.term.port.pointwise and not slope.term.kernel
+    return _order(slope) > 0 or (is_pointwise and len(model.space.fields) > 1)
 
 
 def _reaction_rate(model: Model, slopes: list[_Slope], Phi: Floats) -> float:
@@ -99,20 +125,27 @@ def _transport_rate(model: Model, slopes: list[_Slope], steps: int) -> float:
         return np.linalg.eigvals(np.nan_to_num(matrices)) if fields > 1 else matrices[..., 0]  # type: ignore[return-value]
 
     diffusing = E * np.eye(fields) + Phi * symbols[2]
-    true = np.exp(dt * eigenvalues(symbols[2] - a[..., None] * np.eye(fields)).real.max(axis=-1))
-    stepped, without_drift = (np.abs(eigenvalues(m)).max(axis=-1) for m in (diffusing + Phi * symbols[1], diffusing))
+    whole = E * np.eye(fields) + Phi * symbols.sum(axis=0)
+    true = np.exp(dt * eigenvalues(symbols.sum(axis=0) - a[..., None] * np.eye(fields)).real.max(axis=-1))
+    stepped, without_drift = (np.abs(eigenvalues(matrices)).max(axis=-1) for matrices in (whole, diffusing))
     inflation = _log_variance(stepped, steps) - _log_variance(np.maximum(true, without_drift.clip(0, 1)), steps)
     longest = np.abs(eigenvalues(Phi * symbols[2]))[:, np.argmax(vectors.any(axis=1))]
     return float(np.nanmax([*inflation.ravel(), *longest.ravel()], initial=0))
 
 
 @np.errstate(all="ignore")
-def stiffness(model: Model, states: Floats) -> Stiffness:  # (cases, N + 1, D)
-    """Of a model without unknowns."""
-    times = np.unique(np.linspace(0, model.steps - 1, TIMES).astype(int))
-    by_time = [_slopes(model, n, states[:, n]) for n in times if np.isfinite(states[:, n]).all()]
+def stiffness(model: Model, states: Floats, unit: int | None = None) -> Stiffness:  # (cases, N + 1, D)
+    """Of a model without unknowns. The steps that would do are a multiple of `unit`, by default of its own."""
+    if not model.drift.reads or not np.isfinite(states).all():
+        return Stiffness(0.0, None)
+    reads = model.drift.read(states[:, :: max(1, model.steps // (2 * TIMES))])
+    nudges = {name: _nudge(values) for name, values in reads.items()}
+    by_time = [
+        [slope for slope in _slopes(model, n, states[:, n], nudges) if slope.values.any()]
+        for n in _telling_times(model, states, nudges)
+    ]
     local = [[slope for slope in slopes if not _order(slope)] for slopes in by_time]
-    moving = [[slope for slope in slopes if _order(slope)] for slopes in by_time]
+    moving = [[slope for slope in slopes if _makes_waves(model, slope)] for slopes in by_time]
     a = model.by_mode(model.decay)
 
     def rate(steps: int) -> float:
@@ -124,8 +157,8 @@ def stiffness(model: Model, states: Floats) -> Stiffness:  # (cases, N + 1, D)
         return max(rates, default=0.0)
 
     now = rate(model.steps)
-    finer = (factor * model.steps for factor in REFINEMENTS if now > INACCURATE)
-    return Stiffness(now, next((steps for steps in finer if rate(steps) <= INACCURATE), None))
+    counts = (factor * (unit or model.steps) for factor in REFINEMENTS if now > INACCURATE)
+    return Stiffness(now, next((steps for steps in counts if steps > model.steps and rate(steps) <= SAFE), None))
 
 
 def typical_states(model: Model, mean: Floats, sd: Floats) -> Floats:  # (N + 1, fields * M) -> (2, N + 1, D)
@@ -142,6 +175,6 @@ def step_warning(rate: float, steps: int | None) -> str | None:
     growth = " The paths may be blowing up." if rate > UNSTABLE else ""
     cure = f"`grid.steps: {steps}` would do." if steps else f"Raise grid.steps until that is below {INACCURATE}."
     return (
-        f"the step is too long for the reaction, coupling, transport or inflow, which are stepped explicitly: their"
-        f" stiffness reaches {rate:.2g}, and {UNSTABLE:g} is unstable.{growth} {cure}"
+        f"the step is too long for the reaction, coupling, transport, inflow or varying diffusivity, which are stepped"
+        f" explicitly: their stiffness reaches {rate:.2g}, and {UNSTABLE:g} is unstable.{growth} {cure}"
     )

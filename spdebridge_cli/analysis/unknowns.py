@@ -23,7 +23,13 @@ class Unknown(NamedTuple):
     logarithmic: bool  # whether it is best seen on that scale
     truth: float | None
 
-    def remark(self, draws: Floats) -> str | None:
+    def remark(self, draws: Floats) -> str | None:  # (chain, draw)
+        low, middles, high = np.quantile(draws, [0.01, 0.5, 0.99], axis=1)
+        if low.max() > high.min():
+            return (
+                f"the chains stay apart, at {middles.min():.3g} and {middles.max():.3g}, so its posterior may have"
+                " several modes; if a symmetry makes them, rule out all but one by the prior"
+            )
         shares = np.sort(np.interp(draws.ravel(), self.quantiles, self.levels, left=0, right=1))
         if np.abs(shares - np.linspace(0, 1, len(shares))).max() < UNMOVED:
             return "the data leave it at its prior"

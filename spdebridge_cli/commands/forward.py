@@ -8,12 +8,11 @@ import numpy as np
 
 from ..analysis.report import Report, describe_paths
 from ..analysis.unknowns import describe_unknowns
-from ..config.problem.build import Problem
+from ..config.problem.build import FailedPath, Problem
 from ..config.specs.experiment import ExperimentSpec
 from ..engine.arrays import Floats, Indices
 from ..engine.observation import Observation
 from ..engine.readout import Readout
-from ..errors import RunError
 from ..result import Result
 from ..runs.batches import BatchJob, BatchRecorder
 from ..runs.budget import Demand, Sizes, batch_demand
@@ -44,12 +43,10 @@ class _Readings(BatchRecorder):
     def record(self, first: int, batch: Batch) -> None:
         broken = np.flatnonzero(batch.log_weight == -np.inf)
         if broken.size:
-            names = self.problem.model.unknowns.names
-            drawn = ", ".join(
-                f"{name} = {value:.4g}" for name, value in zip(names, batch.unknowns[broken[0]], strict=True)
+            model, draw = self.problem.model, first + int(broken[0])
+            raise FailedPath(
+                f"path {draw}", model, self.path(draw), model.unknowns.by_symbol(batch.unknowns[broken[0]])
             )
-            cure = f"; or narrow the priors, from which it drew {drawn}" if drawn else ""
-            raise RunError(f"{self.failure(first + int(broken[0]))}{cure}")
         if observation := self.problem.observation:
             readings = batch.readings
             self.records.append("readings", _along_tracks(observation, readings) if observation.moves else readings)

@@ -11,13 +11,14 @@ from ..engine.guiding.guide import Anchor
 from ..engine.moments import Moments
 from ..samplers.adaptation import StepTuner
 from ..samplers.chain import Batches, Chain
+from ..samplers.climbing import Summit
 from ..samplers.cpm import CpmState
 from ..samplers.guiding import Choice
 from ..samplers.hmc import Centring, HmcState, Notes
 from ..samplers.ladder import LadderState, Replica
 from ..samplers.pcn import PcnState
 from ..samplers.plan import Draw, Plan
-from ..samplers.search import SearchState, Summit
+from ..samplers.search import SearchState
 from ..samplers.target import Place
 from ..samplers.trajectory import Point
 

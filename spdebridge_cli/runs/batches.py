@@ -7,11 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..config.problem.build import Problem
-from ..config.problem.model import blow_up_message
+from ..config.problem.build import FailedPath, Problem
 from ..engine.arrays import Floats, Indices
 from ..engine.moments import Moments
-from ..errors import RunError
 from ..result import Result
 from ..samplers.ensemble import Batch, Paths, batch_size
 from ..samplers.guiding import Choice
@@ -39,12 +37,10 @@ class BatchRecorder(ABC):
         assert self.choice is not None
         return self.sampler.path(self.choice, draw)
 
-    def failure(self, draw: int) -> RunError:
-        return RunError(f"path {draw} {blow_up_message(self.problem.model, self.path(draw))}")
-
     def require_a_survivor(self, first: int, log_weight: Floats) -> None:
         if first == 0 and (log_weight == -np.inf).all():
-            raise RunError(f"all of the first {len(log_weight):,} paths failed; {self.failure(0)}")
+            subject = f"all of the first {len(log_weight):,} paths failed; path 0"
+            raise FailedPath(subject, self.problem.model, self.path(0), {})
 
     def note(self) -> str:
         """For the progress line."""

@@ -5,13 +5,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..analysis.trials import explanation
 from ..config.experiment import Experiment
 from ..config.faults import Fault
-from ..config.problem.model import blow_up_message
+from ..config.problem.build import FailedPath
 from ..errors import InputError, RunError, explained
 from ..paths import expanded
 from ..result import Result
-from ..samplers.target import ATTEMPTS, NoStart
+from ..samplers.target import NoStart
 from . import budget
 from .cluster import cluster_workers
 from .command import Command
@@ -77,8 +78,9 @@ def _sample(run: Run, count: int, scheduler: str | None, stop: Stop, show: Calla
         try:
             run.work(workers, stop, show)
         except NoStart as failure:
-            problem = blow_up_message(run.problem.model, failure.args[0])
-            raise RunError(f"none of {ATTEMPTS} paths gave a chain its start; the last {problem}") from None
+            model, (path, z) = run.problem.model, failure.args
+            unknowns = model.unknowns.by_symbol(model.unknowns.values(z))
+            raise FailedPath("no path gave a chain its start; the last", model, path, unknowns) from None
         run.checkpoint()  # writing the result may fill the disk, or outlast a deadline
 
 
@@ -143,6 +145,8 @@ def run_command(
                 return _conclude(run, output, stop)
     except Fault as fault:
         raise experiment.origins.report([fault]) from None
+    except FailedPath as failure:
+        raise RunError(f"{experiment.origins.root.source}: {explanation(experiment.spec, failure)}") from None
     except RunError as error:
         raise RunError(f"{experiment.origins.root.source}: {error}") from None
     except MemoryError:

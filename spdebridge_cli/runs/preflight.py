@@ -5,22 +5,22 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..analysis.assumptions import FAILS, HOLDS, Finding, findings_of
-from ..analysis.stability import step_warning, stiffness
+from ..analysis.stability import UNSTABLE, step_warning
+from ..analysis.trials import explanation, refined, trial, values_of
 from ..config.experiment import Experiment
 from ..config.faults import Fault, dotted
+from ..config.problem.build import FailedPath, given_truth
 from ..config.problem.equation import equations_of
-from ..config.problem.model import blow_up_message, build_model
-from ..config.problem.observation import build_observation, check_exact_observations
+from ..config.problem.model import build_model
+from ..config.problem.observation import build_observation, check_exact_observations, without_lost_noise
 from ..config.problem.resolution import resolution_cautions
 from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.operator import Points
 from ..config.tables.account import Account
-from ..engine.guiding.guide import no_guide
+from ..engine.guiding.linearisation import curved_terms
 from ..engine.model import Model
-from ..engine.reference import Engine
+from ..engine.priors import symbol
 from . import budget
 from .command import Command
 from .workers import available_cores
@@ -67,12 +67,18 @@ class Preflight:
         }
 
 
-def _pilot(model: Model) -> tuple[bool, str | None]:
-    """Whether one throwaway forward path survives, and the warning that it gives rise to."""
-    engine = Engine(model, no_guide(model))
-    if engine.sweep(np.random.default_rng(0).standard_normal(model.shape)) == -np.inf:
-        return False, f"a trial path {blow_up_message(model, engine.path())}"
-    return True, step_warning(*stiffness(model, engine.path()[None]))
+def _pilot(spec: ExperimentSpec, model: Model) -> tuple[bool, str | None]:
+    """Whether one throwaway forward path survives, and the warning that it gives rise to. Unknowns are at the truth, as
+    far as that is given, and else at the medians of their priors.
+    """
+    truth = given_truth(spec)
+    unknowns = model.unknowns.typical | {symbol(name): truth[name] for name in model.unknowns.names if name in truth}
+    path, found = trial(model.at(unknowns))
+    if found is None:
+        return False, explanation(spec, FailedPath("a trial path", model, path, unknowns))
+    is_misleading = found.rate > UNSTABLE and bool(curved_terms(model.drift))
+    warning = step_warning(found.rate, refined(spec, model, unknowns).steps if is_misleading else found.steps)
+    return True, f"with {values_of(model, unknowns)}, {warning}" if warning and unknowns else warning
 
 
 def _check_room_to_build(spec: ExperimentSpec) -> None:
@@ -104,11 +110,11 @@ def preflight(experiment: Experiment, commands: Collection[Command]) -> Prefligh
         model = build_model(spec)
         observation = build_observation(spec, spec.observation, model) if spec.observation else None
         if observation:
-            check_exact_observations(model, observation)
+            check_exact_observations(model, without_lost_noise(observation, model))
     except Fault as fault:
         raise experiment.origins.report([fault]) from None
     point_values = spec.observation is not None and isinstance(spec.observation.operator, Points)
     findings = findings_of(equations_of(spec.spde), model, observation, point_values)
-    runnable, warning = _pilot(model.typical)
+    runnable, warning = _pilot(spec, model)
     warnings = experiment.warnings(resolution_cautions(spec, model)) + ([warning] if warning else [])
     return Preflight(findings, _needs(spec, commands, warnings), warnings, runnable, experiment.origins.tables)

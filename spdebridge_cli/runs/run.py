@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.stability import UNSTABLE, stiffness, typical_states
+from ..analysis.stability import UNSTABLE
+from ..analysis.trials import stiffness_of_run
 from ..analysis.unknowns import unknowns_of
 from ..config.experiment import Experiment
 from ..config.problem.build import Problem, Simulated, build_problem
@@ -38,6 +39,16 @@ def _medians(file: Any, unknowns: Unknowns) -> dict[str, float]:
     if "posterior" not in file or not file.attrs["draws"]:
         return unknowns.typical
     return unknowns.by_symbol(np.array([np.median(file["posterior"][name]) for name in unknowns.names]))
+
+
+def _outer_draws(file: Any, unknowns: Unknowns) -> list[dict[str, float]]:
+    """Those at either end of each unknown's range. One unstable forward path is enough to spoil the summary."""
+    if not unknowns or not file.attrs["draws"]:
+        return []
+    group, share = ("posterior", 0.05) if "posterior" in file else ("prior", 0)
+    draws = np.transpose([np.ravel(file[group][name]) for name in unknowns.names])
+    rank = int(share * len(draws))
+    return [unknowns.by_symbol(draws[i]) for i in np.unique(draws.argsort(axis=0)[[rank, -1 - rank]])]
 
 
 class Run:
@@ -78,8 +89,9 @@ class Run:
             self.records.append(f"true_{name}", rows)
 
     def _write_stiffness(self, file: Any, field: Moments, unknowns: dict[str, float]) -> None:
-        model = self.problem.model.at(unknowns)
-        rate, steps = stiffness(model, typical_states(model, field.mean, np.sqrt(field.variance)))
+        model = self.problem.model
+        settings = [unknowns, *_outer_draws(file, model.unknowns)]
+        rate, steps = stiffness_of_run(self.experiment.spec, model, field, settings, has_time=self.job.finished)
         file.attrs.update(stiffness=rate, **{"steps_needed": steps} if steps else {})
         if rate > UNSTABLE and "converged" in file.attrs:
             file.attrs["converged"] = 0

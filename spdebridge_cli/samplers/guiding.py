@@ -45,6 +45,7 @@ class Trial(NamedTuple):
     drawn: int
 
     @property
+    @np.errstate(over="ignore")
     def spread(self) -> float:
         """A failed path counts as much as it lowers the effective sample size."""
         if 4 * len(self.log_weights) < self.drawn:
@@ -77,6 +78,11 @@ def _table_sizes(target: Target) -> tuple[float, float]:
     steps, size = target.model.shape
     rank = min(size, int(np.count_nonzero(~np.isnan(target.observation.values))))
     return steps * rank * size, steps * rank**2 * size
+
+
+def is_quick(target: Target) -> bool:
+    """Whether its guide can be built many times."""
+    return _table_sizes(target)[1] < QUICK_PASS
 
 
 def candidates(target: Target) -> list[str]:
@@ -124,7 +130,7 @@ def choose_guide(target: Target, anchor: Anchor, rng: np.random.Generator) -> tu
     best, latest, sweeps = None, plain, plain.drawn
     if plain.spread < GOOD_ENOUGH and "discrete" in kinds:
         return Choice(plain.engine.guide.anchor, {"discrete": plain.spread}, sweeps), plain.paths
-    for turn in range(ROUNDS if _table_sizes(target)[1] < QUICK_PASS else 2):
+    for turn in range(ROUNDS if is_quick(target) else 2):
         if turn or line is None:
             paths = (
                 latest.paths

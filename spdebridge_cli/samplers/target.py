@@ -19,7 +19,7 @@ PROBE_TIMES, PROBE_POINTS = 4, 25
 
 
 class NoStart(Exception):
-    """Every attempt at a first path blew up. The argument is the last of them."""
+    """Every attempt at a first path blew up. The arguments are the last of them, and its free unknowns."""
 
 
 @dataclass
@@ -69,7 +69,7 @@ def first_path(engine: Engine, rng: np.random.Generator) -> tuple[Floats, float]
         w = engine.normals(draw_seeds(rng))
         if (log_weight := engine.sweep(w, record=True)) > -math.inf:
             return w, log_weight
-    raise NoStart(engine.path())
+    raise NoStart(engine.path(), engine.z.copy())
 
 
 def position_at(engine: Engine, place: Place | None, rng: np.random.Generator) -> Floats:

@@ -19,11 +19,12 @@ from ..engine.guiding.guide import Anchor
 from ..engine.guiding.linearisation import curved_terms
 from ..engine.reference import Engine
 from . import patterns
+from .guesses import spread_starts
 from .guiding import Choice, candidates, choose_guide, line_through
 from .hmc import Centring, Hmc, HmcState, Schedule
 from .ladder import Ladder, LadderState
 from .plan import Kernel, Meeting, Method, Plan
-from .search import Search, SearchState, spread_starts
+from .search import Search, SearchState, summits_for_chains
 from .target import Place, Target
 
 SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
@@ -31,7 +32,6 @@ NEARLY_EXACT = 0.5  # a spread of log Psi below which centring has nothing to ga
 SHORTEST_TRIAL, LONGEST_TRIAL, TRIAL_OF_LENGTHS = 40, 500, 100  # iterations
 SCOUTS, SCOUTING = 4, 25  # for each chain, and the fewest iterations for each
 SETTLING = (0.1, 0.25, 0.45)  # where these stages end, as shares of the warm-up
-RIVAL = 10  # a summit this far below the highest, in the log posterior, still gets its chains
 LADDER_STAGE = 500  # iterations
 
 
@@ -165,10 +165,8 @@ class Bridges(Method[BridgeState]):
         return Meeting(plan, [*chains], choice.sweeps)
 
     def _after_search(self, searches: list[SearchState], rng: np.random.Generator) -> Meeting[BridgeState]:
-        summits = [search.summit for search in searches if search.summit]
-        best = max(summits, key=lambda summit: summit.height)
-        chains = [HmcState([(own if own.height > best.height - RIVAL else best).place]) for own in summits]
-        return self._settled(best.anchor, 0, chains, rng)
+        summits = summits_for_chains(searches)
+        return self._settled(summits[0].anchor, 0, [HmcState([summit.place]) for summit in summits], rng)
 
     def _after_settle(self, plan: Plan, chains: list[HmcState], rng: np.random.Generator) -> Meeting[BridgeState]:
         z = np.median([z for chain in chains for z in chain.notes.z], axis=0)

@@ -55,3 +55,28 @@ def test_an_unstable_step_is_flagged_before_and_after_a_run(cli, term):
 
 def test_a_model_that_cannot_run_is_not_called_runnable(cli):
     assert "a trial path failed" in checked(cli, written(spde__reaction="log(u)"))["verdict"]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "key", "status"),
+    [
+        ({"spde__reaction": "sin(u_x)"}, "spde.reaction", "fails"),
+        ({"spde__flux": "sin(u)"}, "spde.flux", "fails"),
+        ({"spde__diffusivity": "0.1 + x / 9"}, "spde.diffusivity", "fails"),
+        ({"spde__domain__boundary": {"left": {"inflow": 1}, "right": "neumann"}}, "boundary.left.inflow", "fails"),
+        ({"spde__domain__boundary": {"left": "neumann", "right": {"value": "t"}}}, "boundary.right.value", "undecided"),
+    ],
+)
+def test_terms_outside_the_theorem_are_named(cli, overrides, key, status):
+    found = checked(cli, written(**{"spde__reaction": "sin(u)"} | overrides))
+    assert found["statuses"][5:] == [status]
+    assert key in found["assumptions"][5]["reason"]
+    assert "inside the paper's theorem." not in found["verdict"].replace("not known to be inside", "")
+
+
+def test_several_fields_are_judged_each_by_itself(cli):
+    noise = {"kind": "white", "sigma": 1}
+    fields = {"u": {"diffusivity": "D", "reaction": "sin(v)", "noise": noise}, "v": {"damping": 1, "reaction": "u^2"}}
+    spde = {"parameters": {"D": "lognormal(0, 1)"}, "domain": {"length": 2}, "fields": fields}
+    bounded = checked(cli, written(spde=spde, observation=None))["assumptions"][1]
+    assert (bounded["status"], bounded["reason"]) == ("fails", "the reaction of v grows without bound in u")

@@ -37,9 +37,9 @@ def test_strict_quiet_and_summary(cli):
 @pytest.mark.parametrize(
     ("command", "setting", "code", "message"),
     [
-        ("forward", "spde.reaction=sqrt(u)", 1, "at t = 0.0833333 (step 1 of 12); raise grid.steps"),
+        ("forward", "spde.reaction=sqrt(u)", 1, "at t = 0.0833333 (step 1 of 12); spde.reaction is"),
         ("guide", "spde.reaction=sqrt(u)", 1, "all of the first 300 paths failed"),
-        ("bridge", "spde.reaction=sqrt(u)", 1, "none of 100 paths"),
+        ("bridge", "spde.reaction=sqrt(u)", 1, "no path gave a chain its start"),
         ("bridge", "observation=null", 2, "`bridge` needs this section"),
         ("cpm", "observation.noise_sd=0.1", 2, "`cpm` samples L X itself"),
         ("reject-sample", "sampler.reject.modes=extreme", 2, "needs a simulated truth"),

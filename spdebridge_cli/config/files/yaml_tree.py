@@ -117,7 +117,11 @@ def parse_yaml(text: str, place: Place, at: Key = ()) -> tuple[Any, dict[Key, Pl
             if name.value == "<<" and isinstance(value, yaml.MappingNode):
                 inherited |= convert(value, key, depth + 1)
                 continue
-            if name.value in mapping:
+            is_cut_off = name.value.endswith(")") and value.tag.endswith(":null")
+            if name.value in mapping and is_cut_off:
+                cure = "put quotes around each formula or prior that has one, or give each key a line of its own"
+                faults.append(Fault(key, f"inside {{ }} a comma ends the value; {cure}"))
+            elif name.value in mapping:
                 first = origins.of((*key, name.value))
                 faults.append(Fault((*key, name.value), f"duplicate key, first given at {first}; keep one"))
             mark((*key, name.value), name)

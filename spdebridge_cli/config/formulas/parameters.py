@@ -34,7 +34,7 @@ class Parameters:
         unknowns = self.unknowns
         z = unknowns.sample[:count]
         if far:
-            z = np.vstack([z, 10 * z, *(unknowns.median + sign * 40 * np.eye(len(unknowns)) for sign in (-1, 1))])
+            z = np.vstack([z, 10 * z, *(unknowns.median + end * np.eye(len(unknowns)) for end in (-1e6, -40, 40, 1e6))])
         return dict(zip(unknowns.formulas, unknowns.values(z).T[..., None], strict=True))
 
     def require_not_negative(self, expression: Expression, what: str = "it") -> None:
@@ -101,6 +101,15 @@ def _prior(name: str, value: Any, known: Parameters) -> Prior | None:
     return prior
 
 
+def _with_form(message: str, value: Any) -> str:
+    """Where a prior seems to be meant, but is written in another way."""
+    letters = re.sub("[-_~ ]", "", str(value).lower())
+    meant = re.search(rf"(?:^|')({'|'.join(FAMILIES)})(?:[(\[']|$)", letters)
+    if meant is None or any(_form(family) in message for family in FAMILIES) or "stands alone" in message:
+        return message
+    return f"{message}. A prior is written as {_form(meant[1])}, with numbers or formulas in place of the words"
+
+
 def _named(given: Mapping[str, Any], faults: list[Fault]) -> dict[str, tuple[str, Any]]:
     """By plain name, the name as written and the value."""
     named: dict[str, tuple[str, Any]] = {}
@@ -141,11 +150,12 @@ def read_parameters(given: Mapping[str, Any], faults: list[Fault]) -> tuple[Para
             except ValueError as error:
                 if isinstance(error, UnknownName) and error.name in pending:
                     continue
-                faults.append(Fault((*KEY, name), str(error)))
+                faults.append(Fault((*KEY, name), _with_form(str(error), value)))
                 found.trees[plain] = 1.0  # so that the formulas that use it can still be checked
             del pending[plain]
         if len(pending) == waiting:
-            faults.append(Fault(KEY, f"{', '.join(pending)} are defined in a circle; give one a number"))
+            trouble = "are defined in a circle; give one" if len(pending) > 1 else "is defined by itself; give it"
+            faults.append(Fault(KEY, f"{', '.join(pending)} {trouble} a number"))
             found.trees |= dict.fromkeys(pending, 1.0)
             break
     return found, {name: tree if isinstance(tree, float) else named[name][1] for name, tree in found.trees.items()}

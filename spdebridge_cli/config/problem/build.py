@@ -17,8 +17,23 @@ from ...engine.priors import FAMILIES, Unknowns, symbol
 from ...engine.reference import Engine
 from ...errors import RunError
 from ..specs.experiment import ExperimentSpec
-from .model import blow_up_message, build_model
-from .observation import build_observation
+from .model import build_model
+from .observation import build_observation, without_lost_noise
+
+
+class FailedPath(RunError):
+    """With all that it takes to find out why."""
+
+    def __init__(
+        self,
+        subject: str,
+        model: Model,
+        path: Floats,
+        unknowns: dict[str, float],
+        other_cure: str = "narrow the priors",
+    ) -> None:
+        super().__init__(f"{subject} blew up, or left the domain of a formula")
+        self.subject, self.model, self.path, self.unknowns, self.other_cure = subject, model, path, unknowns, other_cure
 
 
 class Simulated(NamedTuple):
@@ -32,6 +47,11 @@ class Problem:
     model: Model
     observation: Observation | None
     truth: Simulated | None  # where the values were simulated
+
+
+def given_truth(spec: ExperimentSpec) -> dict[str, float]:
+    truth = spec.observation.truth if spec.observation and spec.observation.values == "simulate" else None
+    return {unicodedata.normalize("NFKC", name): value for name, value in (truth or {}).items()}
 
 
 def _true_unknowns(unknowns: Unknowns, given: dict[str, float], seed: int) -> dict[str, float]:
@@ -48,11 +68,7 @@ def _simulate(model: Model, observation: Observation, given: dict[str, float], s
     # Always on the numpy engine, so that the data do not depend on the back end.
     rng, engine = stream(seed, TRUTH), Engine(known, no_guide(known))
     if engine.sweep(rng.standard_normal(model.shape)) == -math.inf:
-        values = ", ".join(
-            f"{name} = {value:.4g}" for name, value in zip(model.unknowns.names, unknowns.values(), strict=True)
-        )
-        cure = f"; or give observation.truth other values than {values}" if values else ""
-        raise RunError(f"the simulated truth {blow_up_message(model, engine.path())}{cure}")
+        raise FailedPath("the simulated truth", model, engine.path(), unknowns, "give observation.truth other values")
     noise = observation.noise_sd * rng.standard_normal(observation.values.shape)
     return Simulated(engine.path(), np.array([*unknowns.values()]), observation.of(engine.path()) + noise)
 
@@ -64,9 +80,8 @@ def build_problem(spec: ExperimentSpec, kept: Simulated | None = None) -> Proble
         return Problem(model, None, None)
     observation = build_observation(spec, spec.observation, model)
     if spec.observation.values != "simulate":
-        return Problem(model, observation, None)
+        return Problem(model, without_lost_noise(observation, model), None)
     seed = spec.seed if spec.observation.seed is None else spec.observation.seed
     assert seed is not None, "the driver draws a seed first"
-    given = {unicodedata.normalize("NFKC", name): value for name, value in (spec.observation.truth or {}).items()}
-    truth = kept or _simulate(model, observation, given, seed)
-    return Problem(model, replace(observation, values=truth.values), truth)
+    truth = kept or _simulate(model, observation, given_truth(spec), seed)
+    return Problem(model, without_lost_noise(replace(observation, values=truth.values), model), truth)

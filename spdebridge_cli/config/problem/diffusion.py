@@ -1,10 +1,9 @@
 """A diffusivity that varies, split into a constant in the linear part and a rest in F.
 
 The step is stable for any dt while the true diffusivity stays below twice the constant, and it is most accurate when
-the two are close. So the constant is the largest diffusivity on a trial path.
+the two are close. So the constant is the largest diffusivity on a trial path, and over the range of the data.
 """
 
-from collections import Counter
 from collections.abc import Sequence
 from functools import partial, reduce
 
@@ -15,37 +14,48 @@ from ...engine.formulas.expression import Expression, Program, call, evaluate, s
 from ...engine.model import Model
 from ...engine.noise import draw_seeds, normals, stream
 from ..faults import Fault
-from ..formulas.parameters import Parameters
+from ..specs.observation import ObservationSpec
 from .equation import Equation
 
-MOST_STATES, MOST_PLACES, PRIOR_DRAWS = 50, 4, 30
+MOST_STATES, MOST_PLACES, PRIOR_DRAWS = 50, 24, 200
+NEARLY, OUTLIERS, OVERSHOOT = 0.7, 0.01, 0.25  # shares: of the largest diffusivity, of the data, and of the largest
+
+State = dict[str, Floats]  # the time, the position and the fields at each point
 
 
 def placeholder(equation: Equation) -> str:
     return f"diffusivity of {equation.name}"
 
 
-def _local_values(model: Model, n: int, x: Floats) -> dict[str, Floats]:
+def _local_values(model: Model, n: int, x: Floats) -> State:
     fields = model.space.synthesise(x).reshape(len(model.space.fields), -1)
     t = np.full(model.basis.points, model.times[n])
     return {"t": t, **model.basis.coordinates, **dict(zip(model.space.fields, fields, strict=True))}
 
 
+def _peak_steps(model: Model, program: Program, typical: dict[str, float]) -> list[int]:
+    """Where each diffusivity that does not depend on the fields is largest."""
+    x = {name: grid[:: max(1, len(grid) // MOST_STATES)] for name, grid in model.basis.coordinates.items()}
+    tables = program({"t": model.times[:-1, None], **x, **typical})
+    return [int(np.atleast_2d(table).max(axis=1).argmax()) for table in tables]
+
+
 @np.errstate(all="ignore")
-def _trial_states(model: Model, varying: Sequence[Equation], typical: dict[str, float]) -> list[dict[str, Floats]]:
+def _trial_states(model: Model, varying: Sequence[Equation], typical: dict[str, float]) -> list[State]:
     """Some steps of one path, on which each constant rises with the largest diffusivity so far."""
     program, step = Program(equation.diffusivity.tree for equation in varying), Program(model.step_formulas)
     known = model.at(typical)
     x, every = known.x0, max(1, model.steps // MOST_STATES)
     if not any(variables(equation.diffusivity.tree) & {*model.space.fields} for equation in varying):
-        return [_local_values(model, n, x) for n in {*range(0, model.steps, every), model.steps - 1}]
-    seeds = draw_seeds(stream(0))
-    largest, states = np.zeros(len(varying)), []
-    for n, w in enumerate(normals(seeds, (model.steps, model.space.size))):
+        steps = {*range(0, model.steps, every), *_peak_steps(model, program, typical), model.steps - 1}
+        return [_local_values(model, n, x) for n in sorted(steps)]
+    first, *innovations = normals(draw_seeds(stream(0)), (model.steps + 1, model.space.size))
+    largest, states, x = np.zeros(len(varying)), [], x + known.start_sd * first
+    for n, w in enumerate(innovations):
         local = _local_values(model, n, x)
-        if n % every == 0:
-            states.append(local)
         peaks = np.array([np.max(values) for values in program(local | typical)])
+        if n % every == 0 or (peaks > largest).any():
+            states.append(local)
         if n == 0 or (peaks > largest).any():
             largest = np.maximum(largest, 1.1 * peaks)
             constants = dict(zip(map(placeholder, varying), largest, strict=True))
@@ -56,28 +66,69 @@ def _trial_states(model: Model, varying: Sequence[Equation], typical: dict[str, 
     return states
 
 
-def _largest(equation: Equation, cloud: dict[str, Floats], draws: list[dict[str, float]]) -> Expression:
-    """The diffusivity at those of the places where it is most often largest, as a formula in the unknowns."""
+def _measured_states(state: State, fields: Sequence[str], given: ObservationSpec | None) -> list[State]:
+    """The state with each field at the ends of the range in which it was measured. Bridges go there, trials may not."""
+    if given is None or given.values == "simulate" or given.readings.sites.centres is None:
+        return []
+    readings, states = given.readings, []
+    names = np.array(readings.sites.fields or [fields[0]] * len(readings.sites.sensor))[readings.site]
+    for name in fields:
+        values = readings.values[(names == name) & ~np.isnan(readings.values)]
+        ends = np.quantile(values, [OUTLIERS, 1 - OUTLIERS]) if values.size else ()
+        states += [state | {name: np.full_like(state[name], end)} for end in ends]
+    return states
+
+
+def _check_sign(equation: Equation, model: Model, states: list[State]) -> None:
     key, tree = equation.diffusivity
-    tables = [evaluate(tree, **cloud, **values) for values in draws]
-    if not np.isfinite(tables[0]).all() or tables[0].max() <= 0:
+    values = np.array([evaluate(tree, **state, **model.unknowns.typical) for state in states])
+    if not np.isfinite(values).all() or values.max() <= 0:
         raise Fault(key, "must be finite everywhere, and above 0 somewhere; change it, or the initial state")
-    winners = Counter(int(np.nan_to_num(table).argmax()) for table in tables).most_common(MOST_PLACES)
+    # The modes overshoot at a jump in the initial state, and noise may take a field anywhere.
+    is_local = bool(variables(tree) & {*model.space.fields})
+    start = evaluate(tree, **_local_values(model, 0, model.at(model.unknowns.typical).x0), **model.unknowns.typical)
+    lowest = start.min() + OVERSHOOT * values.max() if is_local else values.min()
+    if lowest < 0:
+        raise Fault(key, "is negative in places, where diffusion would run backwards; keep it at 0 or more, as by max")
+
+
+def _covering_places(diffusivity: Expression, cloud: State, draws: list[dict[str, float]]) -> list[int]:
+    """Few places, such that for each draw the diffusivity is nearly at its largest in one of them."""
+    places: list[int] = []
+    for values in draws:
+        table = np.nan_to_num(evaluate(diffusivity, **cloud, **values), posinf=0)
+        if not places or (table[places].max() < NEARLY * table.max() and len(places) < MOST_PLACES):
+            places.append(int(table.argmax()))
+    return places
+
+
+def _largest(diffusivity: Expression, states: list[State], draws: list[dict[str, float]]) -> Expression:
+    """As a formula in the unknowns."""
+    names = variables(diffusivity) & states[0].keys()
+    cloud = {name: np.concatenate([state[name] for state in states]) for name in names}
 
     def at(place: int) -> Expression:
         values: dict[str, Expression] = {name: float(column[place]) for name, column in cloud.items()}
         # Rounded, so that the model does not depend on the round-off of the trial path.
         fields = {name: float(f"{cloud[name][place]:.2e}") for name in cloud.keys() - {"x", "y", "t"}}
-        return substitute(tree, values | fields)
+        return substitute(diffusivity, values | fields)
 
-    return reduce(partial(call, "max"), dict.fromkeys(at(place) for place, _ in winners))
+    return reduce(partial(call, "max"), dict.fromkeys(map(at, _covering_places(diffusivity, cloud, draws))))
 
 
-def implicit_diffusivities(model: Model, equations: Sequence[Equation], parameters: Parameters) -> list[Expression]:
+def implicit_diffusivities(
+    model: Model, equations: Sequence[Equation], observation: ObservationSpec | None
+) -> list[Expression]:
     """`model` has a `placeholder` for each constant that is sought."""
-    unknowns, varying = parameters.unknowns, [equation for equation in equations if equation.diffusion_varies]
+    unknowns, varying = model.unknowns, [equation for equation in equations if equation.diffusion_varies]
     free = [unknowns.median, *unknowns.sample[: PRIOR_DRAWS if unknowns else 0]]
     draws = [unknowns.by_symbol(unknowns.values(z)) for z in free]
     states = _trial_states(model, varying, draws[0])
-    cloud = {name: np.concatenate([state[name] for state in states]) for name in states[0]}
-    return [_largest(own, cloud, draws) if own.diffusion_varies else own.diffusivity.tree for own in equations]
+    for equation in varying:
+        _check_sign(equation, model, states)
+    states += _measured_states(states[-1], model.space.fields, observation)
+    trees = [equation.diffusivity.tree for equation in equations]
+    return [
+        _largest(tree, states, draws) if own.diffusion_varies else tree
+        for own, tree in zip(equations, trees, strict=True)
+    ]

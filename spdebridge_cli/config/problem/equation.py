@@ -65,6 +65,16 @@ def _at_ends(spde: SpdeSpec, field: str, kind: type[HeldEnd | OpenEnd], *names: 
     return {end: formula for end, formula in found.items() if formula.tree != 0}
 
 
+def _coupling(spde: SpdeSpec, name: str) -> tuple[Formula, Formula] | None:
+    if (given := spde.equations[name].coupling) is None:
+        return None
+    key = (*spde.key_of(name), "coupling")
+    kernel = formula_of(spde, (*key, "kernel"), given.kernel, "x", "z", "r")
+    if given.activation is None:  # the field itself, which a parameter of its name hides from formulas
+        return kernel, Formula((*key, "activation"), name)
+    return kernel, formula_of(spde, (*key, "activation"), given.activation, *spde.equations, "t")
+
+
 def _equation(spde: SpdeSpec, name: str) -> Equation:
     own, key, fields = spde.equations[name], spde.key_of(name), list(spde.equations)
     axes = "xy"[: len(spde.domain.lengths)]
@@ -72,14 +82,6 @@ def _equation(spde: SpdeSpec, name: str) -> Equation:
     assert own.noise and isinstance(own.initial, str | InitialModes | InitialProfile), "the spec is not resolved"
     rest = ("damping", own.damping) if own.decay is None else ("decay", own.decay, "j", "omega")
     flux_keys = [(*key, "flux", i) for i in range(2)] if len(axes) == 2 else [(*key, "flux")]
-    coupling = (
-        None
-        if own.coupling is None
-        else (
-            formula_of(spde, (*key, "coupling", "kernel"), own.coupling.kernel, "x", "z", "r"),
-            formula_of(spde, (*key, "coupling", "activation"), own.coupling.activation, *fields, "t"),
-        )
-    )
     return Equation(
         name=name,
         key=key,
@@ -87,7 +89,7 @@ def _equation(spde: SpdeSpec, name: str) -> Equation:
         rest_of_decay=formula_of(spde, (*key, rest[0]), rest[1], *map(str, rest[2:])),
         reaction=formula_of(spde, (*key, "reaction"), own.reaction, *local),
         flux=tuple(formula_of(spde, *pair, *local) for pair in zip(flux_keys, as_tuple(own.flux or ()), strict=False)),
-        coupling=coupling,
+        coupling=_coupling(spde, name),
         held=_at_ends(spde, name, HeldEnd, "t"),
         inflow=_at_ends(spde, name, OpenEnd, *fields, "t"),
         noise=_variances(spde, (*key, "noise"), own.noise),

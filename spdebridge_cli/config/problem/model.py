@@ -7,6 +7,7 @@ import numpy as np
 
 from ...engine.arrays import Floats
 from ...engine.basis import Axis, Basis
+from ...engine.coupling import Kernel
 from ...engine.formulas.algebra import plus, power, times, where
 from ...engine.formulas.expression import Expression, Given, bind, evaluate
 from ...engine.model import Model
@@ -21,7 +22,7 @@ from .diffusion import implicit_diffusivities, placeholder
 from .equation import Equation, equations_of
 from .functions import Formula, finite, parameters_of
 from .initial import initial_mean
-from .ranges import check_ranges
+from .ranges import all_over, check_ranges
 from .terms import Terms
 
 
@@ -50,7 +51,9 @@ def _by_mode(space: Space, trees: Sequence[Expression]) -> Expression:
 
 
 def _check_spectrum(formula: Formula, basis: Basis, parameters: Parameters, is_variance: bool) -> None:
-    tree = bind(formula.tree, j=np.arange(1.0, basis.modes + 1), omega=basis.omega)
+    modes = {"j": np.arange(1.0, basis.modes + 1), "omega": basis.omega}
+    check_ranges(formula, modes, parameters)
+    tree = bind(formula.tree, **modes)
     values = np.full(basis.modes, evaluate(tree, **parameters.unknowns.typical))
     finite(values, formula.key, f"for mode {np.argmin(np.isfinite(values)) + 1}")
     if is_variance and parameters.names_in(tree):
@@ -62,6 +65,12 @@ def _check_spectrum(formula: Formula, basis: Basis, parameters: Parameters, is_v
         raise Fault(formula.key, f"the variance of mode {np.argmax(values < 0) + 1} is negative; it must be 0 or more")
 
 
+def _pairs(basis: Basis) -> dict[str, Floats]:
+    """What a kernel is evaluated at."""
+    names = ["x", "z", "r"] if len(basis.axes) == 1 else ["r"]
+    return {name: evaluate(Kernel.on(basis, name).formula) for name in names}
+
+
 def _check_formulas(spec: ExperimentSpec, equation: Equation, basis: Basis, times: Floats) -> None:
     parameters = parameters_of(spec.spde)
     places = {name: grid[None] for name, grid in basis.coordinates.items()}
@@ -71,8 +80,9 @@ def _check_formulas(spec: ExperimentSpec, equation: Equation, basis: Basis, time
         check_ranges(formula, {"t": times}, parameters)
         finite(evaluate(formula.tree, t=times, **parameters.unknowns.typical), formula.key, "at some grid time")
     if isinstance(equation.initial, Formula):
-        whole = np.ix_(*(np.linspace(axis.origin, axis.end, 101) for axis in basis.axes))
-        check_ranges(equation.initial, dict(zip("xy", whole, strict=False)), parameters)
+        check_ranges(equation.initial, all_over(basis), parameters)
+    if equation.coupling:
+        check_ranges(equation.coupling[0], _pairs(basis) if spec.spde.tables else {}, parameters)
     for formula in filter(None, [equation.noise, equation.initial_noise]):
         _check_spectrum(formula, basis, parameters, is_variance=True)
 
@@ -119,19 +129,9 @@ def build_model(spec: ExperimentSpec) -> Model:
 
     implicit = [placeholder(own) if own.diffusion_varies else own.diffusivity.tree for own in equations]
     if any(own.diffusion_varies for own in equations):
-        implicit = implicit_diffusivities(with_diffusivities(implicit), equations, parameters)
+        implicit = implicit_diffusivities(with_diffusivities(implicit), equations, spec.observation)
     for pair in zip(equations, implicit, strict=True):
         _check_spectrum(decay_of(*pair), space.basis, parameters, is_variance=False)
     model = with_diffusivities(implicit)
     _check_model(model.typical, equations)
     return model
-
-
-def blow_up_message(model: Model, path: Floats) -> str:
-    with np.errstate(all="ignore"):
-        broken = np.flatnonzero(~np.isfinite(np.vecdot(path, path)))
-    step = broken[0] if broken.size else model.steps
-    return (
-        f"blew up, or left the domain of a formula, at t = {model.times[step]:g} (step {step} of {model.steps});"
-        " raise grid.steps, or keep spde.reaction defined for every u, as in sqrt(max(u, 0))"
-    )

@@ -9,6 +9,7 @@ import numpy as np
 from ...engine.arrays import Floats, Indices
 from ...engine.basis import Basis
 from ...engine.formulas.algebra import minus, plus, times
+from ...engine.formulas.operations import ROUND_OFF
 from ...engine.model import Model
 from ...engine.observation import Observation, conflicting_rows
 from ...engine.space import Space
@@ -19,7 +20,8 @@ from ..specs.kinds import as_tuple
 from ..specs.observation import ObservationSpec
 from ..specs.operator import Averages, Operator, Projection
 from ..specs.spde import SpdeSpec
-from .functions import Formula, formula_of, projected, projection_of
+from .functions import Formula, formula_of, parameters_of, projected, projection_of
+from .ranges import all_over, check_ranges
 
 
 def mode_rows(numbers: Any, modes: int) -> Floats:
@@ -63,6 +65,8 @@ def _block_rows(spde: SpdeSpec, operator: Operator, sites: Sites, space: Space) 
         return np.hstack([rows, rows @ space.lift_modes.T])
     if isinstance(operator, Averages):
         weights = weight_formulas(spde, operator)
+        for weight in weights:
+            check_ranges(weight, all_over(basis), parameters_of(spde))
         rows = np.array([projected(weight, basis) for weight in weights])[sites.sensor]
         mass = np.array([projection_of(weight.tree, basis).mass for weight in weights])[sites.sensor]
         lifts = np.array([_integrals_of_lifts(weight, space) for weight in weights])[sites.sensor]
@@ -95,6 +99,17 @@ def site_rows(spde: SpdeSpec, given: ObservationSpec, space: Space) -> Floats:  
     return rows.reshape(len(blocks), -1)
 
 
+@np.errstate(all="ignore")
+def without_lost_noise(observation: Observation, model: Model) -> Observation:
+    """A noise below the round-off of a reading counts as none: that round-off would pass for a huge misfit."""
+    if not observation.noise_sd.any():
+        return observation
+    known = model.typical
+    state = np.abs(known.x0) + known.start_sd + known.step.s * math.sqrt(model.steps)
+    size = np.fmax((np.abs(observation.rows) @ state)[observation.site], np.fmax.reduce(np.abs(observation.values)))
+    return replace(observation, noise_sd=np.where(observation.noise_sd > ROUND_OFF * size, observation.noise_sd, 0.0))
+
+
 def _conflict(rows: Floats, s: Floats, is_start: bool) -> tuple[Indices, str]:
     """Those of the rows whose exact values have no density under the noise `s`, and why."""
     noisy_modes = np.count_nonzero(s)
@@ -110,7 +125,9 @@ def _conflict(rows: Floats, s: Floats, is_start: bool) -> tuple[Indices, str]:
 
 
 def check_exact_observations(model: Model, observation: Observation, all_present: bool = False) -> None:
-    model, observation = model.typical, observation.at(model.unknowns.typical)
+    unknowns = model.unknowns
+    generic = unknowns.by_symbol(unknowns.values(unknowns.median + 0.1 * unknowns.scale))  # a median may be just 0
+    model, observation = model.at(generic), observation.at(generic)
     exact = (all_present | ~np.isnan(observation.values)) & (observation.noise_sd == 0)
     checked = set()
     for i in np.flatnonzero(exact.any(axis=1)):
@@ -127,7 +144,8 @@ def check_exact_observations(model: Model, observation: Observation, all_present
             raise Fault(
                 "observation.operator",
                 f"{what} cannot be observed exactly at time {time:g}: {cause};"
-                " give them an observation.noise_sd above 0, or remove them",
+                " give them an observation.noise_sd above 0 (one below 1e-13 of the field's size is lost in round-off),"
+                " or remove them",
             )
 
 

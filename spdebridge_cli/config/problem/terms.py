@@ -1,5 +1,6 @@
 """The terms of F: every key of the equations in the engine's one form."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
@@ -77,9 +78,12 @@ class Terms:
         space, damping, lift = self.space, self.equations[field].rest_of_decay, self.space.lifted.index(end)
         if "j" in variables(damping.tree):
             raise Fault(damping.key, "uses j, which says nothing of how a held end's line decays; write it in omega")
+        rate = bind(damping.tree, omega=0.0)
+        if isinstance(rate, float) and not math.isfinite(rate):
+            raise Fault(damping.key, "is infinite or undefined at omega = 0, where a held end needs it; change it")
         before, after = (bind(value.tree, t=times[:, None]) for times in (self.times[:-1], self.times[1:]))
         dt = float(self.times[-1] - self.times[0]) / (len(self.times) - 1)
-        loss = plus(over(minus(after, before), dt), times(bind(damping.tree, omega=0.0), 0.5, plus(before, after)))
+        loss = plus(over(minus(after, before), dt), times(rate, 0.5, plus(before, after)))
         entry = np.eye(space.block)[space.basis.modes + lift]
         yield Term(after, Port(field, vector=space.placed(field, entry)), linear=True)
         yield Term(bind(loss), Port(field, vector=space.placed(field, -space.lift_modes[lift])), linear=True)

@@ -5,15 +5,17 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TypeVar
 
+import numpy as np
 from pydantic import Field
 
+from ...engine.formulas.expression import variables
 from ...errors import InputError
 from ..faults import Caution, Fault, Key, Origins, suggest
 from ..formulas.parameters import read_parameters
 from ..readings.resolve import resolve_observation
 from .curves import resolve_curve
 from .grid import GridSpec, check_dimensions, resolve_grid
-from .kinds import Natural, Positive, Seed, Spec
+from .kinds import ROUND_OFF, Natural, Positive, Seed, Spec
 from .observation import ObservationSpec
 from .sampler import SamplerSpec, sampler_faults
 from .spde import SpdeSpec, resolve_spde
@@ -41,13 +43,18 @@ def _truth_faults(observation: ObservationSpec, parameters: dict[str, float | st
     if observation.truth and observation.values != "simulate":
         yield Caution("observation.truth", "is not used, since the values are not simulated; remove it")
         return
-    priors = read_parameters(parameters, [])[0].unknowns.names
+    unknowns = read_parameters(parameters, [])[0].unknowns
+    priors = unknowns.names
     for name, value in (observation.truth or {}).items():
         key, plain = ("observation", "truth", name), unicodedata.normalize("NFKC", name)
         if plain not in parameters:
             yield Fault(key, f"is not in spde.parameters; {suggest(name, priors) if priors else 'remove it'}")
         elif plain not in priors and parameters[plain] != value:
             yield Caution(key, f"is not used, since {name} has no prior: the truth has {parameters[plain]}; remove it")
+        elif plain in priors and not any(map(variables, unknowns.priors[priors.index(plain)].arguments)):
+            low, high = unknowns.bounds[:, priors.index(plain)]
+            if not low <= value <= high and not np.isclose([low, high], value, rtol=ROUND_OFF, atol=0).any():
+                yield Caution(key, f"lies outside its prior, {parameters[plain]}, so no fit can find it; change one")
 
 
 def resolve(spec: ExperimentSpec, origins: Origins, faults: list[Fault]) -> ExperimentSpec:

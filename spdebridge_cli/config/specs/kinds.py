@@ -149,7 +149,10 @@ def _diffusivity(value: Any, info: ValidationInfo) -> float | str:
     try:
         return _real(value, info)
     except ValueError:
-        if not isinstance(value, str) or isinstance(_tree(value, _context(info), ("u?", "x?", "t?")), float):
+        if not isinstance(value, str):
+            raise
+        is_number = isinstance(_tree(value, _context(info), ("u?", "x?", "t?")), float)
+        if is_number and not any(name in value for name in _context(info).tables):
             raise
         return value
 

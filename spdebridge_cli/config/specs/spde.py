@@ -106,12 +106,12 @@ def _shape_faults(spde: SpdeSpec) -> Iterator[Fault]:
         yield Fault("spde.noise", "is required; add it")
 
 
-def _defaults(name: str, own: FieldSpec) -> dict[str, Any]:
+def _defaults(spde: SpdeSpec, name: str, own: FieldSpec) -> dict[str, Any]:
     defaults: dict[str, Any] = {"reaction": "0", "initial": "0", "noise": WhiteNoise(kind="white", sigma=0.0)}
     if own.decay is None:
         defaults |= {"diffusivity": 0.0, "damping": 0.0}
     update = {key: value for key, value in defaults.items() if getattr(own, key) is None}
-    if own.coupling and own.coupling.activation is None:
+    if own.coupling and own.coupling.activation is None and name not in spde.parameters:
         update["coupling"] = own.coupling.model_copy(update={"activation": name})
     return update
 
@@ -120,7 +120,7 @@ def resolve_spde(spde: SpdeSpec, modes: int, origins: Origins, faults: list[Faul
     faults += [*_shape_faults(spde), *_name_faults(spde), *_boundary_faults(spde)]
     updates = {}
     for name, own in spde.equations.items():
-        key, updates[name] = spde.key_of(name), _defaults(name, own)
+        key, updates[name] = spde.key_of(name), _defaults(spde, name, own)
         faults += _field_faults(own, key, spde.domain, modes)
         if isinstance(own.initial, DataFile):
             updates[name]["initial"] = read_profile(own.initial, (*key, "initial"), spde.domain, origins, faults)

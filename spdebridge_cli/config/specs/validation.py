@@ -1,6 +1,7 @@
 """Raw data to specs, with every fault in the user's own terms."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
@@ -27,9 +28,14 @@ _TRANSPORT = "a velocity c is `flux: c * u`, which conserves mass, or `reaction:
 _GUESSES = {
     **dict.fromkeys(["advection", "convection", "velocity", "transport"], _TRANSPORT),
     "drift": f"a pointwise term goes into `reaction`; {_TRANSPORT}",
+    "boundary": "it belongs under `spde.domain`, and is the same kind for all fields",
     **dict.fromkeys(["source", "forcing"], "add the term to `reaction`"),
     **dict.fromkeys(["priors", "unknowns"], "a prior is the value of a name in spde.parameters: D: lognormal(0, 1)"),
 }
+_OTHER_ENDS = (
+    " (or give each end of an interval, as in {left: {value: 1}, right: {inflow: 2 * (1 - u)}})",
+    " (or give {value: FORMULA} or {inflow: FORMULA})",
+)
 
 
 def _lookup(data: Any, *key: str) -> Any:
@@ -69,6 +75,9 @@ def _message(error: ErrorDetails, key: Key, context: Context) -> str:
             )
         case "literal_error" if key == ("sampler", "reject", "modes"):
             return "needs `extreme`, or a list of mode numbers such as [1]"
+        case "literal_error" if key[:3] == ("spde", "domain", "boundary"):
+            options = re.findall("'(.+?)'", detail["expected"])
+            return f"{shown(value)} is not known; {suggest(str(value), options)}{_OTHER_ENDS[len(key) > 3]}"
         case "literal_error":
             options = re.findall("'(.+?)'", detail["expected"])
             return f"{shown(value)} is not known; {suggest(str(value), options)}"
@@ -99,17 +108,33 @@ def _faults(errors: list[ErrorDetails], context: Context) -> Iterator[Fault]:
             yield Fault(key, _message(error, key, context))
 
 
+def _spelling_faults(section: str, names: tuple[str, ...]) -> Iterator[Fault]:
+    for name in names:
+        if (plain := unicodedata.normalize("NFKC", name)) != name:
+            yield Fault(("spde", section, name), f"formulas would read this name as {plain!r}; write that here too")
+
+
+def _about_tables(fault: Fault, tables: tuple[str, ...]) -> Fault:
+    """A key that takes a number knows no tables."""
+    called = re.search(r"unknown function (?:or prior )?'(\w+)'", str(fault))
+    if called is None or called[1] not in tables:
+        return fault
+    return Fault(fault.key, f"takes a number, and cannot read the table {called[1]}; give the value itself")
+
+
 def validate(data: dict[str, Any], faults: list[Fault]) -> ExperimentSpec | None:
     """The specs, or None with the reasons added to `faults`."""
     given = _lookup(data, "spde", "parameters")
     parameters, plain = read_parameters(given if isinstance(given, dict) else {}, faults)
     rectangle = isinstance(_lookup(data, "spde", "domain", "length"), list)
     context = Context(parameters, rectangle, _names(data, "fields") or ("u",), _names(data, "tables"))
+    faults += [*_spelling_faults("fields", context.fields), *_spelling_faults("tables", context.tables)]
     if isinstance(given, dict):
         data = data | {"spde": data["spde"] | {"parameters": plain}}
     try:
         spec = ExperimentSpec.model_validate(data, context=context)
     except ValidationError as error:
         faults.extend(_faults(error.errors(), context))
-        return None
+        spec = None
+    faults[:] = [_about_tables(fault, context.tables) for fault in faults]
     return None if faults else spec

@@ -16,8 +16,6 @@ from ..formulas.algebra import over, plus, times, where
 from ..formulas.expression import Expression, Given, call
 from ..observation import Observation
 
-RESOLVED = 1e-13  # noise below this share of the data's size is lost in round-off, and counts as none
-
 
 class Noisy(NamedTuple):
     """target = weight * rows[row] @ x[step] + noise of the level's variance. Sorted by step."""
@@ -110,7 +108,7 @@ def evidence_of(observation: Observation) -> Evidence:
     seen, values = ~np.isnan(observation.values), observation.values
     formulas = list(dict.fromkeys([0.0, *observation.unknown_sd]))
     formula = np.broadcast_to([formulas.index(sd) for sd in observation.unknown_sd] or 0, values.shape)
-    is_exact = seen & (formula == 0) & (observation.noise_sd <= RESOLVED * np.abs(np.nan_to_num(values)))
+    is_exact = seen & (formula == 0) & (observation.noise_sd == 0)
     noisy = seen & ~is_exact
     known, sd = formula[noisy] == 0, observation.noise_sd[noisy]
     kinds, level = np.unique([formula[noisy], np.where(known, 1, sd**2)], axis=1, return_inverse=True)

@@ -1,0 +1,146 @@
+"""Climbing to a summit of the unknowns' posterior.
+
+With the guide built at z, the mean of log Psi over the innovations is a lower bound on the log posterior, and touches
+it at z if the guide is exact. So maximising it and building the guide again climbs the posterior, as EM does.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..engine.arrays import Floats, Seeds
+from ..engine.guiding.guide import Anchor
+from ..engine.guiding.linearisation import curved_terms
+from ..engine.noise import draw_seeds
+from .guiding import candidates, line_through
+from .target import Place, Target
+
+ROUNDS, NEWTON_STEPS, HALVINGS = 25, 8, 12
+LONGEST_STEP, FLATTEST = 2.0, 0.5  # in units of the prior's scale
+NUDGE = 1e-5  # of the posterior's width, as far as that is known
+SETTLED = 0.5  # a gain in the log posterior
+
+
+@dataclass
+class Summit:
+    anchor: Anchor  # its root is that of the curvature at fixed innovations
+    place: Place
+    height: float
+
+    def distance(self, z: Floats) -> float:
+        """In its own widths."""
+        return float(np.linalg.norm(np.linalg.solve(self.anchor.root, z - self.anchor.z)))
+
+
+class Top(NamedTuple):
+    z: Floats
+    height: float
+    root: Floats
+
+
+@dataclass
+class Tally:
+    sweeps: int = 0
+
+
+class Bound:
+    """As a function of z, for one guide and an antithetic pair of innovations."""
+
+    def __init__(self, target: Target, anchor: Anchor, seeds: Seeds, tally: Tally) -> None:
+        self.anchor, self.tally, self.scale = anchor, tally, target.model.unknowns.scale
+        # The guide suits the anchor's width, but the engine must reach all over the prior without losing digits.
+        self.engine = target.engine(replace(target.guide(anchor), anchor=replace(anchor, root=np.diag(self.scale))))
+        self.positions = [sign * self.engine.normals(seeds) for sign in (1, -1)]
+
+    def _sweep(self, position: Floats, z: Floats, record: bool = False) -> float:
+        y = self.engine.whitened(position)
+        y[:] = (z - self.anchor.z) / self.scale
+        self.tally.sweeps += 1 + record
+        return float(self.engine.sweep(position, record) - y @ y / 2)
+
+    @np.errstate(all="ignore")
+    def value(self, z: Floats) -> float:
+        height = np.mean([self._sweep(position, z) for position in self.positions]) + self.engine.guide.log_g0
+        return float(height) if np.isfinite(height) else -math.inf
+
+    def _gradient(self, z: Floats) -> Floats:
+        """In units of `scale`."""
+        total = np.zeros(len(z))
+        for position in self.positions:
+            if self._sweep(position, z, record=True) > -math.inf:
+                total += self.engine.whitened(self.engine.gradient()) - self.engine.whitened(position)
+        return np.nan_to_num(total / len(self.positions)).clip(-1e100, 1e100)
+
+    def paths(self, z: Floats) -> Floats:
+        paths = []
+        for position in self.positions:
+            self._sweep(position, z)
+            paths.append(self.engine.path())
+        return np.array(paths)
+
+    @np.errstate(all="ignore")
+    def top(self, z: Floats) -> Top:
+        """By Newton's method. The curvature counts with its absolute value, so that every step leads uphill."""
+        height, nudges = self.value(z), NUDGE * np.linalg.norm(self.anchor.root, axis=1).clip(1e-7 * self.scale)
+        for _ in range(NEWTON_STEPS):
+            gradient = self._gradient(z)
+            changes = np.array([gradient - self._gradient(z + nudge) for nudge in np.diag(nudges)])
+            curvature = changes * (self.scale / nudges)[:, None]
+            sizes, directions = np.linalg.eigh(curvature / 2 + curvature.T / 2)
+            root = directions / np.sqrt(np.maximum(np.abs(sizes), FLATTEST))
+            step = root @ (root.T @ gradient)
+            step *= self.scale * min(1, LONGEST_STEP / np.abs(step).max(initial=1e-300))
+            trials = ((z + step / 2**i, self.value(z + step / 2**i)) for i in range(HALVINGS))
+            z, reached = next((trial for trial in trials if trial[1] > height), (z, height))
+            gain, height = reached - height, reached
+            if not gain > SETTLED / 5:
+                break
+        return Top(z, height, self.scale[:, None] * root)
+
+
+class Climber:
+    """All its bounds have the same innovations, so that their heights can be compared."""
+
+    def __init__(self, target: Target, rng: np.random.Generator) -> None:
+        self.target, self.seeds, self.tally = target, draw_seeds(rng), Tally()
+        self.kinds, self.curved = candidates(target), bool(curved_terms(target.model.drift))
+
+    @np.errstate(all="ignore")
+    def _bound(self, anchor: Anchor) -> tuple[float, Bound | None]:
+        try:
+            bound = Bound(self.target, anchor, self.seeds, self.tally)
+        except np.linalg.LinAlgError:  # coefficients that are not finite
+            return -math.inf, None
+        height = bound.value(anchor.z)
+        return height, bound if height > -math.inf else None
+
+    def bound_at(self, top: Top, paths: Floats | None = None) -> Bound | None:
+        """None if its paths fail. The plain guide gets a turn only where the linearised one falls short of the top."""
+        anchor, found = Anchor(None, top.z, top.root), []
+        if "linearised" in self.kinds and (paths is not None or not self.curved):
+            line = {} if paths is None else line_through(self.target, top.z, paths)
+            found.append(self._bound(replace(anchor, line=line)))
+        if not found or ("discrete" in self.kinds and found[0][0] < top.height):
+            found.append(self._bound(anchor))
+        return max(found, key=lambda pair: pair[0])[1]
+
+    def first_bound(self, z: Floats) -> Bound | None:
+        return self.bound_at(Top(z, -math.inf, np.diag(self.target.model.unknowns.scale) / 10))
+
+    def climb(self, bound: Bound, z: Floats) -> tuple[Summit, Bound]:
+        """From a z where the bound is finite. Also gives the bound on which the summit lies."""
+        best = None
+        for _ in range(ROUNDS):
+            top = bound.top(z)
+            z, paths = top.z, bound.paths(top.z)
+            gain = top.height - best[0].height if best else math.inf
+            if gain > 0:
+                best = Summit(Anchor(bound.anchor.line, z, top.root), Place(paths[0], z), top.height), bound
+            rebuilt = self.bound_at(top, paths) if gain > SETTLED else None
+            if rebuilt is None:
+                break
+            bound = rebuilt
+        assert best is not None
+        return best

@@ -1,0 +1,64 @@
+"""Values of the unknowns that are worth a try: as starts, and as other modes beside a known one. All are free, z."""
+
+from itertools import combinations
+
+import numpy as np
+
+from ..engine.arrays import Floats
+from ..engine.priors import Unknowns
+
+QUANTILES, STRIDES = 24, 8  # of a scan
+MOST_PAIRS, DECADES = 100, 8
+
+
+def spread_starts(unknowns: Unknowns, count: int, rng: np.random.Generator) -> Floats:  # (count, P)
+    """A Latin hypercube in the middle of the prior."""
+    levels = 0.1 + 0.8 * (np.arange(count) + 0.5) / count
+    starts = rng.permuted(np.quantile(unknowns.sample, levels, axis=0), axis=0)
+    return np.asarray(starts.clip(unknowns.median - 3 * unknowns.scale, unknowns.median + 3 * unknowns.scale))
+
+
+@np.errstate(all="ignore")
+def _free(unknowns: Unknowns, values: Floats, otherwise: Floats) -> Floats:  # all (count, P)
+    """The z of these values, by bisection. One that its prior rules out is taken from `otherwise`."""
+    z = np.array(np.broadcast_to(otherwise, values.shape))
+    for i, wanted in enumerate(values.T):  # each depends on those before it
+        fallback, z[:, i] = z[:, i].copy(), 0
+        start = unknowns.values(z)[:, i]
+        z[:, i] = 1
+        direction, angle = np.sign(unknowns.values(z)[:, i] - start), np.zeros(len(z))
+        for stride in 16 * 0.5 ** np.arange(56):
+            z[:, i] = np.sinh(angle)
+            angle += stride * direction * np.sign(wanted - unknowns.values(z)[:, i])
+        is_reached = np.isclose(unknowns.values(z)[:, i], wanted, rtol=1e-6, atol=0)
+        z[:, i] = np.where(is_reached, z[:, i], fallback)
+    return z
+
+
+def smaller(unknowns: Unknowns, z: Floats, rng: np.random.Generator) -> Floats:  # both (count, P)
+    """By up to several decades, and with either sign, where the prior allows that. Under a vague prior, the values that
+    give a sensible path are mostly much smaller than its draws.
+    """
+    values = unknowns.values(z) / 10 ** (np.linspace(1, DECADES, len(z))[:, None] * rng.random(z.shape))
+    return _free(unknowns, rng.choice([-1, 1], z.shape) * values, _free(unknowns, values, z))
+
+
+def images(unknowns: Unknowns, z: Floats, rng: np.random.Generator) -> Floats:  # (any, P)
+    """Where a symmetry would put a twin: with the signs of one, two or all changed, with two exchanged, or mirrored in
+    the middle of the prior.
+    """
+    values, each = unknowns.values(z), np.eye(len(z), dtype=bool)
+    pairs = rng.permutation(list(combinations(range(len(z)), 2)))[:MOST_PAIRS]
+    flips = [*each, each.any(axis=0), *(each[i] | each[j] for i, j in pairs)]
+    changed = [np.where(flip, -values, values) for flip in flips]
+    changed += [np.where(each[i], values[j], np.where(each[j], values[i], values)) for i, j in pairs]
+    found = [_free(unknowns, np.array(changed), z), np.where(flips[: len(z) + 1], 2 * unknowns.median - z, z)]
+    return np.unique(np.vstack(found).round(9), axis=0)
+
+
+def scan(unknowns: Unknowns, z: Floats, which: int, width: float, rng: np.random.Generator) -> Floats:  # (any, P)
+    """One unknown in rising order, across its prior and at growing distances from z."""
+    levels = (np.arange(QUANTILES) + rng.random(QUANTILES)) / QUANTILES
+    strides = np.geomspace(3 * width, 16 * unknowns.scale[which], STRIDES) * rng.uniform(0.7, 1.4)
+    line = np.sort([*np.quantile(unknowns.sample[:, which], levels), *(z[which] + np.r_[0, strides, -strides])])
+    return np.where(np.arange(len(z)) == which, line[:, None], z)

@@ -1,0 +1,112 @@
+"""`bridge` finds the posterior of its unknowns with no help, and does not call one of several modes converged."""
+
+import numpy as np
+import pytest
+from support import changed, problem_of, sample
+
+from spdebridge_cli import summary
+from spdebridge_cli.samplers.guesses import spread_starts
+from spdebridge_cli.samplers.search import Search, SearchState, summits_for_chains
+from spdebridge_cli.samplers.target import Target
+
+TRUTH = {"D": 0.05, "g": 1.5, "f": 0.7, "sigma": 0.15, "error": 0.05, "k": 3.0}
+BASE = {
+    "seed": 1,
+    "spde": {
+        "parameters": TRUTH,
+        "domain": {"length": 2, "boundary": "neumann"},
+        "diffusivity": "D",
+        "reaction": "g * u * (1 - u^2) + f * cos(k * x)",
+        "noise": {"kind": "spectrum", "variance": "sigma^2 / j"},
+        "initial": "0.5 + cos(pi * x / 2) / 2 + cos(2 * pi * x) / 3",
+    },
+    "grid": {"modes": 8, "points": 17, "horizon": 1.5, "steps": 24},
+    "observation": {
+        "operator": {"kind": "points", "at": [0.1, 0.45, 0.8, 1.2, 1.55, 1.9]},
+        "times": [i / 8 for i in range(1, 13)],
+        "noise_sd": "error",
+    },
+    "sampler": {"bridge": {"warmup": 100, "draws": 200}},
+    "output": {"paths": 0},
+}
+
+
+def with_priors(priors, **overrides):
+    truth = {name: TRUTH[name] for name in priors.keys() & TRUTH}
+    return changed(BASE, spde__parameters=TRUTH | priors, observation__truth=truth, **overrides)
+
+
+def on_all(prior):
+    return dict.fromkeys(["D", "g", "f", "sigma", "error"], prior)
+
+
+HARD = {
+    "normal(0, 100)": dict.fromkeys("Dgf", "normal(0, 100)"),
+    "eight decades": on_all("loguniform(1e-5, 1e3)"),
+    "gamma(0.001, 0.001)": on_all("gamma(0.001, 0.001)"),
+    "halfnormal(100)": on_all("halfnormal(100)"),
+    "most paths blow up": {"g": "normal(-30, 15)", "f": "uniform(0, 1000)"},
+    "a wave number": {"k": "uniform(0, 20)"},
+}
+
+
+@pytest.mark.parametrize("seeds", [1, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", HARD)
+def test_the_search_ends_near_the_truth(name, seeds):
+    problem = problem_of(with_priors(HARD[name]))
+    target, unknowns = Target(problem.model, problem.observation, "auto"), problem.model.unknowns
+    for rng in np.random.default_rng(0).spawn(seeds):
+        searches = [Search(target).enter(SearchState(z), rng)[0] for z in spread_starts(unknowns, 4, rng)]
+        found = unknowns.values(summits_for_chains(searches)[0].anchor.z)
+        np.testing.assert_allclose(found, [TRUTH[name] for name in unknowns.names], rtol=0.5)
+
+
+@pytest.mark.parametrize(
+    ("priors", "reaction"),
+    [
+        ({"f": "normal(1.2, 1)"}, "g * u * (1 - u^2) + f^2 * cos(k * x)"),
+        ({"f": "normal(0, 100)"}, "g * u * (1 - u^2) + f^2 * cos(k * x)"),
+        ({"f": "normal(0.5, 1)", "g": "normal(1, 2)"}, "g^2 * u * (1 - u^2) + f * g * cos(k * x)"),
+        ({"f": "lognormal(0, 1)", "k": "lognormal(0, 1)"}, "cos(f * x) + cos(k * x) - u"),
+    ],
+    ids=["a sign, and most of the prior on one side", "a sign, and a vague prior", "two signs", "an exchange"],
+)
+def test_a_symmetry_is_not_called_converged(priors, reaction):
+    report = summary(sample("bridge", with_priors(priors, spde__reaction=reaction), sampler__chains=2))
+    assert report["parameters"]["f"]["rhat"] > 1.5
+    assert "may have several modes" in report["parameters"]["f"]["remark"]
+    assert not report["trusted"]
+
+
+def test_remarks_and_estimates():
+    priors = {"D": "uniform(0.2, 1)", "f": "normal(-2, 0.3)", "idle": "gamma(2, 1)", "error": "lognormal(-2, 1)"}
+    result = sample("bridge", with_priors(priors), sampler__bridge__draws=500)
+    found = summary(result)["parameters"]
+    assert {name: facts["remark"] for name, facts in found.items()} == {
+        "D": "the data pile it against the prior's lower bound, 0.2",
+        "f": "the data put it far out in the prior's upper tail",
+        "idle": "the data leave it at its prior",
+        "error": None,
+    }
+    for name, facts in found.items():
+        draws = result[f"posterior/{name}"]
+        expected = [draws.mean(), draws.std(), *np.quantile(draws, [0.05, 0.95])]
+        assert [facts[key] for key in ("mean", "sd", "q5", "q95")] == pytest.approx(expected)
+        assert facts["rhat"] < 1.1
+        assert facts["ess"] > 50
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        {"sampler__chains": 1},
+        {"sampler__bridge__warmup": 0},
+        {"sampler__guiding": "discrete"},
+        {"sampler__bridge__tempering": {"levels": 2, "weakest": 0.7}},
+    ],
+    ids=str,
+)
+def test_other_settings_cover_the_truth_too(overrides):
+    experiment = with_priors({"D": "lognormal(-3, 1)", "f": "normal(0, 1)"}, sampler__chains=2)
+    for facts in summary(sample("bridge", experiment, **overrides))["parameters"].values():
+        assert abs(facts["mean"] - facts["truth"]) < 4 * facts["sd"] < facts["truth"]
