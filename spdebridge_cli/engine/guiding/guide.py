@@ -134,18 +134,19 @@ class GuideFamily:
             rough = model.unknowns or (anchor.line is not None and curved_terms(model.drift))
             negligible = (HARMLESS if rough else ROUND_OFF) / model.steps
             self._pass = dense_pass(affine, data, negligible, shares=bool(model.unknowns))
-        self._guide = Guide(anchor, affine, self._pass.rows, self._pass.first, evidence, variance, 0, 0, continuous)
+        weighed = no_evidence(len(affine.E)) if continuous else evidence  # the paper's weight has no terms for the data
+        self._guide = Guide(anchor, affine, self._pass.rows, self._pass.first, weighed, variance, 0, 0, continuous)
+        self._log_constant = evidence.log_constant
         self._log_factor = evaluate(evidence.log_factor, **values).item()
         self._misfit = np.linalg.qr(self._pass.misfit, mode="r")
 
     def at(self, y: Floats) -> Guide:
-        sets = np.append(1, y)
-        surprise = float(np.sum((self._misfit @ sets) ** 2)) / 2 - self._log_factor
-        log_g0 = self._pass.log_det + self._guide.evidence.log_constant - surprise
+        sets = np.concatenate(([1.0], y))
+        misfit = self._misfit @ sets
+        surprise = float(misfit @ misfit) / 2 - self._log_factor
+        log_g0 = self._pass.log_det + self._log_constant - surprise
         rows = self._pass.rows._replace(b=self._pass.rows.b @ sets)
-        if self._guide.continuous:  # whose weight has no terms for the data
-            return replace(self._guide, rows=rows, log_g0=log_g0, evidence=no_evidence(len(self._guide.affine.E)))
-        return replace(self._guide, rows=rows, log_g0=log_g0, surprise=surprise)
+        return replace(self._guide, rows=rows, log_g0=log_g0, surprise=0.0 if self._guide.continuous else surprise)
 
 
 def build_guide(
