@@ -31,7 +31,8 @@ from ..samplers.chain import Chain
 from ..samplers.pcn import Pcn
 from ..samplers.plan import Method, Plan
 from ..samplers.target import PROBE_POINTS, PROBE_TIMES, Target
-from ..samplers.warmup import Bridges, Tempering
+from ..samplers.tempering import Tempering
+from ..samplers.warmup import Bridges
 
 FAMILY = 1  # among the random streams of chains
 TRAJECTORY_SWEEPS = 20  # a typical number
@@ -40,9 +41,10 @@ TRAJECTORY_SWEEPS = 20  # a typical number
 def _method(bridge: BridgeSpec, target: Target) -> Callable[[], Method[Any]]:
     if bridge.method == "pcn":
         return partial(Pcn, target, bridge.warmup, bridge.beta)
-    if isinstance(ladder := bridge.tempering, LadderSpec):
-        return partial(Bridges, target, bridge.warmup, bridge.centring, Tempering(True, ladder.levels, ladder.weakest))
-    return partial(Bridges, target, bridge.warmup, bridge.centring, Tempering() if ladder == "auto" else None)
+    tempering = Tempering(bridge.warmup) if bridge.tempering == "auto" else None
+    if isinstance(bridge.tempering, LadderSpec):
+        tempering = Tempering(bridge.warmup, True, bridge.tempering.levels, bridge.tempering.weakest)
+    return partial(Bridges, target, bridge.warmup, bridge.centring, tempering)
 
 
 def _probe_places(target: Target) -> dict[str, Any]:

@@ -3,14 +3,12 @@
 search    with unknowns: each chain climbs from a start of its own to a summit of their posterior
 settle    with unknowns, three times: the guide and the whitening move to where the chains are
 scout     without: each chain tries several starts, and the most different of all their ends go on
-tune      the trial of centrings and lengths, and the step size. If the chains then agree, the draws begin.
-weaken    else, at falling strengths of F, until the patterns melt
-space     twice: the ladder's levels move to where all pairs swap equally often
-ladder    the step sizes, then the draws
+tune      the trial of centrings and lengths, and the step size. If the chains then agree, the draws begin;
+          else `tempering` takes over.
 """
 
 from dataclasses import replace
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
@@ -26,21 +24,14 @@ from .ladder import Ladder, LadderState
 from .plan import Kernel, Meeting, Method, Plan
 from .search import Search, SearchState, summits_for_chains
 from .target import Place, Target
+from .tempering import STAGES as LADDER_STAGES
+from .tempering import Tempering
 
 SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
 NEARLY_EXACT = 0.5  # a spread of log Psi below which centring has nothing to gain
 SHORTEST_TRIAL, LONGEST_TRIAL, TRIAL_OF_LENGTHS = 40, 500, 100  # iterations
 SCOUTS, SCOUTING = 4, 25  # for each chain, and the fewest iterations for each
 SETTLING = (0.1, 0.25, 0.45)  # where these stages end, as shares of the warm-up
-LADDER_STAGE = 500  # iterations
-
-
-class Tempering(NamedTuple):
-    """What is left out is found in warm-up."""
-
-    always: bool = False
-    levels: int | None = None
-    weakest: float | None = None
 
 
 BridgeState: TypeAlias = SearchState | HmcState | LadderState
@@ -111,7 +102,7 @@ class Bridges(Method[BridgeState]):
         if plan.stage == "search":
             return Search(self.target)  # type: ignore[return-value]
         guided = self._engine(plan.choice.anchor)
-        if plan.stage in ("weaken", "space", "ladder"):
+        if plan.stage in LADDER_STAGES:
             return Ladder(self.target, guided, plan, self.centring)  # type: ignore[return-value]
         centrings = self._centrings(plan.choice)
         return Hmc(self.target, guided, centrings, self._schedule(plan, len(centrings)))  # type: ignore[return-value]
@@ -191,47 +182,8 @@ class Bridges(Method[BridgeState]):
             plan = replace(plan, choice=replace(plan.choice, anchor=Anchor()))
         homes = [chain.notes.places[-1] if chain.notes.places else None for chain in chains]
         states = [LadderState(home, [home], np.array([c.step / 2])) for home, c in zip(homes, chains, strict=True)]
-        if self.tempering.weakest is None:
-            return self._ladder_stage(plan, "weaken", np.array(patterns.STRENGTHS[:1]), states)
-        return self._whole_ladder(plan, self.tempering.weakest, states)
-
-    def _ladder_stage(
-        self, plan: Plan, stage: str, strengths: Floats, chains: list[LadderState]
-    ) -> Meeting[BridgeState]:
-        """Each new level takes over from the nearest old one."""
-        assert plan.meeting is not None
-        old = plan.strengths if plan.stage != "tune" else np.ones(1)
-        nearest = np.abs(strengths[:, None] - old).argmin(axis=1)
-        steps = np.interp(strengths, old, np.median([chain.steps for chain in chains], axis=0))
-        states = [LadderState(chain.home, [chain.starts[i] for i in nearest], steps.copy()) for chain in chains]
-        end = plan.meeting + (min(self.warmup, LADDER_STAGE) if stage == "ladder" else LADDER_STAGE)
-        meeting, warmup = (None, end) if stage == "ladder" else (end, end + LADDER_STAGE)
-        return Meeting(
-            replace(plan, stage=stage, begin=plan.meeting, meeting=meeting, warmup=warmup, strengths=strengths),
-            [*states],
-            0,
-        )
-
-    def _whole_ladder(self, plan: Plan, weakest: float, chains: list[LadderState]) -> Meeting[BridgeState]:
-        assert self.tempering is not None
-        for chain in chains:  # so that the chains still begin apart
-            chain.starts = [chain.home]
-        is_given = self.tempering.levels is not None and self.tempering.weakest is not None
-        strengths = patterns.even_ladder(weakest, self.tempering.levels)
-        return self._ladder_stage(plan, "ladder" if is_given else "space", strengths, chains)
-
-    def _after_weaken(self, plan: Plan, chains: list[LadderState]) -> Meeting[BridgeState]:
-        weaker = [strength for strength in patterns.STRENGTHS if strength < plan.strengths[0]]
-        if weaker and not patterns.has_melted(np.array([chain.snapshots for chain in chains])):
-            return self._ladder_stage(plan, "weaken", np.array(weaker[:1]), chains)
-        return self._whole_ladder(plan, float(plan.strengths[0]), chains)
-
-    def _after_space(self, plan: Plan, chains: list[LadderState]) -> Meeting[BridgeState]:
-        assert self.tempering is not None
-        swaps = np.sum([chain.swaps for chain in chains], axis=0)
-        strengths = patterns.fitted_ladder(plan.strengths, swaps, self.tempering.levels)
-        was_measured = (swaps[1] > 0.1 * swaps[0]).all() or plan.begin > self.warmup + 11 * LADDER_STAGE
-        return self._ladder_stage(plan, "ladder" if was_measured else "space", strengths, chains)
+        plan, states = self.tempering.first(plan, states)
+        return Meeting(plan, [*states], 0)
 
     def meet(
         self, plan: Plan | None, states: list[BridgeState | None], rng: np.random.Generator
@@ -247,6 +199,6 @@ class Bridges(Method[BridgeState]):
                 return self._after_scout(plan, _all(states, HmcState))
             case "tune":
                 return self._after_tune(plan, _all(states, HmcState))
-            case "weaken":
-                return self._after_weaken(plan, _all(states, LadderState))
-        return self._after_space(plan, _all(states, LadderState))
+        assert self.tempering is not None
+        plan, chains = self.tempering.next(plan, _all(states, LadderState))
+        return Meeting(plan, [*chains], 0)

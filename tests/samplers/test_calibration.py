@@ -13,13 +13,14 @@ from spdebridge_cli.engine.reference import Engine
 from spdebridge_cli.samplers.cpm import Cpm, Settings
 from spdebridge_cli.samplers.pcn import Pcn
 from spdebridge_cli.samplers.target import Target
-from spdebridge_cli.samplers.warmup import Bridges, Tempering
+from spdebridge_cli.samplers.tempering import Tempering
+from spdebridge_cli.samplers.warmup import Bridges
 
 DRAWS = 9
 SAMPLERS = {  # each with its thinning
     "pcn": (partial(Pcn, warmup=200), 30),
     "hmc": (partial(Bridges, warmup=80), 5),
-    "ladder": (partial(Bridges, warmup=20, tempering=Tempering(True, 2, 0.4)), 6),
+    "ladder": (partial(Bridges, warmup=20, tempering=Tempering(20, True, 2, 0.4)), 6),
     "cpm": (partial(Cpm, warmup=300, settings=Settings()), 50),
 }
 
