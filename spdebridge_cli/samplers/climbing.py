@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engine.arrays import Floats, Seeds
-from ..engine.guiding.guide import Anchor
+from ..engine.guiding.guide import Anchor, relative_sd
 from ..engine.guiding.linearisation import curved_terms
 from ..engine.noise import draw_seeds
 from .guiding import candidates, line_through
@@ -20,7 +20,8 @@ from .target import Place, Target
 ROUNDS, NEWTON_STEPS, HALVINGS = 25, 8, 12
 LONGEST_STEP, FLATTEST = 2.0, 0.5  # in units of the prior's scale
 NUDGE = 1e-5  # of the posterior's width, as far as that is known
-SETTLED = 0.5  # a gain in the log posterior
+SETTLED, TAIL = 0.5, 8  # in the log posterior: a gain, and a fall
+FADED, FURTHEST, BISECTIONS = 0.05, 8.0, 7  # a share of a mode's noise; the prior's scales
 
 
 @dataclass
@@ -108,7 +109,7 @@ class Climber:
         self.kinds, self.curved = candidates(target), bool(curved_terms(target.model.drift))
 
     @np.errstate(all="ignore")
-    def _bound(self, anchor: Anchor) -> tuple[float, Bound | None]:
+    def try_anchor(self, anchor: Anchor) -> tuple[float, Bound | None]:
         try:
             bound = Bound(self.target, anchor, self.seeds, self.tally)
         except np.linalg.LinAlgError:  # coefficients that are not finite
@@ -121,9 +122,9 @@ class Climber:
         anchor, found = Anchor(None, top.z, top.root), []
         if "linearised" in self.kinds and (paths is not None or not self.curved):
             line = {} if paths is None else line_through(self.target, top.z, paths)
-            found.append(self._bound(replace(anchor, line=line)))
+            found.append(self.try_anchor(replace(anchor, line=line)))
         if not found or ("discrete" in self.kinds and found[0][0] < top.height):
-            found.append(self._bound(anchor))
+            found.append(self.try_anchor(anchor))
         return max(found, key=lambda pair: pair[0])[1]
 
     def first_bound(self, z: Floats) -> Bound | None:
@@ -144,3 +145,26 @@ class Climber:
             bound = rebuilt
         assert best is not None
         return best
+
+
+def reach(target: Target, summit: Summit, rng: np.random.Generator) -> tuple[list[Floats], int]:
+    """How far the posterior goes where an unknown, such as a length scale, takes the noise out of some modes. Also
+    gives the sweeps that this took.
+
+    No chain can find that out: its guide would steer by those modes, and so hold it back. Here each place has its own.
+    """
+    model, anchor, climber, found = target.model, summit.anchor, Climber(target, rng), []
+    here = relative_sd(model, anchor.z)
+
+    def height(z: Floats) -> float:
+        return climber.try_anchor(replace(anchor, z=z, root=NUDGE * anchor.root))[0]
+
+    for stride in np.vstack([np.diag(model.unknowns.scale), -np.diag(model.unknowns.scale)]):
+        if not (relative_sd(model, anchor.z + 2 * stride) < FADED * here).any():
+            continue
+        lowest, inside, outside = height(anchor.z) - TAIL, 0.0, FURTHEST
+        for _ in range(BISECTIONS):
+            middle = (inside + outside) / 2
+            inside, outside = (middle, outside) if height(anchor.z + middle * stride) > lowest else (inside, middle)
+        found.append(anchor.z + (inside + outside) / 2 * stride)
+    return found, climber.tally.sweeps

@@ -17,6 +17,7 @@ from ..engine.guiding.guide import Anchor
 from ..engine.guiding.linearisation import curved_terms
 from ..engine.reference import Engine
 from . import patterns
+from .climbing import reach
 from .guesses import spread_starts
 from .guiding import Choice, candidates, choose_guide, line_through
 from .hmc import Centring, Hmc, HmcState, Schedule
@@ -157,11 +158,14 @@ class Bridges(Method[BridgeState]):
 
     def _after_search(self, searches: list[SearchState], rng: np.random.Generator) -> Meeting[BridgeState]:
         summits = summits_for_chains(searches)
-        return self._settled(summits[0].anchor, 0, [HmcState([summit.place]) for summit in summits], rng)
+        far, sweeps = reach(self.target, summits[0], rng)
+        chains = [HmcState([summit.place]) for summit in summits]
+        meeting = self._settled(replace(summits[0].anchor, reach=far), 0, chains, rng)
+        return meeting._replace(sweeps=meeting.sweeps + sweeps)
 
     def _after_settle(self, plan: Plan, chains: list[HmcState], rng: np.random.Generator) -> Meeting[BridgeState]:
         z = np.median([z for chain in chains for z in chain.notes.z], axis=0)
-        anchor = Anchor(None, z, _whitening(plan.choice.anchor, chains))
+        anchor = Anchor(None, z, _whitening(plan.choice.anchor, chains), plan.choice.anchor.reach)
         if "linearised" in candidates(self.target):
             anchor.line = line_through(self.target, z, np.array([p.path for c in chains for p in c.notes.places]))
         for chain in chains:

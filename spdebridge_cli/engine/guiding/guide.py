@@ -25,6 +25,7 @@ class Anchor:
     line: Line | None = None  # None: F = 0
     z: Floats = field(default_factory=lambda: np.zeros(0))  # the unknowns at which it is built
     root: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # samplers move y, with the unknowns at z + root @ y
+    reach: list[Floats] = field(default_factory=list)  # further unknowns that it must serve, beyond those near z
 
     @classmethod
     def plain(cls, model: Model) -> "Anchor":
@@ -34,7 +35,7 @@ class Anchor:
         return [self.z, self.root, *(self.line or {}).values()]
 
     def same_as(self, other: "Anchor") -> bool:
-        if (self.line is None) != (other.line is None):
+        if (self.line is None) != (other.line is None) or not np.array_equal(self.reach, other.reach):
             return False
         return all(map(np.array_equal, self._arrays(), other._arrays()))
 
@@ -97,16 +98,22 @@ def sd_at(model: Model, z: Floats) -> Floats:  # (2, D)
 
 
 @np.errstate(all="ignore")
+def relative_sd(model: Model, z: Floats) -> Floats:  # (2, fields, block)
+    """The shapes of the spectra."""
+    sd = sd_at(model, z).reshape(2, len(model.space.fields), model.space.block)
+    return np.asarray(sd / sd.max(axis=2, keepdims=True))
+
+
+@np.errstate(all="ignore")
 def _steered_sd(model: Model, anchor: Anchor) -> Floats:  # (2, D)
     """The noise that the guide counts on. To steer by a mode whose noise all but vanishes for other likely values of
     the unknowns would take huge innovations there, so such a mode counts for less.
     """
     covariance, shape = anchor.root @ anchor.root.T, (2, len(model.space.fields), model.space.block)
     sd, least = sd_at(model, anchor.z).reshape(shape), np.ones(shape)
-    for direction in covariance / np.sqrt(covariance.diagonal())[:, None]:
-        for sign in (-FAR, FAR):
-            other = sd_at(model, anchor.z + sign * direction).reshape(shape)
-            least = np.fmin(least, other / other.max(axis=2, keepdims=True))
+    directions = FAR * covariance / np.sqrt(covariance.diagonal())[:, None]
+    for z in [*(anchor.z - directions), *(anchor.z + directions), *anchor.reach]:
+        least = np.fmin(least, relative_sd(model, z))
     return np.asarray(np.minimum(sd, sd.max(axis=2, keepdims=True) * np.sqrt(10 * least)).reshape(2, -1))
 
 
