@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..config.faults import dotted
+from ..config.faults import Fault, dotted
 from ..config.problem.build import FailedPath
 from ..config.problem.equation import equations_of
 from ..config.problem.model import build_model
@@ -47,7 +47,11 @@ def _finer_trials(spec: ExperimentSpec, model: Model, unknowns: Mapping[str, flo
     steps = 2 * model.steps
     while steps <= min(MOST_STEPS, MOST_CELLS / model.space.points):
         finer = spec.model_copy(update={"grid": spec.grid.model_copy(update={"steps": steps})})
-        yield steps, trial(build_model(finer).at(unknowns), model.steps)
+        try:
+            known = build_model(finer).at(unknowns)
+        except Fault:  # more times can take a table beyond its rows
+            return
+        yield steps, trial(known, model.steps)
         steps *= 2
 
 

@@ -74,6 +74,13 @@ def test_a_bridge_without_a_start_names_a_count_too(cli):
     assert cli("guide", file, "--set", f"grid.steps={steps}").code == 0
 
 
+def test_a_table_that_ends_at_the_last_step_does_not_spoil_the_advice(cli):
+    table = {"f": {"time": [0, 11 / 12], "value": [20, 20]}}
+    file = written(**TOO_LONG["a cubic that blows up"] | {"spde__tables": table, "spde__reaction": "-f(t) * u^3"})
+    for command in ("check", "forward"):
+        assert "would do" in said(cli, command, file)
+
+
 @pytest.mark.parametrize("reaction", ["sign(u)", "where(u > 0, -3, 1)", "sqrt(max(u, 0))", "abs(u)^0.5 * (u < 1)"])
 def test_a_jump_or_a_steep_foot_is_no_stiffness(cli, reaction):
     file = written(spde__reaction=reaction, spde__initial=0, grid__steps=48)
