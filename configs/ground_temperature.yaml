@@ -26,8 +26,8 @@ spde:
 
 grid:
   modes: 24
-  start: 2024-04-01             # t counts units from here
-  horizon: 2024-04-11
+  start: "2024-04-01"           # t counts units from here
+  horizon: "2024-04-11"
   unit: day
   dt: 1/24
   scheme: exponential
