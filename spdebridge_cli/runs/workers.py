@@ -109,6 +109,7 @@ def local_workers(count: int, stop: Stop) -> Iterator[Workers]:
         return
     # glibc would hand every freed path back to the system, and fault its pages in again for the next.
     settings = dict.fromkeys(_THREAD_SETTINGS, "1") | {"MALLOC_TOP_PAD_": str(2**25)}
+    settings["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e18"  # loky would take a large guide for a leak, and restart the worker
     pool = loky.ProcessPoolExecutor(count, initializer=_follow, initargs=(os.getpid(),), env=settings)
     try:
         _start(pool)

@@ -154,6 +154,17 @@ def test_workers_use_one_blas_thread_and_respect_the_affinity():
     assert subprocess.check_output([sys.executable, "-c", f"{script}; print(available_cores())"]) == b"1\n"
 
 
+def test_a_worker_that_grows_is_not_restarted():
+    def grow(megabytes):
+        sys.kept = b"x" * (megabytes * 10**6)
+        time.sleep(1.1)  # loky looks once a second
+        return os.getpid()
+
+    with local_workers(2, Stop()) as workers:
+        pids = [set(workers.pool.map(grow, [megabytes] * 2)) for megabytes in (0, 350, 0)]
+    assert len(set.union(*pids)) <= 2
+
+
 def test_a_worker_of_another_version_refuses_its_task():
     with pytest.raises(RunError, match="install the same version"):
         perform("0.0.1", "run", None, None)
