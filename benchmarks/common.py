@@ -1,6 +1,7 @@
 """What the benchmarks share."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -29,12 +30,12 @@ def best_times(calls: dict[Any, tuple[Callable[[], object], int]], rounds: int =
 
 
 def command(name: str, config: str, *flags: object, output: Path | None = None, **settings: object) -> dict[str, Any]:
-    """The --json report of a run, with its wall time and peak memory. `grid__modes=8` sets grid.modes."""
+    """The --json report of a run, with its times and peak memory. `grid__modes=8` sets grid.modes."""
     with tempfile.TemporaryDirectory() as folder:
         sets = [part for k, v in settings.items() for part in ("--set", f"{k.replace('__', '.')}={json.dumps(v)}")]
         call = [name, CONFIGS / f"{config}.yaml", "-o", output or Path(folder, "run.h5"), "-q", "--json", *flags, *sets]
         call += [] if "--resume" in flags else ["--force"]
-        start, peak = time.perf_counter(), 0
+        start, spent, peak = time.perf_counter(), _processor_seconds(), 0
         with Path(folder, "log").open("w+") as log:
             process = psutil.Popen([sys.executable, "-m", "spdebridge_cli", *map(str, call)], stdout=log, stderr=log)
             while process.poll() is None:
@@ -45,7 +46,12 @@ def command(name: str, config: str, *flags: object, output: Path | None = None, 
         if process.returncode:
             raise subprocess.CalledProcessError(process.returncode, call, "".join(lines))
     report: dict[str, Any] = json.loads(next(line for line in lines if line.startswith("{")))
-    return report | {"wall": time.perf_counter() - start, "megabytes": peak / 1e6}
+    return report | {"wall": time.perf_counter() - start, "cpu": _processor_seconds() - spent, "megabytes": peak / 1e6}
+
+
+def _processor_seconds() -> float:
+    times = os.times()
+    return times.children_user + times.children_system
 
 
 def _memory(process: psutil.Process) -> int:

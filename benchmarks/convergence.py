@@ -6,29 +6,36 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
-from common import command, heading, row
+from common import CONFIGS, command, heading, row
 
 from spdebridge_cli import Result
 from spdebridge_cli.analysis.draws import StoredPaths
 
 SEEDS = range(1, 6)
 COLUMNS = "Sweeps", "Worst R-hat", "Least ESS", "Median ESS", "Converged"
-SWEEPS = 3_000_000
 
 
 def cells(report: dict[str, Any]) -> list[str]:
-    figures = f"{report['rhat_max']:.3f}", f"{report['ess_bulk_min']:,.0f}", f"{report['ess_bulk_median']:,.0f}"
+    """The worst figures are over the whole field too."""
+    rhat, ess = max(report["rhat_max"], report["field_rhat_max"]), min(report["ess_bulk_min"], report["field_ess_min"])
+    figures = f"{rhat:.3f}", f"{ess:,.0f}", f"{report['ess_bulk_median']:,.0f}"
     return [f"{report['sweeps']:,}", *figures, "yes" if report["converged"] else "no"]
+
+
+def ladder_cells(ladder: dict[str, Any] | None) -> list[str]:
+    if ladder is None:
+        return ["none", "", "", ""]
+    return [ladder["levels"], f"{ladder['weakest']:.1f}", f"{ladder['swap_rate']:.0%}", f"{ladder['round_trips']:,}"]
 
 
 def per_sweep(report: dict[str, Any]) -> float:
     return float(report["ess_bulk_median"] / report["sweeps"])
 
 
-def against_the_paper(model: str, **settings: object) -> None:
+def against_the_paper(model: str = "michaelis_menten") -> None:
     heading("Data set", *COLUMNS, "pCN: worst R-hat", "pCN: median ESS", "Gain in median ESS per sweep")
     for seed in SEEDS:
-        hmc = command("bridge", model, observation__seed=seed, **settings)
+        hmc = command("bridge", model, observation__seed=seed)
         pcn = command("bridge", f"paper/{model}", observation__seed=seed, sampler__chains=4)
         row(seed, *cells(hmc), cells(pcn)[1], cells(pcn)[3], f"{per_sweep(hmc) / per_sweep(pcn):.0f}")
 
@@ -39,21 +46,15 @@ def largest_gap(*runs: Result) -> float:
 
 
 def patterns() -> None:
-    """As many draws as fit the budget, judged from the sweeps that a short stretch takes."""
-    heading("Data set", *COLUMNS, "Largest gap to an independent run")
-    for seed in SEEDS:
-        with TemporaryDirectory() as folder:
-            settings = {"output": Path(folder, "run.h5"), "observation__seed": seed, "sampler__bridge__warmup": 2000}
-            first = command("bridge", "allen_cahn", **settings, sampler__bridge__draws=1)
-            second = command("bridge", "allen_cahn", "--resume", **settings, sampler__bridge__draws=1001)
-            draws = int(0.99 * (SWEEPS - first["sweeps"]) / (second["sweeps"] - first["sweeps"]) * 1000)
-            report = command("bridge", "allen_cahn", "--resume", **settings, sampler__bridge__draws=draws)
-            gap = ""
-            if report["converged"]:
-                other = settings | {"output": Path(folder, "other.h5"), "seed": 2}
-                command("bridge", "allen_cahn", **other, sampler__bridge__draws=draws // 3)
-                gap = f"{largest_gap(Result(settings['output']), Result(other['output'])):.1f} standard errors"
-        row(seed, *cells(report), gap)
+    heading("Data set", *COLUMNS, "Levels", "Weakest", "Swap rate", "Round trips")
+    with TemporaryDirectory() as folder:
+        for seed in SEEDS:
+            report = command("bridge", "allen_cahn", output=Path(folder, f"{seed}.h5"), observation__seed=seed)
+            row(seed, *cells(report), *ladder_cells(report["tempering"]))
+        report = command("bridge", "allen_cahn", output=Path(folder, "other.h5"), observation__seed=1, seed=2)
+        row("1, with `--seed 2`", *cells(report), *ladder_cells(report["tempering"]))
+        gap = largest_gap(Result(Path(folder, "1.h5")), Result(Path(folder, "other.h5")))
+    print(f"\nThe two runs on data set 1 differ by at most {gap:.1f} standard errors in a monitored mean.")
 
 
 def refinement() -> None:
@@ -79,16 +80,15 @@ def coverage() -> None:
 
 
 def examples() -> None:
-    heading("Example", *COLUMNS, "Seconds", "Peak MB")
-    for name in ("allen_cahn", "michaelis_menten", "amari", "rod", "transition", "pattern_2d"):
+    heading("Example", *COLUMNS, "Processor seconds", "Peak MB")
+    for name in sorted(path.stem for path in CONFIGS.glob("*.yaml") if path.stem != "allen_cahn"):
         report = command("bridge", name, output=Path("runs", f"{name}.bridge.h5"))
-        row(f"`{name}`", *cells(report), f"{report['wall']:.0f}", f"{report['megabytes']:.0f}")
+        row(f"`{name}`", *cells(report), f"{report['cpu']:.0f}", f"{report['megabytes']:.0f}")
 
 
 TABLES = {
     "examples": examples,
-    "michaelis_menten": lambda: against_the_paper("michaelis_menten"),
-    "allen_cahn": lambda: against_the_paper("allen_cahn", sampler__bridge__draws=1000),
+    "michaelis_menten": against_the_paper,
     "patterns": patterns,
     "refinement": refinement,
     "coverage": coverage,

@@ -22,11 +22,12 @@ class Scheme:
     """One step in numpy or jax.numpy, with dense transforms and the diagonal guide of a projection."""
 
     def __init__(self, model: Model, guide: Guide, xp: Any) -> None:
-        self.model, self.xp, self.k = model, xp, guide.A.shape[1]
+        self.model, self.xp, self.k = model, xp, guide.span(1).stop - guide.span(1).start
         self.E, self.Phi, self.s = model.step
         self.to_grid = model.basis.axes[0].matrix
         self.to_modes = np.ascontiguousarray(model.basis.weight * self.to_grid.T)
-        self.tables = guide.A, guide.b, guide.shrink
+        rows = guide.rows.A, guide.rows.b, 1 / (1 + guide.rows.c)
+        self.tables = [table[guide.first[1] :].reshape(model.steps, self.k) for table in rows]
 
     def drift(self, x: Any) -> Any:
         u = x @ self.to_grid
@@ -106,7 +107,7 @@ def diffrax_paths(scheme: Scheme, batch: int) -> Callable[[], Any]:
     model = scheme.model
 
     def path(key: Any) -> Any:
-        brownian = diffrax.UnsafeBrownianPath(model.initial.shape, key)
+        brownian = diffrax.UnsafeBrownianPath(model.x0.shape, key)
         terms = diffrax.MultiTerm(
             diffrax.ODETerm(lambda t, x, _: ((scheme.E - 1) * x + scheme.drift(x)) / model.dt),
             diffrax.ControlTerm(
@@ -114,7 +115,7 @@ def diffrax_paths(scheme: Scheme, batch: int) -> Callable[[], Any]:
             ),
         )
         solve = partial(diffrax.diffeqsolve, adjoint=diffrax.ForwardMode(), max_steps=model.steps + 1)
-        return solve(terms, diffrax.Euler(), 0, model.horizon, model.dt, jnp.asarray(model.initial)).ys[0]
+        return solve(terms, diffrax.Euler(), 0, model.horizon, model.dt, jnp.asarray(model.x0)).ys[0]
 
     return _ready(jax.vmap(path), jax.random.split(jax.random.key(0), batch))
 
@@ -122,7 +123,8 @@ def diffrax_paths(scheme: Scheme, batch: int) -> Callable[[], Any]:
 def py_pde_path(model: Model) -> Callable[[], Any]:
     """Finite differences on as many cells, with white noise: the Matern spectrum is flat to 2e-5 on this grid."""
     grid = pde.CartesianGrid([[0, np.pi]], model.basis.points)
-    equation = pde.PDE({"u": f"{ETA} * laplace(u) + {ZETA} * (u - u**3)"}, bc={"value": 0}, noise=model.noise[0])
+    variance = model.by_mode(model.noise)[0]
+    equation = pde.PDE({"u": f"{ETA} * laplace(u) + {ZETA} * (u - u**3)"}, bc={"value": 0}, noise=variance)
     field = pde.ScalarField(grid)
     stepper = pde.solvers.EulerSolver(equation, backend="numba", adaptive=False).make_stepper(field, model.dt)
 

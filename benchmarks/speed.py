@@ -33,11 +33,11 @@ rng = np.random.default_rng(0)
 
 def target_of(**overrides: Any) -> Target:
     settings = {key.replace("__", "."): value for key, value in overrides.items()}
-    problem = build_problem(load(CONFIGS / "allen_cahn.yaml", settings).spec, with_slopes=True)
-    return Target(problem.model, problem.observation)
+    problem = build_problem(load(CONFIGS / "allen_cahn.yaml", settings).spec)
+    return Target(problem.model, problem.observation, "discrete")
 
 
-def ensemble(target: Target, guided: bool, paths: int = 100) -> tuple[Callable[[], Any], int]:
+def ensemble(target: Target, guided: bool, paths: int = 400) -> tuple[Callable[[], Any], int]:
     engine = target.engine(target.guide() if guided else no_guide(target.model))
     readout = window(target.observation.rows, target.observation.steps)
     return lambda: engine.ensemble(draw_seeds(rng, paths), readout), paths
@@ -45,12 +45,14 @@ def ensemble(target: Target, guided: bool, paths: int = 100) -> tuple[Callable[[
 
 def ours(target: Target) -> Calls:
     pcn, engine = Pcn(target, 0, BETA), target.engine(target.guide())
-    chain = advance(pcn, Chain(rng.bit_generator.state), 5000, (), np.inf).chain  # past the early, high acceptance
-    w, force = chain.state.w, np.empty(target.model.shape)
+    plan = pcn.meet(None, [None], rng).plan
+    # Past the early, high acceptance:
+    chain = advance(pcn, plan, Chain(rng.bit_generator.state), 5000, (), np.inf).chain
+    w, force = chain.state.w, np.empty(engine.size)
     return {
         ("forward path", "spdebridge"): ensemble(target, guided=False),
         ("guided path", "spdebridge"): ensemble(target, guided=True),
-        ("pCN iteration", "spdebridge"): (lambda: advance(pcn, chain, 5200, (), np.inf), 200),
+        ("pCN iteration", "spdebridge"): (lambda: advance(pcn, plan, chain, 5200, (), np.inf), 200),
         ("gradient", "spdebridge"): (lambda: (engine.sweep(w, record=True), engine.gradient(force)), 1),
         ("normals", "floor"): (lambda: engine.normals(draw_seeds(rng)), 1),
     }
@@ -82,8 +84,8 @@ def check(target: Target, calls: Calls, plain: peers.Scheme, w: Any) -> None:
     """The same innovations must give the same numbers; peers that draw their own must give the same law."""
     engine, log_weights, gradients = target.engine(target.guide()), [], []
     for chain in range(CHAINS):
-        log_weights.append(engine.sweep(w[:, chain].copy(), record=True))
-        gradients.append(engine.gradient())
+        log_weights.append(engine.sweep(w[:, chain].flatten(), record=True))
+        gradients.append(engine.gradient().reshape(target.model.shape))
     total, gradient = calls["gradient", "JAX", CHAINS][0]()
     np.testing.assert_allclose(peers.numpy_sweep(plain, w), log_weights, rtol=1e-9)
     np.testing.assert_allclose(total, sum(log_weights), rtol=1e-9)
@@ -113,11 +115,22 @@ def scaling() -> Calls:
         operator = {"kind": "points", "at": np.linspace(0.2, 3, 10)}
         return target_of(observation={"operator": operator, "times": np.arange(1, times + 1) / times, "noise_sd": 0.1})
 
+    def two_fields() -> Target:
+        own = {"diffusivity": 2e-3, "noise": {"kind": "white", "sigma": 0.1}, "initial": 0}
+        fields = {"u": own | {"reaction": "10 * (u - u^3) - v"}, "v": own | {"reaction": "u - v"}}
+        spde = {"domain": {"length": "pi", "boundary": "dirichlet"}, "fields": fields}
+        return target_of(spde=spde, observation__operator={"kind": "projection", "modes": 20, "field": "u"})
+
+    ring = {"spde__domain__boundary": "periodic", "grid__modes": 101}
+    burgers = {"spde__reaction": 0, "spde__flux": "u^2 / 20"}
     return {
-        ("scaling", "10 times the modes"): ensemble(target_of(grid__modes=1000), guided=True, paths=50),
-        ("scaling", "10 times the steps"): ensemble(target_of(grid__steps=2000), guided=True, paths=50),
+        ("scaling", "10 times the modes"): ensemble(target_of(grid__modes=1000), guided=True, paths=200),
+        ("scaling", "10 times the steps"): ensemble(target_of(grid__steps=2000), guided=True, paths=200),
         ("scaling", "Neumann boundary"): ensemble(target_of(spde__domain__boundary="neumann"), guided=True),
-        **{("scaling", f"10 sensors at {n} times"): ensemble(sensors(n), guided=True, paths=20) for n in (20, 200)},
+        ("scaling", "periodic, 101 modes"): ensemble(target_of(**ring), guided=True),
+        ("scaling", "Burgers' flux for the reaction"): ensemble(target_of(**burgers), guided=True),
+        ("scaling", "two coupled fields"): ensemble(two_fields(), guided=True),
+        **{("scaling", f"10 sensors at {n} times"): ensemble(sensors(n), guided=True, paths=100) for n in (20, 200)},
     }
 
 
