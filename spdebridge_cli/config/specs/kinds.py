@@ -187,7 +187,6 @@ SOME = Field(min_length=1)
 LISTED = BeforeValidator(_listed)  # a single value may stand for a list of one
 Real = Annotated[float, BeforeValidator(_real), NUMBER_OR_TEXT]
 Positive = Annotated[float, Field(gt=0), BeforeValidator(_real), NUMBER_OR_TEXT]
-NonNegative = Annotated[float, Field(ge=0), BeforeValidator(_real), NUMBER_OR_TEXT]
 Share = Annotated[float, Field(ge=0, le=1), BeforeValidator(_real), NUMBER_OR_TEXT]
 StepSize = Annotated[float, Field(gt=0, le=1), BeforeValidator(_real), NUMBER_OR_TEXT]
 Reading = Annotated[float | None, BeforeValidator(_reading), WithJsonSchema({"type": ["number", "string", "null"]})]
