@@ -1,6 +1,7 @@
 """Products of small matrices, with the sums held in registers. A BLAS call costs more than these products do."""
 
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numba
@@ -14,55 +15,70 @@ from .simd import LANES, REALS_IR, Vector, broadcast, broadcast_ir, load, multip
 
 _WIDE = "+avx512f" in (numba.config.CPU_FEATURES or binding.get_host_cpu_features().flatten())
 _ONE_ROW, _TWO_ROWS = (8, 8) if _WIDE else (6, 3)  # vectors in a row of a tile that the registers can hold
+_Corner = tuple[Any, int]  # of a tile: its address, and the length of a row. Whole arrays would slow the call.
 
 
-def _tile(rows: int, widest: int) -> Callable[..., Any]:
-    """The operation that fills `rows` rows by `width` vectors of a @ b, unrolled for every width up to `widest`."""
+@primitive
+def _corner(_: Any, array: Any, row: Any, column: Any) -> Any:
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        matrix = context.make_array(array)(context, builder, arguments[0])
+        length = builder.extract_value(matrix.shape, 1)
+        address = builder.gep(matrix.data, [builder.add(builder.mul(arguments[1], length), arguments[2])])
+        return context.make_tuple(builder, signature.return_type, [address, length])
+
+    return types.Tuple([types.CPointer(array.dtype), types.intp])(array, types.intp, types.intp), code
+
+
+def _tile(rows: int, widest: int) -> Callable[[_Corner, _Corner, _Corner, int, int], None]:
+    """The routine that fills `rows` rows by `width` vectors of a @ b, unrolled for every width up to `widest`."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        a, b, out = (context.make_array(signature.args[i])(context, builder, arguments[i]) for i in range(3))
-        row, column, width = arguments[3:]
-        whole = ir.IntType(64)
+        (a, b, out), (depth, width), whole = arguments[:3], arguments[3:], ir.IntType(64)
 
-        def place(array: Any, i: Any, j: Any) -> Any:
-            return builder.gep(array.data, [builder.add(builder.mul(i, builder.extract_value(array.shape, 1)), j)])
+        def place(corner: Any, i: Any, j: Any) -> Any:
+            address, length = cgutils.unpack_tuple(builder, corner)
+            return builder.gep(address, [builder.add(builder.mul(i, length), j)])
 
-        def vector(array: Any, i: Any, j: int) -> Any:
-            return builder.bitcast(builder.gep(place(array, i, column), [whole(j * LANES)]), REALS_IR.as_pointer())
+        def vector(corner: Any, i: Any, j: int) -> Any:
+            return builder.bitcast(place(corner, i, whole(j * LANES)), REALS_IR.as_pointer())
 
-        own_rows = [builder.add(row, whole(i)) for i in range(rows)]
         for count in range(1, widest + 1):
             with builder.if_then(builder.icmp_signed("==", width, whole(count))):
-                sums = [[cgutils.alloca_once_value(builder, REALS_IR(None)) for _ in range(count)] for _ in own_rows]
-                with cgutils.for_range(builder, builder.extract_value(b.shape, 0)) as loop:
-                    factors = [broadcast_ir(builder, builder.load(place(a, i, loop.index))) for i in own_rows]
+                sums = [[cgutils.alloca_once_value(builder, REALS_IR(None)) for _ in range(count)] for _ in range(rows)]
+                with cgutils.for_range(builder, depth) as loop:
+                    factors = [broadcast_ir(builder, builder.load(place(a, whole(i), loop.index))) for i in range(rows)]
                     for j in range(count):
                         entries = builder.load(vector(b, loop.index, j), align=8)
                         for factor, line in zip(factors, sums, strict=True):
                             builder.store(multiply_add_ir(builder, factor, entries, builder.load(line[j])), line[j])
-                for i, line in zip(own_rows, sums, strict=True):
-                    for j in range(count):
-                        builder.store(builder.load(line[j]), vector(out, i, j), align=8)
+                for i, j in product(range(rows), range(count)):
+                    builder.store(builder.load(sums[i][j]), vector(out, whole(i), j), align=8)
 
-    def tile(_: Any, a: Any, b: Any, out: Any, row: Any, column: Any, width: Any) -> Any:
-        return types.void(a, b, out, types.intp, types.intp, types.intp), code
+    @primitive
+    def fill(_: Any, a: Any, b: Any, out: Any, depth: Any, width: Any) -> Any:
+        return types.void(a, b, out, types.intp, types.intp), code
 
-    return primitive(tile)
+    def tile(a: _Corner, b: _Corner, out: _Corner, depth: int, width: int) -> None:
+        fill(a, b, out, depth, width)
+
+    tile.__qualname__ = f"tile_of_{rows}"  # its symbol, which cached code must tell from the other's
+    return routine(tile)
 
 
 _one_row, _two_rows = _tile(1, _ONE_ROW), _tile(2, _TWO_ROWS)
 
 
-@routine
+@inline
 def multiply(a: Floats, b: Floats, out: Floats) -> None:
     """out[:len(a)] = a[:, :len(b)] @ b, where the rows of b and out are padded."""
-    rows, width = a.shape[0], b.shape[1] // LANES
-    for column in range(0, width, _TWO_ROWS):
-        for row in range(0, rows - 1, 2):
-            _two_rows(a, b, out, row, column * LANES, min(_TWO_ROWS, width - column))
-    if rows % 2:
-        for column in range(0, width, _ONE_ROW):
-            _one_row(a, b, out, rows - 1, column * LANES, min(_ONE_ROW, width - column))
+    last, width = len(a) - 1, b.shape[1] // LANES
+    for j in range(0, width, _TWO_ROWS):
+        right = _corner(b, 0, j * LANES)
+        for i in range(0, last, 2):
+            _two_rows(_corner(a, i, 0), right, _corner(out, i, j * LANES), len(b), min(_TWO_ROWS, width - j))
+    for j in range(0, width if len(a) % 2 else 0, _ONE_ROW):
+        right = _corner(b, 0, j * LANES)
+        _one_row(_corner(a, last, 0), right, _corner(out, last, j * LANES), len(b), min(_ONE_ROW, width - j))
 
 
 @inline

@@ -98,6 +98,22 @@ def _mean(m: Floats, j: int, x: Floats, F: Floats, both: bool) -> Vector:
     return mean + _get(m, ON_F0, j) * load(F[1], j) if both else mean
 
 
+@inline
+def _advance(
+    m: Floats, j: int, x: Floats, F: Floats, own: Vector, pull: Vector, free: bool, both: bool, out: Floats, push: Floats
+) -> Vector:
+    """Step eight entries of the state, and return what they take from log Psi. `free` is whether there are unknowns."""
+    held = _get(m, HELD_F, j) * load(F, j)
+    if free:
+        held += _get(m, HELD_X, j) * load(x, j)
+    if both:
+        held += _get(m, HELD_F0, j) * load(F[1], j)
+    store(out, j, _mean(m, j, x, F, both) + _get(m, S, j) * own + pull)
+    store(push, j, pull - held)
+    shift = _get(m, OVER_S, j) * (pull - held)
+    return shift * (own + 0.5 * shift)
+
+
 @kernel
 def sweep(
     plan: Plan, tables: Tables, unknowns: Unknowns, trace: Trace, w: Floats, record: bool, all_fields: bool
@@ -124,17 +140,12 @@ def sweep(
                 second, j, _get(m, PAPER_F, j) * load(F, j) if paper else _get(m, S, j) * load_before(w, start + j, end)
             )
         own_sums = steer(tables.steering, n, paper, first, second, steered)  # a local sum stays in a register
-        for j in range(0, x.size, LANES):
-            own, held = load_before(w, start + j, end), _get(m, HELD_F, j) * load(F, j)
-            if len(z):
-                held += _get(m, HELD_X, j) * load(x, j)
-            if both:
-                held += _get(m, HELD_F0, j) * load(F[1], j)
+        after, push, simple = trace.path[n + 1], trace.push[kept], x.size if len(z) or both else guided
+        for j in range(0, simple, LANES):
             pull = _get(m, PULL, j) * load(steered, j) if j < guided else broadcast(0.0)
-            store(trace.path[n + 1], j, _mean(m, j, x, F, both) + _get(m, S, j) * own + pull)
-            store(trace.push[kept], j, pull - held)
-            shift = _get(m, OVER_S, j) * (pull - held)
-            own_sums -= shift * (own + 0.5 * shift)
+            own_sums -= _advance(m, j, x, F, load_before(w, start + j, end), pull, len(z) > 0, both, after, push)
+        for j in range(simple, x.size, LANES):  # the same, compiled without its branches
+            own_sums -= _advance(m, j, x, F, load_before(w, start + j, end), broadcast(-0.0), False, False, after, push)
         sums += own_sums
         log_weight -= misfit(tables.data, n, trace.path[n + 1], tables.precision)
     log_weight += total(sums)

@@ -101,36 +101,49 @@ def _one_by_one(operation: int, r: Floats, out: int, a: int, a_step: int, b: int
         store(r, out, broadcast(r[out]))
 
 
+@inline
+def _operands(line: Indices, n: int) -> tuple[int, int, int]:
+    return line[3] + n * line[4], line[6] + n * line[7], line[9] + n * line[10]
+
+
+@routine
+def _not_linear(line: Indices, r: Floats, n: int) -> None:
+    """Apart from `_execute`, which would else load the constants of `exp` in every step of every model."""
+    operation, size, out, da, db, dc = line[0], line[1], line[2], line[5], line[8], line[11]
+    a, b, c = _operands(line, n)
+    if operation == CHAIN:
+        for i in range(out, out + size, LANES):
+            store(r, i, finite_or_zero(load(r, a) * load(r, b)))
+            a, b = a + da, b + db
+    elif operation == DIVIDE:
+        for i in range(out, out + size, LANES):
+            store(r, i, load(r, a) / load(r, b))
+            a, b = a + da, b + db
+    elif operation == SUM:  # b marks the slots that count
+        sums = broadcast(0.0)
+        for i in range(0, size, LANES):
+            sums += if_less(0.0, load(r, b + i), load(r, a), 0.0)
+            a += da
+        store(r, out, broadcast(total(sums)))
+    elif operation <= EXP:
+        for i in range(out, out + size, LANES):
+            store(r, i, _on_vectors(operation, load(r, a), load(r, b), load(r, c)))
+            a, b, c = a + da, b + db, c + dc
+    else:
+        _one_by_one(operation, r, out, a, da, b, db, size)
+
+
 @routine
 def _execute(code: Indices, r: Floats, n: int) -> None:
     for line in code:
-        operation, size, out, da, db, dc = line[0], line[1], line[2], line[5], line[8], line[11]
-        a, b, c = line[3] + n * line[4], line[6] + n * line[7], line[9] + n * line[10]
-        if operation == LINEAR:
-            alpha, beta = load(r, line[12]), load(r, line[13])
-            for i in range(out, out + size, LANES):
-                store(r, i, alpha * load(r, a) * load(r, b) + beta * load(r, c))
-                a, b, c = a + da, b + db, c + dc
-        elif operation == CHAIN:
-            for i in range(out, out + size, LANES):
-                store(r, i, finite_or_zero(load(r, a) * load(r, b)))
-                a, b = a + da, b + db
-        elif operation == DIVIDE:
-            for i in range(out, out + size, LANES):
-                store(r, i, load(r, a) / load(r, b))
-                a, b = a + da, b + db
-        elif operation == SUM:  # b marks the slots that count
-            sums = broadcast(0.0)
-            for i in range(0, size, LANES):
-                sums += if_less(0.0, load(r, b + i), load(r, a), 0.0)
-                a += da
-            store(r, out, broadcast(total(sums)))
-        elif operation <= EXP:
-            for i in range(out, out + size, LANES):
-                store(r, i, _on_vectors(operation, load(r, a), load(r, b), load(r, c)))
-                a, b, c = a + da, b + db, c + dc
-        else:
-            _one_by_one(operation, r, out, a, da, b, db, size)
+        if line[0] != LINEAR:
+            _not_linear(line, r, n)
+            continue
+        (a, b, c), da, db, dc = _operands(line, n), line[5], line[8], line[11]
+        alpha, beta = load(r, line[12]), load(r, line[13])
+        for i in range(line[2], line[2] + line[1], LANES):
+            store(r, i, alpha * load(r, a) * load(r, b) + beta * load(r, c))
+            a, b, c = a + da, b + db, c + dc
 
 
 @inline
