@@ -65,18 +65,20 @@ def plan_chirp(before: Phasors, after: Phasors, period: int) -> Chirp:
     return _plan(before * _chirp(k[:inputs], period), after * _chirp(k[:outputs], period), kernel)
 
 
-def plan_twin_chirp(count: int, period: int, amplitude: float) -> Chirp:
-    """For out_m = amplitude * sum_k x_k sin(2 pi (2k + 1)(2m + 1) / period), on two rows at once.
+def plan_twin_chirp(inputs: int, outputs: int, period: int, odd: bool, amplitude: float) -> Chirp:
+    """For out_m = amplitude * sum_k x_k trig(2 pi (2k + odd)(2m + odd) / period), on two rows at once. That is the sine
+    if `odd`, and else the cosine.
 
-    The rows ride as real and imaginary parts. The sine's two exponentials give a convolution in m - k and one in
+    The rows ride as real and imaginary parts. The two exponentials of trig give a convolution in m - k and one in
     m + k, which share their FFTs once the frequencies are shifted by a half, so that reversal negates them.
     """
-    k = np.arange(fft_length(count, count))
-    shift, lag = np.exp(-1j * np.pi * k / len(k)), np.where(k < count, k, k - len(k))
+    k = np.arange(fft_length(inputs, outputs))
+    shift, lag = np.exp(-1j * np.pi * k / len(k)), np.where(k < outputs, k, k - len(k))
     direct = _chirp(2 * lag, period).conj() * np.exp(-1j * np.pi * lag / len(k))
-    scale = _chirp(2 * k[:count] + 1, period)
-    after = amplitude / 2j * scale / shift[:count]
-    return _plan(scale * shift[:count], after, direct, -_chirp(2 * k + 2, period).conj() * shift)
+    mirrored = (-1 if odd else 1) * _chirp(2 * (k + odd), period).conj() * shift
+    scale = _chirp(2 * k + odd, period)
+    after = amplitude / (2j if odd else 2) * scale / shift
+    return _plan((scale * shift)[:inputs], after[:outputs], direct, mirrored)
 
 
 NO_CHIRP = Chirp(0, zeros(0, 0), zeros(0, 0), *[zeros(0)] * 4)

@@ -100,7 +100,16 @@ def _mean(m: Floats, j: int, x: Floats, F: Floats, both: bool) -> Vector:
 
 @inline
 def _advance(
-    m: Floats, j: int, x: Floats, F: Floats, own: Vector, pull: Vector, free: bool, both: bool, out: Floats, push: Floats
+    m: Floats,
+    j: int,
+    x: Floats,
+    F: Floats,
+    own: Vector,
+    pull: Vector,
+    free: bool,
+    both: bool,
+    out: Floats,
+    push: Floats,
 ) -> Vector:
     """Step eight entries of the state, and return what they take from log Psi. `free` is whether there are unknowns."""
     held = _get(m, HELD_F, j) * load(F, j)

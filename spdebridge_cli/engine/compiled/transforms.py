@@ -1,9 +1,9 @@
 """Modes to grid and back, by the method that suits the size.
 
-FOLDED     a small interval: see `folded`
-TWINNED    the default Dirichlet grid, folded so that one matrix or one FFT serves both halves
-CHIRP      a large interval: an FFT
-SEPARABLE  a rectangle: one matrix along each axis; and a small interval with no symmetry
+FOLDED     an interval whose ends are alike: one matrix, or one FFT, serves both its halves; see `folded`
+TWINNED    the same on the default Dirichlet grid, which needs no band
+CHIRP      a large interval with no symmetry: an FFT
+SEPARABLE  a small one; and a rectangle, with one matrix along each axis
 
 A field lies in padded *slots*, in whatever order suits the method. Pointwise formulas do not care.
 `to_modes` is the plain transpose of `to_grid`. Variant 0 gives the field, and 1 + i its derivative along axis i.
@@ -18,12 +18,24 @@ from numba import int64
 from ..arrays import Floats, Indices
 from ..basis import Axis, Basis
 from .chirp import NO_CHIRP, Chirp, chirp_sum, fft_length, plan_chirp, plan_twin_chirp
-from .folded import NOT_FOLDED, Folded, evens, folded_to_grid, folded_to_modes, plan_folded
+from .folded import (
+    NOT_FOLDED,
+    Family,
+    Folded,
+    banded_rows,
+    evens,
+    fold_modes,
+    fold_points,
+    plan_folded,
+    unfold_modes,
+    unfold_points,
+)
 from .jit import inline, merged
 from .products import multiply
 from .simd import LANES, load, padded, round_up, shuffler, store, zeros
 
 FOLDED, TWINNED, CHIRP, SEPARABLE = range(4)
+TWIN_FACTOR, PLAIN_FACTOR = 3.5, 4  # measured; see `_prefers_matrix`
 _UNUSED = zeros(0, 0, 0)
 _odds_reversed = shuffler(range(15, 0, -2))
 _zip_low_reversed, _zip_high_reversed = shuffler([0, 15, 1, 14, 2, 13, 3, 12]), shuffler([4, 11, 5, 10, 6, 9, 7, 8])
@@ -64,40 +76,46 @@ def row_layout(size: int) -> Layout:
     return _layout((1, round_up(size)), np.arange(size))
 
 
-def _prefers_matrix(size: int, length: int, factor: float) -> bool:
-    """Whether `size` products beat two FFTs of this length. The factors are measured."""
-    return size < factor * length * math.log2(length)
+def _prefers_matrix(inputs: int, outputs: int, factor: float) -> bool:
+    length = fft_length(inputs, outputs)
+    return inputs * outputs < factor * length * math.log2(length)
 
 
 def _plan_twinned(axis: Axis) -> tuple[Transform, Layout]:
     # On every other point, and with the odd modes reversed, all four blocks are one symmetric matrix,
     # which stays in the first-level cache.
     near, count = np.arange(0, axis.points, 2), axis.points // 2
-    if _prefers_matrix(axis.points**2, fft_length(count, count), 14):
+    if _prefers_matrix(count, count, TWIN_FACTOR):
         tables = Direction(padded(axis.matrix[np.ix_(near, near)][None]))
     else:
-        tables = Direction(chirp=plan_twin_chirp(count, axis.period, axis.amplitude[0]))
+        tables = Direction(chirp=plan_twin_chirp(count, count, axis.period, True, axis.amplitude[0]))
     plan = Transform(TWINNED, axis.modes, np.arange(0), tables, tables, zeros(2, count), zeros(2, count))
     slot = np.empty(axis.points, dtype=np.int64)
     slot[near], slot[axis.points - 1 - near] = np.arange(count), plan.work.shape[1] + np.arange(count)
     return plan, _layout(plan.work.shape, slot)
 
 
+def _plan_folded(axis: Axis, variants: int) -> tuple[Transform, Layout]:
+    members, points, period, odd = family = Family.of(axis)
+    if _prefers_matrix(members, points, TWIN_FACTOR):
+        there = Direction(padded(family.matrix()[None]))
+        back = Direction(padded(family.matrix().T[None]))
+    else:
+        there = Direction(chirp=plan_twin_chirp(members, points, period, odd, 1))
+        back = Direction(chirp=plan_twin_chirp(points, members, period, odd, 1))
+    back = there if members == points else back  # one table stays in the cache
+    (folded, slot), work = plan_folded(axis, family, variants), zeros(2, points)
+    plan = Transform(FOLDED, axis.modes, np.arange(0), there, back, banded_rows(members), work, folded)
+    return plan, _layout(work.shape, slot)
+
+
 def _plan_chirp(axis: Axis, variants: int) -> tuple[Transform, Layout]:
-    # A periodic sine takes the negative frequency, so that every mode has a frequency of its own.
-    sign = np.where(axis.is_sine & (axis.boundary == "periodic"), -1, 1)
-    frequency, stride = sign * axis.frequency, 2 if axis.mixed else 1
-    place = (frequency - frequency.min()) // stride
-    phasors = np.array([axis.phasor(derivative=bool(variant)) for variant in range(variants)])
-    by_mode = np.empty_like(phasors)
-    by_mode[:, place] = np.where(sign < 0, phasors.conj(), phasors)
-    turns = frequency.min() * np.arange(axis.points) % axis.period / axis.period
-    by_point = np.tile(np.exp(2j * np.pi * turns), (variants, 1))
-    to_grid = Direction(chirp=plan_chirp(by_mode, by_point, axis.period // stride))
-    to_modes = Direction(chirp=plan_chirp(by_point, by_mode, axis.period // stride))
-    in_order = place[: axis.modes if axis.boundary == "periodic" else 0]
-    plan = Transform(CHIRP, axis.modes, in_order, to_grid, to_modes, zeros(1, axis.modes), zeros(0, 0))
-    return plan, row_layout(axis.points)
+    """The frequencies are the odd numbers."""
+    by_mode = np.array([axis.phasor(derivative=bool(variant)) for variant in range(variants)])
+    by_point = np.tile(np.exp(2j * np.pi * np.arange(axis.points) / axis.period), (variants, 1))
+    there = Direction(chirp=plan_chirp(by_mode, by_point, axis.period // 2))
+    back = Direction(chirp=plan_chirp(by_point, by_mode, axis.period // 2))
+    return Transform(CHIRP, axis.modes, np.arange(0), there, back, zeros(0, 0), zeros(0, 0)), row_layout(axis.points)
 
 
 def plan_separable(along_x: Floats, along_y: Floats, order: Indices) -> tuple[Transform, Layout]:
@@ -122,13 +140,11 @@ def plan_transform(basis: Basis, derivatives: bool) -> tuple[Transform, Layout]:
     (axis,) = basis.axes
     if axis.boundary == "dirichlet" and axis.modes == axis.points and axis.points % 2 == 0 and not derivatives:
         return _plan_twinned(axis)
-    if not _prefers_matrix(axis.modes * axis.points, fft_length(axis.modes, axis.points), 4 if axis.mixed else 12):
-        return _plan_chirp(axis, variants)
-    if axis.mixed:
+    if not axis.mixed:
+        return _plan_folded(axis, variants)
+    if _prefers_matrix(axis.modes, axis.points, PLAIN_FACTOR):
         return plan_separable(np.ones((variants, 1, 1)), matrices(0), basis.order)
-    folded, slot = plan_folded(axis, variants)
-    plan = Transform(FOLDED, axis.modes, np.arange(0), Direction(), Direction(), zeros(0, 0), zeros(0, 0), folded)
-    return plan, _layout(folded.work.shape, slot)
+    return _plan_chirp(axis, variants)
 
 
 @merged
@@ -182,31 +198,40 @@ def _collect_twins(halves: Floats, x: Floats, count: int) -> None:
 
 @merged
 def to_grid(plan: Transform, variant: int, x: Floats, u: Floats) -> None:
-    for j in range(len(plan.place)):
-        plan.modes.flat[plan.place[j]] = x[0, j]
     if plan.method == CHIRP:
-        chirp_sum(plan.to_grid.chirp, variant, plan.modes if len(plan.place) else x, u)
+        chirp_sum(plan.to_grid.chirp, variant, x, u)
     elif plan.method == SEPARABLE:
+        for j in range(len(plan.place)):
+            plan.modes.flat[plan.place[j]] = x[0, j]
         separable_to_grid(plan, variant, u)
-    elif plan.method == FOLDED:
-        folded_to_grid(plan.folded, variant, plan.size, x, u)
     else:
-        _deal_twins(x, plan.modes, plan.size // 2)
+        if plan.method == FOLDED:
+            fold_modes(plan.folded, variant, plan.size, x, plan.modes)
+        else:
+            _deal_twins(x, plan.modes, plan.size // 2)
         _multiply_twins(plan.modes, plan.to_grid, plan.work)
-        _butterfly(plan.work, u)
+        if plan.method == FOLDED:
+            unfold_points(plan.folded, variant, x, plan.work, u)
+        else:
+            _butterfly(plan.work, u)
 
 
 @merged
 def to_modes(plan: Transform, variant: int, u: Floats, x: Floats) -> None:
     if plan.method == CHIRP:
-        chirp_sum(plan.to_modes.chirp, variant, u, plan.modes if len(plan.place) else x)
+        chirp_sum(plan.to_modes.chirp, variant, u, x)
     elif plan.method == SEPARABLE:
         separable_to_modes(plan, variant, u)
-    elif plan.method == FOLDED:
-        folded_to_modes(plan.folded, variant, plan.size, u, x)
+        for j in range(len(plan.place)):
+            x[0, j] = plan.modes.flat[plan.place[j]]
     else:
-        _butterfly(u, plan.work)
+        owed = 0.0
+        if plan.method == FOLDED:
+            owed = fold_points(plan.folded, variant, u, plan.work)
+        else:
+            _butterfly(u, plan.work)
         _multiply_twins(plan.work, plan.to_modes, plan.modes)
-        _collect_twins(plan.modes, x, plan.size // 2)
-    for j in range(len(plan.place)):
-        x[0, j] = plan.modes.flat[plan.place[j]]
+        if plan.method == FOLDED:
+            unfold_modes(plan.folded, variant, plan.size, plan.modes, owed, x)
+        else:
+            _collect_twins(plan.modes, x, plan.size // 2)
