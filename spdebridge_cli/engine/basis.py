@@ -133,9 +133,6 @@ class Axis:
             return u @ (self.derivative_matrix if derivative else self.matrix).T
         return (np.fft.rfft(u, self.period)[..., self.frequency].conj() * self.phasor(derivative)).real
 
-    def analyse(self, u: Floats) -> Floats:  # (..., M) -> (..., J)
-        return self.weight * self.transpose(u)
-
 
 @dataclass(frozen=True)
 class Basis:

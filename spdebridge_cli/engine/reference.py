@@ -2,6 +2,7 @@
 
 import copy
 import math
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -26,7 +27,6 @@ class _Record(NamedTuple):
     push: Floats
     r: Floats
     p: Floats
-    residual: Floats
 
 
 class Engine:
@@ -43,6 +43,8 @@ class Engine:
         self._drifts = alone, alone.beside(guide.affine.drift)
         precision, log_factor = (substitute(f, formulas) for f in (over(1.0, evidence.variance), evidence.log_factor))
         self._levels, self._bounds = Dependent(free, [precision], [log_factor]), evidence.bounds(model.steps)
+        spans = enumerate(pairwise(self._bounds))
+        self._data = {n: evidence.noisy.where(slice(start, end)) for n, (start, end) in spans if start < end}
         self._shapes = [(shape, Dependent(free, [substitute(shape.formula, formulas)])) for shape in model.shapes]
         kernels = {i: term.kernel for i, term in enumerate(alone.terms) if term.kernel}
         self._kernels = [(i, k, Dependent(free, [k.formula])) for i, k in kernels.items() if variables(k.formula)]
@@ -76,10 +78,17 @@ class Engine:
         """The Crank-Nicolson proposal, which leaves N(0, I) invariant."""
         return math.sqrt(1 - beta**2) * w + beta * self.normals(seeds)
 
-    def kick_and_rotate(self, w: Floats, v: Floats, force: Floats, kick: float, angle: float) -> None:
-        """Push v by `kick * force`, then follow the Gaussian part of the Hamiltonian flow, in place."""
-        v += kick * force
-        w[:], v[:] = math.cos(angle) * w + math.sin(angle) * v, math.cos(angle) * v - math.sin(angle) * w
+    def kick_and_move(self, position: Floats, velocity: Floats, force: Floats, kick: float, time: float) -> None:
+        """Push the velocity by `kick * force`, then follow the Gaussian part of the Hamiltonian flow, in place.
+
+        The innovations rotate, and the unknowns move in a straight line. Their posterior is several times wider than
+        the N(0, I) that a rotation follows, so rotating them would leave a chain stuck in its tails.
+        """
+        velocity += kick * force
+        (w, y), (v, speed) = (np.split(both, [self.size - len(self.z)]) for both in (position, velocity))
+        w[:], v[:] = math.cos(time) * w + math.sin(time) * v, math.cos(time) * v - math.sin(time) * w
+        speed -= kick * y
+        y += time * speed
 
     def whitened(self, position: Floats) -> Floats:
         return position[self.size - len(self.z) :]
@@ -129,7 +138,7 @@ class Engine:
         (g, h, idle, *_), log_jacobian = gains(guide, coefficients)
         log_weight = np.full(w.shape[:-2], guide.surprise + log_factor + log_levels.item() + log_jacobian)
         x, unknowns = np.ones_like(w[..., 0, :]), self._by_name(self.z)
-        self._path, self._records = [x], []
+        self._path, self._records, self._residuals = [x], [], {}
         for n in range(steps + 1):
             k, rows, paper = coefficients[min(n, 1)], guide.span(n), guide.continuous and n > 0
             own = w[..., n - steps - 1, :] if steps + 1 - n <= w.shape[-2] else 0 * x
@@ -142,17 +151,13 @@ class Engine:
             push = pull - (k.held_x * x + k.held_F * F + k.held_F0 * F0)
             x = mean + noise + pull
             shift = k.over_s * push  # the model's own innovation is w + shift
-            data = evidence.noisy.where(slice(*self._bounds[n : n + 2]))
-            residual = data.target - data.weight * (x @ evidence.rows[data.row].T)
-            if paper:
-                log_weight += np.vecdot(r, p)
-            else:
-                log_weight -= (
-                    np.vecdot(shift, own + shift / 2) + (p**2 @ idle[rows] + residual**2 @ precision[data.level]) / 2
-                )
+            log_weight += np.vecdot(r, p) if paper else -np.vecdot(shift, own + shift / 2) - p**2 @ idle[rows] / 2
+            if data := self._data.get(n):
+                self._residuals[n] = data.target - data.weight * (x @ evidence.rows[data.row].T)
+                log_weight -= self._residuals[n] ** 2 @ precision[data.level] / 2
             self._path.append(x)
             if record:
-                self._records.append(_Record(own, drifts, push, r, p, residual))
+                self._records.append(_Record(own, drifts, push, r, p))
         return np.where(np.isfinite(log_weight + np.vecdot(x, x)), log_weight, -np.inf)
 
     @np.errstate(all="ignore")
@@ -166,10 +171,11 @@ class Engine:
         q_bar, precision_bar, z_bar = np.zeros(len(found.g)), np.zeros(len(precision)), np.zeros(len(z))
         for n in reversed(range(steps + 1)):
             k, bar, rows, paper = coefficients[min(n, 1)], bars[min(n, 1)], guide.span(n), guide.continuous and n > 0
-            x, (w, drifts, push, r, p, residual) = self._path[n], self._records[n]
-            data = evidence.noisy.where(slice(*self._bounds[n : n + 2]))
-            x_bar = x_bar + (precision[data.level] * residual * data.weight) @ evidence.rows[data.row]
-            np.subtract.at(precision_bar, data.level, residual**2 / 2)
+            x, (w, drifts, push, r, p) = self._path[n], self._records[n]
+            if data := self._data.get(n):
+                residual = self._residuals[n]
+                x_bar = x_bar + (precision[data.level] * residual * data.weight) @ evidence.rows[data.row]
+                np.subtract.at(precision_bar, data.level, residual**2 / 2)
             shift = k.over_s * push
             held_bar = k.over_s * (w + shift)
             q_bar[rows] = guide.apply(n, k.pull * (x_bar - held_bar))
@@ -179,19 +185,13 @@ class Engine:
             w_bar[n] = k.s * noise_bar - shift
             x_bar = k.on_x * mean_bar + k.held_x * held_bar + k.paper_x * via_r
             F_bars[n] = k.on_F * mean_bar + k.held_F * held_bar + k.paper_F * via_p
-            for total, term in zip(
-                (bar.on_x, bar.on_F, bar.held_x, bar.held_F, bar.s, bar.over_s),
-                (
-                    mean_bar * x,
-                    mean_bar * drifts[0],
-                    held_bar * x,
-                    held_bar * drifts[0],
-                    noise_bar * w,
-                    -(w + shift) * push,
-                ),
-                strict=True,
-            ):
-                total += term
+            if len(z):
+                bar.on_x[:] += mean_bar * x
+                bar.on_F[:] += mean_bar * drifts[0]
+                bar.held_x[:] += held_bar * x
+                bar.held_F[:] += held_bar * drifts[0]
+                bar.s[:] += noise_bar * w
+                bar.over_s[:] -= (w + shift) * push
             if n:
                 F_bar = np.array([F_bars[n], k.on_F0 * mean_bar + k.held_F0 * held_bar])[: len(drifts)]
                 via_F, unknown_bars = self.drift.adjoint(n - 1, x, F_bar, unknowns)
@@ -201,9 +201,8 @@ class Engine:
         if len(z):
             r, p = (np.concatenate([getattr(record, name) for record in self._records]) for name in "rp")
             gains_adjoint(guide, found, r, p, q_bar, bars)
-            z_bar += self._formulas.gradient(z, [*bars[0], *bars[1], 1.0]) + self._levels.gradient(
-                z, [precision_bar, 1.0]
-            )
+            z_bar += self._formulas.gradient(z, [*bars[0], *bars[1], 1.0])
+            z_bar += self._levels.gradient(z, [precision_bar, 1.0])
             y_bar = (z_bar + self._outer_gradient(F_bars)) @ guide.anchor.root + self._y
         return np.concatenate([w_bar[steps + 1 - self.model.shape[0] :].ravel(), y_bar], out=out)
 

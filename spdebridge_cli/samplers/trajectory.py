@@ -34,20 +34,6 @@ def point_at(engine: Engine, w: Floats) -> Point:
     return Point(w, engine.sweep(w, record=True), engine.gradient())
 
 
-def _kick_and_move(engine: Engine, w: Floats, v: Floats, force: Floats, kick: float, time: float) -> None:
-    """The innovations rotate, and the unknowns move in a straight line. Their posterior is several times wider than
-    the N(0, I) that a rotation follows, so rotating them would leave a chain stuck in its tails.
-    """
-    if not len(engine.z):
-        engine.kick_and_rotate(w, v, force, kick, time)
-        return
-    y, speed = engine.whitened(w), engine.whitened(v)
-    kicked = speed + kick * (engine.whitened(force) - y)
-    moved = y + time * kicked
-    engine.kick_and_rotate(w, v, force, kick, time)
-    y[:], speed[:] = moved, kicked
-
-
 def leapfrog(engine: Engine, start: Point, v: Floats, h: float, stops: Sequence[int]) -> Iterator[Reached]:
     """Where it is after each of `stops` steps, or on diverging. The engine then holds that point's sweep, and `v` the
     velocity there.
@@ -59,7 +45,7 @@ def leapfrog(engine: Engine, start: Point, v: Floats, h: float, stops: Sequence[
 
     initial, kick = energy(start.log_weight), h / 2
     for step in range(1, stops[-1] + 1):
-        _kick_and_move(engine, w, v, force, kick, h)
+        engine.kick_and_move(w, v, force, kick, h)
         log_weight, kick = engine.sweep(w, record=True), h
         if log_weight == -math.inf:
             yield Reached(step, start, math.inf)
@@ -67,7 +53,7 @@ def leapfrog(engine: Engine, start: Point, v: Floats, h: float, stops: Sequence[
         engine.gradient(force)
         if step in stops:
             kick = h / 2
-            _kick_and_move(engine, w, v, force, kick, 0.0)
+            engine.kick_and_move(w, v, force, kick, 0.0)
             error = energy(log_weight) - initial
             yield Reached(step, Point(w, log_weight, force), error if error < DIVERGENCE else math.inf)
             if not error < DIVERGENCE:

@@ -13,7 +13,7 @@ BOUNDARIES = ["dirichlet", "neumann", "periodic"]
 def test_the_fewest_points_keep_the_modes_orthonormal(boundary, modes):
     axis = Axis(boundary, 1.7, modes, fewest_points(boundary, modes))
     np.testing.assert_allclose(axis.synthesise(np.eye(modes)), axis.matrix, atol=1e-11)
-    np.testing.assert_allclose(axis.analyse(axis.matrix), np.eye(modes), atol=1e-11)
+    np.testing.assert_allclose(axis.weight * axis.transpose(axis.matrix), np.eye(modes), atol=1e-11)
 
 
 def test_periodic_modes_alternate_cosine_and_sine():

@@ -16,7 +16,11 @@ def test_the_transform_is_the_matrix_at_every_size(boundary):
             plan, (shape, slot, _) = plan_transform(Basis((axis,)), derivatives=True)
             for variant, matrix in enumerate([axis.matrix, axis.derivative_matrix]):
                 x, u = rng.normal(size=(1, modes)), zeros(*shape)
-                close = {"rtol": 0, "atol": 1e-13 * (modes + points) * np.abs(matrix).max() + 1e-12, "err_msg": str(axis)}
+                close = {
+                    "rtol": 0,
+                    "atol": 1e-13 * (modes + points) * np.abs(matrix).max() + 1e-12,
+                    "err_msg": str(axis),
+                }
                 to_modes(plan, variant, u + np.nan, zeros(1, modes))  # a failed path leaves no trace
                 to_grid(plan, variant, padded(x), u)
                 np.testing.assert_allclose(u.flat[slot], x[0] @ matrix, **close)

@@ -115,8 +115,9 @@ class CompiledEngine(Engine):
         innovations.mix_normals(seeds, math.sqrt(1 - beta**2), self._checked(w), beta, out)
         return out
 
-    def kick_and_rotate(self, w: Floats, v: Floats, force: Floats, kick: float, angle: float) -> None:
-        innovations.kick_and_rotate(self._checked(w), self._checked(v), self._checked(force), kick, angle)
+    def kick_and_move(self, position: Floats, velocity: Floats, force: Floats, kick: float, time: float) -> None:
+        w, v, force = map(self._checked, (position, velocity, force))
+        innovations.kick_and_move(w, v, force, kick, time, self.size - len(self.z))
 
     @np.errstate(all="ignore")
     def _prepare_outer(self, z: Floats) -> None:

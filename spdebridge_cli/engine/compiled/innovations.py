@@ -34,9 +34,13 @@ def mix_normals(seeds: Seeds, keep: float, old: Floats, beta: float, out: Floats
 
 
 @kernel
-def kick_and_rotate(w: Floats, v: Floats, force: Floats, kick: float, angle: float) -> None:
-    cos, sin, end = math.cos(angle), math.sin(angle), w.size
+def kick_and_move(w: Floats, v: Floats, force: Floats, kick: float, time: float, end: int) -> None:
+    """The innovations reach up to `end`, and the unknowns follow."""
+    cos, sin = math.cos(time), math.sin(time)
     for i in range(0, end, LANES):
         position, velocity = load_before(w, i, end), load_before(v, i, end) + kick * load_before(force, i, end)
         store_before(w, i, end, cos * position + sin * velocity)
         store_before(v, i, end, cos * velocity - sin * position)
+    for i in range(end, w.size):
+        v[i] += kick * (force[i] - w[i])
+        w[i] += time * v[i]
