@@ -17,6 +17,7 @@ PATHS, PATH_CELLS = 64, 4e6  # trial paths, and fewer where they would have more
 ROUNDS, STRIDE = 6, 0.7  # of fitting the line to its own guide's paths, and how far each moves it
 GOOD_ENOUGH = 0.25  # a spread at which 94% of the paths are effective
 ADVANTAGE = 0.7  # the linearised guide costs more, so its spread must be below this share of the other's
+ROUGH = 3.0  # beyond this spread, centring does better on the diagonal tables of a projection than on a line's
 LARGEST_TABLES, QUICK_PASS = 3e7, 2e9  # entries of A; multiplications in a backward pass
 SUSPECTS, MISSED = 4, 0.02
 
@@ -118,7 +119,9 @@ def _misses_mass(plain: Trial, linearised: Trial, rng: np.random.Generator) -> b
     return missed > linearised.log_evidence + math.log(MISSED)
 
 
-def choose_guide(target: Target, anchor: Anchor, rng: np.random.Generator) -> tuple[Choice, Floats | None]:
+def choose_guide(
+    target: Target, anchor: Anchor, rng: np.random.Generator, can_centre: bool = False
+) -> tuple[Choice, Floats | None]:
     """At the anchor's unknowns, and from its line on. Also returns the plain guide's paths, if it was tried."""
     kinds = candidates(target)
     if "linearised" not in kinds:
@@ -144,7 +147,10 @@ def choose_guide(target: Target, anchor: Anchor, rng: np.random.Generator) -> tu
         best = latest if best is None or latest.spread < best.spread else best
         if settled or best.spread < GOOD_ENOUGH:
             break
-    assert best is not None
+    assert best is not None and target.observation is not None
+    limit = ADVANTAGE * plain.spread
+    if can_centre and target.observation.projected_modes is not None:
+        limit = min(limit, ROUGH)
     spreads = {"discrete": plain.spread, "linearised": best.spread}
-    wins = "discrete" not in kinds or (best.spread < ADVANTAGE * plain.spread and not _misses_mass(plain, best, rng))
+    wins = "discrete" not in kinds or (best.spread < limit and not _misses_mass(plain, best, rng))
     return Choice((best if wins else plain).engine.guide.anchor, spreads, sweeps), plain.paths

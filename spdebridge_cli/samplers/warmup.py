@@ -30,7 +30,6 @@ from .tempering import Tempering
 
 SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
 NEARLY_EXACT = 0.5  # a spread of log Psi below which centring has nothing to gain
-ROUGH = 3.0  # and one above which a line gains less than its tables cost, beside the diagonal ones of a projection
 SHORTEST_TRIAL, LONGEST_TRIAL, TRIAL_OF_LENGTHS = 40, 500, 100  # iterations
 SCOUTS, SCOUTING = 4, 25  # for each chain, and the fewest iterations for each
 SETTLING = (0.1, 0.25, 0.45)  # where these stages end, as shares of the warm-up
@@ -127,11 +126,7 @@ class Bridges(Method[BridgeState]):
         if model.unknowns:
             free = spread_starts(model.unknowns, chains, rng)
             return Meeting(Plan(Choice(Anchor.plain(model)), self.warmup, "search", 0, 0), [*map(SearchState, free)], 0)
-        choice, paths = choose_guide(self.target, Anchor(), rng)
-        assert self.target.observation is not None
-        is_diagonal = self.target.guiding == "auto" and self.target.observation.projected_modes is not None
-        if is_diagonal and choice.spread > ROUGH:
-            choice = replace(choice, anchor=Anchor())
+        choice, paths = choose_guide(self.target, Anchor(), rng, can_centre=True)
         is_scouting = self._may_need_ladder(chains)
         each = self._scouts if is_scouting else 1
         # A linearised guide leans towards one pattern, so the chains start from paths of the other.
