@@ -35,7 +35,7 @@ from ..samplers.tempering import Tempering
 from ..samplers.warmup import Bridges
 
 FAMILY = 1  # among the random streams of chains
-TRAJECTORY_SWEEPS = 20  # a typical number
+TRAJECTORY_SWEEPS, LEVELS = 20, 10  # typical numbers
 
 
 def _method(bridge: BridgeSpec, target: Target) -> Callable[[], Method[Any]]:
@@ -117,7 +117,7 @@ def _describe_tempering(result: Result, report: Report, wanted: object) -> None:
     elif "disagreement" in result.attrs and result.attrs["status"] == "complete":
         text = "none needed: chains from different starts agreed in warm-up"
     elif wanted == "auto" and "unknowns" in result:
-        text = "none: `auto` tries no ladder with unknowns, but one that you ask for works"
+        text = "none: with unknowns, only on request"
     else:
         return
     report.rows.append(("tempering", text))
@@ -136,12 +136,15 @@ class Bridge(Command):
     def demand(self, spec: ExperimentSpec) -> Demand:
         bridge = spec.sampler.bridge
         sweeps = TRAJECTORY_SWEEPS if bridge.method == "hmc" else 1
+        # Only warm-up can tell whether `auto` builds a ladder, and no run is refused on a guess.
+        levels = bridge.tempering.levels or LEVELS if isinstance(bridge.tempering, LadderSpec) else 0
         demand = chain_demand(
             spec,
             bridge.draws,
-            sweeps=sweeps * (bridge.warmup + bridge.draws),
+            sweeps=sweeps * max(1, levels // 2) * (bridge.warmup + bridge.draws),
             monitored=PROBE_TIMES * PROBE_POINTS,
             tables=guide_size(spec),
+            innovations=1 + 4 * levels,  # a position, its force, a velocity and a start
         )
         return demand._replace(per_path=Sizes.of(spec).values)  # twice that, but in the result alone
 

@@ -23,6 +23,7 @@ from .layout import evenly_spaced
 
 FIRST_LOOK, LOOK_GROWTH = 200, 1.25  # the draws at which `until` looks at the diagnostics
 LADDER_GROWTH = 1.1  # beside its draws, a look costs nothing
+LADDER_DRAWS = 5000  # a typical number
 ALL = -1  # the key of a meeting's task
 
 
@@ -129,8 +130,10 @@ class ChainJob:
         """Under `until`, from how far the last look fell short."""
         if self.finished or not self.until:
             return self.goal
-        shortfall = self._latest[1].shortfall(self.until.rhat, self.until.ess) if self._latest else 2
-        likely = shortfall * self._latest[0] if self._latest else shortfall * self.goal
+        if self._latest:
+            likely = self._latest[0] * self._latest[1].shortfall(self.until.rhat, self.until.ess)
+        else:
+            likely = LADDER_DRAWS if self._levels > 1 else 2 * self.goal
         return int(np.clip(likely, self.goal, self.cap))
 
     def progress(self) -> Progress:
