@@ -18,6 +18,7 @@ from ..engine.guiding.linearisation import curved_terms
 from ..engine.model import Model
 from ..engine.moments import Moments
 from ..engine.reference import Engine
+from .labels import moment_name
 from .stability import INACCURATE, UNSTABLE, Stiffness, stiffness, typical_states
 
 MOST_STEPS, MOST_CELLS = 16_000, 2e7  # of a trial with more steps than the experiment's
@@ -100,17 +101,6 @@ def stiffness_of_run(
     return result
 
 
-def _local_values(model: Model, n: int, x: Floats) -> dict[str, Floats]:
-    space, found = model.space, {"t": model.times[n], **model.basis.coordinates}
-    for i, (name, field) in enumerate(zip(space.fields, np.split(space.synthesise(x), len(space.fields)), strict=True)):
-        found[name] = field
-        for along, axis in enumerate("xy"[: len(model.basis.axes)]):
-            found[f"{name}_{axis}"] = model.basis.synthesise(x[space.part(i)], along)
-        if space.lifted:
-            found[f"{name}_x"] += x.reshape(-1, space.block)[i, model.basis.modes :] @ space.lift_slopes
-    return found
-
-
 def _undefined_formula(spec: ExperimentSpec, model: Model, path: Floats, unknowns: Mapping[str, float]) -> str | None:
     """The one that has no value at the last state of a failed path, and the cure."""
     n = _failing_step(path) - 1
@@ -118,14 +108,15 @@ def _undefined_formula(spec: ExperimentSpec, model: Model, path: Floats, unknown
     if size[-1] > HUGE:
         return None
     is_calm = n == 0 or size[-1] < 2 * size[-2]
-    local = _local_values(model, n, path[n])
+    local = model.local_values(n, path[n])
     for key, tree in (formula for equation in equations_of(spec.spde) for formula in equation.pointwise()):
         values = evaluate(tree, **local, **unknowns)
         if stray := stray_lookup(tree, {**local, **unknowns}):
             return f"{dotted(key)} {stray}; extend the table, or keep its argument inside with min and max"
-        if (failed := ~np.isfinite(values) if is_calm else np.isnan(values)).any():
+        failed = ~np.isfinite(values) if is_calm else np.isnan(values)
+        if failed.any():
             names = [name for name in local if name in variables(tree)] or ["t"]
-            at = ", ".join(f"{name} = {np.broadcast_to(local[name], failed.shape)[failed][0]:.4g}" for name in names)
+            at = ", ".join(f"{name} = {local[name][failed][0]:.4g}" for name in names)
             return f"{dotted(key)} is infinite or undefined at {at}; keep it defined, as in sqrt(max(u, 0))"
     return None
 
@@ -165,5 +156,5 @@ def explanation(spec: ExperimentSpec, failure: FailedPath) -> str:
     step, subject, cure = _failing_step(path), failure.subject, _cure(spec, model, path, unknowns)
     if unknowns:
         subject, cure = f"{subject}, with {values_of(model, unknowns)},", f"{cure}; or {failure.other_cure}"
-    when = f"t = {model.times[step]:g} (step {step} of {model.steps})"
+    when = f"{moment_name(spec.grid.clock, model.times[step])} (step {step} of {model.steps})"
     return f"{subject} blew up, or left the domain of a formula, at {when}; {cure}"

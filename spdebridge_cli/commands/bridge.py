@@ -74,11 +74,8 @@ class _Recorder(ChainRecorder):
         diagnostics = super().diagnose(chains, draws, wanted_ess)
         if draws < FEWEST_DRAWS or len(chains) < 2 or len({chain.iteration for chain in chains}) > 1:
             return diagnostics
-        means, moments, steps = (
-            np.array([c.batches.means() for c in chains]),
-            self.moments(chains),
-            self.target.probe_steps,
-        )
+        means = np.array([chain.batches.means() for chain in chains])
+        moments, steps = self.moments(chains), self.target.probe_steps
         return replace(diagnostics, field=diagnose_field(means, draws, moments.mean[steps], moments.variance[steps]))
 
     def write(
@@ -137,7 +134,7 @@ class Bridge(Command):
         bridge = spec.sampler.bridge
         sweeps = TRAJECTORY_SWEEPS if bridge.method == "hmc" else 1
         # Only warm-up can tell whether `auto` builds a ladder, and no run is refused on a guess.
-        levels = bridge.tempering.levels or LEVELS if isinstance(bridge.tempering, LadderSpec) else 0
+        levels = (bridge.tempering.levels or LEVELS) if isinstance(bridge.tempering, LadderSpec) else 0
         demand = chain_demand(
             spec,
             bridge.draws,
@@ -150,7 +147,7 @@ class Bridge(Command):
 
     def job(self, spec: ExperimentSpec, problem: Problem, backend: str, records: Records) -> ChainJob:
         assert problem.observation is not None
-        check_exact_observations(problem.model, problem.observation)
+        check_exact_observations(problem.model, problem.observation, spec.grid.clock)
         bridge, target = spec.sampler.bridge, Target(problem.model, problem.observation, spec.sampler.guiding, backend)
         return ChainJob(
             spec,

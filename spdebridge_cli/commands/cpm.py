@@ -59,7 +59,7 @@ class PseudoMarginal(Command):
 
     def job(self, spec: ExperimentSpec, problem: Problem, backend: str, records: Records) -> ChainJob:
         assert problem.observation is not None
-        check_exact_observations(problem.model, problem.observation, all_present=True)
+        check_exact_observations(problem.model, problem.observation, spec.grid.clock, all_present=True)
         cpm, target = spec.sampler.cpm, Target(problem.model, problem.observation, spec.sampler.guiding, backend)
         y = Series("y", "monitored", {"component": observed_axes(problem)["component"]})
         return ChainJob(

@@ -64,7 +64,7 @@ class Guided(Command):
 
     def job(self, spec: ExperimentSpec, problem: Problem, backend: str, records: Records) -> BatchJob:
         assert problem.observation is not None
-        check_exact_observations(problem.model, problem.observation)
+        check_exact_observations(problem.model, problem.observation, spec.grid.clock)
         target = Target(problem.model, problem.observation, spec.sampler.guiding, backend)
         paths = partial(Paths, target, no_window(problem.model), spec.seed or 0, FAMILY)
         return BatchJob(_Weights(problem, paths, records), draws=spec.sampler.guide.draws, paths=spec.output.paths)

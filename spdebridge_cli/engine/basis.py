@@ -1,7 +1,6 @@
 """Eigenfunctions of the Laplacian on an interval or a rectangle, and the transforms to and from their grid."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
@@ -104,9 +103,6 @@ class Axis:
         factor = np.where(self.is_sine, self.omega, -self.omega) if derivative else 1.0
         return np.asarray((factor * self.amplitude)[:, None] * angle)
 
-    def mean_over(self, low: float, high: float) -> Floats:  # (J,)
-        return self.at(np.array([(low + high) / 2]))[:, 0] * np.sinc(self.omega * (high - low) / (2 * np.pi))
-
     def integrate(self, weighted: Floats, x: Floats) -> Floats:
         """Sum `weighted` (..., len(x)) against every mode, in blocks that bound the memory."""
         block = max(1, 2**21 // self.modes)
@@ -198,11 +194,13 @@ class Basis:
     def analyse(self, u: Floats) -> Floats:  # (..., M) -> (..., J)
         return self.weight * self.transpose(u)
 
-    def _products(self, factors: Sequence[Floats]) -> Floats:
-        return np.asarray(reduce(np.multiply.outer, factors)).ravel()[self.order]
-
-    def at(self, point: Sequence[float]) -> Floats:  # (J,)
-        return self._products([axis.at(np.array([x]))[:, 0] for axis, x in zip(self.axes, point, strict=True)])
-
-    def mean_over(self, box: Sequence[Sequence[float]]) -> Floats:  # (J,)
-        return self._products([axis.mean_over(*side) for axis, side in zip(self.axes, box, strict=True)])
+    def means(self, centres: Floats, widths: Floats) -> Floats:  # both (boxes, d) -> (boxes, J)
+        """The mean of each mode on each box, which for a width of 0 is its value at the centre."""
+        indices = np.unravel_index(self.order, [axis.modes for axis in self.axes])
+        rows = np.ones((len(centres), self.modes))
+        for axis, index, centre, width in zip(self.axes, indices, centres.T, widths.T, strict=True):
+            factors = axis.at(centre).T
+            if width.any():
+                factors *= np.sinc(np.outer(width, axis.omega) / (2 * np.pi))
+            rows *= factors[:, index]
+        return rows

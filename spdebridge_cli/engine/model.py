@@ -160,6 +160,17 @@ class Model:
         states = np.vstack([self.x0, *linear.value(slice(None), np.zeros((self.steps, self.space.size)))])
         return np.where(self.space.is_mode, 0, states)
 
+    def local_values(self, n: int, x: Floats) -> dict[str, Floats]:
+        """What a formula reads on the points at step n: the time, the position, the fields and their slopes."""
+        space, basis = self.space, self.basis
+        found = {"t": np.full(basis.points, self.times[n]), **basis.coordinates}
+        found |= dict(zip(space.fields, space.synthesise(x).reshape(-1, basis.points), strict=True))
+        for name, block in zip(space.fields, x.reshape(-1, space.block), strict=True):
+            modes, ends = np.split(block, [basis.modes])
+            for along, axis in enumerate(basis.coordinates):
+                found[f"{name}_{axis}"] = basis.synthesise(modes, along) + ends @ space.lift_slopes
+        return found
+
     @cached_property
     def start_sd(self) -> Floats:
         return self.by_mode(self.start_sd_formula)

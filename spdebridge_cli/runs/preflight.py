@@ -110,7 +110,7 @@ def preflight(experiment: Experiment, commands: Collection[Command]) -> Prefligh
         model = build_model(spec)
         observation = build_observation(spec, spec.observation, model) if spec.observation else None
         if observation:
-            check_exact_observations(model, without_lost_noise(observation, model))
+            check_exact_observations(model, without_lost_noise(observation, model), spec.grid.clock)
     except Fault as fault:
         raise experiment.origins.report([fault]) from None
     point_values = spec.observation is not None and isinstance(spec.observation.operator, Points)

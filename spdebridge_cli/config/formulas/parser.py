@@ -291,4 +291,5 @@ def is_function(name: str) -> bool:
 
 
 def beyond_table(curve: Curve, at: float) -> str:
-    return f"reads {curve.name}({at:.6g}), but that table runs from {curve.knots[0]:.6g} to {curve.knots[-1]:.6g}"
+    wanted, first, last = map(curve.shown, (at, curve.knots[0], curve.knots[-1]))
+    return f"reads {curve.name}({wanted}), but that table runs from {first} to {last}"

@@ -39,7 +39,7 @@ def formula_of(spde: SpdeSpec, key: Key, text: float | str | None, *names: str) 
     if not isinstance(text, str):
         return Formula(key, text or 0.0)
     trees = parameters_of(spde).trees
-    tables = {name: Curve(name, table.knots, table.values) for name, table in spde.tables.items() if name in text}
+    tables = {name: Curve(name, own.knots, own.values, own.shown) for name, own in spde.tables.items() if name in text}
     try:
         return Formula(key, parse(text, [name for name in names if name not in trees], trees, tables))
     except FormulaError as error:  # only now are the tables' ranges known

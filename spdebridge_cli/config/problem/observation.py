@@ -15,6 +15,7 @@ from ...engine.observation import Observation, conflicting_rows
 from ...engine.space import Space
 from ..faults import Fault, listed, shown, suggest
 from ..readings.layout import Sites
+from ..specs.clock import Clock
 from ..specs.experiment import ExperimentSpec
 from ..specs.kinds import as_tuple
 from ..specs.observation import ObservationSpec
@@ -32,18 +33,6 @@ def mode_rows(numbers: Any, modes: int) -> Floats:
 def weight_formulas(spde: SpdeSpec, operator: Averages) -> list[Formula]:
     key = ("observation", "operator", "weights")
     return [formula_of(spde, (*key, i), text, "x", "y") for i, text in enumerate(operator.weights)]
-
-
-def _means(basis: Basis, centres: Floats, widths: Floats) -> Floats:  # (sites, J)
-    """The mean of each mode on each box, which for a width of 0 is its value at the centre."""
-    indices = np.unravel_index(basis.order, [axis.modes for axis in basis.axes])
-    rows = np.ones((len(centres), basis.modes))
-    for axis, index, centre, width in zip(basis.axes, indices, centres.T, widths.T, strict=True):
-        factors = axis.at(centre).T
-        if width.any():
-            factors *= np.sinc(np.outer(width, axis.omega) / (2 * np.pi))
-        rows *= factors[:, index]
-    return rows
 
 
 def _integrals_of_lifts(weight: Formula, space: Space) -> list[float]:
@@ -72,7 +61,7 @@ def _block_rows(spde: SpdeSpec, operator: Operator, sites: Sites, space: Space) 
         lifts = np.array([_integrals_of_lifts(weight, space) for weight in weights])[sites.sensor]
     else:
         assert sites.centres is not None and sites.widths is not None
-        rows, lifts = _means(basis, sites.centres, sites.widths), space.lifts_at(sites.centres[:, 0]).T
+        rows, lifts = basis.means(sites.centres, sites.widths), space.lifts_at(sites.centres[:, 0]).T
     # A mode that a sensor cannot see must get 0, not round-off, or an exact value would be met by a huge amplitude.
     rows[np.abs(rows) <= 1e-11 * mass[:, None] / math.sqrt(math.prod(axis.length for axis in basis.axes))] = 0.0
     return np.hstack([rows, lifts]) if space.lifted else rows
@@ -124,7 +113,7 @@ def _conflict(rows: Floats, s: Floats, is_start: bool) -> tuple[Indices, str]:
     return conflicting_rows(rows, s), "they repeat or determine each other"
 
 
-def check_exact_observations(model: Model, observation: Observation, all_present: bool = False) -> None:
+def check_exact_observations(model: Model, observation: Observation, clock: Clock, all_present: bool = False) -> None:
     unknowns = model.unknowns
     generic = unknowns.by_symbol(unknowns.values(unknowns.median + 0.1 * unknowns.scale))  # a median may be just 0
     model, observation = model.at(generic), observation.at(generic)
@@ -143,7 +132,7 @@ def check_exact_observations(model: Model, observation: Observation, all_present
             what = f"value(s) {names}, in the table's order," if observation.moves else f"component(s) {names}"
             raise Fault(
                 "observation.operator",
-                f"{what} cannot be observed exactly at time {time:g}: {cause};"
+                f"{what} cannot be observed exactly at time {clock.shown(time)}: {cause};"
                 " give them an observation.noise_sd above 0 (one below 1e-13 of the field's size is lost in round-off),"
                 " or remove them",
             )

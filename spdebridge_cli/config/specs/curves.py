@@ -17,13 +17,12 @@ from .table_times import TimedFile, counted_times, read_times
 class ResolvedCurve(Spec):
     """What a curve of either form offers once it is resolved."""
 
-    _variable: Literal["t", "x"] = PrivateAttr(default="t")
+    _clock: Clock = PrivateAttr(default=Clock())  # without an epoch, unless the knots were written as dates
     _knots: bytes = PrivateAttr(default=b"")  # unlike arrays, bytes let specs be compared
     _values: bytes = PrivateAttr(default=b"")
 
-    @property
-    def variable(self) -> Literal["t", "x"]:
-        return self._variable
+    def shown(self, knot: float) -> str:
+        return self._clock.shown(knot) if self._clock.epoch else f"{knot:.6g}"
 
     @property
     def knots(self) -> Floats:
@@ -104,7 +103,7 @@ def _stored(name: Literal["time", "x"], knots: Times, values: Floats, clock: Clo
     curve: Curve = InlineCurve.model_construct(**lists)
     if len(values) > LONGEST_LIST:
         curve = CurveFile.model_validate({"text": as_text(lists), name: name, "missing": []})
-    curve._variable = "x" if name == "x" else "t"
+    curve._clock = clock if knots.dated else Clock()
     curve._knots, curve._values = knots.model.tobytes(), values.tobytes()
     return curve
 

@@ -20,6 +20,7 @@ class Curve:
     name: str
     knots: Floats
     values: Floats
+    shown: Callable[[float], str] = "{:.6g}".format  # a knot, as the user wrote it
 
     @property
     def reach(self) -> tuple[float, float]:
