@@ -86,9 +86,8 @@ def diagnose(groups: Sequence[Floats], log_weight: Floats, moved: NDArray[np.boo
 def diagnose_field(means: Floats, draws: int, mean: Floats, variance: Floats) -> FieldDiagnostics:
     """`means` is (chain, batch, time, point), over about `draws` draws; `mean` and `variance` are over all of them."""
     series = np.moveaxis(means.reshape(*means.shape[:2], -1), -1, 0)
-    varies = (
-        np.sqrt(variance) > [[round_off(np.abs(row) + np.sqrt(v))] for row, v in zip(mean, variance, strict=True)]
-    ).ravel()
+    sd = np.sqrt(variance)
+    varies = (sd > [[round_off(row)] for row in np.abs(mean) + sd]).ravel()
     series, total, half = series[varies], variance.ravel()[varies], series.shape[2] // 2
     halves = np.hstack([series[..., :half].mean(axis=2), series[..., -half:].mean(axis=2)])
     within = (total - halves.var(axis=1)).clip(0) * draws / (draws - 2)

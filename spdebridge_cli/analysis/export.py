@@ -54,7 +54,8 @@ def field_table(result: Result, levels: list[float]) -> Rows:
         return
     paths, clock = StoredPaths(result), clock_of(result)
     mean, sd, places = paths.summary("mean"), paths.summary("sd"), np.meshgrid(*paths.space.values(), indexing="ij")
-    named, true = ["field"] if paths.named else [], [] if paths.truth is None else ["truth"]
+    named = ["field"] if paths.named else []
+    true = [] if paths.truth is None else ["truth"]
     yield [*_time_cells(clock, 0), *named, *paths.space, *statistics, *true]
     for step, states in enumerate(paths.by_step()):
         columns = [mean[step], sd[step], *paths.quantiles(paths.field(states), levels)]

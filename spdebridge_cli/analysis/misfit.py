@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.arrays import Floats, Indices
+from ..engine.moments import Moments
 
 LEVEL = 0.02  # of all tests together
 TESTS = 20  # ten on the residuals, and at most as many on the innovations
@@ -53,20 +54,17 @@ class Tally:
     """Gathers `Scores`, one draw at a time."""
 
     def __init__(self, cells: Cells) -> None:
-        self._cells, self._draws = cells, 0
-        self._mean, self._squares, self._last = np.zeros((3, *cells.present.shape))
-        self._correlation = np.zeros(cells.sites)
+        self._cells, self._last = cells, np.zeros(cells.present.shape)
+        self._scores, self._correlation = Moments.empty(*cells.present.shape), Moments.empty(cells.sites)
 
     def add(self, scores: Floats) -> None:
-        self._draws, self._last = self._draws + 1, scores
-        step = scores - self._mean
-        self._mean += step / self._draws
-        self._squares += step * (scores - self._mean)
-        self._correlation += self._cells.correlation(scores)
+        self._last = scores
+        self._scores.add(0.0, scores)
+        self._correlation.add(0.0, self._cells.correlation(scores))
 
     def scores(self) -> Scores:
-        correlation = np.where(self._cells.times_per_site > 1, self._correlation / self._draws, np.nan)
-        return Scores(self._mean, np.sqrt(self._squares / self._draws), correlation, self._last)
+        correlation = np.where(self._cells.times_per_site > 1, self._correlation.mean, np.nan)
+        return Scores(self._scores.mean, np.sqrt(self._scores.variance), correlation, self._last)
 
 
 class Test(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..engine.arrays import Floats
 from ..result import Result, variables
-from .labels import clock_of, place_text, time_text
+from .labels import clock_of, place_text, texts, time_text
 
 
 class Monitored(NamedTuple):
@@ -22,7 +22,7 @@ def _probe_names(result: Result) -> list[str]:
     prefix = "probes/" if "probes" in result else "posterior/probe_"  # format 1 has only the latter
     axes = {name: result[prefix + name] for name in "xy" if prefix + name in result}
     places = [", ".join(f"{name}={place_text(x[i])}" for name, x in axes.items()) for i in range(len(axes["x"]))]
-    fields = [name.decode() for name in result["probes/field"]] if "probes/field" in result else ["u"] * len(places)
+    fields = texts(result, "probes/field") if "probes/field" in result else ["u"] * len(places)
     times = [time_text(clock_of(result), time) for time in result["posterior/time"]]
     return [f"{u}(t={t}, {place})" for t in times for u, place in zip(fields, places, strict=True)]
 

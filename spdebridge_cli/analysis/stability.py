@@ -82,9 +82,9 @@ def _reaction_rate(model: Model, slopes: list[_Slope], Phi: Floats) -> float:
         v, image = v / np.linalg.norm(v, axis=1, keepdims=True), np.zeros_like(v)
         for term, port, values in slopes:
             change = values * port.read(space, v)
-            term.port.add(
-                space, term.kernel.spread(model.drift.table(term.kernel, {}), change) if term.kernel else change, image
-            )
+            if term.kernel:
+                change = term.kernel.spread(model.drift.table(term.kernel, {}), change)
+            term.port.add(space, change, image)
         v = Phi * image
         rates.append(np.linalg.norm(v, axis=1))
     return float(np.nanmax(np.sqrt(rates[-1] * rates[-2]), initial=0))
@@ -115,9 +115,8 @@ def _transport_rate(model: Model, slopes: list[_Slope], steps: int) -> float:
     symbols = np.zeros((3, len(places), len(modes), fields, fields), dtype=complex)  # by the order of the derivative
     for slope, table in zip(slopes, tables, strict=True):
         out, into = (1 if port.along is None else 1j * vectors[:, port.along] for port in (slope.term.port, slope.port))
-        symbols[_order(slope), :, :, slope.term.port.field, slope.port.field] += np.outer(
-            table[places], np.conj(out) * into
-        )
+        own = np.outer(table[places], np.conj(out) * into)
+        symbols[_order(slope), :, :, slope.term.port.field, slope.port.field] += own
     a = model.by_mode(model.decay).reshape(fields, -1)[:, modes].T
     E, Phi, _ = (values[..., None] for values in coefficients(model.scheme, a, 0 * a, dt))
 

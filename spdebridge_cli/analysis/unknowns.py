@@ -6,6 +6,8 @@ import numpy as np
 
 from ..engine.arrays import Floats
 from ..result import Result
+from .draws import has_chains
+from .labels import texts
 from .monitored import monitored_values
 from .report import Report, figure
 
@@ -47,7 +49,7 @@ class Unknown(NamedTuple):
 def unknowns_of(result: Result) -> list[Unknown]:
     if "unknowns/parameter" not in result:
         return []
-    names, priors = ([text.decode() for text in result[f"unknowns/{name}"]] for name in ("parameter", "prior"))
+    names, priors = texts(result, "unknowns/parameter"), texts(result, "unknowns/prior")
     levels, quantiles, bounds = (result[f"unknowns/{name}"] for name in ("level", "quantile", "bounds"))
     truths = [float(result[f"truth/{name}"]) if f"truth/{name}" in result else None for name in names]
     columns = names, priors, [levels] * len(names), quantiles, bounds, map(bool, result["unknowns/logarithmic"]), truths
@@ -68,9 +70,8 @@ def _estimates(draws: Floats) -> dict[str, Any]:
 def _cells(facts: dict[str, Any]) -> list[str]:
     """With as many digits as the spread makes meaningful."""
     with np.errstate(all="ignore"):
-        digits = int(
-            np.clip(np.nan_to_num(3 + np.log10(np.abs(facts["mean"]) / np.float64(facts["sd"])), nan=3), 3, 10)
-        )
+        decades = np.log10(np.abs(facts["mean"]) / np.float64(facts["sd"]))
+    digits = 3 + int(np.nan_to_num(decades).clip(0, 7))
     mean, low, high = (figure(facts[name], f".{digits}g") for name in ("mean", "q5", "q95"))
     cells = [mean, figure(facts["sd"], ".2g"), f"{low} to {high}"]
     cells += [figure(facts["rhat"], ".3f"), figure(facts["ess"], ",.0f")] if "rhat" in facts else []
@@ -78,7 +79,7 @@ def _cells(facts: dict[str, Any]) -> list[str]:
 
 
 def describe_unknowns(result: Result, report: Report) -> None:
-    unknowns, is_posterior = unknowns_of(result), "diagnostics/rhat" in result
+    unknowns, is_posterior = unknowns_of(result), has_chains(result)
     report.facts["parameters"] = {}
     if not unknowns:
         return
@@ -96,5 +97,6 @@ def describe_unknowns(result: Result, report: Report) -> None:
         if facts.get("remark"):
             report.remarks.append(f"{unknown.name}: {facts['remark']}.")
     headings = "unknown" if is_posterior else "drawn from its prior", "mean", "sd", "90% interval"
-    diagnosed, known = ("R-hat", "ESS") if is_posterior else (), () if unknowns[0].truth is None else ("truth",)
+    diagnosed = ("R-hat", "ESS") if is_posterior else ()
+    known = () if unknowns[0].truth is None else ("truth",)
     report.estimates.insert(0, (*headings, *diagnosed, *known))

@@ -53,9 +53,7 @@ class Observation:
 def conflicting_rows(rows: Floats, s: Floats) -> Indices:
     """Rows that one step's noise cannot move independently, so that exact values for them have no density."""
     reach = rows * s
-    size = np.linalg.norm(reach, axis=1)
-    if not size.all():
-        return np.flatnonzero(size == 0)
+    size = np.linalg.norm(reach, axis=1).clip(1e-300)
     directions, singular, _ = np.linalg.svd(reach / size[:, None], full_matrices=len(rows) > len(s))
     rank = np.count_nonzero(singular > 1e-9)
     return np.flatnonzero(np.linalg.norm(directions[:, rank:], axis=1) > 1e-6)

@@ -89,6 +89,10 @@ def symbol(name: str) -> str:
     return f"@{name}"
 
 
+def is_symbol(variable: str) -> bool:
+    return variable.startswith("@")
+
+
 class Prior(NamedTuple):
     name: str
     family: str

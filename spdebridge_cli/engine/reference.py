@@ -44,7 +44,7 @@ class Engine:
         precision, log_factor = (substitute(f, formulas) for f in (over(1.0, evidence.variance), evidence.log_factor))
         self._levels, self._bounds = Dependent(free, [precision], [log_factor]), evidence.bounds(model.steps)
         spans = enumerate(pairwise(self._bounds))
-        self._data = {n: evidence.noisy.where(slice(start, end)) for n, (start, end) in spans if start < end}
+        self._noisy = {n: evidence.noisy.where(slice(start, end)) for n, (start, end) in spans if start < end}
         self._shapes = [(shape, Dependent(free, [substitute(shape.formula, formulas)])) for shape in model.shapes]
         kernels = {i: term.kernel for i, term in enumerate(alone.terms) if term.kernel}
         self._kernels = [(i, k, Dependent(free, [k.formula])) for i, k in kernels.items() if variables(k.formula)]
@@ -152,7 +152,7 @@ class Engine:
             x = mean + noise + pull
             shift = k.over_s * push  # the model's own innovation is w + shift
             log_weight += np.vecdot(r, p) if paper else -np.vecdot(shift, own + shift / 2) - p**2 @ idle[rows] / 2
-            if data := self._data.get(n):
+            if data := self._noisy.get(n):
                 self._residuals[n] = data.target - data.weight * (x @ evidence.rows[data.row].T)
                 log_weight -= self._residuals[n] ** 2 @ precision[data.level] / 2
             self._path.append(x)
@@ -172,7 +172,7 @@ class Engine:
         for n in reversed(range(steps + 1)):
             k, bar, rows, paper = coefficients[min(n, 1)], bars[min(n, 1)], guide.span(n), guide.continuous and n > 0
             x, (w, drifts, push, r, p) = self._path[n], self._records[n]
-            if data := self._data.get(n):
+            if data := self._noisy.get(n):
                 residual = self._residuals[n]
                 x_bar = x_bar + (precision[data.level] * residual * data.weight) @ evidence.rows[data.row]
                 np.subtract.at(precision_bar, data.level, residual**2 / 2)

@@ -80,7 +80,8 @@ class BatchJob:
 
     def next_task(self) -> Task | None:
         if self.recorder.choice is None:
-            task, self._is_choosing = None if self._is_choosing else Task(CHOOSING, Paths.choose, ()), True
+            task = None if self._is_choosing else Task(CHOOSING, Paths.choose, ())
+            self._is_choosing = True
             return task
         if self._next * self.size >= self.draws or len(self._waiting) >= MOST_WAITING:
             return None

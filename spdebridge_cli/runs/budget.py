@@ -62,9 +62,8 @@ def guide_size(spec: ExperimentSpec) -> int:
     dense = 3 * sizes.times * rank * sizes.modes
     if not isinstance(spec.observation.operator, Projection) or spec.sampler.guiding == "linearised":
         return dense
-    return max(
-        3 * sizes.times * sizes.modes, min(dense, 3 * int(LARGEST_TABLES)) if spec.sampler.guiding == "auto" else 0
-    )
+    diagonal = 3 * sizes.times * sizes.modes
+    return max(diagonal, min(dense, 3 * int(LARGEST_TABLES))) if spec.sampler.guiding == "auto" else diagonal
 
 
 def batch_demand(spec: ExperimentSpec, draws: int, *, recorded: int, tables: int = 0) -> Demand:

@@ -29,9 +29,8 @@ class Series:
     name: str
     record: str  # its name among the records of a slice
     axes: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # after chain and draw, with their coordinates
-    labels: Mapping[str, tuple[str, NDArray[Any]]] = field(
-        default_factory=dict
-    )  # more coordinates: their axis and values
+    # More coordinates: the axis of each, and its values.
+    labels: Mapping[str, tuple[str, NDArray[Any]]] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, int]:

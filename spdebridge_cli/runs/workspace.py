@@ -85,8 +85,10 @@ class Records:
             variable[chain, start : start + len(block)] = block
 
     def sync(self) -> None:
-        for path in [self.folder / name for name in self._unsynced] + [self.folder] * bool(self._unsynced):
-            _sync(path)
+        for name in self._unsynced:
+            _sync(self.folder / name)
+        if self._unsynced:
+            _sync(self.folder)
         self._unsynced.clear()
 
 

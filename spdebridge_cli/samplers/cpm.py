@@ -48,6 +48,14 @@ def _family(target: Target, anchor: Anchor) -> tuple[GuideFamily, Engine]:
     return guides, target.engine(guides.at(anywhere.values[0]))
 
 
+def _forward_paths(target: Target, count: int, rng: np.random.Generator) -> Floats:
+    engine, paths = target.engine(no_guide(target.model)), []
+    for _ in range(count):
+        first_path(engine, rng)
+        paths.append(engine.path())
+    return np.array(paths)
+
+
 class _Kernel:
     def __init__(self, target: Target, plan: Plan, settings: Settings) -> None:
         assert target.observation is not None
@@ -73,9 +81,7 @@ class _Kernel:
 
     def enter(self, state: CpmState | None, rng: np.random.Generator) -> tuple[CpmState, Info]:
         model = self.target.model
-        forward = self.target.engine(no_guide(model))
-        first_path(forward, rng)
-        y = self.observation.of(forward.path())[0]
+        y = self.observation.of(_forward_paths(self.target, 1, rng)[0])[0]
         self.engine.retarget(self.guides.at(y))
         w = [first_path(self.engine, rng)[0] for _ in range(self.particles)]
         log_density, draw = self._estimate(y, w, rng)
@@ -134,7 +140,8 @@ def _spread(guides: GuideFamily, engine: Engine, ends: Floats, seeds: Seeds) -> 
     for y, pair in zip(ends, seeds.reshape(len(ends), 2, *seeds.shape[1:]), strict=True):
         engine.retarget(guides.at(y))
         first, second = (engine.sweep(engine.normals(own)) for own in pair)
-        gaps += [first - second] if min(first, second) > -math.inf else []
+        if min(first, second) > -math.inf:
+            gaps.append(first - second)
     return math.sqrt(np.mean(np.square(gaps)) / 2) if 4 * len(gaps) >= len(ends) else math.inf
 
 
@@ -151,8 +158,7 @@ class Cpm(Method[CpmState]):
             return Choice(Anchor())
         if not curved_terms(target.model.drift):
             return Choice(Anchor({}), {"linearised": 0.0})
-        forward = target.engine(no_guide(target.model))
-        paths = np.array([(first_path(forward, rng), forward.path())[1] for _ in range(PATHS)])
+        paths = _forward_paths(target, PATHS, rng)
         trial = target.observation.of(paths)[:, 0], draw_seeds(rng, 2 * PATHS)
         spreads = {"discrete": _spread(*_family(target, Anchor()), *trial)} if "discrete" in kinds else {}
         sweeps = PATHS * (1 + 2 * (len(spreads) + len(SHARES)))

@@ -77,10 +77,8 @@ class Paths:
     def _one_by_one(self, engine: Engine, batch: int, count: int) -> Batch:
         """Forward paths, each with its own unknowns."""
         model, log_weight = self.target.model, np.zeros(count)
-        readings, moments = (
-            np.empty((count, *self.readout.low.shape)),
-            Moments.empty(model.steps + 1, model.space.points),
-        )
+        readings = np.empty((count, *self.readout.low.shape))
+        moments = Moments.empty(model.steps + 1, model.space.points)
         for i in range(count):
             log_weight[i] = 0 if self._sweep(engine, batch * self.size + i) > -math.inf else -math.inf
             readings[i] = self.readout.of(engine.path())

@@ -60,10 +60,8 @@ class Trial(NamedTuple):
 
 def try_guide(target: Target, anchor: Anchor, rng: np.random.Generator) -> Trial:
     """With the unknowns held at the anchor."""
-    engine, count = (
-        target.engine(target.guide(anchor)),
-        int(np.clip(PATH_CELLS / math.prod(target.model.shape), 16, PATHS)),
-    )
+    engine = target.engine(target.guide(anchor))
+    count = int(np.clip(PATH_CELLS / math.prod(target.model.shape), 16, PATHS))
     log_weights, paths = [], []
     for seeds in draw_seeds(rng, count):
         position = engine.normals(seeds)
@@ -92,9 +90,8 @@ def candidates(target: Target) -> list[str]:
     if target.guiding != "auto":
         return [target.guiding]
     assert target.observation is not None
-    would_fill = (
-        target.observation.projected_modes is not None and drift.reads and _table_sizes(target)[0] > LARGEST_TABLES
-    )
+    is_diagonal = target.observation.projected_modes is not None
+    would_fill = is_diagonal and drift.reads and _table_sizes(target)[0] > LARGEST_TABLES
     if would_fill or all(term.linear for term in drift.terms):
         return ["discrete"]
     return ["discrete", "linearised"] if curved_terms(drift) else ["linearised"]
@@ -104,17 +101,20 @@ def line_through(target: Target, z: Floats, paths: Floats) -> Line:
     return fit_line(target.model.at_free(z).drift, paths)
 
 
+def _standing_still(target: Target, z: Floats) -> Floats:  # (1, N + 1, D)
+    return np.tile(target.model.at_free(z).x0, (1, len(target.model.times), 1))
+
+
 def _misses_mass(plain: Trial, linearised: Trial, rng: np.random.Generator) -> bool:
     """Whether the plain guide found likely paths that the linearised one would all but never propose.
 
     A line can settle on one of several patterns, and then its weights look perfect.
     """
     engine, missed = linearised.engine, -math.inf
+    out_of_reach = linearised.log_weights.max() + math.log(10 * linearised.drawn)
     for i in np.argsort(-plain.log_weights)[:SUSPECTS]:
         position = engine.position_of(plain.paths[i], engine.guide.anchor.z, engine.normals(draw_seeds(rng)))
-        if engine.sweep(position) + engine.guide.log_g0 > linearised.log_weights.max() + math.log(
-            10 * linearised.drawn
-        ):
+        if engine.sweep(position) + engine.guide.log_g0 > out_of_reach:
             missed = np.logaddexp(missed, plain.log_weights[i] - math.log(plain.drawn))
     return missed > linearised.log_evidence + math.log(MISSED)
 
@@ -135,11 +135,7 @@ def choose_guide(
         return Choice(plain.engine.guide.anchor, {"discrete": plain.spread}, sweeps), plain.paths
     for turn in range(ROUNDS if is_quick(target) else 2):
         if turn or line is None:
-            paths = (
-                latest.paths
-                if len(latest.paths)
-                else np.tile(target.model.at_free(anchor.z).x0, (1, len(target.model.times), 1))
-            )
+            paths = latest.paths if len(latest.paths) else _standing_still(target, anchor.z)
             line = towards(line, line_through(target, anchor.z, paths), STRIDE if turn else 1)
         latest = try_guide(target, replace(anchor, line=line), rng)
         sweeps += latest.drawn

@@ -133,9 +133,9 @@ class Bridges(Method[BridgeState]):
         starts = [Place(path, choice.anchor.z) for path in (() if paths is None else paths)]
         if starts:
             starts = self._most_different(starts, chains * each) if is_scouting else starts[:chains]
-        plan = (
-            Plan(choice, self.warmup, "scout", 0, self.trial_begins) if is_scouting else self._tune(choice, 0, chains)
-        )
+        plan = self._tune(choice, 0, chains)
+        if is_scouting:
+            plan = Plan(choice, self.warmup, "scout", 0, self.trial_begins)
         return Meeting(plan, [HmcState(starts[i::chains]) for i in range(chains)], choice.sweeps)
 
     def _most_different(self, places: list[Place], count: int) -> list[Place]:
@@ -176,9 +176,8 @@ class Bridges(Method[BridgeState]):
     def _after_tune(self, plan: Plan, chains: list[HmcState]) -> Meeting[BridgeState]:
         assert self.tempering is not None
         if self._may_need_ladder(len(chains)):
-            plan = replace(
-                plan, disagreement=patterns.disagreement([c.notes.snapshots for c in chains if c.notes.snapshots])
-            )
+            snapshots = [chain.notes.snapshots for chain in chains if chain.notes.snapshots]
+            plan = replace(plan, disagreement=patterns.disagreement(snapshots))
         if not self.tempering.always and (plan.disagreement or 0) < patterns.APART:
             return Meeting(replace(plan, begin=self.warmup, meeting=None), [*chains], 0)
         if "discrete" in candidates(self.target) and not self.target.model.unknowns:

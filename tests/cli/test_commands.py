@@ -58,6 +58,15 @@ def test_failures_leave_a_message_and_no_result(cli, command, setting, code, mes
     assert not list(Path().glob("runs/*"))
 
 
+def test_the_memory_estimate_counts_a_ladder_that_is_asked_for(cli):
+    def needed(tempering):
+        big = written(grid={"modes": 100, "horizon": 1, "steps": 100}, sampler__bridge={"tempering": tempering})
+        return json.loads(cli("check", big, "--json").out)["memory_bytes"]["bridge"]
+
+    position = 8 * 100 * 100
+    assert needed({"levels": 20}) - needed("none") > 4 * 20 * 3 * position  # chains, levels, arrays of a replica
+
+
 def test_a_run_too_large_for_the_disk_is_refused(cli):
     big = written(grid={"modes": 1000, "horizon": 1, "steps": 1000}, output__paths=10**7, sampler__forward__draws=10**7)
     assert "output.paths: the run would need about 80.1 TB of free disk" in cli("forward", big, "-j", 1).err

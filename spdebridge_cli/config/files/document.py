@@ -51,11 +51,8 @@ def _displaced(base: dict[str, Any], layer: Mapping[str, Any], key: Key) -> set[
         return set(base)
     if "method" in base and _changes("method", base, layer):
         return _METHOD_KEYS
-    choices = (
-        _OBSERVED_RIVALS
-        if key == ("observation", "values")
-        else [_RIVALS.get(("spde",) if key[:-1] == ("spde", "fields") else key, [])]
-    )
+    is_field = key[:-1] == ("spde", "fields")
+    choices = _OBSERVED_RIVALS if key == ("observation", "values") else [_RIVALS.get(key[:1] if is_field else key, [])]
     is_curve = key[:-1] == ("spde", "tables")
     if is_curve or key[-1:] == ("initial",):
         lists = ("value",) if is_curve else ("x", "y", "u")

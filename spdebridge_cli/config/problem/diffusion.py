@@ -20,17 +20,11 @@ from .equation import Equation
 MOST_STATES, MOST_PLACES, PRIOR_DRAWS = 50, 24, 200
 NEARLY, OUTLIERS, OVERSHOOT = 0.7, 0.01, 0.25  # shares: of the largest diffusivity, of the data, and of the largest
 
-State = dict[str, Floats]  # the time, the position and the fields at each point
+State = dict[str, Floats]  # of `Model.local_values`
 
 
 def placeholder(equation: Equation) -> str:
     return f"diffusivity of {equation.name}"
-
-
-def _local_values(model: Model, n: int, x: Floats) -> State:
-    fields = model.space.synthesise(x).reshape(len(model.space.fields), -1)
-    t = np.full(model.basis.points, model.times[n])
-    return {"t": t, **model.basis.coordinates, **dict(zip(model.space.fields, fields, strict=True))}
 
 
 def _peak_steps(model: Model, program: Program, typical: dict[str, float]) -> list[int]:
@@ -48,11 +42,11 @@ def _trial_states(model: Model, varying: Sequence[Equation], typical: dict[str, 
     x, every = known.x0, max(1, model.steps // MOST_STATES)
     if not any(variables(equation.diffusivity.tree) & {*model.space.fields} for equation in varying):
         steps = {*range(0, model.steps, every), *_peak_steps(model, program, typical), model.steps - 1}
-        return [_local_values(model, n, x) for n in sorted(steps)]
+        return [model.local_values(n, x) for n in sorted(steps)]
     first, *innovations = normals(draw_seeds(stream(0)), (model.steps + 1, model.space.size))
     largest, states, x = np.zeros(len(varying)), [], x + known.start_sd * first
     for n, w in enumerate(innovations):
-        local = _local_values(model, n, x)
+        local = model.local_values(n, x)
         peaks = np.array([np.max(values) for values in program(local | typical)])
         if n % every == 0 or (peaks > largest).any():
             states.append(local)
@@ -86,7 +80,7 @@ def _check_sign(equation: Equation, model: Model, states: list[State]) -> None:
         raise Fault(key, "must be finite everywhere, and above 0 somewhere; change it, or the initial state")
     # The modes overshoot at a jump in the initial state, and noise may take a field anywhere.
     is_local = bool(variables(tree) & {*model.space.fields})
-    start = evaluate(tree, **_local_values(model, 0, model.at(model.unknowns.typical).x0), **model.unknowns.typical)
+    start = evaluate(tree, **model.local_values(0, model.at(model.unknowns.typical).x0), **model.unknowns.typical)
     lowest = start.min() + OVERSHOOT * values.max() if is_local else values.min()
     if lowest < 0:
         raise Fault(key, "is negative in places, where diffusion would run backwards; keep it at 0 or more, as by max")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from ...engine.formulas.algebra import minus, over, plus, power, times
 from ...engine.formulas.expression import Expression, call, variables
+from ...engine.priors import is_symbol
 from ..faults import Key
 from ..specs.domain import HeldEnd, OpenEnd
 from ..specs.initial import InitialModes, InitialProfile
@@ -32,7 +33,7 @@ class Equation:
 
     @property
     def diffusion_varies(self) -> bool:
-        return any(not name.startswith("@") for name in variables(self.diffusivity.tree))
+        return not all(map(is_symbol, variables(self.diffusivity.tree)))
 
     def pointwise(self) -> Iterator[Formula]:
         """The formulas that are evaluated at the grid's points and times."""
@@ -82,6 +83,7 @@ def _equation(spde: SpdeSpec, name: str) -> Equation:
     assert own.noise and isinstance(own.initial, str | InitialModes | InitialProfile), "the spec is not resolved"
     rest = ("damping", own.damping) if own.decay is None else ("decay", own.decay, "j", "omega")
     flux_keys = [(*key, "flux", i) for i in range(2)] if len(axes) == 2 else [(*key, "flux")]
+    initial = formula_of(spde, (*key, "initial"), own.initial, *axes) if isinstance(own.initial, str) else own.initial
     return Equation(
         name=name,
         key=key,
@@ -93,9 +95,7 @@ def _equation(spde: SpdeSpec, name: str) -> Equation:
         held=_at_ends(spde, name, HeldEnd, "t"),
         inflow=_at_ends(spde, name, OpenEnd, *fields, "t"),
         noise=_variances(spde, (*key, "noise"), own.noise),
-        initial=formula_of(spde, (*key, "initial"), own.initial, *axes)
-        if isinstance(own.initial, str)
-        else own.initial,
+        initial=initial,
         initial_noise=_variances(spde, (*key, "initial_noise"), own.initial_noise) if own.initial_noise else None,
     )
 

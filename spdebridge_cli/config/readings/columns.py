@@ -122,7 +122,8 @@ def read_records(spec: ValuesFile, opened: OpenTable, operator: Operator, domain
     # A row without a value need not say where it was taken.
     has_value, is_whole = ~np.isnan(values).all(axis=1), np.ones(len(values), dtype=bool)
     axes = [column for axis in "xy" for column in opened.roles.get(axis, ())]
-    positions, fields = np.column_stack([table.numbers(column) for column in axes]) if axes else None, None
+    positions = np.column_stack([table.numbers(column) for column in axes]) if axes else None
+    fields = None
     absences = {} if positions is None else dict(zip(axes, np.isnan(positions).T, strict=True))
     for column in opened.roles.get("field", ()):
         fields = np.array(table.cells(column), dtype=object)

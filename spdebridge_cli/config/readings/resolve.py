@@ -94,9 +94,8 @@ def _check_replicates(observation: ObservationSpec, grid: GridSpec) -> None:
     if (repeated := pairs[1:][np.diff(pairs) == 0]).size:
         (start, end), step = grid.span, readings.steps[repeated[0] // len(readings.sites.sensor)]
         when = grid.clock.shown(start + (end - start) * step / (grid.steps or 1))
-        cure = "give it a value above 0" + (
-            "" if readings.given_times is None else ", or raise grid.steps to part them"
-        )
+        parting = "" if readings.given_times is None else ", or raise grid.steps to part them"
+        cure = f"give it a value above 0{parting}"
         raise Fault("observation.noise_sd", f"is 0, but one sensor has several exact values at time {when}; {cure}")
 
 

@@ -11,14 +11,7 @@ from ...engine.basis import fewest_points
 from ..faults import Fault
 from .clock import UNITS, Clock, Moment, Unit
 from .domain import Domain
-from .kinds import (
-    ROUND_OFF,
-    Count,
-    Positive,
-    Spec,
-    as_tuple,
-    one_or_many,
-)
+from .kinds import ROUND_OFF, Count, Positive, Spec, as_tuple, one_or_many
 
 if TYPE_CHECKING:
     Sizes = int | tuple[int, int]

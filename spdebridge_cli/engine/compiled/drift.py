@@ -41,12 +41,12 @@ class Plan(NamedTuple):
     field: Floats  # scratch
 
 
-def _fourier_rows(period: int, points: int) -> tuple[Floats, Indices]:
-    """An orthonormal real Fourier basis on the first points of a periodic grid, and each row's frequency."""
+def _fourier_rows(period: int, points: int) -> Floats:
+    """An orthonormal real Fourier basis on the first points of a periodic grid."""
     k = (np.arange(period) + 1) // 2
     angle = 2 * np.pi / period * np.outer(k, np.arange(points))
     rows = np.where((np.arange(period) % 2 == 0)[:, None] & (k > 0)[:, None], np.sin(angle), np.cos(angle))
-    return rows * np.sqrt(np.where(2 * k % period == 0, 1, 2) / period)[:, None], k
+    return np.asarray(rows * np.sqrt(np.where(2 * k % period == 0, 1, 2) / period)[:, None])
 
 
 class Planner:
@@ -84,7 +84,8 @@ class Planner:
             port = term.port
             if port.vector is not None:
                 vectors.append(port.vector)
-            variant, vector = 0 if port.along is None else 1 + port.along, -1 if port.pointwise else len(vectors) - 1
+            variant = 0 if port.along is None else 1 + port.along
+            vector = -1 if port.pointwise else len(vectors) - 1
             kernel = self.kernels.index(term.kernel) if term.kernel else -1
             return [term.target, port.field * space.block, variant, vector, kernel]
 
@@ -108,7 +109,7 @@ class Planner:
             anywhere = dict.fromkeys(self.free, 0.0)
             tables = padded(np.array([self._table(kernel, anywhere, transpose) for kernel in self.kernels]))
         if self.kernels and len(self.kernels[0].grid) == 2:
-            (along_x, _), (along_y, _) = map(_fourier_rows, self.kernels[0].shape, self.kernels[0].grid)
+            along_x, along_y = map(_fourier_rows, self.kernels[0].shape, self.kernels[0].grid)
             fourier, slots = plan_separable(along_x[None], along_y[None], np.arange(0))[0], np.arange(0)
         size = len(self.layout.point_of_slot)
         return Spread(tables, slots, fourier, zeros(1, size), zeros(1, size))

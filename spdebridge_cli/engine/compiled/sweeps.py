@@ -144,10 +144,12 @@ def sweep(
         F, paper, guided = trace.F[kept], tables.continuous and n > 0, reach(tables.steering, n, x.size)
         start, end = _innovations(tables, n)
         for j in range(0, guided, LANES):
-            store(first, j, _get(m, PAPER_X, j) * load(x, j) if paper else _mean(m, j, x, F, both))
-            store(
-                second, j, _get(m, PAPER_F, j) * load(F, j) if paper else _get(m, S, j) * load_before(w, start + j, end)
-            )
+            if paper:
+                store(first, j, _get(m, PAPER_X, j) * load(x, j))
+                store(second, j, _get(m, PAPER_F, j) * load(F, j))
+            else:
+                store(first, j, _mean(m, j, x, F, both))
+                store(second, j, _get(m, S, j) * load_before(w, start + j, end))
         own_sums = steer(tables.steering, n, paper, first, second, steered)  # a local sum stays in a register
         after, push, simple = trace.path[n + 1], trace.push[kept], x.size if len(z) or both else guided
         for j in range(0, simple, LANES):
@@ -201,9 +203,8 @@ def gradient(plan: Plan, tables: Tables, adjoints: Unknowns, trace: Trace, w: Fl
         (start, end), guided = _innovations(tables, n), reach(tables.steering, n, x.size)
         misfit_adjoint(tables.data, n, tables.precision, x_bar, precision_bar)
         for j in range(0, guided, LANES):
-            held_bar = _get(m, OVER_S, j) * (
-                load_before(w, start + j, end) + _get(m, OVER_S, j) * load(trace.push[n], j)
-            )
+            shift = _get(m, OVER_S, j) * load(trace.push[n], j)
+            held_bar = _get(m, OVER_S, j) * (load_before(w, start + j, end) + shift)
             store(pulled, j, _get(m, PULL, j) * (load(x_bar, j) - held_bar))
         unsteer(tables.steering, n, paper, pulled, via_r, via_p)
         for j in range(0, x.size, LANES):

@@ -91,9 +91,8 @@ def step_formulas(
     def in_z(formula: Expression) -> Expression:
         return bind(substitute(formula, model.unknowns.formulas))
 
-    return [Step._make(map(in_z, formulas)) for formulas in (start, step)], in_z(
-        plus(log_factor, model.unknowns.log_density)
-    )
+    log_factor = plus(log_factor, model.unknowns.log_density)
+    return [Step._make(map(in_z, formulas)) for formulas in (start, step)], in_z(log_factor)
 
 
 class Gains(NamedTuple):
