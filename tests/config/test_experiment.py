@@ -71,7 +71,7 @@ def test_encodings_and_line_ends(encoding):
         ("sigma: 1", "sigma: 0,5", "decimals with a point"),
         ("white", "whte", "did you mean 'white'?"),
         ("horizon: 0.3", "horizon: 0,3", "decimals with a point"),
-        ("horizon: 0.3", "horizon: 1:30", "found ':'"),
+        ("horizon: 0.3", "horizon: 1:30", "needs `grid.unit`"),
         ("[0.5, 1]", "[0,5, 1]", "0,5 may have a decimal comma"),
         ("[1, 2]", "[1,2]", "1,2 may have a decimal comma"),
         ("[1, 2]", "[1, 7]", "observation.operator.at[1]: lies outside the domain"),

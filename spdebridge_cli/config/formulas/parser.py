@@ -27,6 +27,7 @@ DEEPEST = 30
 NUMBER = r"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 KEYWORDS = {"if", "else", "and", "or", "not"}
 _TOKEN = re.compile(rf"{NUMBER}|{NAME}|\*\*|[<>=!]=|\S")
+_UNIT = re.compile(r"[kcmμn]?m|m?s|h|d|(sec|second|min|minute|hr|hour|day|week|year)s?")
 _PRIOR_ALONE = "a prior stands alone, as the value of a name in spde.parameters; give it one, and use that name"
 _CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
 
@@ -95,12 +96,17 @@ class _Parser:
         self.position += 1
         return token
 
+    def is_last_and_unknown(self, token: str) -> bool:
+        return not self.tokens[self.position + 1] and token not in {*self.variables, *self.parameters}
+
     def expect(self, wanted: str) -> None:
         token, before = self.tokens[self.position], self.tokens[self.position - 1]
         if token == wanted:
             self.position += 1
         elif token == "," and before[-1].isdigit():
             raise FormulaError("a comma stands in a number; write decimals with a point (0.5) and thousands as 50_000")
+        elif _UNIT.fullmatch(token) and re.fullmatch(NUMBER, before) and self.is_last_and_unknown(token):
+            raise FormulaError("numbers have no units; convert to the model's own, as in 5/60 for 5 minutes in hours")
         elif token == "(" or re.fullmatch(NAME, token):
             raise FormulaError(f"an operator is missing; for a product write {before}*{token}")
         else:

@@ -33,7 +33,7 @@ def _is_long(spec: ValuesFile, opened: OpenTable, operator: Operator) -> bool:
         raise Fault((*KEY, "columns"), f"is for a wide table, and `{keys[0]}` for a long one; keep one of the two")
     if keys or spec.columns or sensor_count(operator):
         return bool(keys)
-    return not any(map(is_number, opened.table.headings))  # else the headings are the positions
+    return bool(opened.table.headed("x")) and not any(map(is_number, opened.table.headings))  # which may be positions
 
 
 def _take_long(spec: ValuesFile, opened: OpenTable, operator: Operator, domain: Domain) -> list[int]:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..faults import Caution, Fault, Origins
+from ..faults import Caution, Fault, Origins, listed
 from ..specs.clock import Clock, Times
 from ..specs.data_file import OpenTable
 from ..specs.domain import Domain
@@ -44,8 +44,9 @@ def _from_lists(observation: ObservationSpec, grid: GridSpec) -> Records:
 def _placed_by_headings(operator: Operator, records: Records, domain: Domain) -> Operator:
     headings = records.headings or ()
     if len(domain.lengths) > 1 or not all(map(is_number, headings)):
-        cure = "add it, or for a long table name the column `x` in observation.values"
-        raise Fault("observation.operator.at", f"is required, since the table's headings are not positions; {cure}")
+        trouble = f"is required, since the headings {listed(headings)} are not plain positions"
+        cure = "list one for each column, or for a long table name the columns `x` and `value` in observation.values"
+        raise Fault("observation.operator.at", f"{trouble}; {cure}")
     return operator.model_copy(update={"at": tuple(float(heading.replace(",", ".")) for heading in headings)})
 
 

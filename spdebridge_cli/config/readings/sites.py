@@ -23,8 +23,12 @@ def check_inside(centres: Floats, widths: Floats, domain: Domain) -> None:
         return
     lows, highs = (centres - widths / 2).min(axis=0), (centres + widths / 2).max(axis=0)
     cure = "correct the positions, or spde.domain.origin and length"
-    if (highs > lows).all():
-        cure = f"`origin: {_shown(lows)}` and `length: {_shown(highs - lows)}` in spde.domain would hold them"
+    # An end that holds them stays, since its condition belongs to that place. Not so if the domain lies elsewhere.
+    overlaps = (lows < domain.ends) & (highs > domain.origins)
+    origin = np.where(overlaps, np.minimum(lows, domain.origins), lows)
+    length = np.where(overlaps, np.maximum(highs, domain.ends), highs) - origin
+    if (length > 0).all():
+        cure = f"`origin: {_shown(origin)}` and `length: {_shown(length)}` in spde.domain would hold them"
     covered, box = shown_box(lows, highs), shown_box(domain.origins, domain.ends)
     what = "windows" if widths.any() else "positions"
     raise Fault("observation.values", f"the {what} cover {covered}, beyond the domain {box}; {cure}")

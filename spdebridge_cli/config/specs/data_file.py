@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, Field, WithJsonSchema
+from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 
 from ...engine.arrays import Floats
 from ...errors import InputError
@@ -15,7 +15,7 @@ from ..tables.account import Account
 from ..tables.cells import is_number
 from ..tables.reader import parse_table, read_table
 from ..tables.table import Table, sought_heading
-from .kinds import LISTED, NUMBER_OR_TEXT, SOME, Real, Spec
+from .kinds import LISTED, NUMBER_OR_TEXT, SOME, Spec
 
 _MOST_SOUGHT = 8  # headings are enough to tell the header from a title
 _USUAL_CODES = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0)  # for a missing value
@@ -27,6 +27,12 @@ def _name(value: Any) -> str:
     return str(value)
 
 
+def _marker(value: Any) -> float | str:
+    text = _name(value).strip()
+    return float(text) if is_number(text) and "," not in text else text
+
+
+Marker = Annotated[float | str, PlainValidator(_marker), NUMBER_OR_TEXT]
 Name = Annotated[str, BeforeValidator(_name), NUMBER_OR_TEXT]
 Switch = Annotated[bool, WithJsonSchema({"type": ["boolean", "string", "integer"]})]
 if TYPE_CHECKING:
@@ -42,7 +48,7 @@ class DataFile(Spec):
     text: str | None = Field(default=None, description="The table itself, instead of a file")
     sheet: Name | None = Field(default=None, description="Of a workbook that has several")
     header: Switch | None = Field(default=None, description="Whether there is one; default: told from the cells")
-    missing: Annotated[tuple[Real, ...], LISTED] | None = Field(default=None, description="Values that mark a gap")
+    missing: Annotated[tuple[Marker, ...], LISTED] | None = Field(default=None, description="What marks a gap")
 
 
 class OpenTable:
@@ -57,6 +63,8 @@ class OpenTable:
         else:
             path = origins.of((*key, "file")).folder / expanded(spec.file)
             self.table = read_table(path, sought, spec.header, spec.sheet)
+        if words := {marker for marker in spec.missing or () if isinstance(marker, str)}:
+            self.table = self.table.without(words)
         self.spec, self.key, self.origins, self.faults = spec, key, origins, faults
         self.roles: dict[str, list[int]] = {}
         self.notes = list(self.table.notes)
@@ -93,7 +101,8 @@ class OpenTable:
     def values(self, columns: Sequence[int]) -> Floats:  # (rows, columns)
         values = np.column_stack([self.table.numbers(column) for column in columns])
         if self.spec.missing is not None:
-            return np.where(np.isin(values, self.spec.missing), np.nan, values)
+            codes = [marker for marker in self.spec.missing if isinstance(marker, float)]
+            return np.where(np.isin(values, codes), np.nan, values)
         # A code stands apart from the measurements, as the lowest value by far.
         lowest = np.nanmin(values, initial=np.inf)
         if lowest in _USUAL_CODES and not ((values > lowest) & (values < lowest / 2)).any():

@@ -39,7 +39,8 @@ if TYPE_CHECKING:
 else:
     End = one_of(
         _form_of_end,
-        "give either {value: FORMULA} or {inflow: FORMULA}; quote a formula that has a comma",
+        "give either {value: FORMULA} or {inflow: FORMULA}, such as -c * u where a current c carries u out;"
+        " quote a formula that has a comma",
         held=HeldEnd,
         open=OpenEnd,
         named=Literal["dirichlet", "neumann"],

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterator
 from datetime import datetime
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, ValidationInfo, field_validator
 
 from ...engine.basis import fewest_points
 from ..faults import Fault
+from ..tables.dates import is_time_of_day, read_time_of_day
 from .clock import UNITS, Clock, Moment, Unit
 from .domain import Domain
 from .kinds import ROUND_OFF, Count, Positive, Spec, as_tuple, one_or_many
@@ -22,12 +23,22 @@ else:
 class GridSpec(Spec):
     modes: Sizes = Field(description="[J1, J2] on a rectangle")
     points: Sizes | None = Field(default=None, description="Quadrature points for F; default: the fewest possible")
-    start: Moment = Field(default=0.0, description="The first time: a number, or a date")
-    horizon: Moment = Field(description="The last time")
     unit: Unit | None = Field(default=None, description="What one unit of model time is; dates need it")
+    start: Moment = Field(default=0.0, description="The first time: a number, a date or a time of day")
+    horizon: Moment = Field(description="The last time")
     dt: Positive | None = Field(default=None, description="Must divide the time from start to horizon; or give steps")
     steps: Count | None = None
     scheme: Literal["semi-implicit", "exponential"] = "semi-implicit"
+
+    @field_validator("start", "horizon", mode="before")
+    @classmethod
+    def _time_of_day(cls, value: Any, info: ValidationInfo) -> Any:
+        """It counts from 0:00, as in a table."""
+        if not isinstance(value, str) or not is_time_of_day(value.strip()):
+            return value
+        if isinstance(info.data.get("start"), str):
+            raise ValueError("needs its date, as grid.start has one; write it as 2024-01-31 13:30")
+        return Clock(info.data.get("unit")).units_in(read_time_of_day(value.strip()))
 
     @property
     def clock(self) -> Clock:

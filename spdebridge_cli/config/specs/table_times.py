@@ -48,7 +48,8 @@ def _counted(opened: OpenTable, every: float) -> Times:
 def _moments(cells: list[str], order: str | None, clock: Clock) -> Mapping[str, datetime | timedelta]:
     if is_time_of_day(cells[0]):
         if clock.epoch:
-            raise BadDate(cells[0], "has no date; name both columns, as in `time: [date, time]`")
+            cure = "name both columns, as in `time: [date, time]`, or give grid.start and horizon as times of day too"
+            raise BadDate(cells[0], f"has no date; {cure}")
         return {cell: read_time_of_day(cell) for cell in dict.fromkeys(cells)}
     if order == "excel":
         return {cell: read_serial(cell) for cell in dict.fromkeys(cells)}

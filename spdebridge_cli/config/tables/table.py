@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -31,6 +31,11 @@ class Table:
     delimiter: str  # empty for a workbook
     gaps: list[int] = field(default_factory=list)  # empty lines between the rows
     notes: list[str] = field(default_factory=list)  # on how it was read
+
+    def without(self, markers: Collection[str]) -> "Table":
+        """With the cells that hold one of these empty."""
+        rows = [Row(line, ["" if cell in markers else cell for cell in cells]) for line, cells in self.rows]
+        return replace(self, rows=rows)
 
     def label(self, column: int) -> str:
         return self.headings[column] or f"column {column + 1}"
@@ -135,7 +140,7 @@ class Table:
             if is_number(cell):
                 read[cell] = float(cell.replace(",", "."))
             if not (math.isfinite(read[cell]) or is_missing(cell)):
-                cure = "write a plain number, or NA if it is missing"
+                cure = "write a plain number; if it marks a gap, write NA, or list it under `missing`"
                 if cell.startswith("=") and not self.delimiter:
                     cure = "open and save the workbook, so that its formulas have results"
                 raise self.fault(cells.index(cell), column, f"{shown(cell)} is not a finite number; {cure}")

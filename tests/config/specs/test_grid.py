@@ -3,6 +3,7 @@ from datetime import date
 import numpy as np
 import pytest
 from support import changed, problem_of
+from tabled import experiment_of
 
 from spdebridge_cli import InputError, load
 
@@ -57,6 +58,13 @@ def test_with_dates_model_time_counts_units_from_the_start(start, horizon, unit,
     assert problem_of(grid=grid).model.times.tolist() == [0, length / 2, length]
 
 
+def test_a_time_of_day_counts_from_midnight_as_in_a_table():
+    grid = {"modes": 4, "start": "14:05", "horizon": "2:35:30 PM", "unit": "minute", "dt": 0.5}
+    experiment = experiment_of("time,a,b\n14:05,1,2\n14:10:30,3,4\n", grid=grid)
+    assert experiment.spec.grid.span == (845, 875.5)
+    assert experiment.spec.observation.readings.steps.tolist() == [0, 11]
+
+
 def test_a_step_divides_a_short_run_at_a_late_start():
     assert (
         load(changed(grid={"modes": 4, "start": 1.7e9 + 0.1, "horizon": 1.7e9 + 0.4, "dt": 0.1})).spec.grid.steps == 3
@@ -68,6 +76,9 @@ def test_a_step_divides_a_short_run_at_a_late_start():
     [
         ({"grid__start": 130, "grid__horizon": 100}, "grid.horizon: is the last time, so it must be after grid.start"),
         ({"grid__start": "2024-01-01"}, "grid.unit: is required"),
+        ({"grid__start": "14:05"}, "grid.start: is no plain number, so it needs `grid.unit`"),
+        ({"grid__start": "2024-01-01", "grid__horizon": "18:00", "grid__unit": "hour"}, "grid.horizon: needs its date"),
+        ({"grid__horizon": "5 min"}, "numbers have no units"),
         ({"grid__horizon": "2024-01-01"}, "give `grid.start` as a date too"),
         ({"grid__start": "01/02/2024"}, "may be 1 February 2024 or 2 January 2024; write the year first"),
         ({"grid__start": "2023-02-29"}, "is no day of the calendar"),

@@ -98,6 +98,7 @@ EVERY = {"every": 0.5, "columns": [2, 3]}
         ("time,1,2,3\n0,1.5,,9\n0.5,3,4,9\n", {"columns": [1, 2]}),
         ("time,1,2,3\n0,9,1.5,\n0.5,9,3,4\n", {"columns": ["heading 2", "column 4"]}),
         ("time,a,b\n0,1.5,-999\n0.5,3,4\n", {"missing": -999}),
+        ("time;a;b\n0;1,5;n.a.\n0,5;3;4\n", {"missing": ["n.a.", -999]}),
     ],
 )
 def test_columns_by_heading_or_number(text, keys):
