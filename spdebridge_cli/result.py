@@ -66,6 +66,13 @@ class Result:
         with self._open() as file:
             return name in file
 
+    def __iter__(self) -> Iterator[str]:
+        """The names of its arrays."""
+        with self._open() as file:
+            names: list[str] = []
+            file.visit(names.append)
+            return iter([name for name in names if isinstance(file[name], h5py.Dataset)])
+
     def __getitem__(self, name: str) -> NDArray[Any]:
         return self.read(name)
 

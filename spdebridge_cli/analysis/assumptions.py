@@ -48,7 +48,7 @@ def _trace_class(a: Floats, q: Floats, horizon: float) -> tuple[str, str]:
     if not np.isfinite(terms).all():
         return FAILS, "beyond the grid, a_j or q_j is undefined or the variance overflows"
     how = "vanish" if power == math.inf else f"go like j^{-power:.2f}"
-    reason = f"the terms {how} near mode {len(a):,}"
+    reason = f"far beyond the grid, the terms {how}"
     if power > 1.1:
         return HOLDS, reason
     settled = abs(power - earlier_power) < 0.02
@@ -105,7 +105,7 @@ def _supremum(function: Expression, model: Model, measure: Callable[[Floats, Flo
     sizes = on(_U)
     near = np.nanmax(sizes[np.abs(_U) < math.sqrt(FAR)], initial=0)
     if np.nanmax(sizes, initial=0) > 1.5 * near:
-        return FAILS, "grows without bound in u"
+        return FAILS, "grows without bound"
     if not np.isfinite(sizes).all():
         return (FAILS, "is infinite for some u") if near == np.inf else (UNDECIDED, "is undefined for some u")
     u, peaks = _U, [near]
@@ -184,16 +184,20 @@ def _whitened(field: int, equation: Equation, model: Model, q: Floats) -> tuple[
 
 def _beyond_the_paper(equations: Sequence[Equation], model: Model) -> Iterator[Finding]:
     """Terms for which the theorem has no place, whatever their formulas."""
+    unbounded, held = [], []
     for own in equations:
         slopes = variables(own.reaction.tree) - {"x", "y", "t", *model.space.fields, *model.unknowns.formulas}
-        found = [(own.reaction.key, f"reads {min(slopes)}, so F")] if slopes else []
-        found += [(own.diffusivity.key, "varies, so F holds second derivatives and")] if own.diffusion_varies else []
-        found += [(flux.key, "is differentiated, so F") for flux in own.flux if flux.tree != 0]
-        found += [(inflow.key, "acts at a point, so F") for inflow in own.inflow.values()]
-        for key, why in found:
-            yield Finding("F maps L^2 to itself", FAILS, f"{dotted(key)} {why} does not")
-        for key, _ in own.held.values():
-            yield Finding("the boundary is homogeneous", UNDECIDED, f"{dotted(key)} is lifted off, and acts as a force")
+        if slopes:
+            unbounded.append(f"{dotted(own.reaction.key)} reads {min(slopes)}")
+        if own.diffusion_varies:
+            unbounded.append(f"{dotted(own.diffusivity.key)} varies, so F holds second derivatives")
+        unbounded += [f"{dotted(flux.key)} is differentiated" for flux in own.flux if flux.tree != 0]
+        unbounded += [f"{dotted(inflow.key)} acts at a point" for inflow in own.inflow.values()]
+        held += [f"{dotted(value.key)} is lifted off, and acts as a force" for value in own.held.values()]
+    if unbounded:
+        yield Finding("F maps L^2 to itself", FAILS, "; ".join(dict.fromkeys(unbounded)))
+    if held:
+        yield Finding("the boundary is homogeneous", UNDECIDED, "; ".join(dict.fromkeys(held)))
 
 
 def findings_of(

@@ -12,7 +12,7 @@ from ..result import Result, variables
 from .diagnostics import ESS, FEWEST_DRAWS, RHAT
 from .labels import clock_of, place_text, time_text
 from .monitored import monitored_values
-from .report import Report, figure
+from .report import Report, figure, meaningful_digits
 from .unknowns import unknowns_of
 
 
@@ -33,10 +33,12 @@ def _over_known(statistic: Callable[[Floats], Any], values: Floats) -> float:
 
 def _disagreement(result: Result, rhat: Floats) -> str:
     worst = monitored_values(result)[int(np.nanargmax(rhat))]
-    means = ", ".join(f"{mean:.3g}" for mean in worst.read(result).mean(axis=1))
+    draws = worst.read(result)
+    digits = meaningful_digits(float(draws.mean()), float(draws.std()))
+    means, sds = (", ".join(f"{v:.{n}g}" for v in of(draws, axis=1)) for of, n in ((np.mean, digits), (np.std, 2)))
     return (
         f"The chains disagree on {np.count_nonzero(rhat > RHAT)} of {len(rhat)} monitored values, most on"
-        f" {worst.name}: R-hat {np.nanmax(rhat):.3f}, chain means {means}."
+        f" {worst.name}: R-hat {np.nanmax(rhat):.3f}, chain means {means}, and sds {sds}."
     )
 
 
@@ -145,6 +147,6 @@ def describe_chains(result: Result, report: Report, method: str, cures: Cures) -
         report.verdict = "\n".join([f"Not converged: that needs R-hat at most {RHAT} and ESS at least {ESS}.", *advice])
     if facts["divergences"]:
         report.warnings.append(
-            f"{facts['divergences']:,} proposal(s) diverged, blew up or left a formula's domain, and were rejected."
-            " A few in a thousand are harmless; for more, raise grid.steps or the warm-up."
+            f"{facts['divergences']:,} of {diverging.size:,} proposals diverged, blew up or left a formula's domain,"
+            " and were rejected. A few in a thousand are harmless; for more, raise grid.steps or the warm-up."
         )

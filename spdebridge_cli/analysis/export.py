@@ -13,7 +13,7 @@ from .draws import StoredPaths
 from .fit import KINDS
 from .labels import clock_of, date_at
 from .sensors import Sensors
-from .unknowns import draws_of, unknowns_of
+from .unknowns import derived_names, draws_of, unknowns_of
 
 Rows = Iterator[list[Any]]
 
@@ -72,6 +72,7 @@ def unknowns_table(result: Result) -> Rows:
     _require_draws(result)
     if not (names := [unknown.name for unknown in unknowns_of(result)]):
         raise InputError(f"{result.path}: has no unknowns; give a parameter a prior, or leave out --unknowns")
+    names += derived_names(result)
     yield ["chain", "draw", *names]
     for chain, draws in enumerate(np.stack([draws_of(result, name) for name in names], axis=-1)):
         yield from ([chain, draw, *values] for draw, values in enumerate(draws.tolist()))

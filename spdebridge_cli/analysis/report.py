@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import yaml
 
 from ..config.files.yaml_tree import LOADER
@@ -39,6 +40,11 @@ def figure(value: float, form: str) -> str:
         return "unknown"
     text = format(value, form)
     return f"{float(text):.0f}" if "e+" in text and abs(value) < 1e6 else text  # 1010 reads better than 1.01e+03
+
+
+@np.errstate(all="ignore")
+def meaningful_digits(mean: float, sd: float) -> int:
+    return 3 + int(np.nan_to_num(np.log10(np.abs(mean) / np.float64(sd))).clip(0, 7))
 
 
 def settings(result: Result) -> dict[str, Any]:

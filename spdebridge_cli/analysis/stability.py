@@ -160,6 +160,17 @@ def stiffness(model: Model, states: Floats, unit: int | None = None) -> Stiffnes
     return Stiffness(now, next((steps for steps in counts if steps > model.steps and rate(steps) <= SAFE), None))
 
 
+@np.errstate(all="ignore")
+def squared_speeds(model: Model, states: Floats) -> Floats:  # (cases, N + 1, D) -> (fields,)
+    """At which each field carries itself along an axis, in the mean over time, place and axes."""
+    squares, every = np.zeros(len(model.space.fields)), slice(0, model.steps, max(1, model.steps // (4 * TIMES)))
+    nudges = {name: _nudge(values) for name, values in model.drift.read(states[:, every]).items()}
+    for slope in _slopes(model, every, states[:, every], nudges):
+        if _order(slope) == 1 and slope.term.port.field == slope.port.field:
+            squares[slope.port.field] += np.mean((slope.values / model.basis.weight) ** 2)
+    return squares / len(model.basis.axes)
+
+
 def typical_states(model: Model, mean: Floats, sd: Floats) -> Floats:  # (N + 1, fields * M) -> (2, N + 1, D)
     """One sd either side of the mean."""
     fields = mean + np.multiply.outer([-1, 1], sd)
@@ -172,8 +183,9 @@ def step_warning(rate: float, steps: int | None) -> str | None:
     if rate <= INACCURATE:
         return None
     growth = " The paths may be blowing up." if rate > UNSTABLE else ""
-    cure = f"`grid.steps: {steps}` would do." if steps else f"Raise grid.steps until that is below {INACCURATE}."
+    cure = f"`grid.steps: {steps}` would do; for accuracy, refine further and compare."
     return (
         f"the step is too long for the reaction, coupling, transport, inflow or varying diffusivity, which are stepped"
-        f" explicitly: their stiffness reaches {rate:.2g}, and {UNSTABLE:g} is unstable.{growth} {cure}"
+        f" explicitly: their stiffness reaches {rate:.2g}; above {INACCURATE} is inaccurate, and above {UNSTABLE:g}"
+        f" unstable.{growth} {cure if steps else 'Raise grid.steps.'}"
     )

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..engine.arrays import Floats
-from ..result import Result
+from ..result import Result, variables
+from .diagnostics import FEWEST_DRAWS
 from .draws import has_chains
 from .labels import texts
+from .mixing import mixing_statistics
 from .monitored import monitored_values
-from .report import Report, figure
+from .report import Report, figure, meaningful_digits
 
 UNMOVED = 0.1  # the largest gap between the distribution functions of prior and posterior
 PILED, FAR_OUT = 0.06, 0.002
@@ -51,16 +53,25 @@ def unknowns_of(result: Result) -> list[Unknown]:
         return []
     names, priors = texts(result, "unknowns/parameter"), texts(result, "unknowns/prior")
     levels, quantiles, bounds = (result[f"unknowns/{name}"] for name in ("level", "quantile", "bounds"))
-    truths = [float(result[f"truth/{name}"]) if f"truth/{name}" in result else None for name in names]
+    truths = [_truth_of(result, name) for name in names]
     columns = names, priors, [levels] * len(names), quantiles, bounds, map(bool, result["unknowns/logarithmic"]), truths
     return [Unknown(*row) for row in zip(*columns, strict=True)]
 
 
+def derived_names(result: Result) -> list[str]:
+    return list(variables(result, "derived")) if "derived" in result else []
+
+
 def draws_of(result: Result, name: str) -> Floats:  # (chain, draw)
     """From the posterior or, for forward paths, from the prior."""
-    return result[f"posterior/{name}" if f"posterior/{name}" in result else f"prior/{name}"]
+    return result[next(path for group in ("derived", "posterior", "prior") if (path := f"{group}/{name}") in result)]
 
 
+def _truth_of(result: Result, name: str) -> float | None:
+    return float(result[f"truth/{name}"]) if f"truth/{name}" in result else None
+
+
+@np.errstate(all="ignore")  # a formula in unknowns may be undefined
 def _estimates(draws: Floats) -> dict[str, Any]:
     values = draws.ravel() if draws.size else np.full(1, np.nan)
     q5, q95 = np.quantile(values, [0.05, 0.95]).tolist()
@@ -68,19 +79,29 @@ def _estimates(draws: Floats) -> dict[str, Any]:
 
 
 def _cells(facts: dict[str, Any]) -> list[str]:
-    """With as many digits as the spread makes meaningful."""
-    with np.errstate(all="ignore"):
-        decades = np.log10(np.abs(facts["mean"]) / np.float64(facts["sd"]))
-    digits = 3 + int(np.nan_to_num(decades).clip(0, 7))
+    digits = meaningful_digits(facts["mean"], facts["sd"])
     mean, low, high = (figure(facts[name], f".{digits}g") for name in ("mean", "q5", "q95"))
     cells = [mean, figure(facts["sd"], ".2g"), f"{low} to {high}"]
     cells += [figure(facts["rhat"], ".3f"), figure(facts["ess"], ",.0f")] if "rhat" in facts else []
     return cells + ([f"{facts['truth']:.{digits}g}"] if "truth" in facts else [])
 
 
+def _describe_derived(result: Result, report: Report) -> None:
+    for name in derived_names(result):
+        draws = draws_of(result, name)
+        facts = report.facts["derived"][name] = _estimates(draws)
+        if has_chains(result):
+            can_judge = draws.shape[1] >= FEWEST_DRAWS and np.isfinite(draws).all() and np.ptp(draws) > 0
+            rhat, ess = mixing_statistics(draws[None])[:2, 0].tolist() if can_judge else (np.nan, np.nan)
+            facts |= {"rhat": rhat, "ess": ess}
+        if (truth := _truth_of(result, name)) is not None:
+            facts["truth"] = truth
+        report.estimates.append((f"{name} (derived)", *_cells(facts)))
+
+
 def describe_unknowns(result: Result, report: Report) -> None:
     unknowns, is_posterior = unknowns_of(result), has_chains(result)
-    report.facts["parameters"] = {}
+    report.facts |= {"parameters": {}, "derived": {}}
     if not unknowns:
         return
     places = {value.array: i for i, value in enumerate(monitored_values(result))} if is_posterior else {}
@@ -96,6 +117,7 @@ def describe_unknowns(result: Result, report: Report) -> None:
         report.estimates.append((unknown.name, *_cells(facts)))
         if facts.get("remark"):
             report.remarks.append(f"{unknown.name}: {facts['remark']}.")
+    _describe_derived(result, report)
     headings = "unknown" if is_posterior else "drawn from its prior", "mean", "sd", "90% interval"
     diagnosed = ("R-hat", "ESS") if is_posterior else ()
     known = () if unknowns[0].truth is None else ("truth",)

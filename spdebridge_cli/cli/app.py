@@ -71,6 +71,7 @@ def check(files: Files, settings: Settings = None, as_json: Json = False) -> Non
         from ..config.experiment import load_experiment
 
         experiment = load_experiment(file, settings or [])
+        from ..analysis.setting import setting_rows
         from ..commands import COMMANDS
         from ..runs.preflight import preflight
 
@@ -80,7 +81,8 @@ def check(files: Files, settings: Settings = None, as_json: Json = False) -> Non
         else:
             for table in found.tables:
                 terminal.print_rows(f"{table.key}: {table.source}", table.lines())
-            terminal.print_rows(f"{file}: the paper's assumptions", found.findings)
+            terminal.print_rows(str(file), setting_rows(experiment.spec))
+            terminal.print_rows("The paper's assumptions, which few real models meet", found.findings)
             terminal.print_rows("Estimated needs", found.rows())
             terminal.say(found.verdict)
         for warning in found.warnings:

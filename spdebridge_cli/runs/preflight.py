@@ -10,11 +10,10 @@ from ..analysis.stability import UNSTABLE, step_warning
 from ..analysis.trials import explanation, refined, trial, values_of
 from ..config.experiment import Experiment
 from ..config.faults import Fault, dotted
-from ..config.problem.build import FailedPath, given_truth
+from ..config.problem.build import FailedPath, cautions_of, given_truth
 from ..config.problem.equation import equations_of
 from ..config.problem.model import build_model
 from ..config.problem.observation import build_observation, check_exact_observations, without_lost_noise
-from ..config.problem.resolution import resolution_cautions
 from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.operator import Points
 from ..config.tables.account import Account
@@ -116,5 +115,5 @@ def preflight(experiment: Experiment, commands: Collection[Command]) -> Prefligh
     point_values = spec.observation is not None and isinstance(spec.observation.operator, Points)
     findings = findings_of(equations_of(spec.spde), model, observation, point_values)
     runnable, warning = _pilot(spec, model)
-    warnings = experiment.warnings(resolution_cautions(spec, model)) + ([warning] if warning else [])
+    warnings = experiment.warnings(cautions_of(spec, model)) + ([warning] if warning else [])
     return Preflight(findings, _needs(spec, commands, warnings), warnings, runnable, experiment.origins.tables)

@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.lost_diffusion import diffusion_warnings
 from ..analysis.stability import UNSTABLE
 from ..analysis.trials import stiffness_of_run
 from ..analysis.unknowns import unknowns_of
 from ..config.experiment import Experiment
-from ..config.problem.build import Problem, Simulated, build_problem
-from ..config.problem.resolution import resolution_cautions
+from ..config.problem.build import Problem, Simulated, build_problem, cautions_of
+from ..config.problem.functions import parameters_of
+from ..engine.arrays import Floats
 from ..engine.moments import Moments
 from ..engine.priors import Unknowns
 from ..result import FORMAT_VERSION, Result
@@ -24,8 +26,9 @@ from . import libraries
 from .archive import pack
 from .command import Command
 from .dates import mark_dates
+from .derived import write_derived
 from .job import Progress, Task
-from .layout import write_priors, write_truth
+from .layout import evenly_spaced, write_priors, write_truth
 from .netcdf import Group, new_file
 from .observed import write_columns, write_observed
 from .resuming import STATE_VERSION, Saved, identity
@@ -33,22 +36,20 @@ from .stopping import Stop
 from .workers import Workers, perform
 from .workspace import Records, Workspace, move_into_place
 
+DIFFUSION_DRAWS = 200
 
-def _medians(file: Any, unknowns: Unknowns) -> dict[str, float]:
+
+def _draws(file: Any, unknowns: Unknowns) -> Floats:  # (draws, P)
     """Of the posterior, if the file has one, and otherwise of the prior."""
-    if "posterior" not in file or not file.attrs["draws"]:
-        return unknowns.typical
-    return unknowns.by_symbol(np.array([np.median(file["posterior"][name]) for name in unknowns.names]))
-
-
-def _outer_draws(file: Any, unknowns: Unknowns) -> list[dict[str, float]]:
-    """Those at either end of each unknown's range. One unstable forward path is enough to spoil the summary."""
     if not unknowns or not file.attrs["draws"]:
-        return []
-    group, share = ("posterior", 0.05) if "posterior" in file else ("prior", 0)
-    draws = np.transpose([np.ravel(file[group][name]) for name in unknowns.names])
+        return np.zeros((0, len(unknowns)))
+    return np.transpose([np.ravel(file["posterior" if "posterior" in file else "prior"][n]) for n in unknowns.names])
+
+
+def _outermost(draws: Floats, share: float) -> Floats:
+    """Those at either end of each unknown's range, but for a share."""
     rank = int(share * len(draws))
-    return [unknowns.by_symbol(draws[i]) for i in np.unique(draws.argsort(axis=0)[[rank, -1 - rank]])]
+    return draws[np.unique(draws.argsort(axis=0)[[rank, -1 - rank]])] if len(draws) else draws
 
 
 class Run:
@@ -68,7 +69,7 @@ class Run:
             self.job.restore(saved.state["job"])
             latest = libraries.change_warning(saved.state["libraries"])
             self.library_changes = saved.state["library_changes"] + ([latest] if latest else [])
-        cautions = resolution_cautions(experiment.spec, self.problem.model)
+        cautions = cautions_of(experiment.spec, self.problem.model)
         self.warnings = experiment.warnings(cautions) + self.library_changes
 
     def _problem(self, result: Result | None) -> Problem:
@@ -88,13 +89,17 @@ class Run:
         for name, rows in truth._asdict().items():
             self.records.append(f"true_{name}", rows)
 
-    def _write_stiffness(self, file: Any, field: Moments, unknowns: dict[str, float]) -> None:
-        model = self.problem.model
-        settings = [unknowns, *_outer_draws(file, model.unknowns)]
+    def _judge_step(self, file: Any, field: Moments, medians: dict[str, float], draws: Floats) -> None:
+        model, is_posterior = self.problem.model, "posterior" in file
+        # One unstable forward path is enough to spoil the summary.
+        settings = [medians, *map(model.unknowns.by_symbol, _outermost(draws, 0.05 if is_posterior else 0))]
         rate, steps = stiffness_of_run(self.experiment.spec, model, field, settings, has_time=self.job.finished)
         file.attrs.update(stiffness=rate, **{"steps_needed": steps} if steps else {})
         if rate > UNSTABLE and "converged" in file.attrs:
             file.attrs["converged"] = 0
+        if is_posterior and self.job.finished:
+            some = [*map(model.unknowns.by_symbol, draws[evenly_spaced(len(draws), DIFFUSION_DRAWS)])]
+            file.attrs["warnings"] = json.dumps([*self.warnings, *diffusion_warnings(model, field, medians, some)])
 
     def state(self) -> dict[str, Any]:
         return {
@@ -144,15 +149,18 @@ class Run:
                 warnings=json.dumps(self.warnings),
             )
             field, model = self.job.write(file), self.problem.model
-            unknowns = _medians(file, model.unknowns)
-            self._write_stiffness(file, field, unknowns)
+            draws, medians = _draws(file, model.unknowns), model.unknowns.typical
+            if "posterior" in file and len(draws):
+                medians = model.unknowns.by_symbol(np.median(draws, axis=0))
+            self._judge_step(file, field, medians, draws)
             if observation := self.experiment.spec.observation:
-                write_observed(file, self.problem, observation, unknowns)
+                write_observed(file, self.problem, observation, medians)
                 write_columns(file, self.experiment.origins.tables)
             if truth := self.problem.truth:
                 write_truth(file, model, truth.path, truth.unknowns)
             if model.unknowns:
                 write_priors(file, model, self.experiment.spec.spde.parameters)
+                write_derived(file, parameters_of(self.experiment.spec.spde), truth.unknowns if truth else None)
             mark_dates(file, self.experiment.spec.grid.clock)
             if self.job.finished:
                 state = np.frombuffer(pack(self.state()), dtype=np.uint8)

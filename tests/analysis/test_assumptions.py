@@ -79,4 +79,4 @@ def test_several_fields_are_judged_each_by_itself(cli):
     fields = {"u": {"diffusivity": "D", "reaction": "sin(v)", "noise": noise}, "v": {"damping": 1, "reaction": "u^2"}}
     spde = {"parameters": {"D": "lognormal(0, 1)"}, "domain": {"length": 2}, "fields": fields}
     bounded = checked(cli, written(spde=spde, observation=None))["assumptions"][1]
-    assert (bounded["status"], bounded["reason"]) == ("fails", "the reaction of v grows without bound in u")
+    assert (bounded["status"], bounded["reason"]) == ("fails", "the reaction of v grows without bound")

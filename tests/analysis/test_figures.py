@@ -111,6 +111,11 @@ def test_sensors_carry_their_names(headings, operator, wanted):
     assert len(shown(residuals.innovations(paths))) == 4
 
 
+@pytest.mark.parametrize(("headings", "label"), [("a (°C),b (°C)", "u (°C)"), ("T (top),T (bottom)", "u")])
+def test_a_unit_that_all_headings_share_labels_the_field(headings, label):
+    assert bands.states(bridged(f"time,{headings}\n1,1,2\n")).axes[0].get_ylabel() == label
+
+
 def test_moving_sensors_are_read_where_they_were():
     rows = "".join(f"{i / 4},{i / 17},{np.sin(i)}\n" for i in range(1, 17))
     figure = bands.at_sensors(bridged(f"time,x,value\n{rows}", observation__noise_sd=1e-4, **UNPLACED))

@@ -81,6 +81,7 @@ def refusal(cli, text, *assignments, command="check"):
         ("loguniform(0, 1)", "must be above 0"),
         ("uniform(2, 1)", "needs a below b"),
         ("log_normal(0, 1)", "did you mean lognormal("),
+        ("dlnorm(0, 1)", "did you mean lognormal("),
         ("cauchy(0, 1)", "the priors are normal("),
         ("lognormal(1000, 1)", "too large"),
         ("2 * normal(0, 1)", "a prior stands alone"),
@@ -181,6 +182,24 @@ def test_what_cannot_take_unknowns_says_how_to_fix_them(cli, command, assignment
 def test_a_truth_that_cannot_be_meant_draws_a_warning(assignments, words):
     (warning,) = loaded(ONE, *assignments).warnings()
     assert words in warning
+
+
+def test_an_unknown_that_nothing_uses_draws_a_warning(cli):
+    def warnings(text, *assignments):
+        Path("model.yaml").write_text(text, encoding="utf-8")
+        return cli("check", "model.yaml", *(part for each in assignments for part in ("--set", each))).err
+
+    assert "does not use it" not in warnings(TWO)
+    assert "does not use it" not in warnings(ONE, "spde.reaction=0", "observation.noise_sd=a")
+    assert f"{PRIOR}: has a prior, but the model does not use it" in warnings(ONE, "spde.reaction=0")
+
+
+def test_check_says_what_holds_at_the_boundary(cli):
+    loaded(TWO)
+    shown = " ".join(cli("check", "model.yaml").out.split())
+    assert "left end held at top(t - 0.5) * λ for u, and else 0 right end an inflow of u - v for v" in shown
+    loaded(ONE)
+    assert "boundary held at 0" in " ".join(cli("check", "model.yaml", "--set", f"{END}=null").out.split())
 
 
 def test_a_truth_is_used_and_the_rest_is_drawn():

@@ -15,6 +15,7 @@ from ..labels import clock_of, date_at, moment_name
 from .style import shortened
 
 _SAYS_NOTHING = re.compile(r"column \d+|v\d+|value|time", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[][^(\[]+[)\]]$")
 # By the part of the date that changes from tick to tick: the year, month, day, hour, minute or second.
 _TICKS = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"]
 _FIRST_TICKS = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
@@ -22,6 +23,12 @@ _FIRST_TICKS = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
 
 def is_telling(heading: str) -> bool:
     return not _SAYS_NOTHING.fullmatch(heading)
+
+
+def _shared_unit(headings: list[str]) -> str:
+    """What stands in brackets at the end of several headings, if that is the same in all."""
+    units = {match[0] if (match := _UNIT.search(heading)) else "" for heading in headings}
+    return units.pop() if len(units) == 1 < len(set(headings)) else ""
 
 
 class Labels:
@@ -38,9 +45,10 @@ class Labels:
         return self._heading(axis) or axis
 
     def field(self, index: int) -> str:
-        heading = None if self._paths.named else self._heading("value")
-        is_field = heading and self._paths.sensors and self._paths.sensors.places  # and no mode or integral of it
-        return heading if heading and is_field else self._paths.fields[index]
+        name, sensors = self._paths.fields[index], self._paths.sensors
+        if self._paths.named or not sensors or not sensors.places:  # a mode or an integral has another unit
+            return name
+        return self._heading("value") or shortened(f"{name} {_shared_unit(sensors.headings or [])}")
 
     def moment(self, step: int) -> str:
         return moment_name(self._clock, self._paths.times[step])

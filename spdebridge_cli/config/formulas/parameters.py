@@ -26,6 +26,12 @@ class Parameters:
     trees: dict[str, Expression] = field(default_factory=dict)  # a number, if the parameter is known
     unknowns: Unknowns = field(default_factory=Unknowns)
 
+    @property
+    def derived(self) -> dict[str, Expression]:
+        """The formulas in unknowns, as far as a result can hold them under their names."""
+        taken = {*self.unknowns.names, *_RESULT_NAMES}
+        return {name: tree for name, tree in self.trees.items() if variables(tree) and name not in taken}
+
     def names_in(self, expression: Expression) -> str:
         return ", ".join(name for name in self.unknowns.names if symbol(name) in variables(expression))
 
@@ -88,7 +94,7 @@ def _prior(name: str, value: Any, known: Parameters) -> Prior | None:
     if not match or is_function(match[1]) or (match[1] in known.trees and match[1] not in FAMILIES):
         return None
     if (family := match[1].lower()) not in FAMILIES:
-        near = closest(family, FAMILIES)
+        near = closest(family.replace("lnorm", "lognormal"), FAMILIES)
         advice = f"did you mean {_form(near)}?" if near else f"the priors are {', '.join(map(_form, FAMILIES))}"
         raise FormulaError(f"unknown function or prior {match[1]!r}; {advice}")
     if name in _RESULT_NAMES:

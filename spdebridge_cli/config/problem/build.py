@@ -16,9 +16,12 @@ from ...engine.observation import Observation
 from ...engine.priors import FAMILIES, Unknowns, symbol
 from ...engine.reference import Engine
 from ...errors import RunError
+from ..faults import Caution
 from ..specs.experiment import ExperimentSpec
 from .model import build_model
 from .observation import build_observation, without_lost_noise
+from .resolution import resolution_cautions
+from .unused import unused_cautions
 
 
 class FailedPath(RunError):
@@ -71,6 +74,11 @@ def _simulate(model: Model, observation: Observation, given: dict[str, float], s
         raise FailedPath("the simulated truth", model, engine.path(), unknowns, "give observation.truth other values")
     noise = observation.noise_sd * rng.standard_normal(observation.values.shape)
     return Simulated(engine.path(), np.array([*unknowns.values()]), observation.of(engine.path()) + noise)
+
+
+def cautions_of(spec: ExperimentSpec, model: Model) -> list[Caution]:
+    """Those that take the model to see."""
+    return [*unused_cautions(spec, model), *resolution_cautions(spec, model)]
 
 
 def build_problem(spec: ExperimentSpec, kept: Simulated | None = None) -> Problem:
