@@ -49,6 +49,8 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/versus_nuts.py
+	$(BIN)/python benchmarks/scaling.py
 
 # The paper's experiments. Every file depends on its configs and on the package's source.
 OUT ?= runs/paper

@@ -74,9 +74,20 @@ def coverage() -> None:
         with TemporaryDirectory() as folder:
             report = command("bridge", "rod", output=Path(folder, "run.h5"), observation__seed=seed, **simulated)
             paths = StoredPaths(Result(Path(folder, "run.h5")))
-        low, high = paths.quantiles(paths.field(paths.modes[:, :, 1:]), [0.05, 0.95])
+            low, high = paths.quantiles(paths.field(paths.states()[:, :, 1:]), [0.05, 0.95])
         truth = paths.field(paths.truth[1:])
         row(seed, *cells(report), f"{np.mean((low < truth) & (truth < high)):.1%}")
+
+
+def truths(count: int = 40) -> None:
+    reports = [command("bridge", "rod_fit", observation__seed=seed) for seed in range(1, count + 1)]
+    heading("Unknown", "Truth inside the 90% interval", "Mean error, in sds", "Its root mean square")
+    for name in reports[0]["parameters"]:
+        fits = [report["parameters"][name] for report in reports]
+        inside = sum(fit["q5"] < fit["truth"] < fit["q95"] for fit in fits)
+        errors = np.array([(fit["mean"] - fit["truth"]) / fit["sd"] for fit in fits])
+        row(f"`{name}`", f"{inside} of {count}", f"{errors.mean():+.1f}", f"{np.sqrt(np.mean(errors**2)):.1f}")
+    print(f"\n{sum(report['converged'] for report in reports)} of {count} runs converged.")
 
 
 def examples() -> None:
@@ -92,6 +103,7 @@ TABLES = {
     "patterns": patterns,
     "refinement": refinement,
     "coverage": coverage,
+    "truths": truths,
 }
 
 if __name__ == "__main__":

@@ -134,7 +134,7 @@ class ChainJob:
             likely = self._latest[0] * self._latest[1].shortfall(self.until.rhat, self.until.ess)
         else:
             likely = LADDER_DRAWS if self._levels > 1 else 2 * self.goal
-        return int(np.clip(likely, self.goal, self.cap))
+        return int(min(max(likely, 1.02 * self.goal), self.cap))  # the next look may not be the last
 
     def progress(self) -> Progress:
         is_warming = min(chain.iteration for chain in self.chains) < self.warmup

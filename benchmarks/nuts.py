@@ -1,0 +1,87 @@
+"""Two bundled fits as a NumPyro user would write them: `python nuts.py NAME ARRAYS.npz OUT.npz`.
+
+The path is non-centred, stepped by `lax.scan` with dense transforms, and ends at the last observation. The unknowns
+get a dense mass matrix, and the chains run in parallel, one for each core. It draws until the unknowns have converged.
+"""
+
+import os
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from numpyro import distributions, sample
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+from numpyro.infer import MCMC, NUTS, init_to_median
+
+CHAINS, WARMUP, BLOCK, RHAT, ESS = len(os.sched_getaffinity(0)), 500, 100, 1.01, 400
+numpyro.set_host_device_count(CHAINS)
+numpyro.enable_x64()
+
+
+def lognormal(name, median, spread):
+    return sample(name, distributions.LogNormal(np.log(median), spread))
+
+
+def observe(given, x0, decay, variance, reaction, error):
+    """The exponential scheme, and the data."""
+    dt, to_grid, steps = given["dt"], given["to_grid"], given["steps"]
+    to_modes, z = np.ascontiguousarray(given["weight"] * to_grid.T), -dt * jnp.maximum(decay, 1e-100)
+    E, Phi, s = jnp.exp(z), dt * jnp.expm1(z) / z, jnp.sqrt(variance * dt * jnp.expm1(2 * z) / (2 * z))
+    w = sample("w", distributions.Normal().expand([steps[-1], len(to_grid)]).to_event(2))
+
+    def step(x, row):
+        t, noise = row
+        x = E * x + Phi * (reaction(x @ to_grid, t) @ to_modes) + noise
+        return x, x
+
+    path = jnp.vstack([x0, jax.lax.scan(step, x0, (given["times"][: steps[-1]], s * w))[1]])
+    seen = ~np.isnan(given["values"])
+    when, site = np.nonzero(seen)[0], given["site"][seen]
+    sample("y", distributions.Normal((path[steps] @ given["rows"].T)[when, site], error), obs=given["values"][seen])
+
+
+def scratch_assay(given):
+    D, growth, capacity = lognormal("D", 500, 1), lognormal("growth", 0.04, 1), lognormal("capacity", 15, 0.5)
+    sigma, error, omega = lognormal("sigma", 3, 1), lognormal("error", 1, 1), given["omega"]
+    start = sample("start", distributions.Normal().expand([len(omega)]).to_event(1))
+    x0, variance = given["x0"] + 15 / np.hypot(1, 150 * omega) * start, sigma**2 / (1 + (80 * omega) ** 2)
+    observe(given, x0, D * omega**2, variance, lambda u, _: growth * u * (1 - jnp.abs(u) / capacity), error)
+
+
+def rod_fit(given):
+    kappa, power = lognormal("kappa", 0.02, 1), sample("power", distributions.Uniform(0, 10))
+    loss, sigma = (sample(name, distributions.HalfNormal(0.5)) for name in ("loss", "sigma"))
+    error, omega, heater = lognormal("error", 0.1, 1), given["omega"], np.exp(-(((given["x"] - 0.3) / 0.1) ** 2))
+
+    def reaction(u, t):
+        return jnp.where(t < 1.2, power, 0) * heater - loss * ((1 + u) ** 4 - 1)
+
+    observe(given, given["x0"], kappa * omega**2, sigma**2 / (1 + (omega / 15) ** 2), reaction, error)
+
+
+def main(name, source, target):
+    given, model = dict(np.load(source)), {"scratch_assay": scratch_assay, "rod_fit": rod_fit}[name]
+    names = tuple(map(str, given["names"]))
+    kernel = NUTS(lambda: model(given), dense_mass=[names], init_strategy=init_to_median)
+    mcmc = MCMC(kernel, num_warmup=WARMUP, num_samples=BLOCK, num_chains=CHAINS, progress_bar=False)
+    mcmc.warmup(jax.random.key(1))
+    blocks, seconds, gradients = [], [], 0
+    while True:
+        jax.block_until_ready(mcmc.post_warmup_state)
+        began = time.perf_counter()
+        mcmc.run(mcmc.post_warmup_state.rng_key, extra_fields=("num_steps",))
+        blocks.append(np.stack([mcmc.get_samples(group_by_chain=True)[name] for name in names], axis=-1))
+        seconds.append(time.perf_counter() - began)
+        gradients += int(mcmc.get_extra_fields()["num_steps"].sum())
+        mcmc.post_warmup_state, draws = mcmc.last_state, np.hstack(blocks)
+        if len(blocks) > 1 and split_gelman_rubin(draws).max() <= RHAT and effective_sample_size(draws).min() >= ESS:
+            break
+    # The quickest block is one that compiled nothing.
+    np.savez(target, draws=draws, seconds=min(seconds) * len(blocks), gradients=gradients)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

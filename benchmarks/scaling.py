@@ -1,0 +1,32 @@
+"""What an effective sample costs as a fit grows: the bundled scratch assay. Further data are simulated."""
+
+from typing import Any
+
+import numpy as np
+from common import command, heading, row
+
+DRAWS = 10_000  # enough to outlast the noise in the seconds before them
+TRUTH = {"D": 600, "growth": 0.055, "capacity": 20, "sigma": 5, "error": 1}
+
+
+def observation(times: list[int]) -> dict[str, Any]:
+    operator = {"kind": "windows", "width": 50, "at": np.arange(25, 1500, 50).repeat(3).tolist()}
+    return {"operator": operator, "times": times, "noise_sd": "error", "truth": TRUTH}
+
+
+SIZES = {
+    "As it is": {},
+    "10 times the modes": {"grid__modes": 300, "grid__points": 640},
+    "10 times the steps": {"grid__dt": 0.1},
+    "10 times the observations": {"observation": observation(list(range(50)))},
+}
+
+if __name__ == "__main__":
+    heading("Scratch assay", "Sweeps for a sample", "Milliseconds for a sample", "Ratio", "Seconds before the draws")
+    costs = []
+    for label, settings in SIZES.items():
+        short, long = (command("bridge", "scratch_assay", sampler__bridge={"draws": n}, **settings) for n in (1, DRAWS))
+        ess = min(unknown["ess"] for unknown in long["parameters"].values())
+        costs.append(1000 * (long["wall"] - short["wall"]) / ess)
+        sweeps = (long["sweeps"] - short["sweeps"]) / ess
+        row(label, f"{sweeps:.0f}", f"{costs[-1]:.2g}", f"{costs[-1] / costs[0]:.1f}", f"{short['wall']:.0f}")

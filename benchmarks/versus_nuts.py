@@ -1,0 +1,68 @@
+"""Fits beside NumPyro's NUTS, on the same discrete model and all cores: `python versus_nuts.py [NAME]`."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+from common import CONFIGS, command, heading, row
+
+from spdebridge_cli import Result, load
+from spdebridge_cli.analysis.mixing import mixing_statistics
+from spdebridge_cli.config.problem.build import build_problem
+from spdebridge_cli.engine.arrays import Floats
+
+EXAMPLES = "scratch_assay", "rod_fit"
+LONG = 10_000  # draws for each of our chains, in the run that gives the rate
+
+
+def arrays_of(name: str) -> dict[str, object]:
+    """The grid and the data. The peer writes the equation itself."""
+    problem = build_problem(load(CONFIGS / f"{name}.yaml").spec)
+    model, observation, (axis,) = problem.model, problem.observation, problem.model.basis.axes
+    grid = {"dt": model.dt, "times": model.times, "x": axis.nodes, "omega": axis.omega, "weight": axis.weight}
+    data = {key: getattr(observation, key) for key in ("rows", "steps", "site", "values")}
+    return grid | data | {"to_grid": axis.matrix, "x0": model.typical.x0, "names": model.unknowns.names}
+
+
+def judged(draws: Floats) -> tuple[float, Floats, Floats]:  # (chain, draw, unknown)
+    """The least bulk ESS; the means and sds; and their Monte Carlo errors."""
+    _, bulk, _, *errors = mixing_statistics(np.moveaxis(draws, -1, 0))
+    return float(bulk.min()), np.array([draws.mean(axis=(0, 1)), draws.std(axis=(0, 1))]), np.array(errors)
+
+
+def compare(name: str, folder: Path) -> None:
+    given, output = arrays_of(name), folder / "ours.h5"
+    np.savez(folder / "given.npz", **given)
+    os.environ["NUMBA_CACHE_DIR"] = str(folder / "empty")
+    first, cold = command("bridge", name), command("bridge", name)
+    assert cold["converged"]
+    # With one draw, a run has all that the long one spends before its draws.
+    short, long = (command("bridge", name, output=output, sampler__bridge={"draws": draws}) for draws in (1, LONG))
+    ess, moments, errors = judged(np.stack([Result(output)[f"posterior/{own}"] for own in given["names"]], axis=-1))
+
+    began = time.perf_counter()
+    peer = [sys.executable, Path(__file__).with_name("nuts.py"), name, folder / "given.npz", folder / "theirs.npz"]
+    subprocess.run(peer, check=True)
+    wall, theirs = time.perf_counter() - began, np.load(folder / "theirs.npz")
+    their_ess, their_moments, their_errors = judged(theirs["draws"])
+    gap = np.max(np.abs(moments - their_moments) / np.hypot(errors, their_errors))
+    assert gap < 4.5, f"the posteriors differ: {moments} and {their_moments}"
+
+    rates = ess / (long["wall"] - short["wall"]), their_ess / theirs["seconds"]
+    costs = (long["sweeps"] - short["sweeps"]) / ess, 2 * theirs["gradients"] / their_ess
+    row(f"`{name}`", "Least ESS per second", *(f"{rate:.3g}" for rate in rates), f"{rates[0] / rates[1]:.0f}")
+    row("", "Sweeps for one such sample", *(f"{cost:,.0f}" for cost in costs), f"{costs[1] / costs[0]:.0f}")
+    for label, run in (("Seconds to converge", cold), ("The same, if it has never run", first)):
+        row("", label, f"{run['wall']:.1f}", f"{wall:.0f}", f"{wall / run['wall']:.2g}")
+    row("", "Largest gap in a mean or sd", f"{gap:.1f} standard errors", "", "")
+
+
+if __name__ == "__main__":
+    heading("Example", "", "spdebridge", "NumPyro", "Gain")
+    for example in sys.argv[1:] or EXAMPLES:
+        with TemporaryDirectory() as scratch:
+            compare(example, Path(scratch))
