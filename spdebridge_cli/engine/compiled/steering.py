@@ -94,6 +94,13 @@ def steer(plan: Steering, n: int, paper: bool, mean: Floats, noise: Floats, out:
 
 
 @inline
+def steer_plainly(plan: Steering, i: int, mean: Vector, noise: Vector) -> Vector:
+    """`steer` for eight rows of a diagonal guide at a plain step."""
+    a = load(plan.A, i)
+    return a * (load(plan.by_row[B], i) - a * mean - load(plan.by_row[H], i) * (a * noise))
+
+
+@inline
 def unsteer(plan: Steering, n: int, paper: bool, bar: Floats, via_r: Floats, via_p: Floats) -> None:
     m, plain = plan.by_row, plan.plain[n]
     if not plan.diagonal:

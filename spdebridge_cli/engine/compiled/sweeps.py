@@ -13,7 +13,18 @@ from .innovations import mix_normals
 from .jit import inline, kernel
 from .products import clear, copy, dot
 from .simd import LANES, Vector, broadcast, load, load_before, store, store_before, total
-from .steering import Data, Steering, follow, follow_adjoint, misfit, misfit_adjoint, reach, steer, unsteer
+from .steering import (
+    Data,
+    Steering,
+    follow,
+    follow_adjoint,
+    misfit,
+    misfit_adjoint,
+    reach,
+    steer,
+    steer_plainly,
+    unsteer,
+)
 from .tape import Tape, add_last, begin, run
 
 ROWS = len(Step._fields)
@@ -143,14 +154,20 @@ def sweep(
             finish(plan, n - 1, trace.F[kept][: tables.targets])
         F, paper, guided = trace.F[kept], tables.continuous and n > 0, reach(tables.steering, n, x.size)
         start, end = _innovations(tables, n)
-        for j in range(0, guided, LANES):
-            if paper:
-                store(first, j, _get(m, PAPER_X, j) * load(x, j))
-                store(second, j, _get(m, PAPER_F, j) * load(F, j))
-            else:
-                store(first, j, _mean(m, j, x, F, both))
-                store(second, j, _get(m, S, j) * load_before(w, start + j, end))
-        own_sums = steer(tables.steering, n, paper, first, second, steered)  # a local sum stays in a register
+        own_sums = broadcast(0.0)  # a local sum stays in a register
+        if tables.steering.diagonal and tables.steering.plain[n]:
+            for j in range(0, guided, LANES):
+                mean, noise = _mean(m, j, x, F, both), _get(m, S, j) * load_before(w, start + j, end)
+                store(steered, j, steer_plainly(tables.steering, tables.steering.first[n] + j, mean, noise))
+        else:
+            for j in range(0, guided, LANES):
+                if paper:
+                    store(first, j, _get(m, PAPER_X, j) * load(x, j))
+                    store(second, j, _get(m, PAPER_F, j) * load(F, j))
+                else:
+                    store(first, j, _mean(m, j, x, F, both))
+                    store(second, j, _get(m, S, j) * load_before(w, start + j, end))
+            own_sums = steer(tables.steering, n, paper, first, second, steered)
         after, push, simple = trace.path[n + 1], trace.push[kept], x.size if len(z) or both else guided
         for j in range(0, simple, LANES):
             pull = _get(m, PULL, j) * load(steered, j) if j < guided else broadcast(0.0)
