@@ -122,11 +122,14 @@ def scaling() -> Calls:
         return target_of(spde=spde, observation__operator={"kind": "projection", "modes": 20, "field": "u"})
 
     ring = {"spde__domain__boundary": "periodic", "grid__modes": 101}
+    large, mixed = {"spde__domain__boundary": "neumann", "grid__modes": 1000}, {"left": "dirichlet", "right": "neumann"}
     burgers = {"spde__reaction": 0, "spde__flux": "u^2 / 20"}
     return {
         ("scaling", "10 times the modes"): ensemble(target_of(grid__modes=1000), guided=True, paths=200),
         ("scaling", "10 times the steps"): ensemble(target_of(grid__steps=2000), guided=True, paths=200),
         ("scaling", "Neumann boundary"): ensemble(target_of(spde__domain__boundary="neumann"), guided=True),
+        ("scaling", "Neumann, and 10 times the modes"): ensemble(target_of(**large), guided=True, paths=200),
+        ("scaling", "one end held, one open"): ensemble(target_of(spde__domain__boundary=mixed), guided=True),
         ("scaling", "periodic, 101 modes"): ensemble(target_of(**ring), guided=True),
         ("scaling", "Burgers' flux for the reaction"): ensemble(target_of(**burgers), guided=True),
         ("scaling", "two coupled fields"): ensemble(two_fields(), guided=True),
