@@ -180,9 +180,9 @@ def one_field(at, sds, missing=0.0, sensors_read=None):
     return experiment, kalman_filter(chain, data)[0]
 
 
-def assert_evidence(experiment, log_evidence, backend="numba"):
+def assert_evidence(experiment, log_evidence, backend="numba", round_off=0.0):
     result = sample("guide", experiment, {"backend": backend})
-    assert result.attrs["log_evidence"] == pytest.approx(log_evidence, abs=1e-3)
+    assert result.attrs["log_evidence"] == pytest.approx(log_evidence, abs=1e-3 + round_off)
     assert result["diagnostics/ess"] == pytest.approx(20, rel=1e-3)
 
 
@@ -204,7 +204,9 @@ def test_compressed_data_keep_their_evidence(at, sds, missing):
 @pytest.mark.parametrize("noise_sd", [1e-8, 1e-12, 1e-14, 1e-20, 1e-200])
 @pytest.mark.parametrize("values", [None, [[0.0, 1], [0, 1e-9], [0.2, 0], [0, 0]], np.zeros((4, 2))])
 def test_tiny_noise_is_all_but_exact(noise_sd, values, backend):
-    assert_evidence(*one_field([0.3, 1.2], noise_sd, sensors_read=values), backend)
+    # Each of the eight readings is off by a unit of round-off, which counts in sds unless the noise is dropped.
+    round_off = 8 * np.finfo(float).eps / noise_sd if noise_sd > 1e-13 else 0
+    assert_evidence(*one_field([0.3, 1.2], noise_sd, sensors_read=values), backend, round_off)
 
 
 @pytest.mark.parametrize("at", [[0.3, 0.3], np.linspace(0.1, 1.9, 6)])
