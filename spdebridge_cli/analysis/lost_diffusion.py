@@ -23,7 +23,7 @@ def diffusion_warnings(
     model: Model, field: Moments, medians: Mapping[str, float], draws: Sequence[Mapping[str, float]]
 ) -> Iterator[str]:
     """For each field whose diffusivity is unknown, and too large by more than its posterior sd."""
-    if model.basis.modes < 2 or not draws or not np.isfinite(field.mean).all():
+    if not model.drift.has_derivatives or model.basis.modes < 2 or not draws or not np.isfinite(field.mean).all():
         return
     known, diffusivities = model.at(medians), np.array([_diffusivities(model, draw) for draw in draws])
     losses = squared_speeds(known, typical_states(known, field.mean, np.sqrt(field.variance))) * model.dt / 2

@@ -54,6 +54,10 @@ def _nudge(values: Floats) -> float:
     return float(max(NUDGE * np.ptp(ends), 1e-6 * np.abs(ends).max()) or 1e-6 * (np.abs(values).max() or 1))
 
 
+def _nudges(model: Model, states: Floats) -> dict[str, float]:
+    return {name: _nudge(values) for name, values in model.drift.read(states).items()}
+
+
 def _telling_times(model: Model, states: Floats, nudges: dict[str, float]) -> Indices:
     """Some from first to last, and the one where each slope is steepest."""
     sizes = [
@@ -137,8 +141,7 @@ def stiffness(model: Model, states: Floats, unit: int | None = None) -> Stiffnes
     """Of a model without unknowns. The steps that would do are a multiple of `unit`, by default of its own."""
     if not model.drift.reads or not np.isfinite(states).all():
         return Stiffness(0.0, None)
-    reads = model.drift.read(states[:, :: max(1, model.steps // (2 * TIMES))])
-    nudges = {name: _nudge(values) for name, values in reads.items()}
+    nudges = _nudges(model, states[:, :: max(1, model.steps // (2 * TIMES))])
     by_time = [
         [slope for slope in _slopes(model, n, states[:, n], nudges) if slope.values.any()]
         for n in _telling_times(model, states, nudges)
@@ -164,8 +167,7 @@ def stiffness(model: Model, states: Floats, unit: int | None = None) -> Stiffnes
 def squared_speeds(model: Model, states: Floats) -> Floats:  # (cases, N + 1, D) -> (fields,)
     """At which each field carries itself along an axis, in the mean over time, place and axes."""
     squares, every = np.zeros(len(model.space.fields)), slice(0, model.steps, max(1, model.steps // (4 * TIMES)))
-    nudges = {name: _nudge(values) for name, values in model.drift.read(states[:, every]).items()}
-    for slope in _slopes(model, every, states[:, every], nudges):
+    for slope in _slopes(model, every, states[:, every], _nudges(model, states[:, every])):
         if _order(slope) == 1 and slope.term.port.field == slope.port.field:
             squares[slope.port.field] += np.mean((slope.values / model.basis.weight) ** 2)
     return squares / len(model.basis.axes)

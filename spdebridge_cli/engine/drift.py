@@ -79,6 +79,11 @@ class Drift:
     def unknowns(self) -> list[str]:
         return sorted(self._variables - self.reads.keys())
 
+    @property
+    def has_derivatives(self) -> bool:
+        ports = [*self.reads.values(), *(term.port for term in self.terms)]
+        return any(port.along is not None for port in ports)
+
     def at(self, values: Mapping[str, float]) -> "Drift":
         """With these values for the unknowns."""
         terms = (

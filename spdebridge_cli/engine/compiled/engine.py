@@ -43,8 +43,7 @@ def _adjoint_tape(dependent: Dependent, width: int) -> Tape:
 class CompiledEngine(Engine):
     def __init__(self, model: Model, guide: Guide) -> None:
         super().__init__(model, guide)
-        ports = [*model.drift.reads.values(), *(term.port for term in model.drift.terms)]
-        self._transform = plan_transform(model.basis, derivatives=any(port.along is not None for port in ports))
+        self._transform = plan_transform(model.basis, model.drift.has_derivatives)
         self._planners: dict[int, Planner] = {}  # by the number of targets; these two are shared with all variants
         self._adjoints: dict[int, Plan] = {}
         self._steering, self._place = plan_steering(guide, gains(guide, self._anchored[0])[0])

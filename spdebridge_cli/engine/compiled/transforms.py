@@ -97,13 +97,14 @@ def _plan_twinned(axis: Axis) -> tuple[Transform, Layout]:
 
 def _plan_folded(axis: Axis, variants: int) -> tuple[Transform, Layout]:
     members, points, period, odd = family = Family.of(axis)
+    is_square = members == points  # then one table serves both ways, and stays in the cache
     if _prefers_matrix(members, points, TWIN_FACTOR):
-        there = Direction(padded(family.matrix()[None]))
-        back = Direction(padded(family.matrix().T[None]))
+        matrix = family.matrix()[None]
+        there = Direction(padded(matrix))
+        back = there if is_square else Direction(padded(matrix.mT))
     else:
         there = Direction(chirp=plan_twin_chirp(members, points, period, odd, 1))
-        back = Direction(chirp=plan_twin_chirp(points, members, period, odd, 1))
-    back = there if members == points else back  # one table stays in the cache
+        back = there if is_square else Direction(chirp=plan_twin_chirp(points, members, period, odd, 1))
     (folded, slot), work = plan_folded(axis, family, variants), zeros(2, points)
     plan = Transform(FOLDED, axis.modes, np.arange(0), there, back, banded_rows(members), work, folded)
     return plan, _layout(work.shape, slot)
