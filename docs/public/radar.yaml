@@ -20,7 +20,7 @@ spde:
   initial: 0
   initial_noise: {kind: spectrum, variance: 100^2 / (1 + (5 * omega)^2)}
 
-grid: {modes: [13, 17], horizon: 110, dt: 0.5, scheme: exponential}
+grid: {modes: [37, 49], horizon: 110, dt: 10, scheme: second-order}   # exact for a steady wind, at any step
 
 observation:
   operator: {kind: points}

@@ -151,7 +151,7 @@ def _transport_rate(model: Model, slopes: list[_Slope], steps: int) -> float:
 @np.errstate(all="ignore")
 def stiffness(model: Model, states: Floats, unit: int | None = None) -> Stiffness:  # (cases, N + 1, D)
     """Of a model without unknowns. The steps that would do are a multiple of `unit`, by default of its own."""
-    if not model.drift.reads or not np.isfinite(states).all():
+    if not model.drift.reads or model.drift.is_shift or not np.isfinite(states).all():
         return Stiffness(0.0, None)
     nudges = _nudges(model, states[:, :: max(1, model.steps // (2 * TIMES))])
     by_time = [

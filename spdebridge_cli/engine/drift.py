@@ -22,12 +22,15 @@ Steps: TypeAlias = int | slice  # with a slice, the states have an axis of steps
 
 @dataclass(frozen=True, eq=False)
 class Port:
-    """A linear map from the state: to a field or its derivative on the nodes, or by `vector` to one number."""
+    """A linear map from the state: to a field or its derivative on the nodes, by `vector` to one number, or by `picks`
+    to some of its entries.
+    """
 
     field: int = 0
     along: int | None = None  # the axis of the derivative
     vector: Floats | None = None  # (D,)
     matrix: Floats | None = None  # (block, nodes), on an enriched basis; a plain one has fast transforms
+    picks: Indices | None = None  # (nodes,): each entry at most once, and -1 for none
 
     @property
     def pointwise(self) -> bool:
@@ -36,6 +39,8 @@ class Port:
     def read(self, space: Space, x: Floats) -> Floats:  # (..., D) -> (..., nodes or 1)
         if self.vector is not None:
             return (x @ self.vector)[..., None]
+        if self.picks is not None:
+            return np.where(self.picks < 0, 0.0, x[..., self.picks])
         block = x[..., space.part(self.field)]
         return space.basis.synthesise(block, self.along) if self.matrix is None else block @ self.matrix
 
@@ -44,10 +49,11 @@ class Port:
         if self.vector is not None:
             x += values * self.vector
             return
-        values, block = (
-            np.broadcast_to(values, (*np.shape(values)[:-1], len(space.basis.weights))),
-            space.part(self.field),
-        )
+        values = np.broadcast_to(values, (*np.shape(values)[:-1], len(space.basis.weights)))
+        if self.picks is not None:
+            x[..., self.picks[self.picks >= 0]] += values[..., self.picks >= 0]
+            return
+        block = space.part(self.field)
         x[..., block] += space.basis.transpose(values, self.along) if self.matrix is None else values @ self.matrix.T
 
 
@@ -99,6 +105,11 @@ class Drift:
         ports = [*self.reads.values(), *(term.port for term in self.terms)]
         return any(port.along is not None for port in ports)
 
+    @property
+    def is_shift(self) -> bool:
+        """Whether it stands for an exact shift of the fields over a step."""
+        return any(term.port.picks is not None for term in self.terms)
+
     def at(self, values: Mapping[str, float]) -> "Drift":
         """With these values for the unknowns."""
         terms = (
@@ -119,7 +130,12 @@ class Drift:
         basis, modes = self.space.basis.around(count)
         kept = np.add.outer(np.arange(len(self.space.fields)) * self.space.block, modes).ravel()
 
+        places = np.full(self.space.size + 1, -1)
+        places[kept] = np.arange(len(kept))
+
         def cut(port: Port) -> Port:
+            if port.picks is not None:
+                return replace(port, picks=places[port.picks])
             return port if port.vector is None else replace(port, vector=port.vector[kept])
 
         ports = {name: cut(port) for name, port in self.ports.items()}

@@ -11,7 +11,7 @@ from .amplitude import Amplitude
 from .arrays import Floats
 from .bases.basis import Basis
 from .drift import Drift
-from .formulas.algebra import plus, where
+from .formulas.algebra import plus, times, where
 from .formulas.expression import Expression, Given, bind, call, evaluate
 from .priors import Unknowns
 from .scheme import Coefficients, Stages, scheme_formulas
@@ -108,6 +108,8 @@ class Model:
     @cached_property
     def step_formulas(self) -> Coefficients[Expression]:
         k = scheme_formulas(self.scheme, self.decay, self.noise, self.dt)
+        if self.drift.is_shift:
+            return k._replace(Phi=times(self.dt, k.E))
         if not self.space.lifted:
             return k
         is_held = Given(self.space.is_held.astype(float))  # F gives a held end its next value

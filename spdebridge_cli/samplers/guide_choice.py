@@ -21,7 +21,7 @@ ADVANTAGE = 0.7  # the linearised guide costs more, so its spread must be below 
 ROUGH = 3.0  # beyond this spread, centring does better on the diagonal tables of a projection than on dense ones
 LARGEST_TABLES = 3e7  # entries of A
 QUICK_PASS, BRIEF_PASS = 2e9, 3e7  # multiplications in a backward pass that takes seconds, or a tenth of one
-STEP_COST = 3e4  # of any step, however small, in multiplications
+STEP_COST = 3e4  # of any step, however small, in multiplications; so a long record is never quick
 SUSPECTS, MISSED = 4, 0.02
 
 

@@ -111,6 +111,11 @@ NEW_TERMS |= {f"{name}, second order": NEW_TERMS[name] | SECOND for name in NEW_
     "linear transport": UNKNOWN
     | SECOND
     | {"spde__domain__boundary": OPEN, "spde__flux": "(b * cos(t) - x / 3) * u / a / 9", "spde__reaction": "c * u_x"},
+    "a wind on a ring": UNKNOWN | SECOND | grid("periodic", 8, 12, spde__reaction="-b * u_x / a", spde__damping="a"),
+    "a wind on a torus": SECOND
+    | grid(
+        "periodic", [5, 4], [5, 9], spde__parameters=PRIORS, spde__flux=["a * u", "u * c"], spde__reaction="b * u_y"
+    ),
     "no noise": UNKNOWN | NOISY | {"spde__noise__sigma": 0},
     "noisy data in two fields": NEW_TERMS["two fields"] | NOISY | SECOND,
 }

@@ -26,6 +26,7 @@ from .initial import initial_mean
 from .ranges import all_over, check_ranges
 from .space import build_space
 from .terms import Terms
+from .wind import exact_shift
 
 
 def decay_of(equation: Equation, implicit: Expression) -> Formula:
@@ -114,10 +115,11 @@ def build_model(spec: ExperimentSpec) -> Model:
     means, shapes = zip(*(initial_mean(spde, terms, *own) for own in enumerate(equations)), strict=True)
     spreads = [own.initial_noise.tree if own.initial_noise else 0.0 for own in equations]
     unknowns = labelled(truncated_priors(parameters, equations, space.basis, times), spde, spec.observation)
+    shift = exact_shift(space, equations, terms.dt) if terms.stages == 2 else None
 
     def with_diffusivities(implicit: Sequence[Expression]) -> Model:
         return Model(
-            drift=terms.drift(implicit),
+            drift=shift or terms.drift(implicit),
             decay=_by_mode(
                 space, [decay_of(*pair).tree for pair in zip(equations, implicit, strict=True)], space.block
             ),

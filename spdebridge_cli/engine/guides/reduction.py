@@ -70,7 +70,8 @@ def best_modes(affine: Affine, data: Likelihood, variance: Floats) -> int:
     rank = np.minimum(size, values)
     # Multiplications in one step of a sweep and its gradient, and the share of the backward passes that falls on them.
     across = min(sum(len(axis.quadrature.nodes) for axis in space.basis.axes), 50 * math.log2(1 + space.block))
-    sweep = 2000 + space.size * (60 + 4 * affine.drift.stages * across * bool(affine.drift.reads))
+    has_transforms = bool(affine.drift.reads) and not affine.drift.is_shift
+    sweep = 2000 + space.size * (60 + 4 * affine.drift.stages * across * has_transforms)
     work = sweep * (1 + rank / 300 * (not affine.is_steady)) + 6 * size * rank + size**2 * rank / 20
     work_per_sample = np.where(affine.steps * size * rank <= MOST_NUMBERS, work * steps_needed, np.inf)
     fewest = min(plain, FEWEST_MODES)

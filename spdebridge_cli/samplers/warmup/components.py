@@ -9,7 +9,7 @@ from ...engine.guides.guide import Approximation
 from ..hierarchy import Hierarchy
 from ..mixture import Component
 from ..reparametrised import Reparametrised
-from .lower_bound import FLATTEST, NUDGE, LowerBound, root_of
+from .lower_bound import FLATTEST, NUDGE, LowerBound
 from .optimiser import Optimiser
 
 WORTH_A_SHIFT, MOST_SHIFTS = 0.3, 24  # a share of missing information; directions
@@ -31,11 +31,9 @@ def standardised(optimiser: Optimiser, hierarchy: Hierarchy, bound: LowerBound) 
 
 def _whitened(component: Component, bound: LowerBound, may_shift: bool) -> Component:
     """In the directions with much missing information, the innovations follow by one Newton step."""
-    expansion = bound.expansion(bound.centre)
-    root, u = root_of(expansion.curvature), bound.centre
-    lost, directions = np.linalg.eigh(root.T @ expansion.missing @ root)
+    root, lost = bound.expansion(u := bound.centre).axes()
     count = min(MOST_SHIFTS * may_shift, np.count_nonzero(lost > WORTH_A_SHIFT))
-    root = bound.scale[:, None] * root @ directions[:, ::-1]
+    root = bound.scale[:, None] * root[:, ::-1]
     if not count:
         return replace(component, root=root)
     force = bound.gradients(u)[1].mean(axis=0)
@@ -54,7 +52,7 @@ def _whitened(component: Component, bound: LowerBound, may_shift: bool) -> Compo
     least = np.maximum(LEAST_LEFT, FLATTEST * ((root[:, :count] / bound.scale[:, None]) ** 2).sum(axis=0))
     worth = np.flatnonzero((lost > WORTH_A_SHIFT) & (lost < 1.2))  # beyond, the bound is far from quadratic
     if len(worth):
-        directions, shifts = np.linalg.inv(root).T[:, worth], (amounts @ turn).T[worth] @ pulls
+        directions, shifts = np.linalg.inv(root).T[:, worth].astype(float), (amounts @ turn).T[worth] @ pulls
         component = replace(component, directions=directions, shifts=shifts)
         root[:, worth] /= np.sqrt(np.maximum(np.abs(1 - lost), least).clip(0, 1)[worth])
     return replace(component, root=root)

@@ -33,6 +33,12 @@ class Expansion(NamedTuple):
     curvature: Floats
     missing: Floats
 
+    def axes(self) -> tuple[Floats, Floats]:
+        """A root of the covariance at fixed innovations, and the missing share along each of its columns, rising."""
+        root = root_of(self.curvature)
+        lost, directions = np.linalg.eigh(_finite(root.T @ self.missing @ root))
+        return root @ directions, lost
+
 
 class Maximum(NamedTuple):
     z: Floats
@@ -134,7 +140,7 @@ class LowerBound:
         covariance, gradient, before = np.zeros((len(z), len(z))), np.zeros(len(z)), z
         for turn in range(HESSIANS + len(z) // MANY * 4):
             if turn == 0 or len(z) <= MANY:
-                gradient, curvature, missing = self.expansion(z)
+                gradient, curvature, _ = expansion = self.expansion(z)
                 root = root_of(curvature[np.ix_(free, free)])
                 covariance[np.ix_(free, free)] = root @ root.T
             else:
@@ -144,9 +150,7 @@ class LowerBound:
             gain, value = reached - value, reached
             if (is_quadratic and len(z) <= MANY) or not gain > max(SMALL_GAIN, SMALL_SHARE * (value - first)):
                 break
-        root = root_of(curvature)
-        lost, directions = np.linalg.eigh(_finite(root.T @ missing @ root))
-        root = root @ directions
+        root, lost = expansion.axes()
         # No direction is wider than the prior. Far from an optimum, more than all may seem to be missing.
         known = np.maximum(np.abs(1 - lost), FLATTEST * (root**2).sum(axis=0)).clip(LEAST_KNOWN, 1)
         return Maximum(z, value, self.scale[:, None] * root, known)

@@ -21,10 +21,8 @@ def with_trend(optimiser: Optimiser, near: Approximation) -> Approximation:
     target, scale, plain = optimiser.target, optimiser.scale, replace(near, trend=None)
     if (bound := optimiser.try_guide_at(plain)[1]) is None:
         return near
-    _, curvature, missing = bound.expansion(near.z)
-    root = root_of(curvature)
-    lost, directions = np.linalg.eigh(root.T @ missing @ root)
-    known, root, path = np.abs(1 - lost), root @ directions, bound.paths(near.z).mean(axis=0)
+    root, lost = bound.expansion(near.z).axes()
+    known, path = np.abs(1 - lost), bound.paths(near.z).mean(axis=0)
     order = np.argsort(known)
     count = min(int(np.count_nonzero(known < NARROW)), MOST_DIRECTIONS, int((MOST_NUMBERS / path.size) ** 0.5) - 1)
     if count < 1:
