@@ -23,6 +23,7 @@ from .refine import TooDear
 
 SETTLED, MOST_ITERATIONS = 3e-3, 60  # the length of the gradient in the innovations
 ALL = 10**9  # modes
+MORE_MODES = 3  # the most by which the first finer grid multiplies them
 SHARPEST = 0.01  # of a field's range. Without noise its sd vanishes in places, where any error would count as infinite.
 NUDGE, MOST_NUDGED = 0.01, 12  # in sds; and how many unknowns, since each costs a guide
 FLATTEST, NARROW, PATHS, FAILED = 0.5, 1e-5, 16, 1e100
@@ -77,7 +78,8 @@ class Posterior:
         plain = space.basis.noisy_modes  # the modes that a finer grid adds count as noise in the data, which is cheap
         self.modes = plain if steered is None else int(np.count_nonzero(steered < plain))
         # But such noise lasts, and so fills another volume. That matters where the data resolve every mode.
-        self.modes = ALL if steered is None and len(self.z) and engine.guide.affine.sd.any() else self.modes
+        if steered is None and len(self.z) and engine.guide.affine.sd.any() and is_quick(target, growth=MORE_MODES):
+            self.modes = ALL
         self._nudged = range(min(len(target.model.unknowns.free), MOST_NUDGED))  # those with labels hardly matter
         self._volumes: dict[object, Floats] = {}
         assert gradient is not None

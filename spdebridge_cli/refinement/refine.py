@@ -71,7 +71,10 @@ class Refiner:
             grid, probe = (self.grids.scaled(own, Part.STEPS, 2) for own in (grid, probe))
             if size < tolerance / 2 or self.grids.work(probe) > self.measure.dear:
                 break
-            change = self._change(grid, probe)
+            try:
+                change = self._change(grid, probe)
+            except TooDear:
+                break
             if change is not None and self.measure.size(change, answer) > size / 2:
                 break
         return change

@@ -75,9 +75,9 @@ def try_guide(target: Target, approximation: Approximation, rng: np.random.Gener
     return Trial(engine, np.array(log_weights), np.array(paths), count)
 
 
-def _table_sizes(target: Target) -> tuple[float, float]:
+def _table_sizes(target: Target, growth: float = 1) -> tuple[float, float]:
     assert target.observation is not None
-    steps, size = target.model.shape
+    steps, size = target.model.shape[0], growth * target.model.shape[1]
     rank = min(size, int(np.count_nonzero(~np.isnan(target.observation.values))))
     return steps * rank * size, steps * (rank**2 * size + STEP_COST)
 
@@ -87,9 +87,9 @@ def _is_plain(target: Target) -> bool:
     return target.is_gaussian and all(term.linear for term in target.model.drift.terms)
 
 
-def is_quick(target: Target, limit: float = QUICK_PASS) -> bool:
-    """Whether its guide can be built many times."""
-    return _table_sizes(target)[1] < limit
+def is_quick(target: Target, limit: float = QUICK_PASS, growth: float = 1) -> bool:
+    """Whether its guide can be built many times, with `growth` times the modes."""
+    return _table_sizes(target, growth)[1] < limit
 
 
 def guide_kinds(target: Target) -> list[str]:

@@ -9,6 +9,7 @@ import yaml
 from support import changed, sample, written
 
 from spdebridge_cli import load, summary
+from spdebridge_cli.refinement import check, posterior
 from spdebridge_cli.refinement.choice import first_guess
 
 pytestmark = pytest.mark.checks_grid
@@ -135,6 +136,14 @@ def test_a_fine_grid_raises_no_alarm_under_noise_in_the_equation():
         sampler__chains=1,
     )
     assert summary(sample("bridge", data))["grid"]["shift"] < 0.25
+
+
+def test_a_fit_whose_finer_guides_are_dear_is_still_checked(monkeypatch):
+    for module in (check, posterior):
+        monkeypatch.setattr(module, "is_quick", lambda *_, **__: False)
+    wave = {"spde__initial": "1 + cos(2 * pi * x)", "spde__diffusivity": 0.001, "spde__noise__sigma": 0.01}
+    facts = summary(sample("bridge", DECAY, **wave, grid__modes=2, grid__steps=100))
+    assert (facts["trusted"], facts["grid"]["to_blame"][0]) == (False, "modes")
 
 
 def test_an_open_grid_is_chosen_printed_and_stored(cli):
