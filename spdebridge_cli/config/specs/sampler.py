@@ -78,7 +78,7 @@ else:
 
 class FilterSpec(Spec):
     particles: Annotated[Count, Field(ge=2)] = 1000
-    lag: Natural = Field(default=2, description="The earlier observed times that new data may still revise")
+    lag: Natural = Field(default=5, description="The earlier observed times that new data may still revise")
     moves: Natural = Field(default=4, description="pCN steps in each stage of tempering")
     unknowns: Fitted | None = Field(default=None, description="A result of bridge, whose medians are used; or values")
 
