@@ -28,7 +28,7 @@ def _describe_predictions(result: Result, report: Report) -> None:
     report.facts |= {"coverage": covered, "mean_log_score": float(scores.mean())}
     text = f"{covered:.0%} of {len(residuals):,} values in their 90% band; mean log score {scores.mean():.3g}"
     report.rows.append(("one step ahead", text))
-    if square > TOO_WIDE * max(1, math.sqrt(FEWEST_VALUES / len(residuals))) ** 2:
+    if square > TOO_WIDE * max(1, FEWEST_VALUES / len(residuals)):
         report.warnings.append(
             f"the values are {math.sqrt(square):.2g} times as far from their predictions as the model expects, so the"
             " bands are too narrow. Look at the predictions in `spdebridge plot`, and check both noise levels."
