@@ -23,9 +23,9 @@ class Scheme:
 
     def __init__(self, model: Model, guide: Guide, xp: Any) -> None:
         self.model, self.xp, self.k = model, xp, guide.span(1).stop - guide.span(1).start
-        self.E, self.Phi, self.s = model.step
+        self.E, self.Phi, self.s, _ = model.step
         self.to_grid = model.basis.axes[0].matrix
-        self.to_modes = np.ascontiguousarray(model.basis.weight * self.to_grid.T)
+        self.to_modes = np.ascontiguousarray((model.basis.weights * self.to_grid).T)
         rows = guide.rows.A, guide.rows.b, 1 / (1 + guide.rows.c)
         self.tables = [table[guide.first[1] :].reshape(model.steps, self.k) for table in rows]
 
