@@ -56,11 +56,14 @@ def _pairs(axis: Axis) -> tuple[Indices, Floats]:
 def exact_shift(space: Space, equations: Sequence[Equation], dt: float) -> Drift | None:
     """None unless F is such a drift. The modes take the places of the first nodes."""
     basis, ports, terms = space.basis, dict[str, Port](), []
+    if basis.axes[0].boundary != "periodic":
+        return None
     velocities = [_velocity(equation, "xy"[: len(basis.axes)]) for equation in equations]
-    if basis.axes[0].boundary != "periodic" or None in velocities:
+    if None in velocities:
         return None
     shape, spare = [axis.modes for axis in basis.axes], (0, len(basis.weights) - basis.modes)
     indices, pairs = np.unravel_index(basis.order, shape), [*map(_pairs, basis.plain_axes)]
+    ranks = np.argsort(basis.order).reshape(shape)
     for field, velocity in enumerate(velocities):
         if not velocity or all(speed == 0 for speed in velocity):
             continue
@@ -68,7 +71,7 @@ def exact_shift(space: Space, equations: Sequence[Equation], dt: float) -> Drift
         angles, summands = [times(dt, speed, rate) for speed, rate in zip(velocity, rates, strict=True)], []
         for turns in product((False, True), repeat=len(shape)):
             sources = [own[0][index] if turn else index for own, index, turn in zip(pairs, indices, turns, strict=True)]
-            picks = field * space.block + np.argsort(basis.order)[np.ravel_multi_index(sources, shape)]
+            picks = field * space.block + ranks[tuple(sources)]
             ports[name := f"{field} {turns}"] = Port(field, picks=np.pad(picks, spare, constant_values=-1))
             factor = times(*(call("sin" if turn else "cos", angle) for turn, angle in zip(turns, angles, strict=True)))
             summands.append(times(over(minus(factor, float(not any(turns))), dt), name))
