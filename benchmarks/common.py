@@ -15,14 +15,13 @@ import psutil
 CONFIGS = Path(__file__).parent.parent / "configs"
 
 
-def best_times(calls: dict[Any, tuple[Callable[[], object], int]], rounds: int = 15) -> dict[Any, float]:
+def best_times(calls: dict[Any, tuple[Callable[[], object], int]], rounds: int = 10) -> dict[Any, float]:
     """Microseconds for one of each call's paths. The calls take turns, so a busy spell slows them all alike."""
     best = dict.fromkeys(calls, float("inf"))
-    for _ in range(rounds + 1):
+    for _ in range(rounds):  # the first also compiles
         for name, (call, paths) in calls.items():
-            call()  # compiles, and warms the cache
             start, count = time.perf_counter(), 0
-            while (elapsed := time.perf_counter() - start) < 0.02 or not count:
+            while (elapsed := time.perf_counter() - start) < 0.05:
                 call()
                 count += 1
             best[name] = min(best[name], 1e6 * elapsed / (count * paths))

@@ -27,13 +27,14 @@ def _any_model() -> Model:
 
 
 def compile_sweep() -> None:
-    engine = CompiledEngine(model := _any_model(), no_guide(model))
+    """With the guide's backward pass, which evens out the halves."""
+    engine, one = CompiledEngine(model := _any_model(), no_guide(model)), np.ones((1, 1))
     engine.sweep(engine.normals(draw_seeds(stream(0))))
+    observation = Observation(np.ones((1, 2)), np.array([1]), np.array([[0]]), one, one)
+    GuideFamily(model, guide_data(observation), Approximation(), backend="numba")
 
 
 def compile_gradient() -> None:
-    engine, one = CompiledEngine(model := _any_model(), no_guide(model)), np.ones((1, 1))
+    engine = CompiledEngine(model := _any_model(), no_guide(model))
     engine.bound_gradient()
     engine.kick_and_move(np.zeros(engine.size), np.zeros(engine.size), np.zeros(engine.size), 0.0, 0.0)
-    observation = Observation(np.ones((1, 2)), np.array([1]), np.array([[0]]), one, one)
-    GuideFamily(model, guide_data(observation), Approximation(), backend="numba")

@@ -4,17 +4,27 @@ from collections.abc import Callable
 from itertools import product
 from typing import Any
 
-import numba
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
 from ..arrays import Floats
 from .jit import inline, routine
-from .simd import LANES, REALS_IR, Vector, broadcast, broadcast_ir, load, multiply_add_ir, primitive, store, totals
+from .simd import (
+    IS_WIDE,
+    LANES,
+    REALS_IR,
+    Vector,
+    broadcast,
+    broadcast_ir,
+    load,
+    multiply_add_ir,
+    primitive,
+    store,
+    totals,
+)
 
-_WIDE = "+avx512f" in (numba.config.CPU_FEATURES or binding.get_host_cpu_features().flatten())
-_ONE_ROW, _TWO_ROWS = (8, 8) if _WIDE else (6, 3)  # vectors in a row of a tile that the registers can hold
+_ONE_ROW, _TWO_ROWS = (8, 8) if IS_WIDE else (6, 3)  # vectors in a row of a tile that the registers can hold
 _Corner = tuple[Any, int]  # of a tile: its address, and the length of a row. Whole arrays would slow the call.
 
 
@@ -72,10 +82,13 @@ _one_row, _two_rows = _tile(1, _ONE_ROW), _tile(2, _TWO_ROWS)
 def multiply(a: Floats, b: Floats, out: Floats) -> None:
     """out[:len(a)] = a[:, :len(b)] @ b, where the rows of b and out are padded."""
     last, width = len(a) - 1, b.shape[1] // LANES
-    for j in range(0, width, _TWO_ROWS):
-        right = _corner(b, 0, j * LANES)
+    j = 0
+    while j < width:
+        # A tile of one vector has too few sums to keep the processor busy, so the one before it gives up a vector.
+        right, count = _corner(b, 0, j * LANES), min(_TWO_ROWS, width - j) - (width - j == _TWO_ROWS + 1)
         for i in range(0, last, 2):
-            _two_rows(_corner(a, i, 0), right, _corner(out, i, j * LANES), len(b), min(_TWO_ROWS, width - j))
+            _two_rows(_corner(a, i, 0), right, _corner(out, i, j * LANES), len(b), count)
+        j += count
     for j in range(0, width if len(a) % 2 else 0, _ONE_ROW):
         right = _corner(b, 0, j * LANES)
         _one_row(_corner(a, last, 0), right, _corner(out, last, j * LANES), len(b), min(_ONE_ROW, width - j))

@@ -8,17 +8,21 @@ callers pad their rows with `padded`.
 import math
 import operator
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
-from llvmlite import ir
-from numba import types
+from llvmlite import binding, ir
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from ..arrays import Floats
 
 LANES = 8
+IS_WIDE = "+avx512f" in (
+    config.CPU_FEATURES or binding.get_host_cpu_features().flatten()
+)  # one register holds a vector
 Vector: TypeAlias = Any
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
@@ -120,10 +124,6 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(builder.gep(data, [arguments[1]]), ir.VectorType(data.type.pointee, LANES).as_pointer())
 
 
-def _before(builder: Any, index: Any, end: Any) -> Any:
-    return builder.icmp_signed("<", WORDS_IR(list(range(LANES))), broadcast_ir(builder, builder.sub(end, index)))
-
-
 @primitive
 def load(_: Any, array: Any, index: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -140,13 +140,34 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.void(array, types.intp, vector), code
 
 
+def _masked_at_the_end(
+    builder: Any, index: Any, end: Any, plain: Callable[[], Any], masked: Callable[[Any], Any]
+) -> None:
+    """Only AVX-512 has cheap masks, so elsewhere a whole vector goes without."""
+    room = builder.sub(end, index)
+    is_whole = cgutils.false_bit if IS_WIDE else builder.icmp_signed(">=", room, _INT64(LANES))
+    with builder.if_else(is_whole, likely=True) as (whole, part):
+        with whole:
+            plain()
+        with part:
+            masked(builder.icmp_signed("<", WORDS_IR(list(range(LANES))), broadcast_ir(builder, room)))
+
+
 @primitive
 def load_before(_: Any, array: Any, index: Any, end: Any) -> Any:
     """`load` from an unpadded array: lanes from `end` on are zero, and their memory is not touched."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address, mask = _address(context, builder, signature, arguments), _before(builder, *arguments[1:])
-        return _llvm(builder, "llvm.masked.load.v8f64.p0", REALS_IR, address, _INT32(8), mask, REALS_IR(None))
+        address, out = _address(context, builder, signature, arguments), cgutils.alloca_once(builder, REALS_IR)
+        masked = partial(_llvm, builder, "llvm.masked.load.v8f64.p0", REALS_IR, address, _INT32(8))
+        _masked_at_the_end(
+            builder,
+            arguments[1],
+            arguments[2],
+            lambda: builder.store(builder.load(address, align=8), out),
+            lambda mask: builder.store(masked(mask, REALS_IR(None)), out),
+        )
+        return builder.load(out)
 
     return REALS(array, types.intp, types.intp), code
 
@@ -154,8 +175,9 @@ def load_before(_: Any, array: Any, index: Any, end: Any) -> Any:
 @primitive
 def store_before(_: Any, array: Any, index: Any, end: Any, vector: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address, mask = _address(context, builder, signature, arguments), _before(builder, *arguments[1:3])
-        _llvm(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), arguments[3], address, _INT32(8), mask)
+        address, values = _address(context, builder, signature, arguments), arguments[3]
+        masked = partial(_llvm, builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), values, address, _INT32(8))
+        _masked_at_the_end(builder, arguments[1], arguments[2], lambda: builder.store(values, address, align=8), masked)
 
     return types.void(array, types.intp, types.intp, vector), code
 
