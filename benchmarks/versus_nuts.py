@@ -8,13 +8,13 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-import yaml
 from common import command, heading, row
 
 from spdebridge_cli import Result, load
 from spdebridge_cli.config.problem.build import build_problem
 from spdebridge_cli.diagnostics.mixing import mixing_statistics
 from spdebridge_cli.engine.arrays import Floats
+from spdebridge_cli.storage.result import settings
 
 EXAMPLES = "scratch_assay", "rod_fit", "invasion"
 LONG = 10_000  # draws for each of our chains, in the run that gives the rate
@@ -22,7 +22,7 @@ LONG = 10_000  # draws for each of our chains, in the run that gives the rate
 
 def arrays_of(result: Result) -> dict[str, object]:
     """The grid that a run chose, and its data. The peer writes the equation itself."""
-    problem = build_problem(load(yaml.safe_load(result.attrs["config"])).spec)
+    problem = build_problem(load(settings(result)).spec)
     model, observation, basis = problem.model, problem.observation, problem.model.basis
     assert model.scheme == "second-order"
     units = np.eye(basis.modes)

@@ -37,7 +37,7 @@ class Shape(NamedTuple):
         if len(self.matrices) == 1:
             return np.asarray(modes @ self.matrices[0])
         first, second = self.matrices
-        return np.asarray(first.T @ modes[np.argsort(space.basis.order)].reshape(len(first), -1) @ second)
+        return np.asarray(first.T @ modes[space.basis.ranks].reshape(len(first), -1) @ second)
 
 
 @dataclass(frozen=True)

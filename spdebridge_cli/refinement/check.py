@@ -11,12 +11,11 @@ from ..config.specs.experiment import ExperimentSpec
 from ..engine.arrays import Floats
 from ..engine.guides.guide import Approximation
 from ..engine.model import Model
-from ..samplers.guide_choice import is_quick
 from ..samplers.target import Target
 from .grid import Grid, Grids, Part
 from .limit import why_no_limit
 from .noise_free import NoiseFree, settings_of
-from .posterior import MORE_MODES, Posterior
+from .posterior import Posterior
 from .refine import Measure, Refiner
 
 NOTICEABLE, LARGE = 0.25, 1.0  # shifts, in posterior sds
@@ -45,9 +44,7 @@ class GridCheck:
         return None if math.isnan(self.error) else self.error <= (LARGE if self.in_sds else VISIBLE)
 
 
-def _checked(
-    spec: ExperimentSpec, model: Model, build: Callable[[], Measure], check: GridCheck, is_cheap: bool = True
-) -> GridCheck:
+def _checked(spec: ExperimentSpec, model: Model, build: Callable[[], Measure], check: GridCheck) -> GridCheck:
     grids, grid = Grids(spec), Grid.of(spec.grid)
     check.no_limit = why_no_limit(grids.equations, model)
     try:
@@ -56,7 +53,7 @@ def _checked(
         return check
     refiner = Refiner(grids, measure, [part for part in Part if part is not Part.MODES or not check.no_limit])
     tolerance = NOTICEABLE if check.in_sds else VISIBLE
-    found = refiner.refine(grid, tolerance, goes_on=check.binding and is_cheap)
+    found = refiner.refine(grid, tolerance, goes_on=check.binding and measure.is_quick)
     check.error, check.would_do = found.error, found.would_do
     if check.is_noticeable:
         least = min(tolerance, max(found.by_part.values(), default=0) / 3)
@@ -77,5 +74,4 @@ def check_posterior(spec: ExperimentSpec, target: Target, near: Approximation, p
     """`path` is one draw, and `sd` the field's."""
     build = partial(Posterior, replace(target, guiding="auto"), near, path, Grids(spec).shaping(), sd)
     is_measured = spec.observation is not None and spec.observation.values != "simulate"
-    check = GridCheck(in_sds=True, binding=is_measured)
-    return _checked(spec, target.model, build, check, not target.model.unknowns or is_quick(target, growth=MORE_MODES))
+    return _checked(spec, target.model, build, GridCheck(in_sds=True, binding=is_measured))

@@ -17,7 +17,7 @@ def _at(basis: Basis, blocks: Floats, along: Sequence[Floats]) -> Floats:  # (..
     tables = [axis.at(x) for axis, x in zip(basis.axes, along, strict=True)]
     if len(tables) == 1:
         return blocks @ tables[0]
-    square = blocks[..., np.argsort(basis.order)].reshape(*blocks.shape[:-1], len(tables[0]), -1)
+    square = blocks[..., basis.ranks].reshape(*blocks.shape[:-1], len(tables[0]), -1)
     return np.reshape(tables[0].T @ square @ tables[1], (*blocks.shape[:-1], -1))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..config.problem.equation import Equation
-from ..config.problem.spectra import far_spectra, final_variances, tail_power
+from ..config.problem.spectra import far_spectra, far_values, final_variances, tail_power
 from ..engine.arrays import Floats
 from ..engine.model import Model
 
@@ -14,7 +14,11 @@ FAR_MODES, UNRESOLVED = 2**16, 0.05  # the share of a field's variance that the 
 
 @np.errstate(all="ignore")
 def _variances(equation: Equation, model: Model) -> Floats:
-    return np.nan_to_num(final_variances(*far_spectra(equation, model, FAR_MODES), model), posinf=0)
+    """Of each mode at the horizon, without F."""
+    a, q = far_spectra(equation, model, FAR_MODES)
+    initial = far_values(equation.initial_noise.tree, model, FAR_MODES) if equation.initial_noise else 0.0
+    left = initial * np.exp(-2 * a.clip(0) * (model.horizon - model.start))
+    return np.asarray(np.nan_to_num(final_variances(a, q, model) + left, posinf=0))
 
 
 @np.errstate(all="ignore")
@@ -22,7 +26,7 @@ def why_no_limit(equations: Sequence[Equation], model: Model) -> str | None:
     """If the answer would not settle as the modes grow."""
     for equation in equations:
         own = f" of {equation.name}" if model.space.named else ""
-        if equation.noise.tree != 0 and tail_power(_variances(equation, model)) < 1.02:
+        if tail_power(_variances(equation, model)) < 1.02:
             return f"the variance{own} grows without bound, since too little diffusion smooths its noise"
         if equation.inflow and not equation.moves:
             return f"the inflow{own} piles up at a point, since nothing carries it away"

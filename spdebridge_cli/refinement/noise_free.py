@@ -27,7 +27,7 @@ def settings_of(spec: ExperimentSpec, model: Model) -> list[dict[str, float]]:
 class NoiseFree:
     """For some values of the unknowns. It holds the field at the points, and what the sensors read."""
 
-    cheap, dear = 3e7, 2e9
+    cheap, dear, is_quick = 3e7, 2e9, True
 
     def __init__(self, model: Model, settings: Sequence[Mapping[str, float]], backend: str) -> None:
         self.places, self.settings, self.backend = Places(model), settings, backend

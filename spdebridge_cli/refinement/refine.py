@@ -26,6 +26,7 @@ class Measure(Protocol):
 
     cheap: float  # the work of a sweep that hardly counts
     dear: float  # and that beyond which refining stops
+    is_quick: bool  # enough for a check to go on, and find a grid that would do
 
     def answer(self, spec: ExperimentSpec) -> Floats | None:
         """With the same entries on every grid; None if the path fails."""

@@ -9,7 +9,7 @@ import yaml
 from support import changed, sample, written
 
 from spdebridge_cli import load, summary
-from spdebridge_cli.refinement import check, posterior
+from spdebridge_cli.refinement import posterior
 from spdebridge_cli.refinement.choice import first_guess
 
 pytestmark = pytest.mark.checks_grid
@@ -123,6 +123,12 @@ def test_an_equation_without_a_limit_is_named(changes):
     assert "the equation has no limit" in facts["warnings"][0]
 
 
+@pytest.mark.parametrize(("diffusivity", "has_limit"), [(0, False), (0.1, True)])
+def test_a_rough_start_has_a_limit_only_if_diffusion_smooths_it(diffusivity, has_limit):
+    rough = {"spde__initial_noise": {"kind": "white", "sigma": 1}, "spde__diffusivity": diffusivity}
+    assert summary(sample("forward", ROD, grid__points=None, **rough))["grid"]["has_limit"] is has_limit
+
+
 def test_a_fine_grid_raises_no_alarm_under_noise_in_the_equation():
     parameters = {"D": "lognormal(-2, 0.5)", "sigma": "lognormal(-1, 0.5)", "error": "lognormal(-3, 0.5)"}
     operator = {"kind": "points", "at": np.linspace(0.1, 0.9, 6)}
@@ -139,8 +145,7 @@ def test_a_fine_grid_raises_no_alarm_under_noise_in_the_equation():
 
 
 def test_a_fit_whose_finer_guides_are_dear_is_still_checked(monkeypatch):
-    for module in (check, posterior):
-        monkeypatch.setattr(module, "is_quick", lambda *_, **__: False)
+    monkeypatch.setattr(posterior, "is_quick", lambda *_, **__: False)
     wave = {"spde__initial": "1 + cos(2 * pi * x)", "spde__diffusivity": 0.001, "spde__noise__sigma": 0.01}
     facts = summary(sample("bridge", DECAY, **wave, grid__modes=2, grid__steps=100))
     assert (facts["trusted"], facts["grid"]["to_blame"][0]) == (False, "modes")

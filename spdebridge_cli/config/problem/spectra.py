@@ -7,7 +7,7 @@ import numpy as np
 
 from ...engine.arrays import Floats
 from ...engine.bases.basis import Basis
-from ...engine.formulas.expression import evaluate
+from ...engine.formulas.expression import Expression, evaluate
 from ...engine.model import Model
 from ...engine.scheme import coefficients
 from .equation import Equation
@@ -20,17 +20,19 @@ def _wave_numbers(basis: Basis, count: int) -> Floats:
     return np.sqrt(4 * np.pi * np.arange(1, count + 1) / basis.volume)  # Weyl's law
 
 
+def far_values(tree: Expression, model: Model, count: int) -> Floats:
+    """Of a formula in j and omega, at the medians of the priors."""
+    j, omega = np.arange(1.0, count + 1), _wave_numbers(model.basis, count)
+    return evaluate(tree, j=j, omega=omega, **model.unknowns.typical)
+
+
 def far_spectra(equation: Equation, model: Model, count: int) -> tuple[Floats, Floats]:
-    """a_j and q_j at the medians of the priors. A diffusivity that varies counts with its mean at the start."""
-    typical, diffusivity = model.unknowns.typical, equation.diffusivity.tree
+    """a_j and q_j. A diffusivity that varies counts with its mean at the start."""
+    diffusivity = equation.diffusivity.tree
     if equation.diffusion_varies:
-        diffusivity = float(
-            evaluate(diffusivity, **model.local_values(0, model.typical.x0), **typical).mean().clip(1e-300)
-        )
-    at: dict[str, Floats | float] = {"j": np.arange(1.0, count + 1), "omega": _wave_numbers(model.basis, count)}
-    return evaluate(decay_of(equation, diffusivity).tree, **at, **typical), evaluate(
-        equation.noise.tree, **at, **typical
-    )
+        values = evaluate(diffusivity, **model.local_values(0, model.typical.x0), **model.unknowns.typical)
+        diffusivity = float(values.mean().clip(1e-300))
+    return far_values(decay_of(equation, diffusivity).tree, model, count), far_values(equation.noise.tree, model, count)
 
 
 def final_variances(a: Floats, q: Floats, model: Model) -> Floats:

@@ -63,7 +63,7 @@ def exact_shift(space: Space, equations: Sequence[Equation], dt: float) -> Drift
         return None
     shape, spare = [axis.modes for axis in basis.axes], (0, len(basis.weights) - basis.modes)
     indices, pairs = np.unravel_index(basis.order, shape), [*map(_pairs, basis.plain_axes)]
-    ranks = np.argsort(basis.order).reshape(shape)
+    ranks = basis.ranks.reshape(shape)
     for field, velocity in enumerate(velocities):
         if not velocity or all(speed == 0 for speed in velocity):
             continue

@@ -85,7 +85,8 @@ class Basis:
         return rough[np.lexsort((rough, level))]
 
     @cached_property
-    def _ranks(self) -> Indices:
+    def ranks(self) -> Indices:
+        """The inverse of `order`."""
         return np.argsort(self.order)
 
     @property
@@ -99,7 +100,7 @@ class Basis:
         shape = [axis.modes for axis in self.axes]
         sizes = [1 + int(index.max(initial=0)) for index in np.unravel_index(self.order[:count], shape)]
         small = Basis(tuple(replace(axis, modes=size) for axis, size in zip(self.plain_axes, sizes, strict=True)))
-        return small, self._ranks[np.ravel_multi_index(np.unravel_index(small.order, sizes), shape)]
+        return small, self.ranks[np.ravel_multi_index(np.unravel_index(small.order, sizes), shape)]
 
     @cached_property
     def coordinates(self) -> dict[str, Floats]:
@@ -113,7 +114,7 @@ class Basis:
         if len(self.axes) == 1:
             return self.plain_axes[0].synthesise(x, along == 0)
         first, second = self.plain_axes
-        table = x.take(self._ranks, axis=-1).reshape(*x.shape[:-1], first.modes, second.modes)
+        table = x.take(self.ranks, axis=-1).reshape(*x.shape[:-1], first.modes, second.modes)
         u = second.synthesise(first.synthesise(table.mT, along == 0).mT, along == 1)
         return u.reshape(*x.shape[:-1], self.points)
 
