@@ -42,12 +42,12 @@ def simulated(model, observation, rng):
     return engine.path(), observation.of(engine.path()) + noise
 
 
-@pytest.mark.parametrize("truths", [120, pytest.param(2000, marks=pytest.mark.slow)])
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAMPLERS)
-def test_ranks_are_uniform(name, truths):
+def test_ranks_are_uniform(name):
     method, every = SAMPLERS[name]
     problem, ranks = problem_of(spde__reaction="2 * sin(2 * u) + 0.5"), []
-    for i, rng in enumerate(np.random.default_rng(0).spawn(truths)):
+    for i, rng in enumerate(np.random.default_rng(0).spawn(2000)):
         truth, values = simulated(problem.model, problem.observation, rng)
         target = Target(problem.model, replace(problem.observation, values=values), ("discrete", "auto")[i % 2])
         paths = run_chain(method(target), rng, every * DRAWS, range(every - 1, every * DRAWS, every))["path"]
@@ -55,8 +55,8 @@ def test_ranks_are_uniform(name, truths):
     assert_uniform(ranks)
 
 
-@pytest.mark.parametrize("truths", [60, pytest.param(1000, marks=pytest.mark.slow)])
-def test_ranks_of_the_unknowns_of_a_nonlinear_model_are_uniform(truths):
+@pytest.mark.slow
+def test_ranks_of_the_unknowns_of_a_nonlinear_model_are_uniform():
     priors = {"gain": "uniform(0, 3)", "sigma": "lognormal(-0.7, 0.4)", "error": "gamma(6, 40)"}
     problem = problem_of(
         spde__parameters=priors,
@@ -69,7 +69,7 @@ def test_ranks_of_the_unknowns_of_a_nonlinear_model_are_uniform(truths):
         },
     )
     model, ranks, every = problem.model, [], 12
-    for rng in np.random.default_rng(0).spawn(truths):
+    for rng in np.random.default_rng(0).spawn(1000):
         true = np.array([rng.uniform(0, 3), rng.lognormal(-0.7, 0.4), rng.gamma(6, 1 / 40)])
         by_symbol = model.unknowns.by_symbol(true)
         _, values = simulated(model.at(by_symbol), problem.observation.at(by_symbol), rng)

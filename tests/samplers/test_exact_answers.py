@@ -58,7 +58,7 @@ def test_guide_gives_the_density_of_the_data(case, guiding, backend):
 
 
 @pytest.mark.parametrize("guiding", ["discrete", "linearised"])
-@pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "hmc")) for name in SAMPLERS])
 def test_bridge_matches_a_kalman_smoother_over_50_times(name, guiding):
     experiment, _, mean, sd = linear_case(50)
     result = sample("bridge", experiment, sampler__bridge=SAMPLERS[name], sampler__guiding=guiding)

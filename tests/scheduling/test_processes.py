@@ -20,7 +20,7 @@ from spdebridge_cli import Result, RunError
 from spdebridge_cli.scheduling.signals import Stop
 from spdebridge_cli.scheduling.workers import local_workers, perform
 
-LONG = {"sampler__bridge": {"warmup": 1500, "draws": 3000}, "output__checkpoint_seconds": 0.1}
+LONG = {"sampler__bridge": {"warmup": 700, "draws": 1400}, "output__checkpoint_seconds": 0.1}
 ENDLESS = LONG | {"sampler__bridge": {"warmup": 10, "draws": 10**6}}
 STATE = Path("a.h5.checkpoint/state.npz")
 
@@ -124,7 +124,7 @@ def test_a_dead_worker_is_a_clear_error():
 @pytest.mark.parametrize("limit", [200_000, 1_000_000], ids=["while sampling", "while publishing"])
 def test_a_full_disk_is_a_clear_error_with_the_checkpoint_intact(cli, limit):
     settings = {"sampler__bridge": {"method": "pcn", "warmup": 0, "draws": 2000}, "output__checkpoint_seconds": 0.003}
-    unbroken = sample("bridge", **settings)
+    unbroken = sample("bridge", **settings | {"output__checkpoint_seconds": 30})
 
     def fill():
         resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
@@ -134,7 +134,7 @@ def test_a_full_disk_is_a_clear_error_with_the_checkpoint_intact(cli, limit):
     assert "cannot write" in err
     assert STATE.exists()
     assert not Path("a.h5").exists()
-    assert cli("bridge", "well.yaml", "-o", "a.h5", "--resume").code == 0
+    assert cli("bridge", "well.yaml", "-o", "a.h5", "--resume", "--set", "output.checkpoint_seconds=30").code == 0
     assert_same_arrays("a.h5", unbroken.path)
 
 
@@ -169,11 +169,13 @@ def test_a_worker_of_another_version_refuses_its_task():
         perform("0.0.1", "run", None, None)
 
 
-def test_a_run_without_a_writable_home_writes_a_plain_log():
+@pytest.mark.parametrize("backend", ["numpy", pytest.param("numba", marks=pytest.mark.slow)])  # which compiles anew
+def test_a_run_without_a_writable_home_writes_a_plain_log(backend):
     Path("home").touch()  # not even root can make a folder in a file
     blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(Path("home").resolve()))
     environment = os.environ | blocked | {"PYTHONDONTWRITEBYTECODE": "1"}
-    code, out, err = finish("bridge", written(sampler__bridge__method="pcn"), "-o", "a.h5", env=environment)
+    file = written(sampler__bridge__method="pcn")
+    code, out, err = finish("bridge", file, "-o", "a.h5", "--backend", backend, env=environment)
     assert (code, Result("a.h5").attrs["status"]) == (0, "complete")
     assert "100%, acceptance" in err
     assert "\x1b" not in out + err

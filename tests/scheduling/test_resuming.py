@@ -72,7 +72,11 @@ LADDER = {"sampler__bridge__tempering": {"weakest": 0.7}}
 UNKNOWN = {"spde__parameters": {"D": "lognormal(-2, 0.5)"}, "spde__diffusivity": "D"}
 
 
-@pytest.mark.parametrize("settings", [LADDER, UNKNOWN, LADDER | UNKNOWN], ids=["ladder", "unknown", "both"])
+@pytest.mark.parametrize(
+    "settings",
+    [LADDER, UNKNOWN, pytest.param(LADDER | UNKNOWN, marks=pytest.mark.slow)],
+    ids=["ladder", "unknown", "both"],
+)
 def test_stages_survive_crashes_and_any_number_of_workers(settings):
     settings = settings | {"sampler__chains": 2, "sampler__bridge__draws": 40}
     experiment, crashes = load(changed(**settings, output__checkpoint_seconds=0.01)), 0
