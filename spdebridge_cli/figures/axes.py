@@ -11,6 +11,7 @@ from matplotlib import dates, ticker
 from ..config.specs.clock import SECONDS
 from ..engine.arrays import Floats
 from ..storage.field import StoredPaths
+from ..storage.result import settings
 from ..storage.times import clock_of, date_at, moment_name
 from .style import shortened
 
@@ -42,7 +43,11 @@ class Labels:
         return shortened(headings[0]) if len(headings) == 1 and is_telling(headings[0]) else None
 
     def space(self, axis: str) -> str:
-        return self._heading(axis) or axis
+        return self._heading(axis) or ("radius" if "shape" in settings(self._paths.result)["spde"]["domain"] else axis)
+
+    @property
+    def has_dates(self) -> bool:
+        return self._epoch is not None
 
     def field(self, index: int) -> str:
         name, sensors = self._paths.fields[index], self._paths.sensors
@@ -58,7 +63,9 @@ class Labels:
     def data(self) -> str:
         """What they are called beside the field."""
         sensors = self._paths.sensors
-        return "data, on the field's scale" if sensors and sensors.has_likelihood else "measured"
+        name = "data, on the field's scale" if sensors and sensors.has_likelihood else "measured"
+        is_partial = sensors and (np.isnan(sensors.as_field) & ~np.isnan(sensors.values)).any()
+        return f"{name} (zero counts and limits not shown)" if is_partial else name
 
     def moment(self, step: int) -> str:
         return moment_name(self._clock, self._paths.times[step])

@@ -123,10 +123,11 @@ def _fixed_sensors(paths: StoredPaths, sensors: Sensors) -> Figure:
     bands = np.stack([paths.quantiles(states @ rows.T, BAND) for states in paths.by_step()], axis=1)
     own_values = [~np.isnan(sensors.as_field) & (sensors.site == site) for site in shown]
     with_bars = max(int(own.sum()) for own in own_values) <= MOST_BARS
-    columns = fullest_rows(len(shown), 5 if with_bars else 2)
+    most, width = (2, 4.4) if not with_bars else (3, 3.8) if labels.has_dates else (5, 2.5)
+    columns = fullest_rows(len(shown), most)
     # A long series needs its own scale, or its band is thinner than a line.
     one_scale = with_bars and sensors.places is not None and len(set(sensors.field[shown])) == 1
-    size = {"width": 2.5 if with_bars else 4.4, "height": 2.6 if len(shown) <= columns else 1.8}
+    size = {"width": width, "height": 2.6 if len(shown) <= columns else 1.8}
     figure, grid = wrapped_panels(len(shown), columns, **size, sharex=True, sharey=one_scale)
     for i, (panel, site, own) in enumerate(zip(grid, shown, own_values, strict=True)):
         _draw_band(panel, along, bands[..., i])

@@ -27,7 +27,7 @@ def predictions(paths: StoredPaths) -> Figure | None:
         panel.vlines(times, low[own], high[own], label="90% band, one step ahead", **band)
         for chosen, colour, label in ((~outside, "k", "measured"), (outside, ORANGE, "measured, outside it")):
             panel.plot(times[chosen], values[chosen], "o", ms=size, mew=0, color=colour, label=label)
-        panel.set(title=title, ylabel="value")
+        panel.set(title=title, ylabel=labels.value)
         labels.mark_time(panel.xaxis)
     label_outer(grid, keep_y=False)
     shared_legend(figure)

@@ -71,6 +71,8 @@ def colour_values(panel: Any, x: Floats, y: Floats, values: Floats, colours: dic
         return panel.pcolormesh(edges(across), edges(up), image, rasterized=True, **colours)
     row, column = np.divmod(cells, len(across))
     is_few = len(cells) <= 100
-    style = {"edgecolors": "0.3", "lw": 0.4} if is_few else {"marker": "s", "lw": 0, "rasterized": True}
+    style = (
+        {"edgecolors": "0.3", "lw": 0.4, "clip_on": False} if is_few else {"marker": "s", "lw": 0, "rasterized": True}
+    )
     size = 30 if is_few or is_full else np.clip(4000 / len(cells), 2, 20)
     return panel.scatter(across[column], up[row], size, means, **style, **colours)
