@@ -85,8 +85,12 @@ def _along(function: Expression, model: Model) -> list[Expression]:
 
 
 @np.errstate(all="ignore")
-def _supremum(function: Expression, model: Model, measure: Callable[[Floats, Floats], Floats]) -> tuple[str, str]:
-    """Whether `measure` of the function stays bounded in u: far out, and on zooming in where it is largest."""
+def _supremum(
+    function: Expression, model: Model, measure: Callable[[Floats, Floats], Floats]
+) -> tuple[str, str, float]:
+    """Whether `measure` of the function stays bounded in u, far out and on zooming in where it is largest; why; and
+    its largest value.
+    """
     points = np.unique(np.linspace(0, model.basis.points - 1, 9).astype(int))
     at = {name: np.tile(grid[points], 5)[:, None] for name, grid in model.basis.coordinates.items()}
     at["t"] = np.repeat(np.linspace(model.start, model.horizon, 5), len(points))[:, None]
@@ -97,17 +101,19 @@ def _supremum(function: Expression, model: Model, measure: Callable[[Floats, Flo
     sizes = on(_U)
     near = np.nanmax(sizes[np.abs(_U) < math.sqrt(FAR)], initial=0)
     if np.nanmax(sizes, initial=0) > 1.5 * near:
-        return FAILS, "grows without bound"
+        return FAILS, "grows without bound", math.inf
     if not np.isfinite(sizes).all():
-        return (FAILS, "is infinite for some u") if near == np.inf else (UNDECIDED, "is undefined for some u")
+        return (
+            (FAILS, "is infinite for some u", near) if near == np.inf else (UNDECIDED, "is undefined for some u", near)
+        )
     u, peaks = _U, [near]
     for _ in range(3):
         i = int(sizes.argmax())
         u = np.linspace(u[max(i - 1, 0)], u[min(i + 2, len(u) - 1)], 301)
         peaks.append((sizes := np.nan_to_num(on(u), posinf=np.inf)).max())
     if peaks[-1] > 1.2 * max(peaks[:-1]) or peaks[-1] == np.inf:
-        return FAILS, f"is unbounded near u = {u[150]:.3g}"
-    return HOLDS, f"is at most {max(peaks):.3g} for |u| up to {FAR:g}"
+        return FAILS, f"is unbounded near u = {u[150]:.3g}", peaks[-1]
+    return HOLDS, f"is at most {max(peaks):.3g} for |u| up to {FAR:g}", max(peaks)
 
 
 def _worst(name: str, found: Sequence[tuple[str, str]], otherwise: str) -> Finding:
@@ -133,8 +139,9 @@ def _of_drift(
     found = []
     for equation in equations:
         for part, tree in _local_parts(equation).items():
-            probes = (_supremum(function, model, measure) for function in _along(tree, model))
-            found += [(status, f"the {part}{_of(equation, model)}{what} {reason}") for status, reason in probes]
+            probes = [_supremum(function, model, measure) for function in _along(tree, model)]
+            status, reason, _ = max(probes, key=lambda probe: ([HOLDS, UNDECIDED, FAILS].index(probe[0]), probe[2]))
+            found.append((status, f"{what}the {part}{_of(equation, model)} {reason}"))
     return _worst(name, found, "there is no reaction or coupling")
 
 
@@ -198,7 +205,7 @@ def findings_of(
     return [
         *findings,
         bounded,
-        _of_drift("F is Lipschitz", "'s slope", equations, model, _steepness),
+        _of_drift("F is Lipschitz", "the slope of ", equations, model, _steepness),
         _worst("Q^(-1/2) F is bounded", whitened, "there is no reaction or coupling"),
         *_beyond_the_paper(equations, model),
     ]

@@ -17,7 +17,7 @@ from ..engine.drift import Port, Steps, Term
 from ..engine.formulas.expression import variables
 from ..engine.guides.linearisation import stretches
 from ..engine.model import Model
-from ..engine.scheme import coefficients
+from ..engine.scheme import STAGES, coefficients
 
 SAFE, INACCURATE, UNSTABLE = 0.4, 0.5, 2.0  # a cure aims lower than the warning, since the paths will change
 NUDGE, STEEPEST = 0.002, 1e50
@@ -190,13 +190,18 @@ def typical_states(model: Model, mean: Floats, sd: Floats) -> Floats:  # (N + 1,
     return np.reshape(fields @ np.linalg.solve(axis.gram, basis.integrals(on_nodes).T).T, (2, -1, model.space.size))
 
 
-def step_warning(rate: float, steps: int | None) -> str | None:
+def steps_key(steps: int, scheme: str) -> str:
+    """As a cure names it. Steps that a file gives would else lose the scheme of chosen ones."""
+    return f"`grid: {{steps: {steps}, scheme: {scheme}}}`" if STAGES[scheme] == 2 else f"`grid.steps: {steps}`"
+
+
+def step_warning(rate: float, steps: int | None, scheme: str) -> str | None:
     if rate <= INACCURATE:
         return None
     growth = " The paths may be blowing up." if rate > UNSTABLE else ""
-    cure = f"`grid.steps: {steps}` would do; for accuracy, refine further and compare."
+    cure = f"{steps_key(steps, scheme)} would do." if steps else "Raise grid.steps."
     return (
         f"the step is too long for the reaction, coupling, transport, inflow or varying diffusivity, which are stepped"
-        f" explicitly: their stiffness reaches {rate:.2g}; above {INACCURATE} is inaccurate, and above {UNSTABLE:g}"
-        f" unstable.{growth} {cure if steps else 'Raise grid.steps.'}"
+        f" explicitly: their stiffness reaches {max(rate, INACCURATE + 0.01):.2g}; above {INACCURATE} is inaccurate,"
+        f" and above {UNSTABLE:g} unstable.{growth} {cure}"
     )

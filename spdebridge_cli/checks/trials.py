@@ -19,11 +19,13 @@ from ..engine.model import Model
 from ..engine.moments import Moments
 from ..engine.reference.engine import NumpyEngine
 from ..storage.times import moment_name
-from .stability import INACCURATE, UNSTABLE, Stiffness, field_sizes, stiffness, typical_states
+from .stability import INACCURATE, UNSTABLE, Stiffness, field_sizes, steps_key, stiffness, typical_states
 
 MOST_STEPS, MOST_CELLS = 16_000, 2e7  # of a trial with more steps than the experiment's
 RUNAWAY = 100  # times the size of a usual path
 HUGE = 1e30  # a formula that fails on a larger field has merely overflowed
+
+Settings = Sequence[Mapping[str, float]]  # of the unknowns
 
 
 class Trial(NamedTuple):
@@ -79,9 +81,9 @@ def refined(spec: ExperimentSpec, model: Model, unknowns: Mapping[str, float]) -
 
 
 def stiffness_of_run(
-    spec: ExperimentSpec, model: Model, field: Moments, settings: Sequence[Mapping[str, float]], has_time: bool
+    spec: ExperimentSpec, model: Model, field: Moments, centres: Settings, outliers: Settings, has_time: bool
 ) -> Stiffness:
-    """With the unknowns at the first of `settings`; or at another, if that is unstable."""
+    """With the unknowns at the stiffest of the `centres`; or at an outlier, if that is unstable."""
 
     def at(unknowns: Mapping[str, float]) -> Stiffness:
         known = model.at(unknowns)
@@ -89,14 +91,18 @@ def stiffness_of_run(
 
     def is_confirmed(unknowns: Mapping[str, float]) -> bool:
         """The run's states need not be those that these values lead to, and a rare stiff moment does no harm."""
-        (path, own), usual = (trial(model.at(values)) for values in (unknowns, settings[0]))
+        (path, own), usual = (trial(model.at(values)) for values in (unknowns, centres[0]))
         runs_away = (field_sizes(model, path) > RUNAWAY * field_sizes(model, usual.path)).any()
         return own is None or (own.rate > UNSTABLE and bool(runs_away))
 
-    found = [(at(unknowns), unknowns) for unknowns in settings[: None if has_time else 1]]
-    worst_first = sorted(found, key=lambda pair: -pair[0].rate)
-    unstable = (pair for pair in worst_first if pair[0].rate > UNSTABLE and (pair is found[0] or is_confirmed(pair[1])))
-    result, unknowns = next(unstable, found[0])
+    def worst_first(settings: Settings) -> list[tuple[Stiffness, Mapping[str, float]]]:
+        return sorted(((at(unknowns), unknowns) for unknowns in settings), key=lambda pair: -pair[0].rate)
+
+    central = worst_first(centres)[0]
+    unstable = (
+        pair for pair in worst_first(outliers if has_time else []) if pair[0].rate > max(UNSTABLE, central[0].rate)
+    )
+    result, unknowns = next((pair for pair in unstable if is_confirmed(pair[1])), central)
     if result.rate > UNSTABLE and has_time and nonlinear_terms(model.drift):
         return result._replace(steps=refined(spec, model, unknowns).steps)
     return result
@@ -131,7 +137,7 @@ def _cure(spec: ExperimentSpec, model: Model, path: Floats, unknowns: Mapping[st
     if undefined and (found or _failing_step(path) == 1):
         return undefined
     if found and found.rate <= UNSTABLE:
-        return f"`grid.steps: {found.steps}` would do" if found.steps else "raise grid.steps"
+        return f"{steps_key(found.steps, model.scheme)} would do" if found.steps else "raise grid.steps"
     if undefined:
         # An unstable step can throw a path out of a formula's domain.
         early = np.minimum(np.arange(len(path)), _failing_step(path) - 2)
@@ -139,7 +145,8 @@ def _cure(spec: ExperimentSpec, model: Model, path: Floats, unknowns: Mapping[st
             return undefined
     steps, is_inherent = refined(spec, model, unknowns)
     if steps:
-        return f"the step is too long for the terms that are stepped explicitly, and `grid.steps: {steps}` would do"
+        trouble = "the step is too long for the terms that are stepped explicitly"
+        return f"{trouble}, and {steps_key(steps, model.scheme)} would do"
     if is_inherent:
         return undefined or "it does so with far more steps too, so check the signs and sizes in the equation"
     return undefined or "raise grid.steps, or check the signs and sizes in the equation"

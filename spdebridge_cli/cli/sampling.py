@@ -17,7 +17,7 @@ from . import terminal
 NOT_CONVERGED = 3
 LONG_RUN = 60  # seconds, after which the warnings from a run's start are repeated at its end
 HELP = {
-    "bridge": "Sample the SPDE conditioned on the observation, by MCMC.",
+    "bridge": "Fit the equation to the data: draw its unknowns and its field, by MCMC.",
     "filter": "Track the field as data come in, and forecast it, with a particle filter.",
     "forward": "Simulate unconditioned paths.",
     "guide": "Draw weighted guided paths, and estimate the density of the observation.",
@@ -69,7 +69,7 @@ def sampling_command(command: str) -> Callable[..., None]:
         backend: Annotated[
             Backend, typer.Option(metavar="numba|numpy", help="numpy is the slower reference.")
         ] = Backend.numba,
-        strict: Annotated[bool, typer.Option("--strict", help="Exit with 3 if the run has not converged.")] = False,
+        strict: Annotated[bool, typer.Option("--strict", help="Exit with 3 if the verdict is bad.")] = False,
         as_json: Json = False,
         quiet: Annotated[bool, typer.Option("--quiet", "-q", help="No progress and no table.")] = False,
     ) -> None:

@@ -88,7 +88,8 @@ def _pilot(spec: ExperimentSpec, model: Model) -> tuple[bool, str | None]:
     if found is None:
         return False, explanation(spec, FailedPath("a trial path", model, path, unknowns))
     is_misleading = found.rate > UNSTABLE and bool(nonlinear_terms(model.drift))
-    warning = step_warning(found.rate, refined(spec, model, unknowns).steps if is_misleading else found.steps)
+    steps = refined(spec, model, unknowns).steps if is_misleading else found.steps
+    warning = step_warning(found.rate, steps, model.scheme)
     return True, f"with {values_of(model, unknowns)}, {warning}" if warning and unknowns else warning
 
 
@@ -114,11 +115,9 @@ def _needs(spec: ExperimentSpec, commands: Collection[Command], warnings: list[s
 def preflight(experiment: Experiment, commands: Collection[Command]) -> Preflight:
     is_guess = experiment.spec.grid.is_open
     try:
-        experiment = (
-            experiment.with_grid(first_guess(experiment.spec, budget.check_room_to_build).keys())
-            if is_guess
-            else experiment
-        )
+        if is_guess:
+            guess = first_guess(experiment.spec, budget.check_room_to_build)
+            experiment = experiment.with_grid(guess.keys(), minds_moved_times=False)
         spec = experiment.spec
         budget.check_room_to_build(spec)
         model = build_model(spec)

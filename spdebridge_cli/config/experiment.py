@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 
 from ..paths import expanded
-from .faults import Caution, Fault, Key, Origins, Place
+from .faults import Caution, Fault, Key, MovedTimes, Origins, Place
 from .files.document import Document
 from .formulas.parameters import is_literal
 from .specs.experiment import ExperimentSpec, resolve
@@ -61,14 +61,17 @@ class Experiment:
     def with_seed(self, seed: int) -> "Experiment":
         return replace(self, spec=self.spec.model_copy(update={"seed": seed}))
 
-    def with_grid(self, keys: Mapping[str, object]) -> "Experiment":
+    def with_grid(self, keys: Mapping[str, object], minds_moved_times: bool = True) -> "Experiment":
         """As if the file had given these keys, where it leaves them open. Its tables are read again."""
         grid = self.spec.grid
         is_open = {"modes": not grid.modes, "points": not grid.modes, "steps": not grid.steps, "scheme": not grid.steps}
         chosen = {
             key: list(value) if isinstance(value, tuple) else value for key, value in keys.items() if is_open.get(key)
         }
-        return self.with_values({("grid", key): value for key, value in chosen.items()})
+        found = self.with_values({("grid", key): value for key, value in chosen.items()})
+        if minds_moved_times or grid.steps:
+            return found
+        return replace(found, cautions=tuple(own for own in found.cautions if not isinstance(own, MovedTimes)))
 
     def with_values(self, values: Mapping[Key, object]) -> "Experiment":
         """As if the file had given them, in sections that it has."""

@@ -25,6 +25,10 @@ class Caution(Fault):
     """Something about a key that may give a wrong answer, and the cure. It is a warning, and the run goes ahead."""
 
 
+class MovedTimes(Caution):
+    """Observations count at the nearest step."""
+
+
 class Place(NamedTuple):
     source: str
     line: int | None = None

@@ -1,10 +1,11 @@
 """The modes and steps of an experiment that leaves them out."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from ..checks.stability import SAFE
 from ..checks.trials import trial
 from ..config.problem.build import build_problem
 from ..config.problem.functions import parameters_of
@@ -50,13 +51,13 @@ def _with_modes(spec: ExperimentSpec, grids: Grids, grid: Grid, count: int) -> G
     return grid._replace(modes=modes, points=tuple(max(2 * j, m) for j, m in zip(modes, given, strict=True)))
 
 
-def _stable(grids: Grids, grid: Grid, wanted: float) -> Grid:
+def _stable(grids: Grids, grid: Grid, wanted: float, unknowns: Mapping[str, float] | None = None) -> Grid:
     """With steps that a trial path with noise finds short enough. Beyond stability, they grow at most eightfold."""
     extra = 3
     while grid.steps < MOST_STEPS and grids.work(grid) < NoiseFree.dear:
         spec = grids.spec(grid)
         model = build_model(spec)
-        found = trial(model.at(settings_of(spec, model)[0])).stiffness
+        found = trial(model.at(unknowns or settings_of(spec, model)[0])).stiffness
         is_stable = found is not None and found.steps is None and found.rate < 1
         if found and is_stable and (found.rate <= wanted or not extra):
             break
@@ -125,7 +126,9 @@ def _for_posterior(spec: ExperimentSpec, grids: Grids, grid: Grid, backend: str)
         is_same, grid, start = found.grid == grid, found.grid, near.z
         if is_same or found.error < FAR or not model.unknowns:
             break
-    return grid
+    if start is None or not len(start) or spec.grid.steps:
+        return grid
+    return _stable(grids, grid, SAFE, model.unknowns.by_symbol(model.unknowns.values(start)))
 
 
 def choose_grid(spec: ExperimentSpec, is_bridge: bool, backend: str, vet: Vet) -> Grid:

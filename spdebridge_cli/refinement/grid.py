@@ -46,8 +46,10 @@ class Grid(NamedTuple):
         return {k: v[0] if isinstance(v, tuple) and len(v) == 1 else v for k, v in self._asdict().items()}
 
     def shown(self, beside: "Grid | None" = None) -> str:
-        """The keys that differ from the other's, as in a file."""
+        """The keys that differ from the other's, as in a file. Steps need their scheme, whose default they change."""
         others = beside.keys() if beside else {}
+        if self.steps != others.get("steps") and self.scheme == SECOND_ORDER:
+            others.pop("scheme", None)
         own = ((name, value) for name, value in self.keys().items() if value != others.get(name))
         return ", ".join(f"{name}: {list(value) if isinstance(value, tuple) else value}" for name, value in own)
 

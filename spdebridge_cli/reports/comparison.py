@@ -117,8 +117,13 @@ def compare(results: Sequence[tuple[Result, Report]]) -> Comparison:
         entries.append(Entry(*names, value, own, value - top, joint, report.trusted, report.verdict or None))
         if not report.trusted:
             warnings.append(f"{result.path}: {report.verdict}")
+        if (report.facts.get("fit") or {}).get("grade") == "severe":
+            warnings.append(f"{result.path}: has a severe misfit, which `spdebridge summary` describes")
         if report.facts.get("fitted"):
             warnings.append(
                 f"{result.path}: its unknowns are fixed at a fit, which flatters it on the data of that fit"
             )
-    return Comparison(entries, _verdict(entries), warnings)
+    verdict = _verdict(entries)
+    if len({bool(report.facts.get("fitted")) for _, report in ranked[:2]}) > 1:
+        verdict = f"Not a fair comparison, since one run has its unknowns fixed at a fit. {verdict}"
+    return Comparison(entries, verdict, warnings)

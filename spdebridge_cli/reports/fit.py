@@ -27,8 +27,7 @@ _MEANING = {
 _PATTERNS = {  # what was found, and what to do
     ("residual", "outliers"): (
         "single values that lie far from the field",
-        "Check those values in the table, and leave out any that are faulty. If they are real, raise grid.modes,"
-        " or give observation.likelihood heavy tails, as with student_t.",
+        "Check those values in the table, and leave out any that are faulty. If they are real, raise grid.modes.",
     ),
     ("residual", "offset"): (
         "an offset of all readings from the field",
@@ -79,6 +78,7 @@ _PATTERNS = {  # what was found, and what to do
         "Raise the level of spde.noise, or make it unknown. Check observation.noise_sd too.",
     ),
 }
+_HEAVY_TAILS = " Or give observation.likelihood heavy tails, as with student_t."
 _FOR_A_LIKELIHOOD = {
     "Raise observation.noise_sd,": "Choose a family with more spread, such as neg_binomial; or raise its spread,",
     "Lower observation.noise_sd,": "Lower the spread of observation.likelihood,",
@@ -126,6 +126,20 @@ def _explained(sensors: Sensors, residual: Floats) -> float | None:
     return min(shares, default=None)
 
 
+def _share(result: Result, sensors: Sensors, kind: str, failed: list[Test]) -> tuple[float, str | None]:
+    """Of all values; or of one quantity, with its name, where the others would hide its misfit."""
+    shares: dict[str | None, float] = {None: max(test.share for test in failed)}
+    names, scores = np.array(sensors.quantities or ()), scores_of(result, kind)
+    for name in np.unique(names).tolist() if scores and len({*names}) > 1 else ():
+        assert scores is not None
+        mean = np.where(names[sensors.site] == name, scores.mean, np.nan)
+        if np.count_nonzero(~np.isnan(mean)) >= FEWEST_VALUES:
+            tests = tests_of(scores._replace(mean=mean), sensors.site, may_be_small=True)
+            shares[name] = max((test.share for test in tests if test.fails.any()), default=0)
+    worst = max(shares, key=shares.__getitem__)
+    return float(np.clip(shares[worst], 0, 1)), worst
+
+
 def _grade(kind: str, pattern: str, share: float, explained: float | None) -> str:
     """Noise of the wrong size or memory does not make a fit useless, as long as the field follows the data."""
     is_close = (explained or 0) >= CLOSE and (kind == "residual" or pattern == "persistence")
@@ -140,7 +154,7 @@ def _for_a_likelihood(warning: str) -> str:
     return warning
 
 
-def _warning(result: Result, facts: dict[str, Any], kind: str) -> str:
+def _warning(sensors: Sensors, facts: dict[str, Any], kind: str, quantity: str | None) -> str:
     lead = f"{facts['grade'].capitalize()} misfit:"
     if facts["pattern"] == "too close":
         return (
@@ -148,12 +162,19 @@ def _warning(result: Result, facts: dict[str, Any], kind: str) -> str:
             " The intervals may be too wide.\n  Lower observation.noise_sd, or make it unknown."
         )
     found, cure = _PATTERNS[kind, facts["pattern"]]
-    lines = [f"{lead} {facts['share']:.0%} of {_SCATTER[kind]} is {found}. {_MEANING[facts['grade']]}"]
+    if facts["pattern"] == "outliers":
+        cure += "" if kind == "innovation" or sensors.censored.any() else _HEAVY_TAILS
+    else:
+        cure += " A wrong term in the equation can cause this too."
+    lead += f" for {quantity}," if quantity else ""
+    is_softened = facts["grade"] == "moderate" and facts["share"] >= SEVERE
+    found += ", but the field still follows the data closely" if is_softened else ""
+    lines = [f"{lead} {int(100 * facts['share'])}% of {_SCATTER[kind]} is {found}. {_MEANING[facts['grade']]}"]
     if facts["grade"] != "slight" or (kind, facts["pattern"]) != ("residual", "outliers"):
         lines += [f"Worst {over}s: {_listed(facts[f'worst_{over}s'], over)}." for over in ("sensor", "time")]
     if "largest residual" in facts["failed"]:
         lines.append("Furthest value: {sensor}, at {time}, by {value:+.2g} sd.".format(**facts["largest"]))
-    doubt = "" if result.attrs.get("mixed") else " Chains that have not converged can cause this too."
+    doubt = "" if sensors.result.attrs.get("mixed") else " The chains have not converged, which may be the whole cause."
     return "\n  ".join([*lines, f"{cure} `spdebridge plot` draws the {kind}s.{doubt}"])
 
 
@@ -166,11 +187,13 @@ def describe_fit(result: Result, report: Report) -> None:
     tests = _tests(result, sensors)
     failed = [(kind, test) for kind, test in tests if test.fails.any()]
 
-    def time_name(i: int) -> str:
-        return moment_name(clock, sensors.times[i])
+    def time_name(i: int, component: int | None = None) -> str:
+        """As the table has it, for that value or the furthest at the step."""
+        own = np.nan_to_num(np.abs(residual[i]), nan=-1).argmax() if component is None else component
+        return moment_name(clock, np.nan_to_num(sensors.given_times[i, own], nan=sensors.times[i]))
 
     time, component = np.unravel_index(np.nanargmax(np.abs(residual)), residual.shape)
-    largest = {"sensor": sensors.name(sensors.site[time, component]), "time": time_name(int(time))}
+    largest = {"sensor": sensors.name(sensors.site[time, component]), "time": time_name(int(time), int(component))}
     facts = report.facts["fit"] = {
         "agrees": not failed,
         "grade": "none",
@@ -192,9 +215,9 @@ def describe_fit(result: Result, report: Report) -> None:
         report.rows.append(("fit", f"no sign of misfit: {sizes}"))
         return
     kind, cause = failed[main_cause([test for _, test in failed])]
-    share = float(np.clip(max(test.share for own, test in failed if own == kind), 0, 1))
+    share, quantity = _share(result, sensors, kind, [test for own, test in failed if own == kind])
     facts |= {"grade": _grade(kind, cause.pattern, share, facts["explained"]), "share": share, "pattern": cause.pattern}
     where = f"worst at {facts['worst_sensors'][0]['sensor']} and at {facts['worst_times'][0]['time']}"
-    report.rows.append(("fit", f"{facts['grade']} misfit ({share:.0%}), {where}; {sizes}"))
-    warning = _warning(result, facts, kind)
+    report.rows.append(("fit", f"{facts['grade']} misfit ({int(100 * share)}%), {where}; {sizes}"))
+    warning = _warning(sensors, facts, kind, quantity)
     report.warnings.append(_for_a_likelihood(warning) if sensors.has_likelihood else warning)

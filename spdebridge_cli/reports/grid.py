@@ -28,7 +28,7 @@ def _blame(check: GridCheck) -> str:
 
 def _cure(check: GridCheck) -> str:
     if check.would_do and check.finer:
-        return f"`grid: {{{check.finer}}}` would do; or leave `modes` and `steps` out, and they are chosen"
+        return f"`grid: {{{check.finer}}}` would do"
     tried = f"Even `grid: {{{check.finer}}}` falls short" if check.finer else "Finer grids cost too much to try here"
     return f"{tried}. Refine further, or smooth what is abrupt in the formulas"
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..checks.stability import UNSTABLE, step_warning
-from ..storage.result import Result
+from ..storage.result import Result, settings
 
 
 def _finite(value: Any) -> Any:
@@ -64,7 +64,7 @@ def build_report(result: Result, describe: Callable[[Result, Report], None]) -> 
     if "truth/modes" in result:
         report.rows.append(("data", "simulated from the model"))
     describe(result, report)
-    if warning := step_warning(attrs["stiffness"], attrs.get("steps_needed")):
+    if warning := step_warning(attrs["stiffness"], attrs.get("steps_needed"), settings(result)["grid"]["scheme"]):
         report.warnings.append(warning)
     if attrs["stiffness"] > UNSTABLE and report.trusted:
         report.verdict, report.trusted = "Not reliable: the time step is unstable. Raise grid.steps.", False

@@ -15,6 +15,7 @@ from .report import Report, meaningful_digits, number_text
 UNMOVED = 0.1  # the largest gap between the distribution functions of prior and posterior
 PILED, FAR_OUT = 0.06, 0.002
 FEWEST = 100  # draws, for any remark
+FEW_LABELS = 6
 
 
 def _remark(unknown: Unknown, draws: Floats) -> str | None:  # (chain, draw)
@@ -67,7 +68,11 @@ def _describe_derived(result: Result, report: Report) -> None:
 
 
 def _describe_labelled(result: Result, report: Report, name: str, members: dict[str, dict[str, Any]]) -> None:
-    """In one line: the range of their means, and the worst of their diagnostics."""
+    """A few get a line each. Many share one, with the range of their means and the worst of their diagnostics."""
+    report.facts["labelled"][name] = members
+    if len(members) <= FEW_LABELS:
+        report.estimates += [(f"{name}[{label}]", *_cells(facts)) for label, facts in members.items()]
+        return
 
     def of_all(key: str) -> Floats:
         return np.array([facts[key] for facts in members.values()])
@@ -88,7 +93,6 @@ def _describe_labelled(result: Result, report: Report, name: str, members: dict[
             *([span("truth")] if "truth" in first else []),
         )
     )
-    report.facts["labelled"][name] = members
 
 
 def describe_unknowns(result: Result, report: Report) -> None:
@@ -118,4 +122,4 @@ def describe_unknowns(result: Result, report: Report) -> None:
     headings = "unknown" if is_posterior else "drawn from its prior", "mean", "sd", "90% interval"
     diagnosed = ("R-hat", "ESS") if is_posterior else ()
     known = () if unknowns[0].truth is None else ("truth",)
-    report.estimates.insert(0, (*headings, *diagnosed, *known))
+    report.estimates = [(*headings, *diagnosed, *known), *report.estimates] if result.attrs["draws"] else []

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..checks.stability import INACCURATE
 from ..diagnostics.convergence import ESS, FEWEST_DRAWS, MOST_DIVERGED, RHAT
 from ..engine.arrays import Floats
 from ..storage.chain_recorder import monitored_values
@@ -17,6 +18,7 @@ from ..storage.times import clock_of, time_text
 from ..storage.unknowns import unknowns_of
 from .report import Report, meaningful_digits, number_text
 
+HARMLESS = 0.001  # a share of divergences that the report only counts
 UNVISITED = (
     "warm-up found about {mass:.0%} of the posterior at {unknown} {side} {value:.3g}, where the chains hardly went."
     " If you know that to be impossible, narrow the prior."
@@ -87,6 +89,8 @@ def _advice(result: Result, cures: Cures, rhat: Floats, least_ess: float) -> lis
     worst_rhat, least_ess = float(np.fmax(worst_rhat, field_rhat)), float(np.fmin(least_ess, field_ess))
     if cures.better_method:
         advice.append(cures.better_method)
+    elif worst_rhat > 1.1 and result.attrs["stiffness"] > INACCURATE:
+        return [*advice, "The step is too long where a chain is, which can make a false solution. Shorten it first."]
     elif worst_rhat > 1.1 and draws >= 1000:
         advice.append("They may sit in different patterns; the mean and sd then weigh those patterns by chance.")
         advice += [cures.for_patterns] if cures.for_patterns else []
@@ -158,7 +162,7 @@ def describe_chains(result: Result, report: Report, method: str, cures: Cures) -
             cures.not_longer = "More draws will not help: the chains may never go where the proposals diverge."
         advice = _advice(result, cures, rhat, _over_known(np.min, np.minimum(bulk, tail)))
         report.verdict = "\n".join([f"Not converged: {why}", *advice])
-    if facts["divergences"]:
+    if facts["divergences"] > HARMLESS * diverging.size:
         report.warnings.append(
             f"{facts['divergences']:,} of {diverging.size:,} proposals diverged, blew up or left a formula's domain,"
             " and were rejected. A few in a thousand are harmless. For more, raise grid.steps or the warm-up, and"

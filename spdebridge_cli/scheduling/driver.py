@@ -139,16 +139,18 @@ def _compile_on_two_cores(
 def _with_grid(
     command: Command, experiment: Experiment, earlier: Earlier | None, backend: str, show: Callable[[Progress], None]
 ) -> Experiment:
-    if earlier:
-        return experiment.with_grid(command.resumed_grid(earlier.identity["grid"], experiment.spec))
-
     def vet(spec: ExperimentSpec) -> None:
         command.check(spec)
         budget.check_room_to_build(spec)
 
-    show(Progress(0, 1, "choosing the grid"))
-    with one_blas_thread():
-        return experiment.with_grid(choose_grid(experiment.spec, command.samples_posterior, backend, vet).keys())
+    if earlier:
+        keys = command.resumed_grid(earlier.identity["grid"], experiment.spec)
+    else:
+        show(Progress(0, 1, "choosing the grid"))
+        with one_blas_thread():
+            keys = choose_grid(experiment.spec, command.samples_posterior, backend, vet).keys()
+    # The steps of a fit are chosen, and checked, with the error that moved times bring.
+    return experiment.with_grid(keys, minds_moved_times=not command.samples_posterior)
 
 
 def run_command(

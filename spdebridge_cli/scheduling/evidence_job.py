@@ -71,8 +71,9 @@ class EvidenceJob:
     def progress(self) -> Progress:
         if self._estimator is None or self.finished:
             return self.chains.progress()
-        spent, planned = self._estimator.spent, self._estimator.planned
-        return Progress(spent, max(spent + 1, planned), "estimating the evidence", pace=0)
+        own = self._estimator
+        note = f"evidence, round {own.rounds}; {own.spent:,} of at most {own.budget:,} sweeps"
+        return Progress(own.spent, max(own.spent + 1, own.planned), note, pace=-own.rounds)
 
     def state(self) -> dict[str, Any]:
         return self.chains.state() | {"evidence": [self.effort, self.chains.draws, self._history]}

@@ -94,12 +94,12 @@ class Run:
 
     def _judge_step(self, file: Any, field: Moments, medians: dict[str, float], draws: Floats) -> None:
         model, is_posterior = self.problem.model, "posterior" in file
+        centres = [medians]
+        if is_posterior and draws.size and not file.attrs["mixed"]:  # a long step can make a false mode for one chain
+            centres += map(model.unknowns.by_symbol, np.median(stored_draws(file, model.unknowns), axis=1))
         # One unstable forward path is enough to spoil the summary.
-        settings = [
-            medians,
-            *map(model.unknowns.by_symbol, _outermost(draws, 0.05 if is_posterior else 0, len(model.unknowns.free))),
-        ]
-        rate, steps = stiffness_of_run(self.experiment.spec, model, field, settings, has_time=self.job.finished)
+        outliers = map(model.unknowns.by_symbol, _outermost(draws, 0.05 * is_posterior, len(model.unknowns.free)))
+        rate, steps = stiffness_of_run(self.experiment.spec, model, field, centres, [*outliers], self.job.finished)
         file.attrs.update(stiffness=rate, **{"steps_needed": steps} if steps else {})
         if rate > UNSTABLE and "converged" in file.attrs:
             file.attrs["converged"] = 0

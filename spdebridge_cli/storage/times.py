@@ -31,6 +31,8 @@ def time_text(clock: Clock, time: float) -> str:
     """A date without the parts that are zero, or a number."""
     if (moment := date_at(clock, time)) is None:
         return f"{time:.6g}" if abs(time) < 1e5 else f"{time:.12g}"
+    if clock.epoch and abs(moment - clock.epoch) > timedelta(hours=3) and clock.unit != "second":
+        moment = (moment + timedelta(seconds=0.5)).replace(microsecond=0)
     text = moment.replace(tzinfo=None).isoformat(" ")
     return text.rstrip("0") if moment.microsecond else text.removesuffix(":00").removesuffix(" 00:00")
 

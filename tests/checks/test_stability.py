@@ -3,8 +3,12 @@
 import json
 import re
 
+import numpy as np
 import pytest
-from support import ROOT, written
+from support import ROOT, problem_of, written
+
+from spdebridge_cli.checks.trials import stiffness_of_run
+from spdebridge_cli.engine.moments import Moments
 
 RING = {"length": 6, "boundary": "periodic"}
 QUIET = {"kind": "white", "sigma": 0.02}
@@ -122,3 +126,17 @@ def test_a_failure_that_more_steps_would_not_cure_is_told_apart(cli, overrides, 
 @pytest.mark.parametrize("file", sorted(ROOT.glob("configs/*.yaml")), ids=lambda file: file.stem)
 def test_no_example_draws_a_warning(cli, file):
     assert json.loads(cli("check", file, "--json").out)["warnings"] == []
+
+
+def test_steps_that_are_named_keep_the_scheme_of_chosen_ones(cli):
+    file = written(observation=None, grid__scheme="second-order", spde__reaction="-20 * u")
+    assert re.search(r"`grid: \{steps: \d+, scheme: second-order\}` would do", said(cli, "check", file))
+
+
+def test_a_chain_where_the_step_is_too_long_is_noticed():
+    model = problem_of(spde__parameters={"k": "normal(0, 10)"}, spde__reaction="k * u").model
+    field = Moments.empty(model.steps + 1, model.space.points)
+    field.add(0.0, np.ones_like(field.mean))
+    calm, stiff = (model.unknowns.by_symbol(np.array([k])) for k in (-2.0, -18.0))
+    rates = [stiffness_of_run(None, model, field, *own, True).rate for own in (([calm], [stiff]), ([calm, stiff], []))]
+    assert rates[0] < 0.5 < rates[1] < 2

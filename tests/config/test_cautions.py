@@ -54,6 +54,7 @@ FAINT = {"operator": {"kind": "averages", "weights": ["x", "abs(x - 0.7) < 1e-13
         ),
         (changed(ROD, spde__diffusivity=0, spde__domain__boundary=HELD), "left.value: is not used: u neither diffuses"),
         (changed(ROD, spde__initial="abs(x - 0.7) < 1e-13"), "spde.initial: its projection .* widen"),
+        (changed(ROD, spde__flux="0.01 * t"), r"spde.flux: is the same everywhere.* c \* u"),
         (changed(ROD, observation=FAINT), r"weights\[1\]: its projection .* widen"),
         (changed(RING, spde__initial={"x": [0, 0.5, 1], "u": [0, 1, 2]}), "spde.initial: .* has 0 and 2 there"),
         (changed(RING, grid__modes=8), "grid.modes: an even number .* give 9"),

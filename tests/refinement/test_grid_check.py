@@ -11,6 +11,7 @@ from support import changed, sample, written
 from spdebridge_cli import load, summary
 from spdebridge_cli.refinement import posterior
 from spdebridge_cli.refinement.choice import first_guess
+from spdebridge_cli.refinement.grid import Grid
 
 pytestmark = pytest.mark.checks_grid
 ROD = {
@@ -208,3 +209,27 @@ def test_a_first_guess_has_modes_beyond_those_that_grow():
     grid = first_guess(load({"spde": spde, "grid": {"horizon": 60}}).spec, lambda _: None)
     assert grid.modes[0] >= 2 * 15  # seven wave numbers are below 1
     assert grid.steps < 10_000
+
+
+def test_advice_on_steps_names_the_scheme_that_they_need():
+    start = Grid((8,), (16,), 20, "second-order")
+    assert start._replace(steps=40).shown(beside=start) == "steps: 40, scheme: second-order"
+    assert start._replace(modes=(9,)).shown(beside=start) == "modes: 9"
+
+
+def test_chosen_steps_are_round_and_stable_at_the_fit_and_irregular_dates_draw_no_warning():
+    """The field rests at 1, so any steps follow it. But the data put its rate at 60 times the prior's median."""
+    hours = np.sort(np.random.default_rng(0).uniform(0, 48, 7))
+    dates = [str(np.datetime64("2024-05-01") + np.timedelta64(int(3600 * hour), "s")) for hour in hours]
+    data = changed(
+        ROD,
+        spde__parameters={"rate": "lognormal(0, 2)"},
+        spde__reaction="rate * (1 - u)",
+        spde__initial=1,
+        grid={"modes": 1, "start": "2024-05-01", "horizon": 2, "unit": "day"},
+        observation={"operator": {"kind": "points", "at": [0.5]}, "times": dates, "values": [60] * 7},
+        observation__likelihood="normal(rate * u, 1)",
+    )
+    facts = summary(sample("bridge", data))
+    assert facts["warnings"] == [] and facts["stiffness"] > 0.05
+    assert 2 * 86_400 % facts["grid"]["steps"] == 0

@@ -83,7 +83,7 @@ def test_an_outlier_is_named_in_the_table_on_stderr_and_in_json(cli, values):
 )
 def test_the_warning_leads_with_a_grade_and_its_advice_suits_the_pattern(values, fault, grade, advice):
     facts = summary(sample("bridge", with_table(fault(values))))
-    assert facts["warnings"][-1].startswith(f"{grade} misfit: {facts['fit']['share']:.0%} of")
+    assert facts["warnings"][-1].startswith(f"{grade} misfit: {int(100 * facts['fit']['share'])}% of")
     assert advice in facts["warnings"][-1]
 
 
@@ -95,3 +95,20 @@ def test_an_overstated_noise_is_named(values):
 def test_exact_data_and_older_results_have_no_check():
     assert summary(sample("bridge"))["fit"] is None
     assert summary(ROOT / "tests/fixtures/0.1.0/bridge.h5")["fit"] is None
+
+
+def test_many_good_values_do_not_hide_the_misfit_of_another_quantity(values):
+    """One sensor of `rare` reads 3 sd too high. Its rows are a minute off the grid."""
+    rows = [
+        f"{t},{x},{y},usual" for t, own in zip(TIMES, values, strict=True) for x, y in zip(PLACES, own, strict=True)
+    ]
+    rows += [f"{t - 1 / 1440},0.5,{y + 0.15},rare" for t, y in zip(TIMES[::2], values[::2, 2], strict=True)]
+    Path("long.csv").write_text("\n".join(["time,x,value,kind", *rows]))
+    observation = {
+        "operator": {"kind": "points"},
+        "likelihood": dict.fromkeys(["usual", "rare"], "normal(u, error)"),
+        "values": {"file": "long.csv", "field": "kind"},
+    }
+    facts = summary(sample("bridge", ROD, observation=observation))
+    assert "misfit: for rare, " in facts["warnings"][-1] and facts["fit"]["share"] > 0.7
+    assert facts["fit"]["largest"]["time"].endswith(":59")

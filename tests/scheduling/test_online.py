@@ -10,6 +10,7 @@ from support import assert_same_arrays, changed, finish, sample
 from spdebridge_cli import InputError, summary
 from spdebridge_cli.commands import report_of
 from spdebridge_cli.figures.gallery import draw_all
+from spdebridge_cli.reports.comparison import compare
 from spdebridge_cli.samplers.filtering.filter import Filter
 from spdebridge_cli.scheduling.run import Run
 
@@ -117,10 +118,11 @@ def test_unknowns_come_from_a_fit():
     base = changed(base, observation__noise_sd=None, observation__likelihood="normal(u + offset, 0.2)")
     with pytest.raises(InputError, match=r"sampler\.filter\.unknowns=RESULT"):
         sample("filter", base)
-    fit = sample("bridge", base, sampler__bridge={"warmup": 100, "until": {}, "draws": 9000, "evidence": "none"})
+    fit = sample("bridge", base, sampler__bridge={"warmup": 100, "until": {}, "draws": 9000, "evidence": "full"})
     result = sample("filter", base, sampler__filter__unknowns=str(fit.path))
     source, offsets = np.median(fit["posterior/source"]), np.median(fit["posterior/offset"], axis=(0, 1)).tolist()
     assert summary(result)["fitted"]["source"] == source
+    assert "Not a fair comparison" in compare([(own, report_of(own)) for own in (fit, result)]).verdict
     likelihood = "normal(u + where(x < 0.5, {}, where(x < 1, {}, {})), 0.2)".format(*offsets)
     by_hand = sample("filter", base, spde__parameters={"source": float(source)}, observation__likelihood=likelihood)
     assert result.attrs["log_evidence"] == pytest.approx(by_hand.attrs["log_evidence"])

@@ -98,8 +98,8 @@ class _Parser:
         self.position += 1
         return token
 
-    def is_last_and_unknown(self, token: str) -> bool:
-        return not self.tokens[self.position + 1] and token not in {*self.variables, *self.parameters}
+    def may_be_a_unit(self, token: str) -> bool:
+        return self.tokens[self.position + 1] in ("", "/", "^") and token not in {*self.variables, *self.parameters}
 
     def expect(self, wanted: str) -> None:
         token, before = self.tokens[self.position], self.tokens[self.position - 1]
@@ -107,7 +107,7 @@ class _Parser:
             self.position += 1
         elif token == "," and before[-1].isdigit():
             raise FormulaError("a comma stands in a number; write decimals with a point (0.5) and thousands as 50_000")
-        elif _UNIT.fullmatch(token) and re.fullmatch(NUMBER, before) and self.is_last_and_unknown(token):
+        elif _UNIT.fullmatch(token) and re.fullmatch(NUMBER, before) and self.may_be_a_unit(token):
             raise FormulaError("numbers have no units; convert to the model's own, as in 5/60 for 5 minutes in hours")
         elif token == "(" or re.fullmatch(NAME, token):
             raise FormulaError(f"an operator is missing; for a product write {before}*{token}")
@@ -231,6 +231,8 @@ class _Parser:
             raise FormulaError(
                 f"{name} is not available; second derivatives come from `diffusivity`, `decay` or `flux`"
             )
+        if name.startswith("d") and self.tokens[self.position] == "/" and f"{name[1:]}_x" in self.variables:
+            raise FormulaError(f"write the derivative of {name[1:]} as {name[1:]}_x")
         names = [*self.variables, *self.parameters, "pi"]
         match = closest(name, names)
         allowed = f"this key may use {', '.join(names)}, and any name added to spde.parameters"

@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 
 from ...engine.bases.basis import Basis
+from ...engine.formulas.expression import variables
 from ...engine.model import Model
-from ..faults import Caution
+from ...engine.priors import Unknowns, is_symbol
+from ..faults import Caution, shown
 from ..specs.experiment import ExperimentSpec
 from ..specs.operator import Averages
-from .equation import equations_of
+from .equation import Equation, equations_of
 from .functions import projection_cautions
 from .initial import initial_cautions
 from .observation import weight_formulas
@@ -23,12 +25,28 @@ def _unpaired_cosine(basis: Basis) -> Iterator[Caution]:
         yield Caution("grid.modes", message)
 
 
+def _labels_alike(unknowns: Unknowns) -> Iterator[Caution]:
+    for group in unknowns.groups:
+        seen = dict[str, str]()
+        for label in group.labels:
+            if (other := seen.setdefault("".join(label.casefold().split()), label)) != label:
+                trouble = f"{shown(other)} and {shown(label)} count as two labels; if they are one, spell them alike"
+                yield Caution(("spde", "parameters", group.prior.name, "by"), trouble)
+
+
+def _constant_fluxes(equation: Equation) -> Iterator[Caution]:
+    for key, tree in equation.flux:
+        if tree != 0 and all(name == "t" or is_symbol(name) for name in variables(tree)):
+            cure = f"a velocity c is `flux: c * {equation.name}`"
+            yield Caution(key, f"is the same everywhere, and so carries nothing along; {cure}")
+
+
 def model_cautions(spec: ExperimentSpec, model: Model) -> list[Caution]:
     spde, basis = spec.spde, model.basis
-    cautions = list(_unpaired_cosine(basis))
+    cautions = [*_unpaired_cosine(basis), *_labels_alike(model.unknowns)]
     equations = equations_of(spde)
     for equation in equations:
-        cautions += initial_cautions(equation, basis, model.unknowns)
+        cautions += [*initial_cautions(equation, basis, model.unknowns), *_constant_fluxes(equation)]
         cure = "give it a diffusivity, or remove this condition"
         trouble = f"is not used: {equation.name} neither diffuses nor drifts, and so has no boundary condition"
         cautions += [Caution(key, f"{trouble}; {cure}") for key in equation.dropped]

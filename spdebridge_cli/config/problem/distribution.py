@@ -46,6 +46,11 @@ def _sensor_labels(readings: Readings) -> list[str]:
     return labels if len({*labels}) == len(labels) else [str(i + 1) for i in range(len(labels))]
 
 
+def _counting(label: str) -> tuple[str, str]:
+    """The key that puts T2 before T10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), label), label
+
+
 def _labels(spde: SpdeSpec, given: ObservationSpec) -> Iterator[tuple[str, tuple[str, ...], Indices]]:
     """For each parameter with `by`: its labels, and which one each value has, or -1 if it does not use it."""
     readings, by_name = given.readings, parameters_of(spde).by
@@ -57,10 +62,11 @@ def _labels(spde: SpdeSpec, given: ObservationSpec) -> Iterator[tuple[str, tuple
         if by == SENSOR:
             cells, order = np.array(_sensor_labels(readings), dtype=object)[readings.site[uses]], readings.site[uses]
         else:
-            cells = order = readings.labels[by][uses]
-            order = (
-                np.array([float(cell.replace(",", ".")) for cell in cells]) if all(map(is_number, {*cells})) else cells
-            )
+            cells = readings.labels[by][uses]
+            ranks = {label: rank for rank, label in enumerate(sorted({*cells}, key=_counting))}
+            order = np.array([ranks[cell] for cell in cells])
+            if all(map(is_number, ranks)):  # 1 and 1.0 are one label
+                order = np.array([float(cell.replace(",", ".")) for cell in cells])
         _, first, index[uses] = np.unique(order, return_index=True, return_inverse=True)
         if not 0 < len(first) <= MOST_LABELS:
             trouble = f"would make {len(first):,} unknowns, where 1 to {MOST_LABELS:,} are possible"

@@ -8,14 +8,23 @@ from ...engine.arrays import Floats
 from ...engine.families import FAMILIES, PROBABILITY, REAL, outside
 from ...engine.formulas.expression import variables
 from ...engine.guides.guide import no_guide
+from ...engine.guides.working import as_field
 from ...engine.model import Model
 from ...engine.observation import Observation
 from ...engine.reference.engine import NumpyEngine
 from ..faults import Caution
 from ..formulas.likelihood import form
 
-TRIAL_PATHS = 8
+TRIAL_PATHS, SHARPNESS = 8, 20
 _PROBES = (0.3, -0.3, 30.0, -30.0, 1e9, -1e9)
+
+
+def _softened(u: str, observation: Observation, unknowns: Mapping[str, float]) -> str:
+    """Above 0, and equal to the field for all readings that the data stand for."""
+    sizes = as_field(observation, np.zeros(observation.rows.shape[1]), unknowns)
+    sizes = sizes[(sizes > 0) & (observation.values != 0)]
+    factor = f"{10.0 ** np.ceil(np.log10(SHARPNESS / (sizes.min() if sizes.size else 1))):g}"
+    return f"softplus({factor} * {u}) / {factor}"
 
 
 def _advice(observation: Observation, readings: Mapping[str, Floats], unknowns: Mapping[str, float]) -> str | None:
@@ -26,14 +35,14 @@ def _advice(observation: Observation, readings: Mapping[str, Floats], unknowns: 
                 (found,) = own.evaluated([argument], readings, unknowns)
                 if not (part.chosen & outside(found, allowed) & (found != 0) & ~np.isinf(found)).any():
                     continue
+                subject, soft = f"the {name} in {form(part.family)}", _softened(u, observation, unknowns)
                 if allowed == REAL:
-                    return f"the {name} in {form(part.family)} is undefined; keep it defined, as in log(softplus({u}))"
-                links = (
-                    f"exp({u}), with {u} on the log scale, or softplus(20 * {u}) / 20, which is close to {u} above 0.1"
-                )
-                links = f"inv_logit({u}), or 1 - exp(-softplus({u}))" if allowed == PROBABILITY else links
+                    return f"{subject} is undefined; keep it defined, as in log({soft})"
+                link = "inv_logit" if allowed == PROBABILITY else "exp"
+                soft = f"min({soft}, 1 - 1e-9)" if allowed == PROBABILITY else soft
                 return (
-                    f"the {name} in {form(part.family)} is not {allowed}; use a link that keeps it so, such as {links}"
+                    f"{subject} must be {allowed}, but noise or too few modes take it beyond; use a link:"
+                    f" write {soft} for {u}, or put {u} on another scale, with {link}({u})"
                 )
     return None
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.arrays import Floats
+from ...engine.distribution import VALUE
 from ...engine.families import COUNT, FAMILIES, outside
 from ...engine.formulas.algebra import plus
 from ...engine.formulas.expression import Expression, evaluate, variables
@@ -24,6 +25,7 @@ from .records import Records
 
 KEY = ("observation", "likelihood")
 Blame = Callable[[int, int, str, str], Exception]  # from a row, a column, its role, and the trouble
+_PROBES = (1e-3, 0.3, 2.0, 30.0, 1e3, -0.3)
 _CURES = {
     COUNT: "correct it, or write NA for a gap; for a rate, give the count and put the effort into the mean",
     "lognormal": "for a value below a limit of detection write that limit, as in <0.2; or NA for a gap",
@@ -75,7 +77,8 @@ def key_faults(observation: ObservationSpec, spde: SpdeSpec, written: dict[str |
         cure = f"write `covariates: {{sd: {source.sd[0]}}}`, and use sd in the likelihood"
         yield Fault("observation.values.sd", f"cannot stand beside `likelihood`; {cure}")
     if written and None not in written and not (source and source.field) and not observation.operator.field:
-        yield Fault(KEY, "maps names to formulas, which needs a table with a `field` column; give one formula")
+        cure = "name the column that holds them in observation.values.field" if source else "give one formula"
+        yield Fault(KEY, f"maps names to formulas, but nothing says which name a value has; {cure}")
     for name in _covariates(observation):
         key = ("observation", "values", "covariates", name)
         if not re.fullmatch(NAME, name) or name in {*KEYWORDS, *"xyt", *spde.parameters, *spde.equations, *spde.tables}:
@@ -110,6 +113,14 @@ def _refuse(wrong: NDArray[np.bool_], blame: Blame, role: str, trouble: str, *sh
         raise blame(int(row), int(column), role, trouble.format(*numbers))
 
 
+@np.errstate(all="ignore")
+def _is_possible(own: Written, y: Floats, covariates: dict[str, Floats]) -> NDArray[np.bool_]:
+    """For some values of the fields and the unknowns."""
+    density, others = FAMILIES[own.family].log_density(VALUE, *own.arguments), own.variables - covariates.keys()
+    probes = (evaluate(density, **dict.fromkeys(others, probe), **covariates, **{VALUE: y}) for probe in _PROBES)
+    return np.asarray(np.isfinite([*probes]).any(axis=0))
+
+
 def _check_part(own: Written, chosen: NDArray[np.bool_], records: Records, spde: SpdeSpec, blame: Blame) -> None:
     family, y, covariates = FAMILIES[own.family], records.values, records.covariates
     for name in sorted(own.variables & covariates.keys()):
@@ -142,6 +153,15 @@ def _check_part(own: Written, chosen: NDArray[np.bool_], records: Records, spde:
             _refuse(chosen & outside(found, allowed), blame, role, trouble, found)
             trouble = "{:.15g} successes are more than the {:.15g} trials; correct the row, or n in the likelihood"
             _refuse(chosen & (y > found) & (allowed == COUNT), blame, "value", trouble, y, found)
+    for name in sorted(own.variables & covariates.keys()):
+        if (is_zero := chosen & (covariates[name] == 0)).any():
+            is_cause = ~_is_possible(own, y, covariates) & _is_possible(
+                own, y, covariates | {name: 1 + covariates[name]}
+            )
+            trouble = (
+                f"with {name} = 0, the value {{:.15g}} is impossible under {own.family}; correct or remove the row"
+            )
+            _refuse(is_zero & is_cause, blame, f"covariates.{name}", trouble, y)
 
 
 def check_values(

@@ -9,12 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.arrays import Floats, Indices
-from ..faults import Caution, Fault
+from ..faults import Caution, Fault, MovedTimes
 from ..specs.clock import SECONDS, Clock, Times
 from ..specs.grid import GridSpec
 from ..specs.kinds import ROUND_OFF
 
 FINE = 0.1  # of a step: digits that are coarser than this cannot tell a rounded time from another time
+ROUND_STEPS = (
+    *(n * unit for unit in (1, 60) for n in (1, 2, 5, 10, 15, 30)),
+    *(n * 3600 for n in (1, 2, 3, 6, 12, 24)),
+)
 FEW_STEPS, MOST_TO_MEET, VERY_MANY = 3, 2000, 10**9
 
 
@@ -112,7 +116,16 @@ def steps_meeting(distinct: Sequence[float], grid: GridSpec) -> int:
     for steps in range(usual, min(exact or most, 12 * usual), usual):
         if not place_times(Times(times, False), grid.model_copy(update={"steps": steps})).moved.any():
             return steps
-    return exact or min(usual, most)
+    return exact or _round_steps(min(usual, most), grid)
+
+
+def _round_steps(least: int, grid: GridSpec) -> int:
+    """With dates, a step that a clock can show."""
+    if not grid.clock.epoch or not grid.unit:
+        return least
+    seconds = round((grid.span[1] - grid.span[0]) * SECONDS[grid.unit], 3)
+    counts = (int(seconds // step) for step in ROUND_STEPS if seconds % step == 0)
+    return min((count for count in counts if least <= count <= 3 * least), default=least)
 
 
 def _amount(time: float, grid: GridSpec) -> str:
@@ -135,12 +148,12 @@ def shift_cautions(placement: Placement, grid: GridSpec, key: str) -> Iterator[C
     (start, end), count = grid.span, len(placement.times)
     dt, largest = (end - start) / (grid.steps or 1), np.abs(placement.shift).max()
     crowds = np.sort(np.unique(placement.step, return_counts=True)[1])[::-1]
-    cure = "raise grid.steps if the field changes in that time"
+    cure = "if the field changes in that time, raise grid.steps, or leave it out of a fit"
     if steps := _fitting_steps(placement.times, grid):
         cure = f"the nearest step count that fits all times is `steps: {steps}`"
     moved = f"{placement.moved.sum():,} of {count:,} times are off the grid and move to the nearest step"
     sharing = ", and values that share a step are replicates" if crowds[0] > 1 else ""
-    yield Caution(key, f"{moved}, by up to {_amount(largest, grid)} (dt = {dt:.3g}){sharing}; {cure}")
+    yield MovedTimes(key, f"{moved}, by up to {_amount(largest, grid)} (dt = {dt:.3g}){sharing}; {cure}")
     fullest = crowds[:FEW_STEPS][crowds[:FEW_STEPS] > 2]
     if fullest.sum() > count / 2:
         collapse = f"{fullest.sum():,} of the {count:,} times collapse onto {len(fullest)} step(s)"

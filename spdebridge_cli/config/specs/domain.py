@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from pydantic import Field
 
 from ...engine.spacing import sum_as_written
-from ..faults import Fault, Key
+from ..faults import Fault, Key, closest
 from .kinds import Activation, FormulaInT, Positive, Real, Spec, one_of, one_or_many
 
 
@@ -57,7 +57,10 @@ class Ends(Spec):
 
 
 def _form_of_boundary(value: Any) -> str:
-    return (_form_of_end(value) or "ends") if isinstance(value, dict) else "named"
+    if not isinstance(value, dict):
+        return "named"
+    is_one_end = len(value) == 1 and not closest(min(value), Ends.model_fields)  # and `open` then names the wrong key
+    return _form_of_end(value) or ("open" if is_one_end else "ends")
 
 
 if TYPE_CHECKING:

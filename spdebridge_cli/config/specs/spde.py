@@ -129,7 +129,7 @@ def _shape_faults(spde: SpdeSpec) -> Iterator[Fault]:
     if (spde.decay, spde.diffusivity, spde.damping) == (None, None, None):
         yield Fault("spde", "needs `diffusivity`, `damping` or `decay`; add one (it may be 0)")
     if spde.noise is None:
-        yield Fault("spde.noise", "is required; add it")
+        yield Fault("spde.noise", "is required; add it, or `{kind: white, sigma: 0}` for none")
 
 
 def _defaults(spde: SpdeSpec, name: str, own: FieldSpec) -> dict[str, Any]:

@@ -25,7 +25,16 @@ _SECTIONS: dict[str, type[Spec]] = {
     "output": OutputSpec,
 }
 _TRANSPORT = "a velocity c is `flux: c * u`, which conserves mass, or `reaction: -c * u_x`"
+_EXCHANGE = (
+    "an outflow or a Robin condition is an inflow in u, such as {inflow: -c * u}, or {inflow: h * (outside - u)}"
+)
+_ENDS = dict.fromkeys(["outflow", "open", "robin", "exchange"], _EXCHANGE)
+_FOR_EACH = (
+    'for a noise that differs by field, give observation.likelihood a formula for each, as in {u: "normal(u, 0.1)"}'
+)
+_ONE_OPERATOR = "needs one operator; to mix points with means, use `windows`, with a narrow one for each point"
 _GUESSES = {
+    **_ENDS,
     **dict.fromkeys(["advection", "convection", "velocity", "transport"], _TRANSPORT),
     "drift": f"a pointwise term goes into `reaction`; {_TRANSPORT}",
     "boundary": "it belongs under `spde.domain`, and is the same kind for all fields",
@@ -33,7 +42,8 @@ _GUESSES = {
     **dict.fromkeys(["priors", "unknowns"], "a prior is the value of a name in spde.parameters: D: lognormal(0, 1)"),
 }
 _OTHER_ENDS = (
-    " (or give each end of an interval, as in {left: {value: 1}, right: {inflow: 2 * (1 - u)}})",
+    " (or give each end, as in {left: {value: 1}, right: {inflow: 2 * (1 - u)}};"
+    " a disc or a ball has one, as in {value: 1})",
     " (or give {value: FORMULA} or {inflow: FORMULA})",
 )
 
@@ -67,6 +77,8 @@ def _message(error: ErrorDetails, key: Key, context: Context) -> str:
             return _unknown_key(str(key[-1]), value, context.keys_beside[str(key[-1])])
         case "missing":
             return "needs a pair, [a, b]" if isinstance(key[-1], int) else "is required; add it"
+        case "value_error" if key == ("observation", "noise_sd") and isinstance(value, dict):
+            return f"needs a number or a list; {_FOR_EACH}"
         case "value_error":
             return str(detail["error"])
         case "greater_than" if key == ("spde", "domain", "length", 0):
@@ -75,6 +87,8 @@ def _message(error: ErrorDetails, key: Key, context: Context) -> str:
             )
         case "literal_error" if key == ("sampler", "reject", "modes"):
             return "needs `extreme`, or a list of mode numbers such as [1]"
+        case "literal_error" if key[:3] == ("spde", "domain", "boundary") and str(value).lower() in _ENDS:
+            return f"{shown(value)} is not known; {_EXCHANGE}"
         case "literal_error" if key[:3] == ("spde", "domain", "boundary"):
             options = re.findall("'(.+?)'", detail["expected"])
             return f"{shown(value)} is not known; {suggest(str(value), options)}{_OTHER_ENDS[len(key) > 3]}"
@@ -83,6 +97,10 @@ def _message(error: ErrorDetails, key: Key, context: Context) -> str:
             return f"{shown(value)} is not known; {suggest(str(value), options)}"
         case "branch" if isinstance(given := _lookup(value, "kind"), str) and " out of " in error["msg"]:
             return f"unknown kind {shown(given)}; {suggest(given, error['msg'].split(' out of ')[1].split(', '))}"
+        case "branch" if key == ("observation", "operator") and isinstance(value, list):
+            return _ONE_OPERATOR
+        case "branch" if key[-1] == "noise" and not isinstance(value, dict):
+            return f"{error['msg']}; for no noise write {{kind: white, sigma: 0}}"
         case "model_type" | "dict_type":
             return f"needs a mapping of keys to values, not {shown(value)}"
         case "tuple_type":

@@ -112,9 +112,11 @@ class Estimator:
         self.reference = Reference.fitted(
             np.linalg.solve(near.root, (posterior.z - near.z).T).T.astype(float), posterior.ess
         )
-        self.spent = self.planned = 0  # sweeps
+        self.spent = self.planned = self.budget = 0  # sweeps
+        self.rounds = 0
 
     def _runs(self, schedule: Schedule, count: int) -> Algorithm[list[Runs]]:
+        self.rounds += 1
         self.planned = self.spent + round(count * schedule.sweeps)
         size = np.clip(TASK_CELLS / (schedule.sweeps * self.model.steps * self.model.space.points), 3, 500)
         counts, batches = [*map(len, np.array_split(range(count), max(2, math.ceil(count / size))))], list[Runs]()
@@ -152,6 +154,7 @@ class Estimator:
     def run(self, tunings: Sequence[Mapping[str, Any]], chain_sweeps: int, is_full: bool) -> Algorithm[Evidence]:
         cheap, found = CHEAP * chain_sweeps, Evidence()
         budget = max(DEAR * chain_sweeps, LEAST_DEAR) if is_full else cheap
+        self.budget = round(budget)
         schedule, first_step = _first_schedule(tunings)
         while self.spent + (PILOT + FEWEST_EFFECTIVE) * schedule.sweeps < budget:
             batches = yield from self._runs(schedule, PILOT if len(schedule.step_sizes) else PLAIN_PILOT)

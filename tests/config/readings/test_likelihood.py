@@ -12,6 +12,8 @@ from tabled import SENSORS, UNPLACED, checked, experiment_of, listed, tabled
 
 from spdebridge_cli import InputError
 from spdebridge_cli.config.problem.build import build_problem
+from spdebridge_cli.config.problem.cautions import model_cautions
+from spdebridge_cli.config.problem.links import possible_link_advice
 
 HEAD = "time,x,value,Hours,plot\n"
 ROWS = HEAD + "1,0.2,3,2,B\n1,0.6,0,4,A\n2,0.6,4,8,B\n"
@@ -88,7 +90,8 @@ def test_a_covariate_or_a_label_may_be_missing_where_its_formula_does_not_hold()
         ("", "poisson(effort)", "does not read the field"),
         ("", "poisson(area * u)", "needs a name in observation.values.covariates"),
         ("", "binomial(u, effort)", "must be known"),
-        ("", {"u": "poisson(effort * u)"}, "needs a table with a `field` column"),
+        ("", {"u": "poisson(effort * u)"}, "name the column .* observation.values.field"),
+        ("2,0.2,1,0,A", "poisson(effort * exp(u))", r"data.csv:5: column 'Hours': with effort = 0, the value 1 is imp"),
     ],
 )
 def test_a_value_or_a_formula_that_cannot_be_is_refused_with_its_place(row, likelihood, message):
@@ -118,7 +121,11 @@ def by(**more):
             "only in obs",
         ),
         ("bridge", {"sampler__guiding": "continuous"}, "`guiding: continuous` cannot take a likelihood"),
-        ("bridge", {"observation__likelihood": "poisson(u - 50)", "spde__noise__sigma": 0}, "use a link .* exp\\(u\\)"),
+        (
+            "bridge",
+            {"observation__likelihood": "poisson(u - 50)", "spde__noise__sigma": 0},
+            "use a link: .* exp\\(u\\)",
+        ),
         ("cpm", {}, "`cpm` cannot take a likelihood"),
         ("reject-sample", {}, "`reject-sample` cannot take a likelihood"),
     ],
@@ -162,3 +169,26 @@ def test_the_new_functions_yield_to_older_names():
     assert problem_of(spde__initial="inv_logit(0.3) * softplus(-2)").model.x0 == pytest.approx(
         problem_of(spde__initial=level.item()).model.x0
     )
+
+
+@pytest.mark.parametrize(
+    ("row", "mean"), [("2,0.2,0,0,A", "effort * exp(u)"), ("2,0.2,1,0,A", "effort * exp(u) + 0.1")]
+)
+def test_no_effort_is_fine_where_the_value_stays_possible(row, mean):
+    assert experiment_of(ROWS + row, EFFORT, **keys(f"poisson({mean})")).spec.observation.readings.values.size
+
+
+@pytest.mark.parametrize(("unit", "factor"), [(1, 100), (1000, 100_000), (0.001, 0.1)])
+def test_the_advised_link_suits_the_size_of_the_data(unit, factor):
+    """The least field that they show is 4.5 / 8, over the unit."""
+    problem = build_problem(experiment_of(ROWS, EFFORT, **keys(f"poisson({unit} * effort * u)")).spec)
+    assert f"softplus({factor} * u) / {factor} " in possible_link_advice(problem.observation, {})
+
+
+def test_labels_are_in_counting_order_and_lookalikes_draw_a_warning():
+    text = HEAD + "1,0.2,3,2,T10\n1,0.6,0,4,T2\n2,0.6,4,8,t 2\n"
+    spec = experiment_of(text, **keys("normal(u + offset, 1)", spde__parameters=OFFSETS)).spec
+    model = build_problem(spec).model
+    assert model.unknowns.groups[0].labels == ("T2", "T10", "t 2")
+    (caution,) = model_cautions(spec, model)
+    assert "'T2' and 't 2' count as two labels" in str(caution)
