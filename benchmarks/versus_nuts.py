@@ -47,7 +47,8 @@ def compare(name: str, folder: Path) -> None:
     assert cold["converged"]
     np.savez(folder / "given.npz", **(given := arrays_of(Result(output))))
     # With one draw, a run has all that the long one spends before its draws.
-    short, long = (command("bridge", name, output=output, sampler__bridge={"draws": draws}) for draws in (1, LONG))
+    settings_of_both = ({"draws": draws, "evidence": "none"} for draws in (1, LONG))  # NUTS gives no evidence
+    short, long = (command("bridge", name, output=output, sampler__bridge=own) for own in settings_of_both)
     ess, moments, errors = judged(np.stack([Result(output)[f"posterior/{own}"] for own in given["names"]], axis=-1))
 
     began = time.perf_counter()

@@ -71,6 +71,7 @@ class CompiledEngine(BaseEngine):
             path_bar=zeros(N + 1 if self._term else 0, D),
         )
         self._trace.path[0, 0, :D] = 1
+        self._path = self._trace.path[1:, 0, :D]
         self.z = self._trace.z[0]  # a view, which each sweep fills
         self.z[:] = guide.approximation.z
 
@@ -160,7 +161,7 @@ class CompiledEngine(BaseEngine):
 
     def sweep_shifted(self, shifts: Floats, positions: Floats) -> tuple[Floats, Floats]:
         sweep, D = self._bound_sweep(), self.model.space.size
-        shift, path = self._trace.F[0, 0, 0, :D], self._trace.path[1:, 0, :D]
+        shift, path = self._trace.F[0, 0, 0, :D], self._path
         log_weights, paths = np.empty(len(shifts)), np.empty((len(shifts), *path.shape))
         for i, position in enumerate(positions):
             shift[:] = shifts[i]
@@ -181,7 +182,7 @@ class CompiledEngine(BaseEngine):
         log_weight = sweep(position, record, False) + self._constant + self._log_constant
         if self._term is None:
             return log_weight
-        log_weight += self._term.value(self._trace.path[1 + self._term.steps, 0, : self.model.space.size], self.z)
+        log_weight += self._term.value(self._path[self._term.steps], self.z)
         return log_weight if math.isfinite(log_weight) else -math.inf
 
     def bound_gradient(self) -> Callable[..., None]:
@@ -217,7 +218,7 @@ class CompiledEngine(BaseEngine):
         return out
 
     def path(self) -> Floats:
-        return self._trace.path[1:, 0, : self.model.space.size].copy()
+        return self._path.copy()
 
     def _recorded_drifts(self) -> Floats:
         return self._trace.F[1:, : self.drift.targets, 0, : self.model.space.size].swapaxes(0, 1)

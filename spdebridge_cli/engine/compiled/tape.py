@@ -139,15 +139,11 @@ def _operands(line: Indices, n: int) -> tuple[int, int, int]:
 
 
 @routine
-def _not_linear(line: Indices, r: Floats, n: int) -> None:
+def _rarer(line: Indices, r: Floats, n: int) -> None:
     """Apart from `_execute`, which would else load the constants of `exp` in every step of every model."""
     operation, size, out, da, db, dc = line[0], line[1], line[2], line[5], line[8], line[11]
     a, b, c = _operands(line, n)
-    if operation == CHAIN:
-        for i in range(out, out + size, LANES):
-            store(r, i, finite_or_zero(load(r, a) * load(r, b)))
-            a, b = a + da, b + db
-    elif operation == DIVIDE:
+    if operation == DIVIDE:
         for i in range(out, out + size, LANES):
             store(r, i, load(r, a) / load(r, b))
             a, b = a + da, b + db
@@ -168,10 +164,15 @@ def _not_linear(line: Indices, r: Floats, n: int) -> None:
 @routine
 def _execute(code: Indices, r: Floats, n: int) -> None:
     for line in code:
-        if line[0] != LINEAR:
-            _not_linear(line, r, n)
+        if line[0] != LINEAR and line[0] != CHAIN:
+            _rarer(line, r, n)
             continue
         (a, b, c), da, db, dc = _operands(line, n), line[5], line[8], line[11]
+        if line[0] == CHAIN:
+            for i in range(line[2], line[2] + line[1], LANES):
+                store(r, i, finite_or_zero(load(r, a) * load(r, b)))
+                a, b = a + da, b + db
+            continue
         alpha, beta = load(r, line[12]), load(r, line[13])
         for i in range(line[2], line[2] + line[1], LANES):
             store(r, i, alpha * load(r, a) * load(r, b) + beta * load(r, c))
