@@ -33,13 +33,14 @@ def overhead(draws: int) -> None:
 
 
 def main() -> None:
-    command("forward", "allen_cahn")  # compiles
-    overhead(300_000)
+    command("forward", "allen_cahn")  # these compile
+    command("bridge", "allen_cahn", sampler__bridge=PCN | {"draws": 10})
+    overhead(200_000)
     heading("Run", "Workers", "Seconds", "Peak MB, all processes")
     runs = [
         *(
             ("forward", f"{n:,} paths", j, {"sampler__forward__draws": n})
-            for n, j in [(50_000, 2), (500_000, 2), (500_000, 1)]
+            for n, j in [(20_000, 2), (200_000, 2), (200_000, 1)]
         ),
         *(("bridge", f"pCN, 4 chains of {n:,}", 2, {"sampler__bridge": PCN | {"draws": n}}) for n in (5000, 50_000)),
     ]
