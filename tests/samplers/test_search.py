@@ -64,6 +64,12 @@ def test_the_search_ends_near_the_truth(name, seeds):
         np.testing.assert_allclose(found, [TRUTH[name] for name in unknowns.names], rtol=0.5)
 
 
+def test_the_starts_differ_under_the_vaguest_prior():
+    unknowns = problem_of(with_priors(HARD["gamma(0.001, 0.001)"])).model.unknowns
+    starts = unknowns.values(spread_starts(unknowns, 30, np.random.default_rng(0)))
+    assert (starts.min(axis=0) < 0.01).all() and (starts.max(axis=0) > 10).all()
+
+
 def test_an_optimum_can_be_found_outside_a_run():
     problem = problem_of(with_priors(on_all("lognormal(-1, 2)")))
     target, unknowns = Target(problem.model, problem.observation, "auto"), problem.model.unknowns

@@ -13,10 +13,13 @@ MOST_PAIRS, DECADES = 100, 8
 
 
 def spread_starts(unknowns: Unknowns, count: int, rng: np.random.Generator) -> Floats:  # (count, P)
-    """A Latin hypercube in the middle of the prior."""
-    levels = 0.1 + 0.8 * (np.arange(count) + 0.5) / count
-    starts = rng.permuted(np.quantile(unknowns.sample, levels, axis=0), axis=0)
-    return np.asarray(starts.clip(unknowns.median - 3 * unknowns.scale, unknowns.median + 3 * unknowns.scale))
+    """A Latin hypercube in the middle of the prior. One such as gamma(0.001, 0.001) has its middle where the unknown
+    has no effect, so its starts spread over ordinary sizes instead.
+    """
+    levels = (np.arange(count) + 0.5) / count
+    middle, reach = np.quantile(unknowns.sample, 0.1 + 0.8 * levels, axis=0), 3 * unknowns.scale
+    is_far = (np.abs(middle - unknowns.median) > reach).any(axis=0)
+    return rng.permuted(np.where(is_far, unknowns.median + np.outer(2 * levels - 1, reach), middle), axis=0)
 
 
 def _generations(unknowns: Unknowns) -> Indices:
