@@ -3,6 +3,7 @@
 import json
 import re
 from datetime import UTC
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -42,8 +43,12 @@ class Labels:
         headings = self._columns.get(role, [])
         return shortened(headings[0]) if len(headings) == 1 and is_telling(headings[0]) else None
 
+    @cached_property
+    def _is_radial(self) -> bool:
+        return "shape" in settings(self._paths.result)["spde"]["domain"]
+
     def space(self, axis: str) -> str:
-        return self._heading(axis) or ("radius" if "shape" in settings(self._paths.result)["spde"]["domain"] else axis)
+        return self._heading(axis) or ("radius" if self._is_radial else axis)
 
     @property
     def has_dates(self) -> bool:

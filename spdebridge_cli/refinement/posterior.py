@@ -74,12 +74,11 @@ class Posterior:
             if gradient is None:
                 raise np.linalg.LinAlgError("the guided path fails")
             self.path = engine.path()
+        # Each unknown costs a guide on each grid.
+        self.is_quick = not len(self.z) or is_quick(target, growth=MORE_MODES)
         steered, space = engine.guide.affine.steered, target.model.space
         plain = space.basis.noisy_modes  # the modes that a finer grid adds count as noise in the data, which is cheap
         self.modes = plain if steered is None else int(np.count_nonzero(steered < plain))
-        self.is_quick = not len(self.z) or is_quick(
-            target, growth=MORE_MODES
-        )  # each unknown costs a guide on each grid
         # But such noise lasts, and so fills another volume. That matters where the data resolve every mode.
         if steered is None and len(self.z) and engine.guide.affine.sd.any() and self.is_quick:
             self.modes = ALL

@@ -187,13 +187,13 @@ def describe_fit(result: Result, report: Report) -> None:
     tests = _tests(result, sensors)
     failed = [(kind, test) for kind, test in tests if test.fails.any()]
 
-    def time_name(i: int, component: int | None = None) -> str:
-        """As the table has it, for that value or the furthest at the step."""
-        own = np.nan_to_num(np.abs(residual[i]), nan=-1).argmax() if component is None else component
+    def time_name(i: int) -> str:
+        """As the table has it, for the furthest value at the step."""
+        own = np.nan_to_num(np.abs(residual[i]), nan=-1).argmax()
         return moment_name(clock, np.nan_to_num(sensors.given_times[i, own], nan=sensors.times[i]))
 
     time, component = np.unravel_index(np.nanargmax(np.abs(residual)), residual.shape)
-    largest = {"sensor": sensors.name(sensors.site[time, component]), "time": time_name(int(time), int(component))}
+    largest = {"sensor": sensors.name(sensors.site[time, component]), "time": time_name(int(time))}
     facts = report.facts["fit"] = {
         "agrees": not failed,
         "grade": "none",
