@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..config.specs.grid import steps_key
 from ..engine.arrays import Floats, Indices
 from ..engine.bases.basis import Basis
 from ..engine.drift import Port, Steps, Term
 from ..engine.formulas.expression import variables
 from ..engine.guides.linearisation import stretches
 from ..engine.model import Model
-from ..engine.scheme import STAGES, coefficients
+from ..engine.scheme import coefficients
 
 SAFE, INACCURATE, UNSTABLE = 0.4, 0.5, 2.0  # a cure aims lower than the warning, since the paths will change
 NUDGE, STEEPEST = 0.002, 1e50
@@ -188,11 +189,6 @@ def typical_states(model: Model, mean: Floats, sd: Floats) -> Floats:  # (N + 1,
         return basis.integrals(fields).reshape(2, -1, model.space.size)
     on_nodes = np.array([np.interp(basis.nodes["x"], axis.grid, unit) for unit in np.eye(basis.points)])
     return np.reshape(fields @ np.linalg.solve(axis.gram, basis.integrals(on_nodes).T).T, (2, -1, model.space.size))
-
-
-def steps_key(steps: int, scheme: str) -> str:
-    """As a cure names it. Steps that a file gives would else lose the scheme of chosen ones."""
-    return f"`grid: {{steps: {steps}, scheme: {scheme}}}`" if STAGES[scheme] == 2 else f"`grid.steps: {steps}`"
 
 
 def step_warning(rate: float, steps: int | None, scheme: str) -> str | None:

@@ -11,6 +11,7 @@ from ..config.problem.equation import equations_of
 from ..config.problem.model import build_model
 from ..config.problem.ranges import stray_lookup
 from ..config.specs.experiment import ExperimentSpec
+from ..config.specs.grid import steps_key
 from ..engine.arrays import Floats
 from ..engine.formulas.expression import evaluate, variables
 from ..engine.guides.guide import no_guide
@@ -19,7 +20,7 @@ from ..engine.model import Model
 from ..engine.moments import Moments
 from ..engine.reference.engine import NumpyEngine
 from ..storage.times import moment_name
-from .stability import INACCURATE, UNSTABLE, Stiffness, field_sizes, steps_key, stiffness, typical_states
+from .stability import INACCURATE, UNSTABLE, Stiffness, field_sizes, stiffness, typical_states
 
 MOST_STEPS, MOST_CELLS = 16_000, 2e7  # of a trial with more steps than the experiment's
 RUNAWAY = 100  # times the size of a usual path

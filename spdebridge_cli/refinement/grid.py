@@ -10,7 +10,7 @@ import numpy as np
 
 from ..config.problem.equation import equations_of
 from ..config.specs.experiment import ExperimentSpec, least_modes, on_grid
-from ..config.specs.grid import GridSpec
+from ..config.specs.grid import SECOND_ORDER, GridSpec
 from ..config.specs.kinds import as_tuple
 from ..engine.bases.basis import Basis
 from ..engine.bases.trigonometric import Axis
@@ -18,7 +18,6 @@ from ..engine.formulas.expression import Call, Expression, parts, variables
 from ..engine.formulas.operations import ARITHMETIC
 from ..engine.scheme import STAGES
 
-SECOND_ORDER = "second-order"
 # A formula in t, or in x, may have a feature that twice the steps or points would miss too. So it gets up to these.
 MANY_STEPS, MANY_POINTS, KERNEL_POINTS = 4096, {1: 4096, 2: 256}, {1: 1024, 2: 128}
 FEWEST_STEPS = 20  # of the second-order scheme, which over a long step mistakes a fast decay for a slow one

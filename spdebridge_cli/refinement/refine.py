@@ -10,8 +10,9 @@ import numpy as np
 
 from ..config.faults import Fault
 from ..config.specs.experiment import ExperimentSpec
+from ..config.specs.grid import SECOND_ORDER
 from ..engine.arrays import Floats
-from .grid import FEWEST_STEPS, SECOND_ORDER, Grid, Grids, Part
+from .grid import FEWEST_STEPS, Grid, Grids, Part
 
 REST = 4 / 3  # the whole error over what one doubling removes, if it falls with the square
 MOST_ROUNDS = 12

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ...engine.arrays import Floats, Indices
 from ..faults import Caution, Fault, MovedTimes
 from ..specs.clock import SECONDS, Clock, Times
-from ..specs.grid import GridSpec
+from ..specs.grid import GridSpec, steps_key
 from ..specs.kinds import ROUND_OFF
 
 FINE = 0.1  # of a step: digits that are coarser than this cannot tell a rounded time from another time
@@ -150,7 +150,7 @@ def shift_cautions(placement: Placement, grid: GridSpec, key: str) -> Iterator[C
     crowds = np.sort(np.unique(placement.step, return_counts=True)[1])[::-1]
     cure = "if the field changes in that time, raise grid.steps, or leave it out of a fit"
     if steps := _fitting_steps(placement.times, grid):
-        cure = f"the nearest step count that fits all times is `steps: {steps}`"
+        cure = f"the nearest step count that fits all times is {steps_key(steps, grid.scheme)}"
     moved = f"{placement.moved.sum():,} of {count:,} times are off the grid and move to the nearest step"
     sharing = ", and values that share a step are replicates" if crowds[0] > 1 else ""
     yield MovedTimes(key, f"{moved}, by up to {_amount(largest, grid)} (dt = {dt:.3g}){sharing}; {cure}")

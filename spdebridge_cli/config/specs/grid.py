@@ -14,6 +14,8 @@ from .clock import UNITS, Clock, Moment, Unit
 from .domain import Domain
 from .kinds import ROUND_OFF, Count, Positive, Spec, as_tuple, one_or_many
 
+SECOND_ORDER = "second-order"
+
 if TYPE_CHECKING:
     Sizes = int | tuple[int, int]
 else:
@@ -69,6 +71,11 @@ class GridSpec(Spec):
         return self.modes is None or self.steps is None
 
 
+def steps_key(steps: int, scheme: str) -> str:
+    """As a cure names it. Steps that a file gives would else lose the scheme of chosen ones."""
+    return f"`grid: {{steps: {steps}, scheme: {scheme}}}`" if scheme == SECOND_ORDER else f"`grid.steps: {steps}`"
+
+
 def _divides(dt: float, start: float, end: float) -> bool:
     steps = round((end - start) / dt)
     return steps > 0 and math.isclose(steps * dt, end - start, rel_tol=ROUND_OFF, abs_tol=2 * math.ulp(start))
@@ -108,5 +115,5 @@ def resolve_grid(grid: GridSpec, domain: Domain, faults: list[Fault]) -> GridSpe
         if steps not in (None, round(ratio)):
             raise Fault("grid.steps", f"disagrees with dt, which gives {round(ratio)} steps; keep one of the two")
         steps = round(ratio)
-    scheme = "second-order" if steps is None and "scheme" not in grid.model_fields_set else grid.scheme
+    scheme = SECOND_ORDER if steps is None and "scheme" not in grid.model_fields_set else grid.scheme
     return grid.model_copy(update={"points": grid.points or least, "steps": steps, "dt": None, "scheme": scheme})

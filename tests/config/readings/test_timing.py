@@ -39,8 +39,14 @@ def test_irregular_times_move_to_the_nearest_step_and_say_so():
     assert listed(readings.values) == [[0, None, 0, None], [1, 2, -1, -2], [3, None, -3, None]]
     assert listed(readings.given_times[1]) == [0.93, 1.1, 0.93, 1.1]
     assert "3 of 4 times are off the grid and move to the nearest step, by up to 0.1 " in warning
-    assert "`steps: 400`" in warning
+    assert "`grid.steps: 400`" in warning
     assert not experiment_of(None, grid={"modes": 4, "horizon": 4, "steps": 400}).warnings()
+
+
+def test_steps_that_would_fit_the_times_come_with_the_scheme_of_chosen_ones():
+    chosen = experiment_of(table([0.5, 0.93]), grid={"modes": 4, "horizon": 4})
+    [warning] = chosen.with_grid({"steps": 16, "scheme": chosen.spec.grid.scheme}).warnings()
+    assert "`grid: {steps: 400, scheme: second-order}`" in warning
 
 
 def test_listed_times_move_too():
