@@ -116,7 +116,8 @@ def residual_table(result: Result) -> Rows:
     assert paths.sensors is not None
     sensors, present = paths.sensors, ~np.isnan(paths.sensors.values)
     columns = _sensor_columns(paths, sensors, sensors.site[present], np.nonzero(present)[1])
-    for name, table in ({"value": sensors.values} | _fit_columns(paths, sensors)).items():
+    labels = {f"{name}_label": cells for name, cells in sensors.labels.items()}
+    for name, table in (labels | {"value": sensors.values} | _fit_columns(paths, sensors)).items():
         columns[name] = table[present]
     if sensors.censored.any():
         columns["censored"] = np.array(["<", "", ">"])[sensors.censored[present].astype(int) + 1]

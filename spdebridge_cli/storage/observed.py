@@ -6,11 +6,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..config.experiment import load_experiment
 from ..config.problem.build import Problem
 from ..config.problem.links import possible_link_advice
-from ..config.readings.components import Sites
+from ..config.readings.components import Readings, Sites
 from ..config.specs.kinds import as_tuple
 from ..config.specs.observation import ObservationSpec
 from ..config.tables.account import Account
@@ -163,12 +164,23 @@ class Sensors:
         return np.broadcast_to(self.times[:, None], self.values.shape)
 
     @cached_property
+    def _readings(self) -> Readings:
+        """Read again from the stored experiment, for what has no array."""
+        observation = load_experiment(settings(self.result)).spec.observation
+        assert observation is not None
+        return observation.readings
+
+    @cached_property
+    def labels(self) -> dict[str, NDArray[np.object_]]:  # each (times, k)
+        """From the columns that parameters name in `by`."""
+        values = settings(self.result)["observation"]["values"]
+        return self._readings.labels if isinstance(values, dict) and values.get("labels") else {}
+
+    @cached_property
     def places(self) -> tuple[Floats, Floats] | None:  # (sites, d)
         """The centres and the widths, for points and windows."""
         if "constant_data/value_site" not in self.result:  # format 1 has them in its experiment alone
-            observation = load_experiment(settings(self.result)).spec.observation
-            assert observation is not None
-            _, centres, widths, _ = observation.readings.sites
+            _, centres, widths, _ = self._readings.sites
             return None if centres is None or widths is None else (centres, widths)
         if not (axes := [axis for axis in "xy" if f"constant_data/site_{axis}" in self.result]):
             return None

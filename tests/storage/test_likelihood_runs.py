@@ -1,5 +1,6 @@
 """Whole runs with a likelihood: the answer against quadrature, the result file, the report and the figures."""
 
+import csv
 import json
 from pathlib import Path
 
@@ -98,3 +99,27 @@ def test_simulated_values_and_their_truth_survive_a_resumed_run():
         assert result["truth/skill"].tolist() == [9, -30]
         assert result["prior/skill"].shape == (1, draws, 2)
         assert result["prior_predictive/y"].shape == (1, draws, 2, 2)
+
+
+def test_many_labels_share_a_line_of_the_summary(cli):
+    text = "time,x,value,h\n" + "".join(f"1,0.{i},{3 * i},1\n" for i in range(1, 8))
+    many = changed(STILL, **LABELLED, observation__values__text=text, sampler__bridge={"warmup": 100, "draws": 200})
+    Path("e.yaml").write_text(yaml.safe_dump(many))
+    out = cli("bridge", "e.yaml", "-o", "e.h5", "-j", 1).out
+    means = Result(Path("e.h5"))["posterior/skill"].mean(axis=(0, 1))
+    [line] = (line for line in out.splitlines() if line.strip().startswith("skill"))
+    *name, lowest, _, highest = line.split()[:7]
+    assert " ".join(name) == "skill (7 by sensor)"
+    assert [float(lowest), float(highest)] == pytest.approx([means.min(), means.max()], abs=0.06)
+
+
+def test_exported_residuals_carry_the_labels_of_their_rows(cli):
+    text = 'time,x,value,h,team\n2,0.7,1,3,Ann\n1,0.2,7,2,=Bo\n1,0.2,4,1,Ann\n1,0.7,0,1,"Cy, Di"\n'
+    changes = LABELLED | {"spde__parameters": {"skill": {"prior": "normal(0, 0.7)", "by": "team"}}}
+    short = {"warmup": 100, "draws": 100}
+    Path("e.yaml").write_text(
+        yaml.safe_dump(changed(STILL, **changes, observation__values__text=text, sampler__bridge=short))
+    )
+    cli("bridge", "e.yaml", "-o", "e.h5", "-j", 1)
+    rows = csv.DictReader(cli("export", "e.h5", "--residuals", "-o", "-").out.splitlines())
+    assert {float(row["value"]): row["team_label"] for row in rows} == {1: "Ann", 7: "'=Bo", 4: "Ann", 0: "Cy, Di"}
