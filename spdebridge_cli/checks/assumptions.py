@@ -21,6 +21,7 @@ from ..engine.observation import Observation
 from ..engine.scheme import coefficients
 
 HOLDS, FAILS, UNDECIDED = "holds", "fails", "undecided"
+_severity = (HOLDS, UNDECIDED, FAILS).index
 FAR_MODES = 2**20
 FAR = 1e30  # the largest |u| that is probed
 _U = np.concatenate([-np.geomspace(FAR, 1 / FAR, 6001), [0], np.geomspace(1 / FAR, FAR, 6001)])
@@ -118,7 +119,7 @@ def _supremum(
 
 def _worst(name: str, found: Sequence[tuple[str, str]], otherwise: str) -> Finding:
     """Of several statuses, with their reasons."""
-    status = next((s for s in (FAILS, UNDECIDED) if s in [status for status, _ in found]), HOLDS)
+    status = max((own for own, _ in found), key=_severity, default=HOLDS)
     return Finding(
         name, status, "; ".join(dict.fromkeys(reason for own, reason in found if own == status)) or otherwise
     )
@@ -140,7 +141,7 @@ def _of_drift(
     for equation in equations:
         for part, tree in _local_parts(equation).items():
             probes = [_supremum(function, model, measure) for function in _along(tree, model)]
-            status, reason, _ = max(probes, key=lambda probe: ([HOLDS, UNDECIDED, FAILS].index(probe[0]), probe[2]))
+            status, reason, _ = max(probes, key=lambda probe: (_severity(probe[0]), probe[2]))
             found.append((status, f"{what}the {part}{_of(equation, model)} {reason}"))
     return _worst(name, found, "there is no reaction or coupling")
 

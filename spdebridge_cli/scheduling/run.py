@@ -38,16 +38,17 @@ from .workers import Workers, perform
 from .workspace import Workspace
 
 
-def _draws(file: Any, unknowns: Unknowns) -> Floats:  # (draws, P)
-    if not unknowns or not file.attrs["draws"]:
-        return np.zeros((0, len(unknowns)))
-    return stored_draws(file, unknowns).reshape(-1, len(unknowns))
+def _draws(file: Any, unknowns: Unknowns) -> Floats:  # (chains, draws, P)
+    return stored_draws(file, unknowns) if unknowns and file.attrs["draws"] else np.zeros((0, 0, len(unknowns)))
 
 
 def _outermost(draws: Floats, share: float, count: int) -> Floats:
     """Those at either end of the range of the first so many unknowns, but for a share."""
-    rank = int(share * len(draws))
-    return draws[np.unique(draws[:, :count].argsort(axis=0)[[rank, -1 - rank]])] if len(draws) else draws
+    if not draws.size:
+        return np.zeros((0, draws.shape[-1]))
+    pooled = np.concatenate(draws)
+    rank = int(share * len(pooled))
+    return pooled[np.unique(pooled[:, :count].argsort(axis=0)[[rank, -1 - rank]])]
 
 
 class Run:
@@ -96,7 +97,7 @@ class Run:
         model, is_posterior = self.problem.model, "posterior" in file
         centres = [medians]
         if is_posterior and draws.size and not file.attrs["mixed"]:  # a long step can make a false mode for one chain
-            centres += map(model.unknowns.by_symbol, np.median(stored_draws(file, model.unknowns), axis=1))
+            centres += map(model.unknowns.by_symbol, np.median(draws, axis=1))
         # One unstable forward path is enough to spoil the summary.
         outliers = map(model.unknowns.by_symbol, _outermost(draws, 0.05 * is_posterior, len(model.unknowns.free)))
         rate, steps = stiffness_of_run(self.experiment.spec, model, field, centres, [*outliers], self.job.finished)
@@ -154,7 +155,7 @@ class Run:
             field, model = self.job.write(file), self.problem.model
             draws, medians = _draws(file, model.unknowns), model.unknowns.typical
             if "posterior" in file and len(draws):
-                medians = model.unknowns.by_symbol(np.median(draws, axis=0))
+                medians = model.unknowns.by_symbol(np.median(draws, axis=(0, 1)))
             self._judge_step(file, field, medians, draws)
             if self.job.finished:
                 check = self.command.check_grid(self.experiment.spec, self.problem, self.job, field, self.backend)

@@ -3,6 +3,7 @@
 import contextlib
 import os
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import h5py
@@ -41,6 +42,10 @@ class Result:
             )
         if missing := _REQUIRED - self.attrs.keys():
             raise InputError(f"{self.path}: damaged, the attribute {min(missing)} is missing; run it again")
+
+    @cached_property
+    def _settings(self) -> dict[str, Any]:
+        return dict(yaml.load(self.attrs["config"], LOADER))
 
     def _cause(self, error: Exception) -> str:
         try:
@@ -119,5 +124,5 @@ def has_chains(result: Result) -> bool:
 
 
 def settings(result: Result) -> dict[str, Any]:
-    config: dict[str, Any] = yaml.load(result.attrs["config"], LOADER)
-    return config
+    """The stored experiment. It is parsed once, since it holds the data, so callers must not change it."""
+    return result._settings

@@ -15,13 +15,17 @@ def clock_of(result: Result) -> Clock:
     return Clock(result.attrs.get("time_unit"), datetime.fromisoformat(start) if start else None)
 
 
+def _to_the_second(moment: datetime) -> datetime:
+    return (moment + timedelta(seconds=0.5)).replace(microsecond=0)
+
+
 def date_at(clock: Clock, time: float) -> datetime | None:
     """Rid of the round-off in a stored time. None without dates, or beyond the calendar."""
     if clock.epoch is None:
         return None
     try:
         moment = clock.date_of(float(time))
-        nearest = (moment + timedelta(seconds=0.5)).replace(microsecond=0)
+        nearest = _to_the_second(moment)
     except OverflowError:
         return None
     return nearest if abs(moment - nearest) <= abs(moment - clock.epoch) * 1e-15 else moment
@@ -32,7 +36,7 @@ def time_text(clock: Clock, time: float) -> str:
     if (moment := date_at(clock, time)) is None:
         return f"{time:.6g}" if abs(time) < 1e5 else f"{time:.12g}"
     if clock.epoch and abs(moment - clock.epoch) > timedelta(hours=3) and clock.unit != "second":
-        moment = (moment + timedelta(seconds=0.5)).replace(microsecond=0)
+        moment = _to_the_second(moment)
     text = moment.replace(tzinfo=None).isoformat(" ")
     return text.rstrip("0") if moment.microsecond else text.removesuffix(":00").removesuffix(" 00:00")
 

@@ -63,10 +63,12 @@ def _labels(spde: SpdeSpec, given: ObservationSpec) -> Iterator[tuple[str, tuple
             cells, order = np.array(_sensor_labels(readings), dtype=object)[readings.site[uses]], readings.site[uses]
         else:
             cells = readings.labels[by][uses]
-            ranks = {label: rank for rank, label in enumerate(sorted({*cells}, key=_counting))}
+            ranks: dict[str, float]
+            if all(map(is_number, distinct := {*cells})):  # 1 and 1.0 are one label
+                ranks = {label: float(label.replace(",", ".")) for label in distinct}
+            else:
+                ranks = {label: rank for rank, label in enumerate(sorted(distinct, key=_counting))}
             order = np.array([ranks[cell] for cell in cells])
-            if all(map(is_number, ranks)):  # 1 and 1.0 are one label
-                order = np.array([float(cell.replace(",", ".")) for cell in cells])
         _, first, index[uses] = np.unique(order, return_index=True, return_inverse=True)
         if not 0 < len(first) <= MOST_LABELS:
             trouble = f"would make {len(first):,} unknowns, where 1 to {MOST_LABELS:,} are possible"

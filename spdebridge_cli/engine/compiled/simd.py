@@ -20,9 +20,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from ..arrays import Floats
 
 LANES = 8
-IS_WIDE = "+avx512f" in (
-    config.CPU_FEATURES or binding.get_host_cpu_features().flatten()
-)  # one register holds a vector
+# Whether one register holds a vector.
+IS_WIDE = "+avx512f" in (config.CPU_FEATURES or binding.get_host_cpu_features().flatten())
 Vector: TypeAlias = Any
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
