@@ -139,6 +139,8 @@ def _labelled(value: Any) -> Any:
     example = '{prior: "normal(0, 1)", by: sensor}'
     if str(value.get("prior")).count("(") > str(value.get("prior")).count(")"):
         raise FormulaError(f"inside {{ }} a comma ends the value; put quotes around the prior, as in {example}")
+    if value.keys() == {"prior"}:
+        raise FormulaError(f"write the prior by itself, without `prior:` and {{ }}, or add `by`, as in {example}")
     if value.keys() != {"prior", "by"} or not isinstance(value["prior"], str) or type(value["by"]) not in (str, int):
         raise FormulaError(f"a mapping needs just `prior`, and in `by` the word sensor or a column, as in {example}")
     return Labelled(value["prior"], str(value["by"]))

@@ -113,6 +113,7 @@ def by(**more):
         ("bridge", by(prior="3"), "`by` needs a prior"),
         ("bridge", by(prior="normal(0"), "put quotes around the prior"),
         ("bridge", by(each=1), "needs just `prior`"),
+        ("bridge", {"spde__parameters": {"a": {"prior": "normal(0, 1)"}}}, "write the prior by itself"),
         ("bridge", by(by="plots") | {"observation__likelihood": "normal(u + offset, 1)"}, "did you mean `by: plot`"),
         ("bridge", by() | {"observation__likelihood": "normal(u, offset)"}, "the prior of offset allows other values"),
         (
