@@ -12,10 +12,11 @@ from ..config.problem.build import Problem
 from ..config.problem.equation import equations_of
 from ..config.problem.observation import check_exact_observations
 from ..config.specs.experiment import ExperimentSpec
-from ..config.specs.sampler import BridgeSpec, LadderSpec
+from ..config.specs.sampler import LadderSpec
 from ..diagnostics.convergence import FEWEST_DRAWS, ChainSummary, Diagnostics, diagnose_field
 from ..engine.moments import Moments
 from ..refinement.check import GridCheck, check_posterior
+from ..refinement.posterior import with_short_steps
 from ..reports.evidence import describe_evidence
 from ..reports.fit import describe_fit
 from ..reports.guide_choice import describe_guide
@@ -46,13 +47,15 @@ FAMILY = 1  # among the random streams of chains
 TRAJECTORY_SWEEPS, LEVELS = 20, 10  # typical numbers
 
 
-def _method(bridge: BridgeSpec, target: Target, chains: int) -> Callable[[], Sampler[Any]]:
+def _method(spec: ExperimentSpec, target: Target) -> Callable[[], Sampler[Any]]:
+    bridge = spec.sampler.bridge
     if bridge.method == "pcn":
         return partial(Pcn, target, bridge.warmup, bridge.beta)
     tempering = Tempering() if bridge.tempering == "auto" else None
     if isinstance(bridge.tempering, LadderSpec):
         tempering = Tempering(True, bridge.tempering.levels, bridge.tempering.weakest)
-    return partial(Bridges, target, bridge.warmup, chains, bridge.centring, tempering)
+    refined = partial(with_short_steps, spec)
+    return partial(Bridges, target, bridge.warmup, spec.sampler.chains, bridge.centring, tempering, refined)
 
 
 def _probe_places(target: Target) -> dict[str, Any]:
@@ -170,7 +173,7 @@ class Bridge(Command):
         bridge, target = spec.sampler.bridge, Target(problem.model, problem.observation, spec.sampler.guiding, backend)
         chains = ChainJob(
             spec,
-            _method(bridge, target, spec.sampler.chains),
+            _method(spec, target),
             _Recorder(target, spec.output.paths, records, spec.seed or 0),
             family=FAMILY,
             warmup=bridge.warmup,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from ..samplers.warmup.search import find_optimum
 from .grid import FEWEST_STEPS, Grid, Grids, Part
 from .limit import modes_for_growth, modes_for_noise, why_no_limit
 from .noise_free import NoiseFree, settings_of
-from .posterior import Posterior
+from .posterior import Posterior, with_short_steps
 from .refine import Refiner
 
 SHIFT, ERROR = 0.18, 0.004  # that are aimed at, in sds and of the range: a little within what is promised
@@ -102,23 +103,23 @@ def _for_prior(spec: ExperimentSpec, grids: Grids, grid: Grid, backend: str) -> 
     return grid
 
 
-def _centre(target: Target, start: Floats | None) -> tuple[Approximation, Floats]:
+def _centre(spec: ExperimentSpec, target: Target, start: Floats | None) -> tuple[Approximation, Floats]:
     """Of the posterior, with a path. It is the same for every seed, so that runs with other seeds have one model."""
     if not target.model.unknowns:
         first_path(engine := target.engine(target.guide()), stream(0))
         return Approximation(), engine.path()
-    optimum = find_optimum(target, stream(0), start)
+    optimum = find_optimum(target, stream(0), start, partial(with_short_steps, spec))
     return optimum.approximation, optimum.realisation.path
 
 
 def _for_posterior(spec: ExperimentSpec, grids: Grids, grid: Grid, backend: str) -> Grid:
     start = None
     for _ in range(SEARCHES):
-        problem = build_problem(grids.spec(grid))
+        problem = build_problem(placed := grids.spec(grid))
         model = problem.model
         target = Target(model, problem.observation, "auto", backend)
         try:
-            near, path = _centre(target, start)
+            near, path = _centre(placed, target, start)
             measure = Posterior(target, near, path, grids.shaping())
         except (NoStart, np.linalg.LinAlgError):  # the run will meet that again, and explain it
             break

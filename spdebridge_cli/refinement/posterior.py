@@ -9,9 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..checks.stability import INACCURATE
+from ..checks.trials import trial
+from ..config.faults import Fault
 from ..config.problem.build import observed
 from ..config.problem.model import build_model
-from ..config.specs.experiment import ExperimentSpec
+from ..config.specs.experiment import ExperimentSpec, on_grid
 from ..engine.arrays import Floats
 from ..engine.guides.guide import Approximation, Guide
 from ..engine.noise import draw_seeds, stream
@@ -27,6 +30,24 @@ MORE_MODES = 3  # the most by which the first finer grid multiplies them
 SHARPEST = 0.01  # of a field's range. Without noise its sd vanishes in places, where any error would count as infinite.
 NUDGE, MOST_NUDGED = 0.01, 12  # in sds; and how many unknowns, since each costs a guide
 FLATTEST, NARROW, PATHS, FAILED = 0.5, 1e-5, 16, 1e100
+
+
+def _on_grid_of(spec: ExperimentSpec, target: Target) -> Target:
+    model, own = build_model(spec), target.observation
+    assert own is not None
+    return replace(target, model=model, observation=observed(spec, model, own.values))
+
+
+def with_short_steps(spec: ExperimentSpec, target: Target, z: Floats) -> Target | None:
+    """Short enough at these free unknowns: the target itself, if its own are. None if there is no such grid."""
+    unknowns = target.model.unknowns
+    found = trial(target.model.at(unknowns.by_symbol(unknowns.values(z)))).stiffness
+    if found and found.rate <= INACCURATE:
+        return target
+    try:
+        return _on_grid_of(on_grid(spec, {"steps": found.steps}), target) if found and found.steps else None
+    except Fault:  # more times can take a table beyond its rows
+        return None
 
 
 def _most_likely(engine: Engine, position: Floats) -> Floats | None:
@@ -135,9 +156,8 @@ class Posterior:
         return np.asarray(np.median(np.abs(fields - fields[0]), axis=0) / 0.67)
 
     def answer(self, spec: ExperimentSpec) -> Floats | None:
-        model, own = build_model(spec), self.target.observation
-        assert own is not None
-        target = replace(self.target, model=model, observation=observed(spec, model, own.values))
+        target = _on_grid_of(spec, self.target)
+        model = target.model
         if self.modes == ALL and model.space.size > self.target.model.space.size and not is_quick(target):
             raise TooDear
         engine, path = self._engine(target)

@@ -96,6 +96,8 @@ class Run:
     def _judge_step(self, file: Any, field: Moments, medians: dict[str, float], draws: Floats) -> None:
         model, is_posterior = self.problem.model, "posterior" in file
         centres = [medians]
+        if is_posterior and (truth := self.problem.truth) and model.unknowns:  # a stiff one can mimic a slow one
+            centres.append(model.unknowns.by_symbol(truth.unknowns))
         if is_posterior and draws.size and not file.attrs["mixed"]:  # a long step can make a false mode for one chain
             centres += map(model.unknowns.by_symbol, np.median(draws, axis=1))
         # One unstable forward path is enough to spoil the summary.

@@ -24,9 +24,10 @@ from .adaptive_hmc import AdaptiveState
 from .components import single_component
 from .guesses import images, scan, smaller, spread_starts
 from .lower_bound import MANY, LowerBound
-from .optimiser import Optimiser, Optimum
+from .optimiser import SAME, Optimiser, Optimum
 from .profile import Profiles, extremes
 from .ridges import along_ridges
+from .spurious import HOPELESS, RELEVANT, Refined, spurious_optima
 from .stage import Context, Stage
 from .whitening import SHORTEST_WARMUP
 
@@ -38,9 +39,8 @@ APART = 6  # sds of an optimum
 ROUGH = 5  # a spread of log Psi, above which the chains try centring from the start
 FEWEST_SEARCHES = 2  # where guides are dear, the other chains take their optima
 MOST_SCANS = 16  # unknowns, for each chain
-# In the log posterior: the dip that parts two optima; how far below an optimum a candidate may begin, and may end, on
-# that optimum's guide; and how far below the highest an optimum still gets a chain.
-VALLEY, FAINT, HOPELESS, RELEVANT = 2, 1000, 50, 7
+# In the log posterior: the dip that parts two optima, and how far below an optimum a candidate may begin.
+VALLEY, FAINT = 2, 1000
 
 
 @dataclass
@@ -155,6 +155,16 @@ def _search(target: Target, state: SearchState, rng: np.random.Generator) -> int
     return optimiser.cost.sweeps
 
 
+def _genuine(target: Target, searches: list[SearchState], refined: Refined | None) -> list[SearchState]:
+    optima = [optimum for search in searches for optimum in search.optima]
+    spurious = spurious_optima(target, optima, refined) if refined else []
+
+    def is_genuine(optimum: Optimum) -> bool:
+        return all(other.distance(optimum.approximation.z) > SAME for other in spurious)
+
+    return [replace(search, optima=[*filter(is_genuine, search.optima)]) for search in searches]
+
+
 def optima_for_chains(searches: list[SearchState]) -> list[Optimum]:
     """One for each chain: the highest, and then always the one that is furthest from those chosen."""
     optima = [optimum for search in searches for optimum in search.optima]
@@ -185,7 +195,9 @@ def _other_optima(best: Optimum, searches: list[SearchState], hierarchy: Hierarc
 
 
 @np.errstate(all="ignore")
-def find_optimum(target: Target, rng: np.random.Generator, start: Floats | None = None) -> Optimum:
+def find_optimum(
+    target: Target, rng: np.random.Generator, start: Floats | None = None, refined: Refined | None = None
+) -> Optimum:
     """The best that one chain's search finds; or the one above the free unknowns `start`, if their paths do not fail.
 
     Raises `NoStart` if all paths do.
@@ -194,7 +206,7 @@ def find_optimum(target: Target, rng: np.random.Generator, start: Floats | None 
         return optimiser.maximise(bound, start)[0]
     state = SearchState(target.model.unknowns.median if start is None else start)
     _search(target, state, rng)
-    return optima_for_chains([state])[0]
+    return optima_for_chains(_genuine(target, [state], refined))[0]
 
 
 def initial_unknowns(context: Context, rng: np.random.Generator) -> Handover:
@@ -224,6 +236,7 @@ class Search(Stage[SearchState]):
         return Info(None, 0)
 
     def finish(self, plan: Plan, states: list[SearchState], rng: np.random.Generator) -> Handover:
+        states = _genuine(self.target, states, self.context.refined)
         context, optimiser, optima = self.context, Optimiser(self.target, rng), optima_for_chains(states)
         best, others = optima[0], _other_optima(optima[0], states, context.hierarchy)
         near = replace(best.approximation, extremes=extremes(optimiser, best.approximation))

@@ -12,6 +12,7 @@ from ..engines import Centring, Engines
 from ..hierarchy import Hierarchy
 from ..sampler import Handover, Kernel, Plan, State
 from ..target import Target
+from .spurious import Refined
 
 SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)  # of centring
 NEARLY_EXACT = 0.5  # a spread of log Psi below which centring has nothing to gain
@@ -34,6 +35,7 @@ class Context:
     chains: int
     centring: float | None = None
     tempering: Tempering | None = None
+    refined: Refined | None = None
     _engines: Engines | None = field(default=None, init=False)
 
     @property

@@ -13,6 +13,7 @@ from ..sampler import Handover, Kernel, Plan, Sampler, Tuned
 from ..target import Target
 from .exploration import Exploration, initial_paths
 from .search import Search, initial_unknowns
+from .spurious import Refined
 from .stage import Context, Stage, Tempering
 from .tempering import Spacing, TemperedSampling, Weakening
 from .tuning import Tuning
@@ -49,9 +50,10 @@ class Bridges(Sampler[Any]):
         chains: int,
         centring: float | None = None,
         tempering: Tempering | None = None,
+        refined: Refined | None = None,
     ) -> None:
         super().__init__(target, warmup)
-        self.context = Context(target, warmup, chains, centring, tempering)
+        self.context = Context(target, warmup, chains, centring, tempering, refined)
         self.stages = [stage(self.context) for stage in STAGES]
 
     def _kernel(self, plan: Plan) -> Kernel[Any]:

@@ -1,0 +1,53 @@
+"""Optima that a long step makes, and that the equation lacks.
+
+The second-order step damps as little at a rate near 2 / dt as at one near 0, so data that show a slow decay fit both.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+from ...engine.arrays import Floats
+from ...engine.noise import stream
+from ..target import Target
+from .optimiser import SAME, Optimiser, Optimum
+
+# For some free unknowns, the same problem with steps that are short enough there. That may be the target itself.
+# None if there is no such grid.
+Refined = Callable[[Target, Floats], Target | None]
+
+# In the log posterior: how far below the highest an optimum still gets a chain, and how far it is no rival at all.
+RELEVANT, HOPELESS = 7, 50
+
+
+def _distinct(optima: list[Optimum]) -> list[Optimum]:
+    """Of those that are not hopeless, the highest first."""
+    found: list[Optimum] = []
+    for optimum in sorted(optima, key=lambda optimum: -optimum.log_density):
+        is_new = all(known.distance(optimum.approximation.z) > SAME for known in found)
+        if not found or (is_new and optimum.log_density > found[0].log_density - HOPELESS):
+            found.append(optimum)
+    return found
+
+
+def _vanishes(optimum: Optimum, sound: Optimum, finer: Target) -> bool:
+    """Whether a climb from it on the finer grid ends at the sound one, or far below."""
+    optimiser, ends = Optimiser(finer, stream(0)), []
+    for z in (optimum.approximation.z, sound.approximation.z):
+        if (bound := optimiser.first_bound(z)) is None:
+            return False
+        ends.append(optimiser.maximise(bound, z)[0])
+    own, other = ends
+    return other.distance(own.approximation.z) < SAME or own.log_density < other.log_density - 2 * RELEVANT
+
+
+def spurious_optima(target: Target, optima: list[Optimum], refined: Refined) -> list[Optimum]:
+    """Only beside a rival whose step is short enough. Without one, the run goes on to warn of its step."""
+    rivals = _distinct(optima)
+    finer = cache(lambda i: refined(target, rivals[i].approximation.z))
+    sound = next((own for i, own in enumerate(rivals) if len(rivals) > 1 and finer(i) is target), None)
+    return [
+        own
+        for i, own in enumerate(rivals)
+        if sound and own.log_density > sound.log_density - RELEVANT
+        if (other := finer(i)) and other is not target and _vanishes(own, sound, other)
+    ]
