@@ -49,5 +49,6 @@ def spurious_optima(target: Target, optima: list[Optimum], refined: Refined) -> 
         own
         for i, own in enumerate(rivals)
         if sound and own.log_density > sound.log_density - RELEVANT
+        if own.distance(sound.approximation.z) > SAME  # all that is near it is dropped, and the sound one must stay
         if (other := finer(i)) and other is not target and _vanishes(own, sound, other)
     ]
