@@ -70,3 +70,27 @@ def test_data_that_were_simulated_with_too_long_a_step_are_warned_of():
     simulated = changed(DECAY, observation__values="simulate", observation__truth={"loss": 19.4})
     result = sample("bridge", simulated, sampler__bridge__draws=100)
     assert result.attrs["stiffness"] > 0.5 and result.attrs["steps_needed"] > 20
+
+
+def test_the_sound_optimum_stays_when_a_wide_spurious_one_reaches_over_it():
+    medians = {"D": 0.02, "sigma": 0.15, "error": 0.05}
+    rod = {
+        "seed": 22,  # its data give such a pair
+        "spde": {
+            "parameters": {name: f"lognormal(log({median}), 0.7)" for name, median in medians.items()},
+            "domain": {"length": 1, "boundary": "neumann"},
+            "diffusivity": "D",
+            "reaction": "3 * exp(-((x - 0.3) / 0.15)^2) - u - u^3",
+            "noise": {"kind": "white", "sigma": "sigma"},
+        },
+        "grid": {"modes": 16, "horizon": 2, "steps": 40, "scheme": "exponential"},
+        "observation": {
+            "operator": {"kind": "points", "at": ((np.arange(8) + 0.5) / 8).tolist()},
+            "times": (np.arange(1, 21) / 10).tolist(),
+            "noise_sd": "error",
+        },
+        "sampler": {"chains": 2, "bridge": {"warmup": 150, "draws": 100}},
+        "output": {"paths": 0},
+    }
+    fits = summary(sample("bridge", rod))["parameters"]
+    assert all(abs(fits[name]["mean"] - fits[name]["truth"]) < 4 * fits[name]["sd"] for name in medians)
