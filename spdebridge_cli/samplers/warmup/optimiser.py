@@ -24,7 +24,7 @@ FIRST_STRETCH = 30.0  # the most by which a step is stretched, until that has be
 SAME = 3  # sds, within which a search is bound for an optimum that is known already
 
 
-@dataclass
+@dataclass(eq=False)
 class Optimum:
     approximation: Approximation  # its root is that of the covariance at fixed innovations
     realisation: Realisation

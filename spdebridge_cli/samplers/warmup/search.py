@@ -24,7 +24,7 @@ from .adaptive_hmc import AdaptiveState
 from .components import single_component
 from .guesses import images, scan, smaller, spread_starts
 from .lower_bound import MANY, LowerBound
-from .optimiser import SAME, Optimiser, Optimum
+from .optimiser import Optimiser, Optimum
 from .profile import Profiles, extremes
 from .ridges import along_ridges
 from .spurious import HOPELESS, RELEVANT, Refined, spurious_optima
@@ -158,11 +158,7 @@ def _search(target: Target, state: SearchState, rng: np.random.Generator) -> int
 def _genuine(target: Target, searches: list[SearchState], refined: Refined | None) -> list[SearchState]:
     optima = [optimum for search in searches for optimum in search.optima]
     spurious = spurious_optima(target, optima, refined) if refined else []
-
-    def is_genuine(optimum: Optimum) -> bool:
-        return all(other.distance(optimum.approximation.z) > SAME for other in spurious)
-
-    return [replace(search, optima=[*filter(is_genuine, search.optima)]) for search in searches]
+    return [replace(search, optima=[own for own in search.optima if own not in spurious]) for search in searches]
 
 
 def optima_for_chains(searches: list[SearchState]) -> list[Optimum]:

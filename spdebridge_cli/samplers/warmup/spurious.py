@@ -19,14 +19,15 @@ Refined = Callable[[Target, Floats], Target | None]
 RELEVANT, HOPELESS = 7, 50
 
 
-def _distinct(optima: list[Optimum]) -> list[Optimum]:
-    """Of those that are not hopeless, the highest first."""
-    found: list[Optimum] = []
+def _grouped(optima: list[Optimum]) -> list[list[Optimum]]:
+    """Each distinct one that is not hopeless, followed by its lower repeats. The highest comes first."""
+    groups: list[list[Optimum]] = []
     for optimum in sorted(optima, key=lambda optimum: -optimum.log_density):
-        is_new = all(known.distance(optimum.approximation.z) > SAME for known in found)
-        if not found or (is_new and optimum.log_density > found[0].log_density - HOPELESS):
-            found.append(optimum)
-    return found
+        if own := next((group for group in groups if group[0].distance(optimum.approximation.z) <= SAME), None):
+            own.append(optimum)
+        elif not groups or optimum.log_density > groups[0][0].log_density - HOPELESS:
+            groups.append([optimum])
+    return groups
 
 
 def _vanishes(optimum: Optimum, sound: Optimum, finer: Target) -> bool:
@@ -42,13 +43,14 @@ def _vanishes(optimum: Optimum, sound: Optimum, finer: Target) -> bool:
 
 def spurious_optima(target: Target, optima: list[Optimum], refined: Refined) -> list[Optimum]:
     """Only beside a rival whose step is short enough. Without one, the run goes on to warn of its step."""
-    rivals = _distinct(optima)
+    groups = _grouped(optima)
+    rivals = [group[0] for group in groups]
     finer = cache(lambda i: refined(target, rivals[i].approximation.z))
     sound = next((own for i, own in enumerate(rivals) if len(rivals) > 1 and finer(i) is target), None)
     return [
-        own
+        repeat
         for i, own in enumerate(rivals)
         if sound and own.log_density > sound.log_density - RELEVANT
-        if own.distance(sound.approximation.z) > SAME  # all that is near it is dropped, and the sound one must stay
         if (other := finer(i)) and other is not target and _vanishes(own, sound, other)
+        for repeat in groups[i]
     ]
