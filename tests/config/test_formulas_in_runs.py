@@ -40,3 +40,31 @@ def test_a_term_that_is_flat_in_places_mixes_like_its_guarded_form(term, backend
         return summary(result)["sweeps"], result["tuning/step_size"].item()
 
     assert work(term) == pytest.approx(work("where(u > 0, sqrt(u), 0)"), rel=0.3)
+
+
+@pytest.mark.parametrize("backend", ["numpy", "numba"])
+@pytest.mark.parametrize("switch", [0.55, "uniform(0.5499999, 0.5500001)"], ids=["known", "unknown"])
+@pytest.mark.parametrize(
+    ("reaction", "total", "error"),
+    [
+        ("where(t < a, 1, P(t))", 1, 1e-6),
+        ("where(t >= a and t < 2, P(t), 1)", 1, 1e-6),
+        ("where(not (t < a or t > 0.58), 100 * P(t), 0)", 3, 1e-4),  # all within one step
+        ("where(t < a, 0, 1 + 0 * log(t - a))", 0.45, 1e-6),
+        ("where(t < a, 1 + 0 * sqrt(a - t), 2 * t)", 1.2475, 1e-6),
+        ("where(t < a, 0, 1 + exp(-(t - a) / 0.001))", 0.451, 2e-3),  # huge, before the switch
+        ("where(t > a and u > -1, P(t), 0)", 0.45, 1e-6),
+    ],
+)
+def test_a_branch_is_read_only_where_its_condition_holds(reaction, total, error, switch, backend):
+    spde = {
+        "parameters": {"a": switch},
+        "tables": {"P": {"time": [0.54999, 1], "value": [1, 1]}},
+        "domain": {"length": 1, "boundary": "neumann"},
+        "diffusivity": 1,
+        "reaction": reaction,
+        "noise": {"kind": "white", "sigma": 0},
+    }
+    grid = {"horizon": 1, "modes": 4, "steps": 10, "scheme": "second-order"}
+    result = sample("forward", {"spde": spde, "grid": grid}, {"backend": backend}, sampler__forward__draws=1)
+    assert result["summary/mean"][-1] == pytest.approx(total, abs=error)

@@ -238,7 +238,7 @@ def test_a_table_that_is_read_beyond_its_rows(cli, assignment, reading):
 def test_a_reading_that_is_ruled_out_is_fine(reaction):
     truth = build_problem(loaded(ONE, f"spde.reaction={reaction}", "spde.noise.sigma=0").spec).truth
     lagged = np.interp(np.arange(8) / 8 - truth.unknowns, [0, 0.5, 1], [0, 1, 3])
-    assert truth.path[-1, 0] / np.sqrt(2) == pytest.approx(lagged.mean())
+    assert truth.path[-1, 0] / np.sqrt(2) == pytest.approx(lagged.mean(), rel=0.005)  # a switch splits its step
 
 
 @pytest.mark.parametrize(
