@@ -8,6 +8,7 @@ import numpy as np
 
 from ..checks.stability import SAFE
 from ..checks.trials import trial
+from ..config.faults import Fault
 from ..config.problem.build import build_problem
 from ..config.problem.functions import parameters_of
 from ..config.problem.model import build_model
@@ -75,6 +76,10 @@ def first_guess(spec: ExperimentSpec, vet: Vet, noise_counts: bool = True) -> Gr
         as_tuple(given.modes), as_tuple(given.points), given.steps or unit * -(-FEWEST_STEPS // unit), given.scheme
     )
     grid = _with_modes(spec, grids, grid, 0) if given.modes is None else grid
+    if not given.steps and grids.work(grid._replace(steps=FEWEST_STEPS)) == math.inf:
+        key = "points" if math.prod(grid.points) > 2 * math.prod(grid.modes) else "modes"
+        cure = "lower it, leave it out so that the run chooses, or give grid.steps"
+        raise Fault(("grid", key), f"is too large for the steps to be chosen, which takes many trial paths; {cure}")
     vet(placed := grids.spec(grid))
     if given.modes is None:
         sites = len(placed.observation.readings.sites.sensor) if placed.observation else 0
@@ -129,7 +134,7 @@ def _for_posterior(spec: ExperimentSpec, grids: Grids, grid: Grid, backend: str)
             break
     if start is None or not len(start) or spec.grid.steps:
         return grid
-    return _stable(grids, grid, SAFE, model.unknowns.by_symbol(model.unknowns.values(start)))
+    return _stable(grids, grid, SAFE, model.unknowns.at(start))
 
 
 def choose_grid(spec: ExperimentSpec, is_bridge: bool, backend: str, vet: Vet) -> Grid:

@@ -233,3 +233,10 @@ def test_chosen_steps_are_round_and_stable_at_the_fit_and_irregular_dates_draw_n
     facts = summary(sample("bridge", data))
     assert facts["warnings"] == [] and facts["stiffness"] > 0.05
     assert 2 * 86_400 % facts["grid"]["steps"] == 0
+
+
+@pytest.mark.parametrize(("grid", "key"), [({"modes": 10**6}, "modes"), ({"points": 10**6}, "points")])
+@pytest.mark.parametrize("command", ["bridge", "check"])
+def test_a_grid_too_large_for_trials_is_refused(cli, command, grid, key):
+    outcome = cli(command, written(grid={"horizon": 1, **grid}))
+    assert outcome.code == 2 and f"grid.{key}" in outcome.err and "give grid.steps" in " ".join(outcome.err.split())
