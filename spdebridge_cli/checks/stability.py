@@ -14,9 +14,8 @@ import numpy as np
 from ..config.specs.grid import steps_key
 from ..engine.arrays import Floats, Indices
 from ..engine.bases.basis import Basis
-from ..engine.drift import Port, Steps, Term
+from ..engine.drift import Port, Steps, Term, stretches
 from ..engine.formulas.expression import variables
-from ..engine.guides.linearisation import stretches
 from ..engine.model import Model
 from ..engine.scheme import coefficients
 

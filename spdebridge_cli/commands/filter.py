@@ -97,7 +97,7 @@ class Filtering(Command):
             model.unknowns.by_symbol(np.array([values[n] for n in model.unknowns.names])),
             observation.likelihood,
         )
-        tables = {name: np.array([known[s] for s in own.symbols])[own.member] for name, own in law.members.items()}
+        tables = law.labelled_values(known)
         parts = tuple(
             own._replace(arguments=tuple(bind(tree, **tables) for tree in own.arguments)) for own in law.parts
         )

@@ -69,6 +69,10 @@ class Distribution:
     def _programs(self) -> dict[tuple[Expression, ...], Program]:
         return {}
 
+    def labelled_values(self, unknowns: Mapping[str, float], time: int | slice = slice(None)) -> dict[str, Floats]:
+        """Return a table for each parameter with labels, which holds the member that each value has."""
+        return {name: np.array([unknowns[s] for s in m.symbols])[m.member[time]] for name, m in self.members.items()}
+
     def evaluated(
         self, formulas: Sequence[Expression], inputs: Inputs, unknowns: Mapping[str, float], time: int | None = None
     ) -> list[Floats]:
@@ -76,9 +80,9 @@ class Distribution:
         if (key := tuple(formulas)) not in self._programs:
             self._programs[key] = Program(key)
         at = slice(None) if time is None else time
-        own = {name: np.array([unknowns[s] for s in m.symbols])[m.member[at]] for name, m in self.members.items()}
+        known = {**unknowns, **self.labelled_values(unknowns, at), **inputs}
         shape = np.broadcast_shapes(self.chosen[at].shape, *map(np.shape, inputs.values()))
-        return [np.broadcast_to(found, shape) for found in self._programs[key]({**unknowns, **own, **inputs}, at)]
+        return [np.broadcast_to(found, shape) for found in self._programs[key](known, at)]
 
     def _by_part(
         self, inputs: Inputs, unknowns: Mapping[str, float], time: int | None

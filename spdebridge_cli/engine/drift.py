@@ -4,7 +4,7 @@ With B the reads and W the writes, F = W f(B x). Its transposed Jacobian, B' f'(
 Quadrature weights belong to f, so a write is the plain transpose of a read.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
@@ -18,6 +18,13 @@ from .formulas.expression import Expression, Program, bind, substitute, variable
 from .space import Space
 
 Steps: TypeAlias = int | slice  # with a slice, the states have an axis of steps before their last
+STRETCH_CELLS = 2**15  # values on the nodes that numpy works on at once; more would leave the cache, and fill memory
+
+
+def stretches(steps: int, cells_per_step: int) -> Iterator[slice]:
+    """Divide the steps into runs that are small enough to evaluate a drift on at once."""
+    size = max(1, STRETCH_CELLS // max(1, cells_per_step))
+    return (slice(n, min(n + size, steps)) for n in range(0, steps, size))
 
 
 @dataclass(frozen=True, eq=False)

@@ -98,7 +98,7 @@ class Model:
         )
 
     def at_free(self, z: Floats) -> "Model":
-        return self.at(self.unknowns.by_symbol(self.unknowns.values(z)))
+        return self.at(self.unknowns.at(z))
 
     @cached_property
     def typical(self) -> "Model":

@@ -230,6 +230,10 @@ class Unknowns:
     def by_symbol(self, values: Floats) -> dict[str, float]:  # (P,)
         return dict(zip(self.symbols, values.tolist(), strict=True))
 
+    def at(self, z: Floats) -> dict[str, float]:  # (P,)
+        """Return the value of each unknown at these free numbers, by its symbol."""
+        return self.by_symbol(self.values(z))
+
     def draw(self, rng: np.random.Generator, count: int) -> Floats:  # z, (count, P)
         columns = [FAMILIES[prior.family].law.draw(rng, count, *prior.shapes) for prior in self.priors]
         z = np.reshape(columns, (len(self), count)).T
@@ -253,7 +257,7 @@ class Unknowns:
 
     @property
     def typical(self) -> dict[str, float]:
-        return self.by_symbol(self.values(self.median))
+        return self.at(self.median)
 
     @cached_property
     def bounds(self) -> Floats:  # (2, P)

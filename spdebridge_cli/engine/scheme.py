@@ -11,7 +11,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from .arrays import Floats
-from .drift import Drift, Steps
+from .drift import Drift, Steps, stretches
 from .formulas.algebra import minus, over, plus, times, where
 from .formulas.expression import Expression, call, evaluate
 
@@ -73,10 +73,12 @@ class Stages(NamedTuple):
 
     @np.errstate(all="ignore")
     def states(self, x: Floats) -> Floats:  # (..., N, D) -> (..., stages * N, D)
-        """Where the drift is evaluated, one for each of its rows."""
+        """Return the states at which the drift is evaluated, one for each of its rows."""
         if self.drift.stages == 1:
             return x
-        return np.stack([x, self._first(slice(None), x)[1]], axis=-2).reshape(*x.shape[:-2], -1, x.shape[-1])
+        cells_per_step = math.prod(x.shape[:-2]) * len(self.drift.space.basis.weights)
+        predicted = [self._first(n, x[..., n, :])[1] for n in stretches(x.shape[-2], cells_per_step)]
+        return np.stack([x, np.concatenate(predicted, axis=-2)], axis=-2).reshape(*x.shape[:-2], -1, x.shape[-1])
 
     @np.errstate(all="ignore")
     def adjoint(

@@ -19,7 +19,7 @@ from ..engine.arrays import Floats
 from ..engine.guides.guide import Approximation, Guide
 from ..engine.noise import draw_seeds, stream
 from ..engine.protocol import Engine
-from ..samplers.guide_choice import is_quick, linearised_along
+from ..samplers.guide_choice import expanded_about, is_quick
 from ..samplers.target import Target
 from .fields import Places, over_time, ranges, transferred
 from .refine import TooDear
@@ -41,7 +41,7 @@ def _on_grid_of(spec: ExperimentSpec, target: Target) -> Target:
 def with_short_steps(spec: ExperimentSpec, target: Target, z: Floats) -> Target | None:
     """Short enough at these free unknowns: the target itself, if its own are. None if there is no such grid."""
     unknowns = target.model.unknowns
-    found = trial(target.model.at(unknowns.by_symbol(unknowns.values(z)))).stiffness
+    found = trial(target.model.at(unknowns.at(z))).stiffness
     if found and found.rate <= INACCURATE:
         return target
     try:
@@ -114,9 +114,8 @@ class Posterior:
         self._sides = [sign * np.linalg.solve(self.root, side) for sign in ((1, -1) if side.any() else (0,))]
 
     def _guide(self, target: Target, z: Floats, path: Floats) -> Guide:
-        return target.guide(
-            Approximation(linearised_along(target, z, path[None]), z, NARROW * self.root, modes=self.modes)
-        )
+        near = Approximation(None, z, NARROW * self.root, modes=self.modes)
+        return target.guide(expanded_about(target, near, path[None]))
 
     def _engine(self, target: Target) -> tuple[Engine, Floats]:
         guide = self._guide(target, self.z, path := transferred(self.path, self.target.model, target.model))

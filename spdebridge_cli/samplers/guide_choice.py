@@ -8,10 +8,11 @@ import numpy as np
 
 from ..engine.arrays import Floats
 from ..engine.guides.guide import Approximation
-from ..engine.guides.linearisation import Linearisation, linearise, towards
-from ..engine.guides.working import stand_ins_along
+from ..engine.guides.linearisation import linearise, towards
+from ..engine.guides.pseudo_data import expanded_along
 from ..engine.noise import draw_seeds
 from ..engine.protocol import Engine
+from .expectation_propagation import with_matched_data
 from .target import Target
 
 PATHS, PATH_CELLS = 64, 4e6  # trial paths, and fewer where they would have more entries than this
@@ -83,8 +84,8 @@ def _table_sizes(target: Target, growth: float = 1) -> tuple[float, float]:
 
 
 def _is_plain(target: Target) -> bool:
-    """Whether the guide for F = 0 is exact."""
-    return target.is_gaussian and all(term.linear for term in target.model.drift.terms)
+    """Tell whether the guide for F = 0 has the true equation."""
+    return not target.model.amplitude and all(term.linear for term in target.model.drift.terms)
 
 
 def is_quick(target: Target, limit: float = QUICK_PASS, growth: float = 1) -> bool:
@@ -105,11 +106,27 @@ def guide_kinds(target: Target) -> list[str]:
     return ["discrete", "linearised"] if target.is_nonlinear else ["linearised"]
 
 
-def linearised_along(target: Target, z: Floats, paths: Floats) -> Linearisation:
-    """With the stand-ins for the data, where those depend on the paths."""
-    unknowns = target.model.unknowns.by_symbol(target.model.unknowns.values(z))
-    stand_ins = stand_ins_along(target.observation, paths, unknowns) if target.observation else {}
-    return linearise(target.model.at(unknowns), paths) | stand_ins
+def expanded_about(target: Target, near: Approximation, paths: Floats, linearises: bool = True) -> Approximation:
+    """Return the approximation with the log likelihood expanded about these paths, and F too if that is wanted."""
+    unknowns = target.model.unknowns.at(near.z)
+    pseudo_data = expanded_along(target.observation, paths, unknowns) if target.observation else None
+    linearisation = linearise(target.model.at(unknowns), paths) if linearises else near.linearisation
+    return replace(near, linearisation=linearisation, pseudo_data=pseudo_data)
+
+
+def matched(target: Target, near: Approximation, rng: np.random.Generator) -> tuple[Approximation, int]:
+    """Return the approximation with pseudo-observations that suit the posterior, and the sweeps that this took."""
+    if target.has_gaussian_data:
+        return near, 0
+    sweeps = 0
+
+    def draw_paths(approximation: Approximation) -> Floats:
+        nonlocal sweeps
+        trial = try_guide(target, approximation, rng)
+        sweeps += trial.drawn
+        return trial.paths
+
+    return with_matched_data(target, near, draw_paths, "linearised" in guide_kinds(target)), sweeps
 
 
 def _standing_still(target: Target, z: Floats) -> Floats:  # (1, N + 1, D)
@@ -133,26 +150,29 @@ def _misses_mass(plain: Trial, linearised: Trial, rng: np.random.Generator) -> b
 def choose_guide(
     target: Target, approximation: Approximation, rng: np.random.Generator, can_centre: bool = False
 ) -> tuple[Choice, Floats | None]:
-    """Refines the approximation's linearisation. Also returns the plain guide's paths, if it was tried."""
-    kinds = guide_kinds(target)
-    if "linearised" not in kinds:
-        is_exact = kinds == ["discrete"] and _is_plain(target)
-        return Choice(replace(approximation, linearisation=None), {"discrete": 0.0} if is_exact else {}), None
-    if not target.is_nonlinear:
-        return Choice(
-            replace(approximation, linearisation=approximation.linearisation or {}), {"linearised": 0.0}
-        ), None
-    linearisation = approximation.linearisation
+    """Refine the approximation's pseudo-observations and linearisation, and choose a guide.
+
+    The plain guide's paths are returned too, if it was tried.
+    """
+    kinds, (approximation, sweeps) = guide_kinds(target), matched(target, approximation, rng)
+    if "linearised" not in kinds or not target.is_nonlinear:
+        linearisation = (approximation.linearisation or {}) if "linearised" in kinds else None
+        choice = Choice(replace(approximation, linearisation=linearisation), sweeps=sweeps)
+        if not target.has_gaussian_data:
+            trial = try_guide(target, choice.approximation, rng)
+            choice.spreads, choice.sweeps = {kinds[0]: trial.spread}, sweeps + trial.drawn
+        elif "linearised" in kinds or (kinds == ["discrete"] and _is_plain(target)):
+            choice.spreads = {kinds[0]: 0.0}
+        return choice, None
+    linearisation, known = approximation.linearisation, target.model.at_free(approximation.z)
     plain = try_guide(target, replace(approximation, linearisation=None), rng)
-    best, latest, sweeps = None, plain, plain.drawn
+    best, latest, sweeps = None, plain, sweeps + plain.drawn
     if plain.spread < GOOD_ENOUGH and "discrete" in kinds:
         return Choice(plain.engine.guide.approximation, {"discrete": plain.spread}, sweeps), plain.paths
     for turn in range(ROUNDS if is_quick(target) else 2):
         if turn or linearisation is None:
             paths = latest.paths if len(latest.paths) else _standing_still(target, approximation.z)
-            linearisation = towards(
-                linearisation, linearised_along(target, approximation.z, paths), STRIDE if turn else 1
-            )
+            linearisation = towards(linearisation, linearise(known, paths), STRIDE if turn else 1)
         latest = try_guide(target, replace(approximation, linearisation=linearisation), rng)
         sweeps += latest.drawn
         settled = best is not None and 0.8 * best.spread < latest.spread < min(1, 1.25 * best.spread)

@@ -11,7 +11,7 @@ from ..engine.backends import build_engine
 from ..engine.guides.data import GuideData, guide_data
 from ..engine.guides.guide import Approximation, Guide, GuideFamily, no_guide
 from ..engine.guides.linearisation import nonlinear_terms
-from ..engine.guides.working import is_gaussian, stand_in_likelihood
+from ..engine.guides.pseudo_data import is_gaussian, pseudo_likelihood
 from ..engine.likelihood import Likelihood, likelihood_of
 from ..engine.model import Model
 from ..engine.noise import draw_seeds
@@ -50,13 +50,17 @@ class Target:
 
     @cached_property
     def is_nonlinear(self) -> bool:
-        """Whether a guide gains by being fitted to paths."""
-        return bool(nonlinear_terms(self.model.drift)) or not self.is_gaussian
+        """Tell whether the equation has to be linearised along paths: it has a nonlinear F, or an amplitude."""
+        return bool(self.model.amplitude or nonlinear_terms(self.model.drift))
 
     @cached_property
+    def has_gaussian_data(self) -> bool:
+        return self.observation is None or is_gaussian(self.observation)
+
+    @property
     def is_gaussian(self) -> bool:
-        """Whether the model and its data would be, if F were affine."""
-        return not self.model.amplitude and (self.observation is None or is_gaussian(self.observation))
+        """Tell whether the path has a Gaussian posterior at given unknowns, which a guide can then match exactly."""
+        return self.has_gaussian_data and not self.is_nonlinear
 
     @cached_property
     def _plain_data(self) -> GuideData:
@@ -66,11 +70,9 @@ class Target:
     def guide_data(self, approximation: Approximation) -> GuideData:
         if self.observation is None or self.observation.is_plain:
             return self._plain_data
-        unknowns = self.model.unknowns.by_symbol(self.model.unknowns.values(approximation.z))
-        stand_in = stand_in_likelihood(
-            self.observation, approximation.linearisation, self.model.at(unknowns).x0, unknowns
-        )
-        return guide_data(self.observation, stand_in)
+        unknowns = self.model.unknowns.at(approximation.z)
+        pseudo = pseudo_likelihood(self.observation, approximation.pseudo_data, self.model.at(unknowns).x0, unknowns)
+        return guide_data(self.observation, pseudo)
 
     def guide(self, approximation: Approximation | None = None) -> Guide:
         if self.observation is None:

@@ -85,7 +85,7 @@ def _sample(run: Run, count: int, scheduler: str | None, stop: Stop, show: Calla
             run.work(workers, stop, show)
         except NoStart as failure:
             model, (path, z) = run.problem.model, failure.args
-            unknowns = model.unknowns.by_symbol(model.unknowns.values(z))
+            unknowns = model.unknowns.at(z)
             if (own := run.problem.observation) and own.likelihood and np.isfinite(path).all():
                 cure = possible_link_advice(own, unknowns) or "check its arguments against the sizes of the values"
                 raise RunError(f"observation.likelihood is 0 on every path that was tried: {cure}") from None

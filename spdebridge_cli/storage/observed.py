@@ -18,7 +18,7 @@ from ..config.tables.account import Account
 from ..engine.arrays import Floats, Indices
 from ..engine.families import COUNT, FAMILIES
 from ..engine.formulas.expression import Expression, evaluate
-from ..engine.guides.working import as_field
+from ..engine.guides.pseudo_data import as_field
 from ..engine.observation import Observation
 from .coordinates import field_names, state_axes
 from .netcdf import Group

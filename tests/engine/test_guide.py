@@ -1,9 +1,12 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 from exact import cosine_model, cosines_at, kalman_smoother
 from support import engine_of, problem_of
 
 from spdebridge_cli.engine.guides.guide import Approximation
+from spdebridge_cli.engine.guides.linearisation import linearise
 
 nan = np.nan
 DATA = {1: np.array([0.4, nan, 0.1]), 5: np.full(3, nan), 7: np.array([0.2, 0.9, -0.3]), 10: np.array([nan, 0.5, 0.6])}
@@ -65,3 +68,12 @@ def test_the_continuous_guide_closes_in_as_fast_as_the_limit_theorem_says():
     residual = [0.6, -0.2] - np.exp(-np.outer(left, a)) * path[:, ((1 - left) * 4096).astype(int), :2]
     ratio = np.linalg.norm(residual, axis=2).mean(axis=0) / np.sqrt(left * np.log(1 / left))
     assert (ratio[1:] < ratio[0]).all()
+
+
+def test_a_linearisation_never_holds_all_paths_on_the_nodes_at_once():
+    model = problem_of(grid={"modes": 4, "points": 2000, "horizon": 1, "steps": 60, "scheme": "second-order"}).model
+    paths = np.zeros((64, model.steps + 1, model.space.size))
+    tracemalloc.start()
+    linearise(model, paths)
+    peak, _ = tracemalloc.get_traced_memory()[1], tracemalloc.stop()
+    assert peak < 8 * len(paths) * model.steps * model.basis.points / 2

@@ -9,7 +9,7 @@ from spdebridge_cli.engine.compiled.engine import CompiledEngine
 from spdebridge_cli.engine.formulas.operations import FUNCTIONS
 from spdebridge_cli.engine.guides.guide import Approximation, no_guide
 from spdebridge_cli.engine.noise import draw_seeds, normals
-from spdebridge_cli.samplers.guide_choice import linearised_along
+from spdebridge_cli.samplers.guide_choice import expanded_about
 from spdebridge_cli.samplers.independent import window
 from spdebridge_cli.samplers.target import Target
 
@@ -189,7 +189,7 @@ def engines(case, guiding="discrete", centring=0.0, strength=1):
     approximation = Approximation(None, model.unknowns.median + 0.1, 0.2 * np.eye(count) + 0.02)
     if guiding == "linearised":
         paths = rng.standard_normal((3, model.steps + 1, model.space.size)) / np.arange(3, model.space.size + 3) ** 2
-        approximation.linearisation = linearised_along(Target(model, problem.observation), approximation.z, paths)
+        approximation = expanded_about(Target(model, problem.observation), approximation, paths)
     both = (engine_of(problem, approximation, guiding, backend) for backend in ("numpy", "numba"))
     reference, compiled = (engine.varied(centring, strength) for engine in both)
     return reference, compiled, rng.standard_normal(reference.size)

@@ -3,8 +3,9 @@ import pytest
 from support import problem_of
 
 from spdebridge_cli.engine.guides.guide import Approximation
+from spdebridge_cli.engine.guides.linearisation import linearise
 from spdebridge_cli.samplers import guide_choice
-from spdebridge_cli.samplers.guide_choice import _misses_mass, choose_guide, linearised_along, try_guide
+from spdebridge_cli.samplers.guide_choice import _misses_mass, choose_guide, try_guide
 from spdebridge_cli.samplers.target import Target
 
 
@@ -39,7 +40,7 @@ def test_a_linearisation_that_serves_one_of_two_patterns_is_noticed():
     rng = np.random.default_rng(0)
     plain = try_guide(target, Approximation(), rng)
     for shift, is_missed in ((0, False), (2, True)):
-        linearisation = linearised_along(target, np.zeros(0), plain.paths + np.array([0, shift]))
+        linearisation = linearise(target.model, plain.paths + np.array([0, shift]))
         assert _misses_mass(plain, try_guide(target, Approximation(linearisation), rng), rng) == is_missed
 
 

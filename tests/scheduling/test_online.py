@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from support import assert_same_arrays, changed, finish, sample
 
 from spdebridge_cli import InputError, summary
@@ -47,6 +49,39 @@ def test_appended_rows_give_the_result_of_one_run_and_only_they_are_filtered(mon
     online = sample("filter", TRACK, ONLINE)
     assert seen == [3, 4] and online.attrs["log_evidence"] == whole.attrs["log_evidence"]
     assert_same_arrays(whole.path, online.path)
+
+
+LIKELIHOODS = {
+    "normal": {"noise_sd": 0.3, "values": {"sd": "effort"}},
+    "counts": {"likelihood": "poisson(effort * exp(u))", "values": {"covariates": {"effort": "effort"}}},
+    "mixed": {"likelihood": {"a": "student_t(4, u, 0.5)", "b": "poisson(exp(u))"}, "values": {"field": "kind"}},
+}
+
+
+@settings(max_examples=12)
+@given(st.sampled_from(list(LIKELIHOODS)), st.integers(0, 2**32))
+def test_however_a_table_is_split_or_ordered_the_result_is_that_of_one_run(kind, seed):
+    rng, keys = np.random.default_rng(seed), LIKELIHOODS[kind]
+    # Early rows share a few places and values, and later ones bring so many places that the sensors count as moving.
+    early = [(t, rng.choice([0.4, 1.5]), "a") for t in rng.choice([0.25, 0.5, 0.75], 7)]
+    late = [(t, round(rng.uniform(0, 2), 2), rng.choice(["a", "b"])) for t in np.arange(1, 3, 0.125)]
+    rows = np.array([f"{t},{x},{name},{rng.integers(1, 3)},{rng.integers(2)}" for t, x, name in early + late])
+    base = changed(
+        TRACK, observation=keys | {"operator": {"kind": "points"}}, sampler__filter__lag=int(rng.integers(3))
+    )
+    base["observation"]["values"] |= {"file": "rows.csv", "value": "value"}
+
+    def run(rows, **options):
+        Path("rows.csv").write_text("\n".join(["time,x,kind,effort,value", *rows]))
+        return sample("filter", base, options)
+
+    for count in sorted(rng.integers(len(early), len(rows), 2)):
+        run(rng.permutation(rows[:count]), output=Path(f"{kind}{seed}.h5"), resume=True)
+    shuffled = rng.permutation(rows)
+    online, whole = run(shuffled, output=Path(f"{kind}{seed}.h5"), resume=True), run(shuffled)
+    for name in ("filtering/log_score", "summary/mean", "summary/sd", "paths/modes", "predictive/median"):
+        np.testing.assert_allclose(online[name], whole[name], rtol=1e-9, err_msg=name)
+    assert run(rows).attrs["log_evidence"] == pytest.approx(whole.attrs["log_evidence"], rel=1e-9)
 
 
 def test_workers_and_a_crash_change_nothing(monkeypatch):

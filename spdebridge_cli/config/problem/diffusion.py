@@ -168,7 +168,7 @@ def implicit_diffusivities(
     """`model` has a `placeholder` for each constant that is sought."""
     unknowns, varying = model.unknowns, [equation for equation in equations if equation.diffusion_varies]
     free = [unknowns.median, *unknowns.sample[: PRIOR_DRAWS if unknowns else 0]]
-    draws = [unknowns.by_symbol(unknowns.values(z)) for z in free]
+    draws = [unknowns.at(z) for z in free]
     states = _trial_states(model, varying, draws[0])
     for equation in varying:
         _check_sign(equation, model, states)

@@ -110,11 +110,10 @@ def _check_arguments(written: Written, part: Part, spde: SpdeSpec) -> None:
 
 def build_distribution(spde: SpdeSpec, given: ObservationSpec, model: Model, rows: Floats) -> Distribution | None:
     """`rows` says how each site reads one field."""
-    readings, space, parts, used = given.readings, model.space, [], set[str]()
+    readings, space, parts = given.readings, model.space, []
     for written, chosen in written_parts(spde, given):
         arguments = tuple(bind(argument, **_known(readings, model)) for argument in written.arguments)
         parts.append(Part(written.family, arguments, chosen))
-        used |= written.variables
         _check_arguments(written, parts[-1], spde)
     if not parts:
         return None
@@ -122,6 +121,8 @@ def build_distribution(spde: SpdeSpec, given: ObservationSpec, model: Model, row
         symbol(name): Members(tuple(model.unknowns.symbols[group.part]), index)
         for (name, _, index), group in zip(_labels(spde, given), model.unknowns.groups, strict=True)
     }
+    # Formulas without values count too, so that the readings stay the same when a table grows.
+    used = frozenset[str]().union(*(written.variables for written in likelihoods_of(given, spde).values()))
     fields = {name: space.part(i) for i, name in enumerate(space.fields) if name in used}
     censored = np.zeros(readings.values.shape) if readings.censored is None else readings.censored
     return Distribution(rows, fields, tuple(parts), censored, members)

@@ -50,7 +50,7 @@ def _products(tree: Expression) -> list[Product] | None:
 
 def _instances(tree: Expression, unknowns: Unknowns, first: int, count: int) -> list[Expression]:
     draws = [unknowns.median, *unknowns.sample[first : first + count]]
-    return [substitute(tree, {**unknowns.by_symbol(unknowns.values(z))}) for z in draws]
+    return [substitute(tree, {**unknowns.at(z)}) for z in draws]
 
 
 @lru_cache(maxsize=16)

@@ -8,7 +8,7 @@ from ...engine.arrays import Floats
 from ...engine.families import FAMILIES, PROBABILITY, REAL, outside
 from ...engine.formulas.expression import variables
 from ...engine.guides.guide import no_guide
-from ...engine.guides.working import as_field
+from ...engine.guides.pseudo_data import as_field
 from ...engine.model import Model
 from ...engine.observation import Observation
 from ...engine.reference.engine import NumpyEngine

@@ -75,7 +75,7 @@ def check_ranges(formula: Formula, at: At, parameters: Parameters) -> None:
     unknowns = parameters.unknowns
     named = parameters.names_in(plus(*_lookups(formula.tree)))
     for z in [unknowns.median, *unknowns.sample[: PRIOR_DRAWS if named else 0]]:
-        if stray := stray_lookup(formula.tree, {**at, **unknowns.by_symbol(unknowns.values(z))}):
+        if stray := stray_lookup(formula.tree, {**at, **unknowns.at(z)}):
             span = "the run" if "t" in variables(plus(*_lookups(formula.tree))) else "the domain"
             cure = f"narrow the prior of {named}" if named else f"shorten {span}"
             raise Fault(formula.key, f"{stray}; extend the table, or {cure}")

@@ -8,10 +8,9 @@ import numpy as np
 
 from ..amplitude import Amplitude
 from ..arrays import Floats, Indices
-from ..drift import Drift, Steps
+from ..drift import Drift, Steps, stretches
 from ..formulas.expression import Given, parts
 from ..scheme import Coefficients, Stages
-from .linearisation import stretches
 
 
 @dataclass(frozen=True)

@@ -28,8 +28,8 @@ def no_data(size: int) -> GuideData:
     return GuideData(no_likelihood(size), {}, False)
 
 
-def guide_data(observation: Observation, stand_in: Likelihood | None = None) -> GuideData:
-    """Noisy values that are not plain need a `stand_in`."""
+def guide_data(observation: Observation, pseudo: Likelihood | None = None) -> GuideData:
+    """Collect the data for a guide. Noisy values that are not plain need the likelihood of pseudo-observations."""
     rows, sets = observation.rows, zip(observation.site, observation.values, observation.is_exact, strict=True)
     exact = {
         int(n): Exact(rows[sites[chosen]], np.asarray(values[chosen]))
@@ -37,6 +37,6 @@ def guide_data(observation: Observation, stand_in: Likelihood | None = None) -> 
         if chosen.any()
     }
     picks = observation.projected_modes is not None
-    if stand_in:
-        picks &= stand_in.picked is not None and len(stand_in.rows) > 0
-    return GuideData(stand_in or gaussian_likelihood(observation), exact, picks)
+    if pseudo:
+        picks &= pseudo.picked is not None and len(pseudo.rows) > 0
+    return GuideData(pseudo or gaussian_likelihood(observation), exact, picks)

@@ -14,6 +14,7 @@ from .affine import Affine
 from .backward import DataSets, Pass, Rows, dense_pass, diagonal_pass
 from .data import GuideData, no_data
 from .linearisation import PATH, Linearisation, nonlinear_terms, stand_in, steady_amplitude
+from .pseudo_data import PseudoData
 from .reduction import best_modes, steered_entries, whitened
 from .trend import Trend
 
@@ -33,17 +34,18 @@ class Approximation:
     extremes: list[Floats] = field(default_factory=list)  # further unknowns that it must serve, beyond those near z
     modes: int | None = None  # of each field, that it steers; None: as many as pay
     trend: Trend | None = None  # which the targets of its rows follow
+    pseudo_data: PseudoData | None = None  # for values that are not Gaussian; None: those taken at the data
 
     @classmethod
     def plain(cls, model: Model) -> "Approximation":
         return cls(None, np.zeros(len(model.unknowns)), np.eye(len(model.unknowns)))
 
     def _arrays(self) -> list[Floats]:
-        trend = vars(self.trend).values() if self.trend else ()
-        return [self.z, self.root, np.array(self.extremes), *(self.linearisation or {}).values(), *trend]
+        tables = (array for part in (self.trend, self.pseudo_data) if part for array in vars(part).values())
+        return [self.z, self.root, np.array(self.extremes), *(self.linearisation or {}).values(), *tables]
 
     def _form(self) -> tuple[object, ...]:
-        return self.modes, self.linearisation is None, self.trend is None
+        return self.modes, self.linearisation is None, self.trend is None, self.pseudo_data is None
 
     def same_as(self, other: "Approximation") -> bool:
         return self._form() == other._form() and all(map(np.array_equal, self._arrays(), other._arrays()))
@@ -134,7 +136,7 @@ def no_guide(model: Model, approximation: Approximation | None = None) -> Guide:
 
 
 def sd_at(model: Model, z: Floats) -> Floats:  # (2, D)
-    values = model.unknowns.by_symbol(model.unknowns.values(z))
+    values = model.unknowns.at(z)
     formulas = model.start_sd_formula, model.step_formulas.s
     return np.array([np.full(model.space.size, evaluate(formula, **values)) for formula in formulas])
 
@@ -202,7 +204,7 @@ class GuideFamily:
         backend: str = "numpy",
     ) -> None:
         affine = affine_model(model, approximation, continuous)
-        values = model.unknowns.by_symbol(model.unknowns.values(approximation.z))
+        values = model.unknowns.at(approximation.z)
         variance = evaluate(data.noisy.variance, **values)
         diagonals = affine.diagonals if data.picks_modes else None
         if diagonals is None and not continuous:

@@ -1,6 +1,6 @@
 """An affine stand-in for F, with the mean value and the mean slope of each formula over some paths."""
 
-from collections.abc import Iterator, Set
+from collections.abc import Set
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from ..amplitude import Amplitude, noise_name
 from ..arrays import Floats
-from ..drift import Drift, Term
+from ..drift import Drift, Term, stretches
 from ..formulas.algebra import plus, times
 from ..formulas.derivative import slope
 from ..formulas.expression import Call, Expression, Given, Program, parts, variables
@@ -17,7 +17,6 @@ from ..model import Model
 # For each term that is not affine already: its offset, and its slopes. All are (rows, nodes), or (rows, 1) at an end.
 Linearisation: TypeAlias = dict[str, Floats]
 PATH = "path"  # its key for the mean of those paths
-BATCH_CELLS = 2**15
 
 
 def _slopes(drift: Drift, term: Term) -> dict[str, Expression]:
@@ -35,11 +34,6 @@ def is_affine(formula: Expression, names: Set[str]) -> bool:
 
 def nonlinear_terms(drift: Drift) -> dict[int, Term]:
     return {i: term for i, term in enumerate(drift.terms) if not is_affine(term.formula, drift.reads.keys())}
-
-
-def stretches(steps: int, cells_per_step: int) -> Iterator[slice]:
-    size = max(1, BATCH_CELLS // cells_per_step)
-    return (slice(n, min(n + size, steps)) for n in range(0, steps, size))
 
 
 @np.errstate(all="ignore")

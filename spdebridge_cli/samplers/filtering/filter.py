@@ -17,9 +17,13 @@ from .particles import Forecast, Particles, Propagator, Window
 from .prediction import predict
 from .segment import data_at
 
-KEPT_SHARE, MOST_STAGES = 0.5, 200  # of the particles that stay effective in a stage of tempering
-ACCEPTANCE, TRIAL = 0.35, 32  # of a move; the particles that a guide is fitted to
-TASK_CELLS, FORECAST_STEPS = 2**20, 64  # particles times steps times points in a task
+KEPT_SHARE = 0.5  # of the particles that stay effective in a stage of tempering
+MOST_STAGES = 200
+ACCEPTANCE = 0.35  # that a move's step size aims at
+# That a guide is fitted to. Whether a value is an outlier turns on the prediction's variance, which they fix to 9%.
+FITTED_PARTICLES = 256
+TASK_CELLS = 2**20  # particles times steps times points in a task
+FORECAST_STEPS = 64  # in a task
 
 
 class Extinct(Exception):
@@ -41,7 +45,7 @@ class FilterState:
 
 
 class Statistics(NamedTuple):
-    """Of one observed time."""
+    """How the particles fared at one observed time."""
 
     log_score: float  # the log density of its values, given all earlier ones
     variance: float  # of the log evidence so far
@@ -52,7 +56,7 @@ class Statistics(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """For some steps, of which only the last can have data."""
+    """The field over some steps, of which only the last can have data."""
 
     mean: Floats  # (steps, points)
     variance: Floats
@@ -72,7 +76,7 @@ def _ess(log_weights: Floats) -> float:
 
 
 def _rise(log_ratio: Floats, most: float) -> float:
-    """Of the power, that leaves `KEPT_SHARE` of the living particles effective."""
+    """Return the rise in the power that leaves `KEPT_SHARE` of the living particles effective."""
     log_ratio = log_ratio[log_ratio > -np.inf]
     wanted, low, high = KEPT_SHARE * len(log_ratio), -60.0, math.log(most)
     if _ess(most * log_ratio) >= wanted:
@@ -94,12 +98,12 @@ def _joined(parts: list[Particles]) -> Particles:
 
 
 def _merged(forecasts: list[Forecast]) -> tuple[Estimates, Floats]:
-    """And the last states."""
-    field, ends = Moments.empty(*forecasts[0].field.mean.shape), np.concatenate([own.end for own in forecasts])
-    for own in forecasts:
-        field.merge(own.field)
+    """Return the estimates from the forecasts of all tasks, and the particles' last states."""
+    field, ends = Moments.empty(*forecasts[0].field.mean.shape), np.concatenate([part.end for part in forecasts])
+    for part in forecasts:
+        field.merge(part.field)
     known = 1.0 if field.log_total > -math.inf else math.nan
-    stored, failed = np.concatenate([own.stored for own in forecasts], axis=1), int(np.isnan(ends[:, 0]).sum())
+    stored, failed = np.concatenate([part.stored for part in forecasts], axis=1), int(np.isnan(ends[:, 0]).sum())
     return Estimates(known * field.mean, known * field.variance, stored, failed), ends
 
 
@@ -122,18 +126,22 @@ class Filter:
 
     @property
     def most_tasks(self) -> int:
-        own = self.propagator
-        return len(self._shares(max(step - own.begin(i) for i, step in enumerate(own.steps))))
+        steps, lag = self.propagator.steps, self.propagator.lag
+        return len(self._shares(max(step - self.propagator.begin(max(0, i - lag)) for i, step in enumerate(steps))))
 
     def assimilate(self, state: FilterState) -> Algorithm[tuple[FilterState, Estimates]]:
-        own, i, before, count = self.propagator, state.done, state.window, self.count
-        rng, shares = stream(self.seed, FILTER, i), self._shares(own.steps[i] - own.begin(i))
+        """Take in the next observed time."""
+        propagator, i, before, count = self.propagator, state.done, state.window, self.count
+        first = before.next_first if before else 0
+        rng, shares = stream(self.seed, FILTER, i), self._shares(propagator.steps[i] - propagator.begin(first))
 
         def seed() -> int:
             return int(rng.integers(2**63))
 
-        window, few = Window(i, state.starts.mean(axis=0) if i > own.lag else None, Approximation()), -(-count // TRIAL)
-        ((window, sweeps),) = yield [(Propagator.fit, (before, window, state.starts[::few], state.w[::few], seed()))]
+        centre = state.starts.mean(axis=0) if first else None
+        window = Window(first, i, max(first, i + 1 - propagator.lag), centre, Approximation())
+        few = slice(None, None, -(-count // FITTED_PARTICLES))
+        ((window, sweeps),) = yield [(Propagator.fit, (before, window, state.starts[few], state.w[few], seed()))]
         found = yield [
             (Propagator.propagate, (before, window, state.starts[part], state.w[part], stored, seed()))
             for part, stored in shares
@@ -146,7 +154,7 @@ class Filter:
             with np.errstate(invalid="ignore"):
                 log_ratio = np.where(particles.log_old > -np.inf, particles.log_new - particles.log_old, -np.inf)
             if not (log_ratio > -np.inf).any():
-                raise Extinct(own.steps[i])
+                raise Extinct(propagator.steps[i])
             sizes.append(_ess(log_ratio))
             rise = _rise(log_ratio, left) if len(sizes) < MOST_STAGES else left
             weights, ends, left = _weights(rise * log_ratio), particles.end, left - rise
@@ -172,15 +180,15 @@ class Filter:
         estimates.variance[-1] = weights @ (fields - estimates.mean[-1]) ** 2
         estimates.stored[-1] = particles.end[np.arange(self.stored) * count // max(1, self.stored)]
         acceptance, ancestors = float(np.mean(rates)) if rates else math.nan, 1 / genealogy.coincidence()
+        variance = max(genealogy.variance, genealogy.least_variance)
         estimates = estimates._replace(
-            statistics=Statistics(log_score, genealogy.variance, sizes[0], len(sizes), acceptance, ancestors),
-            predictions=predict(data_at(own.observation, own.times[i : i + 1], 0, own.components(i)), expected, rng),
+            statistics=Statistics(log_score, variance, sizes[0], len(sizes), acceptance, ancestors),
+            predictions=predict(data_at(propagator.observation, propagator.times[i : i + 1], 0), expected, rng),
         )
-        passed = (own.begin(i + 1) - own.begin(i) + (i == own.lag and self.model.initial_noise is not None)) * len(
-            self.model.x0
-        )
+        passed = propagator.begin(window.next_first) - propagator.begin(first)
+        passed += first == 0 < window.next_first and self.model.initial_noise is not None  # the start is a step too
         sweeps += state.sweeps + 2 * count * (1 + self.moves * len(rates))
-        w = particles.w[:, passed:].copy()
+        w = particles.w[:, passed * self.model.space.size :].copy()
         return FilterState(i + 1, window, particles.later, w, particles.end, genealogy, beta, sweeps), estimates
 
     def forecast(self, state: FilterState, begin: int) -> Algorithm[tuple[FilterState, Estimates]]:

@@ -5,7 +5,7 @@ are too few to tell, so the generation that counts moves on with the filter.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ ENOUGH = 30  # effective ancestors, below which a younger generation takes over
 class Genealogy:
     ancestors: Indices  # (generations, particles), the oldest first
     variance: float = 0.0
+    least_variance: float = 0.0  # that of unrelated particles; the estimate above is noisy, and may even be negative
 
     def coincidence(self, weights: Floats | None = None) -> float:
         """The chance that two particles, drawn by these weights, have the same ancestor."""
@@ -26,12 +27,13 @@ class Genealogy:
         return float(shares @ shares / shares.sum() ** 2)
 
     def new_generation(self) -> "Genealogy":
-        found = Genealogy(np.vstack([self.ancestors, np.arange(self.ancestors.shape[1])]), self.variance)
+        found = replace(self, ancestors=np.vstack([self.ancestors, np.arange(self.ancestors.shape[1])]))
         while len(found.ancestors) > (YOUNGEST if found.coincidence() > 1 / ENOUGH else OLDEST):
             found.ancestors = found.ancestors[1:]
         return found
 
     def weigh(self, weights: Floats) -> None:
-        """Of particles that had equal weights."""
-        before, after = (max(1 - self.coincidence(own), 1e-3) for own in (None, weights))
+        """Add the variance that these weights bring to particles that had equal ones."""
+        before, after = (max(1 - self.coincidence(shares), 1e-3) for shares in (None, weights))
         self.variance += math.log(before / after)
+        self.least_variance += float(np.sum((weights - 1 / len(weights)) ** 2))

@@ -14,17 +14,29 @@ from numpy.typing import NDArray
 from ...engine.arrays import Floats, Indices
 from ...engine.guides.guide import Approximation
 from ...engine.guides.linearisation import linearise
+from ...engine.guides.matching import matched_to
 from ...engine.moments import Moments
-from ..guide_choice import guide_kinds, linearised_along
+from ...engine.noise import FILTER, stream
+from ..expectation_propagation import with_matched_data
+from ..guide_choice import guide_kinds
 from ..target import Target
-from .segment import Segment, data_at, guide_after, model_between
+from .segment import Segment, data_at, guide_after, model_between, value_order
 
-ROUNDS, GOOD_ENOUGH, GAIN = 4, 0.5, 0.8  # of fitting a linearisation; a spread of log weights; its fall that pays
+MOST_LINEARISATIONS = 4
+GOOD_SPREAD, WORTHWHILE_FALL = 0.5, 0.8  # of the log weights: small enough to stop, and the factor that pays a round
+LINEARISED_PARTICLES = 32
+# A window may hold data that rule out this share of the guide's proposals. The particles have no noise from there, so
+# new data that bent that noise back into play would find it missing, and the evidence would lose as much.
+MOST_RULED_OUT = 0.01
 
 
 @dataclass(frozen=True)
 class Window:
-    last: int  # the number of its last observed time
+    """It spans the observed times `first` to `last`, and the steps since the one before them."""
+
+    first: int
+    last: int
+    next_first: int  # that of the next window
     centre: Floats | None  # the particles' mean at its beginning; None if it holds the model's own start
     approximation: Approximation
 
@@ -49,6 +61,11 @@ class Forecast(NamedTuple):
     end: Floats  # (particles, D); NaN for one that failed
 
 
+def _with_a_step(paths: Floats) -> Floats:
+    """Repeat the state of paths that have only one, since the model for data at the very start has one step."""
+    return paths if paths.shape[1] > 1 else paths.repeat(2, axis=1)
+
+
 class Propagator:
     def __init__(self, target: Target, lag: int) -> None:
         assert target.observation is not None
@@ -57,27 +74,24 @@ class Propagator:
         self.steps: list[int] = self.observation.steps[self.times].tolist()
         self._segments: dict[tuple[str, int | None], Segment] = {}
 
-    def begin(self, last: int) -> int:
-        """The step at which a window begins."""
-        return self.steps[last - self.lag - 1] if last > self.lag else 0
+    def begin(self, first: int) -> int:
+        """Return the step at which a window begins, from the number of its first observed time."""
+        return self.steps[first - 1] if first else 0
 
     def components(self, number: int) -> Indices:
-        """Those with a value at an observed time, in an order that later rows cannot change."""
-        values = self.observation.values[self.times[number]]
-        order = np.lexsort((values, self.observation.site[self.times[number]]))
-        return np.asarray(order[~np.isnan(values[order])])
+        """Return the components that have a value at an observed time, in the order of their predictions."""
+        return value_order(self.observation, self.times[number])
 
     def _keep(self, key: tuple[str, int | None], segment: Segment) -> Segment:
-        self._segments = {own: kept for own, kept in self._segments.items() if own[0] != key[0]} | {key: segment}
+        self._segments = {other: kept for other, kept in self._segments.items() if other[0] != key[0]} | {key: segment}
         return segment
 
     def _target(self, window: Window, last: int) -> tuple[Target, int]:
-        """With the window's data up to a time; and its steps."""
-        begin, times = self.begin(window.last), self.times[max(0, window.last - self.lag) : last + 1]
-        model = model_between(self.model, begin, self.steps[last], window.centre)
-        return replace(self.target, model=model, observation=data_at(self.observation, times, begin)), self.steps[
-            last
-        ] - begin
+        """Return the target for the window's data up to an observed time, and the number of its steps."""
+        begin, end = self.begin(window.first), self.steps[last]
+        model = model_between(self.model, begin, end, window.centre)
+        observation = data_at(self.observation, self.times[window.first : last + 1], begin)
+        return replace(self.target, model=model, observation=observation), end - begin
 
     def _new(self, window: Window) -> Segment:
         if (key := ("new", window.last)) in self._segments:
@@ -86,18 +100,18 @@ class Propagator:
         return self._keep(key, Segment(target, target.guide(window.approximation), steps))
 
     def _old(self, before: Window | None, window: Window) -> Segment | None:
-        """The part of the window that the one before had too, under that one's guide."""
-        if before is None or not self.lag:
+        """Return the part of the window that the one before had too, under that one's guide."""
+        if before is None or window.first == window.last:
             return None
         if (key := ("old", window.last)) in self._segments:
             return self._segments[key]
         guide, (target, steps) = self._new(before).engine.guide, self._target(window, before.last)
         if window.centre is not None:
-            guide = guide_after(guide, self.begin(window.last) - self.begin(before.last))
+            guide = guide_after(guide, self.begin(window.first) - self.begin(before.first))
         return self._keep(key, Segment(target, guide, steps))
 
     def _ahead(self, begin: int | None, end: int) -> Segment:
-        """Without data. None is before the start."""
+        """Return some steps without data. A `begin` of None is before the model's start."""
         if (key := ("ahead", begin)) in self._segments:
             return self._segments[key]
         model = model_between(self.model, begin or 0, end, None if begin is None else 0 * self.model.x0)
@@ -122,7 +136,7 @@ class Propagator:
     def _extended(
         self, before: Window | None, window: Window, starts: Floats, w: Floats, seed: int
     ) -> tuple[Floats, Floats, Floats, Floats, NDArray[np.bool_]]:
-        """The innovations up to the new time, and the old weights; the old paths, those ahead, and which survive."""
+        """Return the innovations up to the new time, the old weights and paths, the paths ahead, and which survive."""
         old, ahead = (
             self._old(before, window),
             self._ahead(self.steps[before.last] if before else None, self.steps[window.last]),
@@ -132,15 +146,36 @@ class Propagator:
         log_weights, paths = ahead.sweep(past[:, -1], fresh)
         return np.hstack([w, fresh]), log_old, past, paths, log_weights > -np.inf
 
-    @np.errstate(all="ignore")
-    def fit(self, before: Window | None, window: Window, starts: Floats, w: Floats, seed: int) -> tuple[Window, int]:
-        """The window with the guide under which these few particles have the most even weights; and the sweeps."""
-        target, steps = self._target(window, window.last)
-        kinds = guide_kinds(target)
-        if "linearised" not in kinds or not target.is_nonlinear:
-            return replace(window, approximation=Approximation({} if "linearised" in kinds else None)), 0
-        w, log_old, past, paths, is_alive = self._extended(before, window, starts, w, seed)
-        paths, tried = np.concatenate([past[:, :-1], paths], axis=1)[is_alive], list[tuple[float, Segment]]()
+    def _matched(
+        self, before: Window | None, window: Window, near: Approximation, starts: Floats, paths: Floats, seed: int
+    ) -> tuple[Approximation, int]:
+        """Return the approximation with pseudo-observations for the window, and the sweeps that this took.
+
+        The old values start from those that they had, and the new ones from the prediction that `paths` make.
+        """
+        (target, steps), rng, sweeps = self._target(window, window.last), stream(seed, FILTER), 0
+        assert target.observation is not None
+        pseudo = matched_to(target.observation, paths, {})
+        if before and (earlier := before.approximation.pseudo_data):
+            back = np.arange(len(pseudo.shift)) - np.count_nonzero(target.observation.is_noisy[:-1])
+            pseudo = pseudo.updated(back < 0, earlier.taken(back.clip(max=-1)))
+
+        def draw_paths(approximation: Approximation) -> Floats:
+            nonlocal sweeps
+            segment, sweeps = Segment(target, target.guide(approximation), steps), sweeps + len(starts)
+            found = segment.sweep(starts, segment.normals(rng, len(starts)))[1]
+            return _with_a_step(found[np.isfinite(found).all(axis=(1, 2))])
+
+        near = replace(near, pseudo_data=pseudo)
+        if len(pseudo.shift) > 1:
+            near = with_matched_data(target, near, draw_paths, near.linearisation is not None)
+        return near, sweeps
+
+    def _linearised(
+        self, window: Window, near: Approximation, starts: Floats, w: Floats, log_old: Floats
+    ) -> tuple[Approximation, int]:
+        """Return the approximation under which these particles have the most even weights, and the sweeps."""
+        (target, steps), tried = self._target(window, window.last), list[tuple[float, Segment]]()
 
         def trial(approximation: Approximation) -> Floats:
             segment = Segment(target, target.guide(approximation), steps)
@@ -148,24 +183,43 @@ class Propagator:
             alive = np.isfinite(log_new - log_old)
             spread = (log_new - log_old)[alive].var() - np.log(alive.mean()) if alive.sum() > 1 else math.inf
             tried.append((math.sqrt(spread), segment))
-            return paths[alive]
+            return _with_a_step(paths[alive] if alive.any() else starts[:, None].repeat(steps + 1, axis=1))
 
-        for turn in range(ROUNDS):
-            paths = paths if len(paths) else starts[:, None].repeat(steps + 1, axis=1)
-            paths = paths if steps else paths.repeat(2, axis=1)
-            # Stand-ins for the data begin at the data, since those at a forecast can overshoot.
-            found = linearised_along(target, np.zeros(0), paths) if turn else linearise(target.model, paths)
-            paths = trial(Approximation(found))
-            if tried[-1][0] < GOOD_ENOUGH or (turn and tried[-1][0] > GAIN * tried[-2][0]):
+        paths = trial(near)
+        while len(tried) < MOST_LINEARISATIONS and tried[-1][0] >= GOOD_SPREAD:
+            paths = trial(replace(near, linearisation=linearise(target.model, paths)))
+            if tried[-1][0] > WORTHWHILE_FALL * tried[-2][0]:
                 break
-        if "discrete" in kinds and min(spread for spread, _ in tried) > 4 * GOOD_ENOUGH:
-            trial(Approximation())
+        if "discrete" in guide_kinds(target) and min(spread for spread, _ in tried) > 4 * GOOD_SPREAD:
+            trial(replace(near, linearisation=None))
         best = self._keep(("new", window.last), min(tried, key=lambda pair: pair[0])[1])
-        return replace(window, approximation=best.engine.guide.approximation), len(starts) * (1 + len(tried))
+        return best.engine.guide.approximation, len(starts) * len(tried)
+
+    @np.errstate(all="ignore")
+    def fit(self, before: Window | None, window: Window, starts: Floats, w: Floats, seed: int) -> tuple[Window, int]:
+        """Return the window with a guide that is fitted to these particles, and the sweeps that this took."""
+        target, steps = self._target(window, window.last)
+        linearises = "linearised" in guide_kinds(target)
+        if target.has_gaussian_data and not (linearises and target.is_nonlinear):
+            return replace(window, approximation=Approximation({} if linearises else None)), 0
+        few = slice(None, None, -(-len(starts) // LINEARISED_PARTICLES))
+        if target.has_gaussian_data:
+            starts, w, few = starts[few], w[few], slice(None)
+        w, log_old, past, ahead, is_alive = self._extended(before, window, starts, w, seed)
+        paths = np.concatenate([past[:, :-1], ahead], axis=1)
+        paths = _with_a_step(paths[is_alive] if is_alive.any() else starts[:, None].repeat(steps + 1, axis=1))
+        near, sweeps = Approximation(linearise(target.model, paths) if linearises else None), [len(starts), 0, 0]
+        if not target.has_gaussian_data:
+            near, sweeps[1] = self._matched(before, window, near, starts, paths, seed)
+        if linearises and target.is_nonlinear:
+            near, sweeps[2] = self._linearised(window, near, starts[few], w[few], log_old[few])
+        if near.pseudo_data and near.pseudo_data.ruled_out.sum() > MOST_RULED_OUT:
+            window = replace(window, next_first=window.last + 1)
+        return replace(window, approximation=near), sum(sweeps)
 
     def _weighed(self, window: Window, starts: Floats, w: Floats, log_old: Floats) -> Particles:
         log_new, paths = self._new(window).sweep(starts, w)
-        later = paths[:, self.begin(window.last + 1) - self.begin(window.last)] if window.last >= self.lag else starts
+        later = paths[:, self.begin(window.next_first) - self.begin(window.first)] if window.next_first else starts
         return Particles(starts, w, log_old, log_new, later.copy(), paths[:, -1].copy())
 
     def propagate(
@@ -178,7 +232,7 @@ class Propagator:
     def move(
         self, before: Window | None, window: Window, now: Particles, power: float, beta: float, moves: int, seed: int
     ) -> tuple[Particles, int]:
-        """pCN on the innovations, under the old weight to 1 - power times the new to `power`; and the moves taken."""
+        """Take pCN steps under the old weight to 1 - power times the new to `power`, and count those accepted."""
         old, new, rng = self._old(before, window), self._new(window), np.random.default_rng(seed)
         now, taken, count = Particles._make(map(np.copy, now)), 0, len(now.w)
         for _ in range(moves):

@@ -9,7 +9,7 @@ import numpy as np
 from ...engine.arrays import Floats, Indices
 from ...engine.distribution import Part
 from ...engine.drift import Drift
-from ...engine.formulas.expression import Expression, Given, rewrite
+from ...engine.formulas.expression import Expression, Given, parts, rewrite
 from ...engine.guides.backward import Rows
 from ...engine.guides.guide import Guide
 from ...engine.model import Model
@@ -38,29 +38,51 @@ def model_between(model: Model, begin: int, end: int, centre: Floats | None) -> 
     return part if centre is None else replace(part, initial=Given(centre), initial_noise=None)
 
 
-def data_at(observation: Observation, times: Indices, begin: int, components: Indices | None = None) -> Observation:
-    """Those of some observed times, with only their sites, and with the steps counted from `begin`."""
-    shape = observation.values.shape
-    columns = np.arange(shape[1]) if components is None else components
+def value_order(observation: Observation, time: int) -> Indices:
+    """Return the components that have a value at an observed time, in an order that no layout of the table affects.
 
-    def cut(table: Any) -> Any:
-        return np.broadcast_to(table, shape)[np.ix_(times, columns)]
+    They are sorted by site, and then by all that was given with each value.
+    """
+    shape, law = observation.values.shape, observation.distribution
+    given = (node.array for part in law.parts for node in parts(*part.arguments) if isinstance(node, Given))
+    keys = [*given, law.censored, observation.values, observation.site]
+    order = np.lexsort([np.broadcast_to(key, shape)[time] for key in keys])
+    return np.asarray(order[~np.isnan(observation.values[time, order])])
+
+
+def data_at(observation: Observation, times: Indices, begin: int) -> Observation:
+    """Return the data of some observed times, with the steps counted from `begin`.
+
+    Their table has a column for each site and replicate among them, and so does not depend on any other row.
+    """
+    orders = [value_order(observation, time) for time in times]
+    row, component = np.arange(len(times)).repeat([*map(len, orders)]), np.concatenate(orders)
+    sites, site = np.unique(observation.site[times[row], component], return_inverse=True)
+    place = row * len(sites) + site  # it never falls
+    replicate = np.arange(len(place)) - np.searchsorted(place, place)
+    columns, column = np.unique(np.c_[site, replicate], axis=0, return_inverse=True)
+
+    def cut(table: Any, empty: float = 0) -> Any:
+        entries = np.broadcast_to(table, observation.values.shape)[times[row], component]
+        found = np.full((len(times), len(columns)), empty, entries.dtype)
+        found[row, column.ravel()] = entries
+        return found
 
     def cut_formula(tree: Expression) -> Expression:
         return rewrite(tree, lambda node: Given(cut(node.array)) if isinstance(node, Given) else node)
 
-    sites, site = np.unique(cut(observation.site), return_inverse=True)
     law, censored, image = observation.likelihood, observation.censored, observation.image
     if law:
-        parts = tuple(Part(own.family, tuple(map(cut_formula, own.arguments)), cut(own.chosen)) for own in law.parts)
-        law = replace(law, rows=law.rows[sites], parts=parts, censored=cut(law.censored))
+        used = (part for part in law.parts if cut(part.chosen).any())
+        cut_parts = tuple(Part(part.family, tuple(map(cut_formula, part.arguments)), cut(part.chosen)) for part in used)
+        law = replace(law, rows=law.rows[sites], parts=cut_parts, censored=cut(law.censored))
     return replace(
         observation,
         rows=observation.rows[sites],
         steps=observation.steps[times] - begin,
-        site=site.reshape(len(times), -1),
+        site=np.tile(columns[:, 0], (len(times), 1)),
         noise_sd=cut(observation.noise_sd),
-        values=cut(observation.values),
+        values=cut(observation.values, np.nan),
         likelihood=law,
         censored=cut(censored) if censored is not None and cut(censored).any() else None,
         image=image and image._replace(pixel=image.pixel[sites]),

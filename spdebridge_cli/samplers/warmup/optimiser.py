@@ -13,7 +13,7 @@ import numpy as np
 from ...engine.arrays import Floats
 from ...engine.guides.guide import Approximation
 from ...engine.noise import draw_seeds
-from ..guide_choice import guide_kinds, linearised_along
+from ..guide_choice import expanded_about, guide_kinds
 from ..regions import Region
 from ..target import Realisation, Target
 from .lower_bound import LONGEST_STEP, Cost, LowerBound, Maximum
@@ -46,7 +46,7 @@ class Optimiser:
 
     def __init__(self, target: Target, rng: np.random.Generator) -> None:
         self.target, self.seeds, self.cost = target, draw_seeds(rng), Cost()
-        self.kinds, self.curved = guide_kinds(target), target.is_nonlinear
+        self.kinds, self.curved = guide_kinds(target), not target.is_gaussian
         self.scale = target.model.unknowns.scale
 
     @np.errstate(all="ignore")
@@ -63,13 +63,13 @@ class Optimiser:
 
     def _bound_at(self, near: Approximation, wanted: float = -math.inf) -> tuple[float, LowerBound | None]:
         """None if its paths fail. The plain guide is tried only where the linearised one falls short."""
-        found = [] if near.linearisation is None else [self.try_guide_at(near)]
-        if not found or ("discrete" in self.kinds and found[0][0] < wanted):
-            found.append(self.try_guide_at(replace(near, linearisation=None)))
+        found, is_plain = [self.try_guide_at(near)], near.linearisation is None and near.pseudo_data is None
+        if not is_plain and "discrete" in self.kinds and found[0][0] < wanted:
+            found.append(self.try_guide_at(replace(near, linearisation=None, pseudo_data=None)))
         return max(found, key=lambda pair: pair[0])
 
     def first_bound(self, z: Floats) -> LowerBound | None:
-        is_exact = "linearised" in self.kinds and not self.curved
+        is_exact = "linearised" in self.kinds and not self.target.is_nonlinear
         return self._bound_at(Approximation({} if is_exact else None, z, np.diag(self.scale) / 10))[1]
 
     def _stretched(self, maximum: Maximum, centre: Floats, most: float) -> tuple[Floats, float]:
@@ -85,7 +85,8 @@ class Optimiser:
         for _ in range(ROUNDS):
             start, maximum = bound.value(bound.centre), bound.maximum(z)
             z, value, paths = maximum.z, maximum.log_density, bound.paths(maximum.z)
-            near = Approximation(bound.engine.guide.approximation.linearisation, z, maximum.root)
+            guided_by = bound.engine.guide.approximation
+            near = Approximation(guided_by.linearisation, z, maximum.root, pseudo_data=guided_by.pseudo_data)
             gain = value - best[0].log_density if best else math.inf
             if gain > 0:
                 best = Optimum(near, Realisation(paths[0], z), value, maximum.marginal_root), bound
@@ -94,9 +95,7 @@ class Optimiser:
             is_known = any(own.distance(z) < SAME and value < own.log_density + SETTLED for own in known)
             if is_known or gain <= 0 or gain + more < SETTLED:
                 break
-            if "linearised" in self.kinds:
-                near = replace(near, linearisation=linearised_along(self.target, z, paths))
-            rebuilt = None
+            near, rebuilt = expanded_about(self.target, near, paths, "linearised" in self.kinds), None
             if more > max(SETTLED / 2, (value - start) / 10):
                 reached, rebuilt = self.try_guide_at(replace(near, z=further))
                 most, rebuilt = (

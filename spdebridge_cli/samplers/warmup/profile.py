@@ -50,7 +50,7 @@ class Profiles:
         """Of the noise in each field, and in the data."""
         assert self.bound is not None
         model = self.model
-        values = model.unknowns.by_symbol(model.unknowns.values(z))
+        values = model.unknowns.at(z)
         process = sd_at(model, z).reshape(-1, model.space.block).max(axis=1)
         variances = evaluate(self.bound.engine.guide.data.noisy.variance, **values)
         return np.asarray(np.log(np.append(process, np.sqrt(variances))))

@@ -7,7 +7,7 @@ import numpy as np
 from ...engine.arrays import Floats
 from ...engine.guides.guide import Approximation
 from ...engine.guides.trend import fitted_trend
-from ...engine.guides.working import stand_ins_along
+from ..guide_choice import expanded_about
 from .lower_bound import FLATTEST, root_of
 from .optimiser import Optimiser, Optimum
 
@@ -29,11 +29,7 @@ def with_trend(optimiser: Optimiser, near: Approximation) -> Approximation:
         return near
 
     def path_at(z: Floats) -> Floats:
-        own = replace(plain, z=z)
-        if near.linearisation is not None and target.observation:
-            unknowns = target.model.unknowns.by_symbol(target.model.unknowns.values(z))
-            own.linearisation = near.linearisation | stand_ins_along(target.observation, path[None], unknowns)
-        engine = target.engine(target.guide(own))
+        engine = target.engine(target.guide(expanded_about(target, replace(plain, z=z), path[None], linearises=False)))
         engine.sweep(np.zeros(engine.size))
         return engine.path()
 

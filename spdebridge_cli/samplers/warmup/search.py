@@ -14,8 +14,8 @@ import numpy as np
 
 from ...engine.arrays import Floats
 from ...engine.guides.guide import Approximation
-from ...engine.guides.working import gaps
-from ..guide_choice import BRIEF_PASS, Choice, choose_guide, is_quick
+from ...engine.guides.pseudo_data import gaps
+from ..guide_choice import BRIEF_PASS, Choice, choose_guide, is_quick, matched
 from ..hierarchy import Hierarchy
 from ..regions import NOTICEABLE, Region
 from ..sampler import Handover, Info, Plan
@@ -99,7 +99,7 @@ def _misfits(guesses: Floats, state: SearchState, optimiser: Optimiser) -> Float
     for i, z in enumerate(guesses):
         engine.whitened(position)[:] = z
         if engine.sweep(position) > -math.inf:
-            squares = gaps(observation, engine.path(), unknowns.by_symbol(unknowns.values(z)))[seen] ** 2
+            squares = gaps(observation, engine.path(), unknowns.at(z))[seen] ** 2
             misfits[i] = np.prod(np.bincount(field_of[seen], squares).clip(1e-300) ** shares)
         if state.failure is None or misfits[i] == math.inf:
             state.failure = Realisation(engine.path(), z)
@@ -148,6 +148,13 @@ def _search(target: Target, state: SearchState, rng: np.random.Generator) -> int
     found: list[tuple[Optimum, LowerBound]] = []
     for bound in _starts(state, optimiser, rng):
         found.append(optimiser.maximise(bound, bound.centre, [optimum for optimum, _ in found]))
+    if found and not target.has_gaussian_data:  # the search began at the data, and so may have followed an outlier
+        best = max((optimum for optimum, _ in found), key=lambda optimum: optimum.log_density)
+        near, sweeps = matched(target, replace(best.approximation, pseudo_data=None), rng)
+        value, other = optimiser.try_guide_at(near)
+        optimiser.cost.sweeps += sweeps
+        if other and value > best.log_density + VALLEY:
+            found = [optimiser.maximise(other, near.z)]
     if found:
         *lower, highest = sorted(found, key=lambda pair: pair[0].log_density)
         state.optima = [optimum for optimum, _ in lower] + _with_others(optimiser, *highest, rng)

@@ -36,7 +36,8 @@ def first_ladder(context: Context, plan: Plan, chains: list[AdaptiveState]) -> H
     assert context.tempering is not None
     if "discrete" in guide_kinds(context.target) and not context.target.model.unknowns:
         # As F weakens, a linearised guide would hold the path in its own pattern.
-        plan = replace(plan, choice=replace(plan.choice, approximation=Approximation()))
+        plain = Approximation(pseudo_data=plan.choice.approximation.pseudo_data)
+        plan = replace(plan, choice=replace(plan.choice, approximation=plain))
     ends = [chain.history.realisations[-1] if chain.history.realisations else None for chain in chains]
     states = [LadderState(end, [end], np.array([chain.step / 2])) for end, chain in zip(ends, chains, strict=True)]
     if context.tempering.weakest is None:

@@ -7,8 +7,9 @@ import numpy as np
 
 from ...engine.arrays import Floats
 from ...engine.guides.guide import Approximation
+from ...engine.guides.linearisation import linearise
 from ..engines import UNCENTRED
-from ..guide_choice import Choice, choose_guide, guide_kinds, linearised_along
+from ..guide_choice import Choice, choose_guide, guide_kinds, matched
 from ..sampler import Handover, Plan
 from .adaptive_hmc import AdaptiveHmc, AdaptiveState, Schedule
 from .components import single_component
@@ -56,10 +57,11 @@ class Whitening(Stage[AdaptiveState]):
     ) -> Choice:
         if "linearised" in guide_kinds(self.target):
             paths = np.array([own.path for state in states for own in state.history.realisations])
-            near = replace(near, linearisation=linearised_along(self.target, near.z, paths))
+            near = replace(near, linearisation=linearise(self.target.model.at_free(near.z), paths))
         # A fit to the chains' own paths will not lose a clear lead.
         if old.spreads.get("linearised", math.inf) == old.spread < CLEAR * old.spreads.get("discrete", 0):
-            return Choice(near, old.spreads)
+            rematched, sweeps = matched(self.target, near, rng)
+            return Choice(replace(near, pseudo_data=rematched.pseudo_data), old.spreads, sweeps)
         return choose_guide(self.target, near, rng)[0]
 
     def finish(self, plan: Plan, states: list[AdaptiveState], rng: np.random.Generator) -> Handover:
