@@ -29,7 +29,7 @@ _MARKS = {
 }
 
 
-def _decode(raw: bytes) -> str:
+def decode_bytes(raw: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
             return raw.decode(encoding)
@@ -60,7 +60,7 @@ def read_bytes(path: Path, most_megabytes: int) -> bytes:
 def decoded(raw: bytes, path: Path) -> str:
     """The file's text, with plain line ends and spaces."""
     try:
-        text = _decode(raw)
+        text = decode_bytes(raw)
     except UnicodeDecodeError:
         raise InputError(f"{path}: not a text file; {_SAVE_AS_TEXT}") from None
     if "\0" in text:

@@ -43,7 +43,7 @@ def _is_long(spec: ValuesFile, opened: OpenTable, operator: Operator) -> bool:
     keys = [name for name in ("value", "x", "y", "field") if getattr(spec, name) is not None]
     if keys and spec.columns:
         raise Fault((*KEY, "columns"), f"is for a wide table, and `{keys[0]}` for a long one; keep one of the two")
-    if opened.table.variables:
+    if opened.table.gridded:
         return not spec.columns
     if keys or spec.columns or sensor_count(operator):
         return bool(keys)
@@ -145,6 +145,13 @@ def _warn_of_overlap(opened: OpenTable, records: Records) -> None:
         opened.warn(f"{overlap}; they count as replicates and make the noise look smaller, so remove any copies")
 
 
+def _warn_of_spatial_methods(opened: OpenTable, columns: list[int]) -> None:
+    for column, method in opened.table.gridded.spatial_methods.items() if opened.table.gridded else ():
+        if column in columns:
+            trouble = f"{opened.table.label(column)} stands for whole cells (cell_methods has `{method}`)"
+            opened.warn(f"{trouble}, but is read at points; for means use `kind: windows` with the cells' `width`")
+
+
 def _described(records: Records, opened: OpenTable, columns: list[int]) -> Records:
     """With its censoring, covariates and labels."""
     table, covariates, labels = opened.table, {}, {}
@@ -188,16 +195,19 @@ def read_records(
     columns = _take_long(spec, opened, operator, domain) if is_long else _take_wide(spec, opened, operator, domain)
     opened.roles |= described
     table.check_decimal_mark([c for role, own in opened.roles.items() if not role.startswith("by ") for c in own])
+    values = opened.drop_void_rows(opened.values(columns, limits=True))
+    table = opened.table
     if only_time is None:
         times = read_times(opened, spec, clock)
     else:
         times = only_time._replace(model=only_time.model.repeat(len(table.rows)))
-    values = opened.values(columns, limits=True)
+    if isinstance(operator, Points):
+        _warn_of_spatial_methods(opened, columns)
 
     # A row without a value need not say where it was taken.
     has_value, is_whole = ~np.isnan(values).all(axis=1), np.ones(len(values), dtype=bool)
     axes = [column for axis in "xy" for column in opened.roles.get(axis, ())]
-    positions = np.column_stack([table.numbers(column) for column in axes]) if axes else None
+    positions = np.column_stack([opened.positions(axis, domain) for axis in "xy"[: len(axes)]]) if axes else None
     fields = None
     absences = {} if positions is None else dict(zip(axes, np.isnan(positions).T, strict=True))
     for column in opened.roles.get("field", ()):

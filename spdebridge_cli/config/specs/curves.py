@@ -10,6 +10,7 @@ from ..faults import Fault, Key, Origins
 from ..tables.writer import LONGEST_LIST, as_text
 from .clock import Clock, Moment, Times
 from .data_file import Name, OpenTable
+from .domain import Domain
 from .kinds import SOME, Positive, Reading, Real, Spec, one_of
 from .table_times import TimedFile, counted_times, read_times
 
@@ -81,7 +82,7 @@ def _inline_rows(curve: InlineCurve, key: Key, clock: Clock) -> tuple[Times, Flo
     return knots, np.array(curve.value, dtype=float)
 
 
-def _table_rows(curve: CurveFile, opened: OpenTable, clock: Clock) -> tuple[Times, Floats]:
+def _table_rows(curve: CurveFile, opened: OpenTable, clock: Clock, domain: Domain) -> tuple[Times, Floats]:
     opened.check_header(counts_rows=curve.every is not None)
     if curve.x is not None:
         opened.take("x", [curve.x])
@@ -89,11 +90,11 @@ def _table_rows(curve: CurveFile, opened: OpenTable, clock: Clock) -> tuple[Time
         opened.take("time", curve.time_columns)
     columns = opened.take("value", [curve.value])
     opened.table.check_decimal_mark(opened.taken)
-    values = opened.values(columns)[:, 0]
+    values = opened.drop_void_rows(opened.values(columns))[:, 0]
     if curve.x is None:
         return read_times(opened, curve, clock), values
     [column] = opened.roles["x"]
-    positions = opened.table.numbers(column)
+    positions = opened.positions("x", domain)
     opened.table.require(column, np.isnan(positions) & ~np.isnan(values))
     return Times(positions, dated=False), values
 
@@ -108,7 +109,7 @@ def _stored(name: Literal["time", "x"], knots: Times, values: Floats, clock: Clo
     return curve
 
 
-def resolve_curve(curve: Curve, key: Key, clock: Clock, origins: Origins, faults: list[Fault]) -> Curve:
+def resolve_curve(curve: Curve, key: Key, clock: Clock, domain: Domain, origins: Origins, faults: list[Fault]) -> Curve:
     if sum(given is not None for given in (curve.time, curve.x, curve.every)) > 1:
         raise Fault(key, "takes only one of `time`, `x` and `every`; remove the others")
     name: Literal["time", "x"] = "time" if curve.x is None else "x"
@@ -116,7 +117,7 @@ def resolve_curve(curve: Curve, key: Key, clock: Clock, origins: Origins, faults
     if isinstance(curve, CurveFile):
         names = [*(curve.time_columns if curve.x is None else [curve.x]), curve.value]
         opened = OpenTable(curve, key, origins, faults, names)
-        given, values = _table_rows(curve, opened, clock)
+        given, values = _table_rows(curve, opened, clock, domain)
     else:
         given, values = _inline_rows(curve, key, clock)
     rows = opened.without_repeats(np.column_stack([given.model, values])) if opened else np.arange(len(values))

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
@@ -15,12 +16,15 @@ from ..gridded.flatten import read_gridded
 from ..gridded.variables import is_netcdf
 from ..tables import pitfalls
 from ..tables.account import Account
-from ..tables.cells import is_number
+from ..tables.cells import is_missing, is_number
 from ..tables.reader import Hints, parse_table, read_table
 from ..tables.table import Table, sought_heading
+from .domain import Domain
 from .kinds import LISTED, NUMBER_OR_TEXT, SOME, Spec
 
 _MOST_SOUGHT = 8  # headings are enough to tell the header from a title
+
+_TURN_DEGREES = 360
 
 
 def _name(value: Any) -> str:
@@ -67,14 +71,18 @@ class OpenTable:
         elif is_netcdf(path := origins.of((*key, "file")).folder / expanded(spec.file)):
             if spec.sheet is not None:
                 raise InputError(f"{path}: is netCDF, not a workbook; remove `sheet`")
-            self.table = read_gridded(path, names)
+            values = getattr(spec, "columns", None) or getattr(spec, "value", None) or "value"
+            values, times = [values] if isinstance(values, str) else values, getattr(spec, "time", None)
+            self.table = read_gridded(path, names, values, times[0] if times else None, spec.missing)
         else:
             self.table = read_table(path, hints, spec.sheet)
         self.spec, self.key, self.origins, self.faults = spec, key, origins, faults
         self.roles: dict[str, list[int]] = {}
         self.notes = list(self.table.notes)
-        table = self.table  # a dimension without a coordinate has no column
-        if ignored := [name for name in spec.ignore or () if table.headed(name) or name not in table.dimensions]:
+        self._void_rows = 0
+        self._dimensions = self.table.gridded.dimensions if self.table.gridded else {}
+        # A dimension without a coordinate has no column.
+        if ignored := [name for name in spec.ignore or () if self.table.headed(name) or name not in self._dimensions]:
             self.take("ignore", ignored)
 
     @property
@@ -108,7 +116,7 @@ class OpenTable:
 
     def _check_dimensions(self) -> None:
         """A dimension that gives neither times nor positions would turn its values into replicates."""
-        dimensions = self.table.dimensions
+        dimensions = self._dimensions
         roles = ("time", "x", "y", "field", "ignore", *(role for role in self.roles if role.startswith("by ")))
         placing = {column for role in roles for column in self.roles.get(role, ())}
         for name, columns in dimensions.items():
@@ -116,7 +124,34 @@ class OpenTable:
             if placing.isdisjoint(columns) and name not in (self.spec.ignore or ()) and not is_counted:
                 trouble = f"the values vary along {name}, which gives neither their time nor their position"
                 cure = f"name its coordinate in `time`, `x` or `y`, or write `ignore: {name}` if it holds replicates"
-                raise InputError(f"{self.table.source}: {trouble}; {cure}")
+                others = listed(self.table.gridded.candidates if self.table.gridded else ())
+                raise InputError(f"{self.table.source}: {trouble}; {cure} (beside the values the file has {others})")
+
+    def drop_void_rows(self, values: Floats) -> Floats:
+        """Drop the rows that have neither a time nor a value, as where series are padded. Return the other values."""
+        times, rows = self.roles.get("time", ()), self.table.rows
+        is_void = np.isnan(values).all(axis=1)
+        is_void[is_void] = [any(is_missing(rows[i].cells[j]) for j in times) for i in np.flatnonzero(is_void)]
+        if is_void.all() or not is_void.any():
+            return values
+        self._void_rows = int(is_void.sum())
+        self.notes.append(f"{self._void_rows:,} row(s) with neither a time nor a value skipped")
+        self.table = replace(self.table, rows=list(itertools.compress(rows, ~is_void)))
+        return values[np.flatnonzero(~is_void)]
+
+    def positions(self, role: str, domain: Domain) -> Floats:
+        """Longitudes move by whole turns if that brings any into the domain, so that 358 may stand for -2."""
+        [column], axis = self.roles[role], "xy".index(role)
+        numbers, low, high = self.table.numbers(column), domain.origins[axis], domain.ends[axis]
+        if not self.table.is_longitude(column) or np.nanmax(np.abs(numbers), initial=0) >= 2 * _TURN_DEGREES:
+            return numbers
+        turns = np.round((numbers - (low + high) / 2) / _TURN_DEGREES)
+        turned = np.round(numbers - _TURN_DEGREES * turns, 10)  # 358.1 - 360 is not quite -1.9
+        is_outside = (numbers < low) | (numbers > high)
+        if not (is_outside & (low <= turned) & (turned <= high) & ~np.isin(turned, numbers)).any():
+            return numbers
+        self.notes.append(f"{self.table.label(column)} moved by {_TURN_DEGREES} degrees to meet the domain")
+        return np.where(is_outside & (turns != 0), turned, numbers)
 
     def values(self, columns: Sequence[int], limits: bool = False) -> Floats:  # (rows, columns)
         self._check_dimensions()
@@ -144,7 +179,12 @@ class OpenTable:
         used = {column for columns in roles.values() for column in columns}
         for warning in (*pitfalls.skipped_values(table, roles), *pitfalls.doubtful_cells(table, used)):
             self.warn(warning)
+        for column, warning in table.gridded.warnings if table.gridded else ():
+            if column in used:
+                self.warn(warning)
+        counts["missing"] += self._void_rows * len(roles.get("value") or roles["columns"])
         columns = {role: [table.label(column) for column in columns] for role, columns in roles.items()}
         ignored = [table.label(column) for column in range(len(table.headings)) if column not in used]
-        account = Account(dotted(self.key), table.source, len(table.rows), columns, ignored, counts, span, self.notes)
+        rows = len(table.rows) + self._void_rows
+        account = Account(dotted(self.key), table.source, rows, columns, ignored, counts, span, self.notes)
         self.origins.tables.append(account)

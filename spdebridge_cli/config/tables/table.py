@@ -17,6 +17,7 @@ from .timestamps import EXCEL_EPOCH
 
 RECALCULATE = "recalculate and save the workbook in a spreadsheet program"
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_LONGITUDE = re.compile(r"(decimal.?)?(lon|lng|long|longitude)([ _]?(dd|deg(rees)?|e|east))?")
 _BY_NUMBER = re.compile(r"(?:column )?([0-9]{1,9})")
 
 # For each warning, the lines and columns that draw it if they are read. No column stands for the whole line.
@@ -27,6 +28,18 @@ def sought_heading(name: str) -> str | None:
     """The bare heading by which a column's name can reveal the header. A number cannot."""
     heading = bare(name.removeprefix("heading "))
     return None if not heading or is_number(heading) or _BY_NUMBER.fullmatch(name) else heading
+
+
+@dataclass(frozen=True)
+class Gridded:
+    """What a netCDF file says about the columns that were made of its variables."""
+
+    columns: dict[str, int]  # by the variable's name, or by a key's default such as x
+    dimensions: dict[str, list[int]]  # the columns that vary along each
+    candidates: list[str]  # the variables that a key could name beside the values
+    longitudes: list[int]
+    spatial_methods: dict[int, str]  # such as `area: mean`
+    warnings: list[tuple[int, str]]  # each is drawn if its column is read
 
 
 @dataclass(frozen=True)
@@ -41,13 +54,11 @@ class Table:
     units: list[Row] = field(default_factory=list)
     doubts: Doubts = field(default_factory=dict)
     epoch: datetime = EXCEL_EPOCH  # of a workbook's day numbers
-    # Of a netCDF file: the column of each name, and the columns that vary along each dimension.
-    variables: dict[str, int] = field(default_factory=dict)
-    dimensions: dict[str, list[int]] = field(default_factory=dict)
+    gridded: Gridded | None = None
 
     def place(self, row: int) -> str:
         line, cells = self.rows[row]
-        return f"{self.source} at {', '.join(filter(None, cells))}" if self.variables else f"{self.source}:{line}"
+        return f"{self.source} at {', '.join(filter(None, cells))}" if self.gridded else f"{self.source}:{line}"
 
     def label(self, column: int) -> str:
         return self.headings[column] or f"column {column + 1}"
@@ -67,8 +78,8 @@ class Table:
 
     def headed(self, name: str) -> list[int]:
         """The columns with this heading."""
-        if name in self.variables:
-            return [self.variables[name]]
+        if self.gridded and name in self.gridded.columns:
+            return [self.gridded.columns[name]]
         for spelling in (name.strip(), name.strip().removeprefix("heading ")):
             for index, key in zip(self._by_heading, (spelling, spelling.lower(), spelling.lower()), strict=True):
                 if key and key in index:
@@ -84,8 +95,8 @@ class Table:
             trouble = f"has no column {name.removeprefix('column ')}; its {len(self.headings)} columns count from 1"
             return InputError(f"{self.source}: {trouble}, so correct `{key}`")
         headings = [heading for heading in self.headings if heading]
-        if self.variables:
-            cure = f"add one to the file, or set `{key}` to one of {listed(headings)}"
+        if self.gridded:
+            cure = f"add one to the file, or set `{key}` to one of {listed(self.gridded.candidates)}"
             return InputError(f"{self.source}: the values have no coordinate {name!r}; {cure}")
         if not headings:
             cure = f"give `{key}` as a number from 1, or `header: true` if line {self.rows[0].line} holds headings"
@@ -128,6 +139,10 @@ class Table:
     def is_remark(self, column: int) -> bool:
         cells = self.cells(column)
         return not any(map(is_value, cells)) and not all(map(is_missing, cells))
+
+    def is_longitude(self, column: int) -> bool:
+        is_marked = self.gridded is not None and column in self.gridded.longitudes
+        return is_marked or _LONGITUDE.fullmatch(bare(self.headings[column])) is not None
 
     def _first_with(self, mark: str, columns: Sequence[int]) -> tuple[int, str] | None:
         marked = ((line, cells[j]) for line, cells in self.rows for j in columns if mark in cells[j])

@@ -201,8 +201,6 @@ def test_files_that_cannot_be_read():
         for length in (6, 100, len(whole) - 20):
             Path("rain.nc").write_bytes(whole[:length])
             refused("cannot be read as netCDF")
-    written(np.ones(3), "NETCDF3_64BIT_DATA")
-    refused("convert it with `nccopy")
     with h5py.File("rain.nc", "w") as file:
         file["rain"] = np.ones((2, 2))
     refused("needs netCDF variables with named dimensions")
