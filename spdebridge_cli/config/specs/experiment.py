@@ -85,7 +85,7 @@ def resolve(spec: ExperimentSpec, origins: Origins, faults: list[Fault]) -> Expe
     tables = {}
     for name, curve in spde.tables.items():
         key = ("spde", "tables", name)
-        tables[name] = attempt(partial(resolve_curve, curve, key, clock, origins, faults), curve, key)
+        tables[name] = attempt(partial(resolve_curve, curve, key, clock, domain, origins, faults), curve, key)
     spde = spde.model_copy(update={"tables": tables})
     spde = attempt(partial(resolve_spde, spde, grid.mode_count, origins, faults), spde, "spde.initial")
     observation = spec.observation

@@ -58,7 +58,7 @@ def read_profile(
     opened = OpenTable(source, key, origins, faults, list(roles.values()))
     columns = [opened.take(role, [name])[0] for role, name in roles.items()]
     opened.table.check_decimal_mark(columns)
-    rows = np.column_stack([*map(opened.table.numbers, columns[:-1]), opened.values(columns[-1:])])
+    rows = np.column_stack([*(opened.positions(axis, domain) for axis in [*roles][:-1]), opened.values(columns[-1:])])
     for column, numbers in zip(columns, rows.T, strict=True):
         opened.table.require(column, np.isnan(numbers))
     rows = rows[np.lexsort(rows.T[::-1])]
