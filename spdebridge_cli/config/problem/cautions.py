@@ -9,6 +9,7 @@ from ...engine.priors import Unknowns, is_symbol
 from ..faults import Caution, shown
 from ..specs.experiment import ExperimentSpec
 from ..specs.operator import Averages
+from ..tables.cells import is_number
 from .equation import Equation, equations_of
 from .functions import projection_cautions
 from .initial import initial_cautions
@@ -27,9 +28,11 @@ def _unpaired_cosine(basis: Basis) -> Iterator[Caution]:
 
 def _labels_alike(unknowns: Unknowns) -> Iterator[Caution]:
     for group in unknowns.groups:
-        seen = dict[str, str]()
+        seen = dict[str | float, str]()
         for label in group.labels:
-            if (other := seen.setdefault("".join(label.casefold().split()), label)) != label:
+            is_short_number = is_number(label) and len(label) < 16  # which a float holds exactly
+            key = float(label.replace(",", ".")) if is_short_number else "".join(label.casefold().split())
+            if (other := seen.setdefault(key, label)) != label:
                 trouble = f"{shown(other)} and {shown(label)} count as two labels; if they are one, spell them alike"
                 yield Caution(("spde", "parameters", group.prior.name, "by"), trouble)
 

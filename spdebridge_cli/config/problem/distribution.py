@@ -63,11 +63,10 @@ def _labels(spde: SpdeSpec, given: ObservationSpec) -> Iterator[tuple[str, tuple
             cells, order = np.array(_sensor_labels(readings), dtype=object)[readings.site[uses]], readings.site[uses]
         else:
             cells = readings.labels[by][uses]
-            ranks: dict[str, float]
-            if all(map(is_number, distinct := {*cells})):  # 1 and 1.0 are one label
-                ranks = {label: float(label.replace(",", ".")) for label in distinct}
-            else:
-                ranks = {label: rank for rank, label in enumerate(sorted(distinct, key=_counting))}
+            distinct = sorted({*cells}, key=_counting)
+            if all(map(is_number, distinct)):
+                distinct.sort(key=lambda label: float(label.replace(",", ".")))
+            ranks = {label: rank for rank, label in enumerate(distinct)}
             order = np.array([ranks[cell] for cell in cells])
         _, first, index[uses] = np.unique(order, return_index=True, return_inverse=True)
         if not 0 < len(first) <= MOST_LABELS:
