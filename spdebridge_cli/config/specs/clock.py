@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
@@ -11,7 +11,7 @@ from pydantic import BeforeValidator
 
 from ...engine.arrays import Floats
 from ..faults import Fault, Key
-from ..tables.timestamps import AmbiguousDate, is_date, read_dates
+from ..tables.timestamps import AmbiguousDate, Span, is_date, read_dates
 from .kinds import Real, one_of
 
 Unit = Literal["second", "minute", "hour", "day", "year"]
@@ -52,6 +52,17 @@ class Times(NamedTuple):
 class Clock:
     unit: Unit | None = None
     epoch: datetime | None = None  # the date of model time 0, if the run has dates
+    horizon: float | str = field(default=0.0, compare=False)  # a model time or a date
+
+    @property
+    def days(self) -> Span | None:
+        """The run's first and last day come at midnight and without a zone. A run without dates has none."""
+        if self.epoch is None:
+            return None
+        last = datetime.max
+        with suppress(OverflowError):
+            last = datetime.fromisoformat(self.horizon) if isinstance(self.horizon, str) else self.date_of(self.horizon)
+        return datetime(*self.epoch.timetuple()[:3]), datetime(*last.timetuple()[:3])
 
     def units_in(self, elapsed: timedelta) -> float:
         if self.unit is None:

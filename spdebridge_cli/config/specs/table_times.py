@@ -17,6 +17,7 @@ from ..tables.time_columns import ZONE, kind_of_time, unit_of
 from ..tables.timestamps import (
     AmbiguousDate,
     BadDate,
+    Span,
     checked_format,
     is_date,
     is_duration,
@@ -103,12 +104,12 @@ def _parts(opened: OpenTable, columns: list[int], dates: str | None) -> tuple[li
     return list(map(" ".join, zip(*texts, strict=True))) if texts else ["0:00"] * len(seconds), seconds.tolist()
 
 
-def _moments(cells: list[str], dates: str | None) -> Mapping[str, datetime | timedelta]:
+def _moments(cells: list[str], dates: str | None, span: Span | None) -> Mapping[str, datetime | timedelta]:
     if dates and "%" in dates:
-        return {cell: read_formatted(cell, dates) for cell in dict.fromkeys(cells)}
+        return {cell: read_formatted(cell, dates, span) for cell in dict.fromkeys(cells)}
     if is_duration(cells[0]):
         return {cell: read_duration(cell) for cell in dict.fromkeys(cells)}
-    return read_dates(cells, None if dates == "excel" else dates)
+    return read_dates(cells, None if dates == "excel" else dates, span)
 
 
 def _zone_of_table(opened: OpenTable, columns: Sequence[int], clock: Clock) -> timezone | None:
@@ -138,7 +139,7 @@ def _written_out(opened: OpenTable, columns: list[int], dates: str | None, clock
     rows, times = list(zip(cells, seconds, strict=True)), {}
     cell = cells[0]
     try:
-        moments = _moments(cells, dates)
+        moments = _moments(cells, dates, clock.days)
         first = moments[cell]
         zone = _zone_of_table(opened, columns, clock) if isinstance(first, datetime) and not first.tzinfo else None
         for cell, more in dict.fromkeys(rows):

@@ -11,6 +11,9 @@ from datetime import UTC, datetime, timedelta, timezone
 from ..faults import shown
 
 EXCEL_EPOCH = datetime(1899, 12, 30)
+# The first and the last day of a run, which settle what a two-digit year leaves open.
+Span = tuple[datetime, datetime]
+_POSIX_YEARS = range(1969, 2069)
 ORDERS = ("day-first", "month-first", "year-first")
 _MONTHS = {
     name[:letters]: number
@@ -93,11 +96,19 @@ def _fields(day: str, is_year_first: bool) -> dict[str, tuple[str, ...]]:
     if len(a) == 4 or (is_year_first and len(c) < 4):
         return dict.fromkeys(ORDERS, year_first)
     if b in _MONTHS:
-        return dict.fromkeys(ORDERS, day_first)
+        return dict(zip(ORDERS, (day_first, day_first, year_first if len(c) < 4 else day_first), strict=True))
     return dict(zip(ORDERS, (day_first, month_first, year_first), strict=True))
 
 
-def _readings(day: str, is_year_first: bool) -> dict[str, datetime]:
+def _full_year(two_digits: int, span: Span | None) -> int:
+    """The century is that of POSIX, unless the run lies outside it. Then it is the hundred years around the run."""
+    first = _POSIX_YEARS[0]
+    if span and not all(day.year in _POSIX_YEARS for day in span):
+        first = (span[0].year + span[1].year) // 2 - 50
+    return first + (two_digits - first) % 100
+
+
+def _readings(day: str, is_year_first: bool, span: Span | None) -> dict[str, datetime]:
     try:  # ISO's other forms: by the day of the year, without hyphens, and by the week
         if re.fullmatch(r"\d{4}-\d{3}", day):
             return dict.fromkeys(ORDERS, datetime.strptime(day, "%Y-%j"))
@@ -108,7 +119,7 @@ def _readings(day: str, is_year_first: bool) -> dict[str, datetime]:
     readings = {}
     for order, (year, month, date) in _fields(day, is_year_first).items():
         if len(year) == 2:
-            year = ("19" if year >= "69" else "20") + year  # as POSIX has it
+            year = f"{_full_year(int(year), span):04}"
         if len(year) == 4:
             with suppress(ValueError):
                 readings[order] = datetime(int(year), _MONTHS.get(month) or int(month), int(date))
@@ -155,7 +166,20 @@ def _moment(match: re.Match[str], midnight: datetime, width: int) -> datetime:
     return (midnight + elapsed).replace(tzinfo=zone)
 
 
-def read_dates(cells: Iterable[str], order: str | None = None) -> dict[str, datetime]:
+def _orders_within(span: Span | None, orders: list[str], days: dict[str, dict[str, datetime]]) -> list[str]:
+    """The run may tell whether the year comes first or last. It never tells the day from the month."""
+    year_last = [order for order in orders if order != "year-first"]
+    if "year-first" not in orders or not year_last:
+        return orders
+    telling = [readings for readings in days.values() if readings["year-first"].year != readings[year_last[0]].year]
+    inside = {order for readings in telling for order in orders if span and span[0] <= readings[order] <= span[1]}
+    if inside == {"year-first"}:
+        return ["year-first"]
+    has_month_name = any(re.search("[a-zA-Z]{3}", day) for day in days)  # 24-Jan-05 usually starts with its day
+    return year_last if "year-first" not in inside and (inside or has_month_name) else orders
+
+
+def read_dates(cells: Iterable[str], order: str | None = None, span: Span | None = None) -> dict[str, datetime]:
     """The moment of each cell, all in one order of day and month: the one given, or else the only one that fits."""
     days: dict[str, dict[str, datetime]] = {}
     matches = []
@@ -165,12 +189,13 @@ def read_dates(cells: Iterable[str], order: str | None = None) -> dict[str, date
             raise BadDate(cell, f"is not a date; write it as 2024-01-31 or 2024-01-31 13:30, {_OR_FORMAT}")
         matches.append(match)
         if match["day"] not in days:
-            readings = days[match["day"]] = _readings(match["day"], order == "year-first")
+            readings = days[match["day"]] = _readings(match["day"], order == "year-first", span)
             if not readings:
                 raise BadDate(cell, "is no day of the calendar; write it as 2024-01-31")
             if readings.keys().isdisjoint(orders):
                 raise BadDate(cell, f"is not a {orders[0]} date; write all dates in one order, and check `dates`")
             orders = [fitting for fitting in orders if fitting in readings]
+    orders = _orders_within(span, orders, days)
     for match in matches if len(orders) > 1 else ():
         readings = days[match["day"]]
         if any(readings[other] != readings[orders[0]] for other in orders):
@@ -205,13 +230,15 @@ def checked_format(pattern: str) -> str:
     return pattern
 
 
-def read_formatted(cell: str, pattern: str) -> datetime | timedelta:
+def read_formatted(cell: str, pattern: str, span: Span | None) -> datetime | timedelta:
     """By the codes of `strptime`. Without a year, the result is the time since 0:00."""
     text = cell
     if run := re.search(r"(?:^| )(%H%M(?:%S)?)$", pattern):  # it would take 15, without its zeros, for 1:05
         text = re.sub(r"\d+$", lambda digits: digits[0].zfill(len(run[1])), cell)
     try:
         moment = datetime.strptime(text, pattern)
+        if "%y" in pattern:
+            moment = moment.replace(year=_full_year(moment.year % 100, span))
     except (ValueError, re.error):
         raise BadDate(cell, f"does not have the format {pattern!r}; correct it, or `dates`") from None
     return moment if re.search("%[YyG]", pattern) else moment - datetime(1900, 1, 1)
