@@ -50,7 +50,7 @@ class GridSpec(Spec):
             return Clock(self.unit)
         if self.unit is None:
             raise Fault("grid.unit", f"is required, since grid.start is a date; give one of {UNITS}")
-        return Clock(self.unit, datetime.fromisoformat(self.start))
+        return Clock(self.unit, datetime.fromisoformat(self.start), self.horizon)
 
     @property
     def span(self) -> tuple[float, float]:
