@@ -15,7 +15,8 @@ def test_dev_tools_are_pinned_and_fragile_libraries_bounded():
         assert [clause.operator for clause in tool.specifier] == ["=="], tool
     allowed = {library.name: library.specifier for library in map(Requirement, PROJECT["dependencies"])}
     assert "0.99" not in allowed["numba"]
-    assert "3.5.5" not in allowed["loky"]
+    assert "3.6.0" not in allowed["loky"]  # it ignores LOKY_MAX_MEMORY_LEAK_SIZE
+    assert "1.7.1" not in allowed["netCDF4"]  # its wheels clash with those of h5py
 
 
 @pytest.mark.skipif(not shutil.which("make"), reason="needs make")
