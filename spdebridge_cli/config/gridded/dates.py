@@ -44,10 +44,8 @@ def seconds_in(unit: str) -> float | None:
     return float((end - start).total_seconds())
 
 
-def _roundness(numbers: list[Fraction]) -> tuple[int, int]:
-    """The result is larger for numbers with a smaller common denominator, and then for a longer common step."""
-    denominator = math.lcm(*(number.denominator for number in numbers))
-    return -denominator, math.gcd(*(int((number - numbers[0]) * denominator) for number in numbers))
+def _common_denominator(numbers: list[str] | list[float]) -> int:
+    return math.lcm(*(Fraction(number).denominator for number in numbers))
 
 
 def counts_of(variable: Variable, source: str) -> Floats:
@@ -60,7 +58,7 @@ def counts_of(variable: Variable, source: str) -> Floats:
     counts = numbers.data.astype(float)
     if numbers.dtype.str[1:] == "f4":
         distinct = np.unique(np.ma.masked_invalid(numbers).compressed())
-        if _roundness([*map(Fraction, distinct.astype(str))]) > _roundness([*map(Fraction, distinct.tolist())]):
+        if _common_denominator(distinct.astype(str).tolist()) < _common_denominator(distinct.tolist()):
             counts = as_decimals(numbers.data)
     return np.where(numbers.mask, np.nan, counts)
 

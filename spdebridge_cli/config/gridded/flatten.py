@@ -136,7 +136,7 @@ def read_gridded(
             dimensions={
                 dimension: [number_of[name] for name in columns if dimension in spans[name]]
                 for dimension, size in layout.sizes.items()
-                if size > 1
+                if size > 1 and not (dimension in variables and variables[dimension].text("compress"))
             },
             candidates=[
                 name for name, variable in variables.items() if layout.holds(variable) and variable not in data

@@ -22,10 +22,10 @@ class Layout(NamedTuple):
     def holds(self, variable: Variable) -> bool:
         return variable.sizes.keys() <= self.sizes.keys()
 
-    def spread(self, variable: Variable, items: NDArray[Any], gap: object) -> NDArray[Any]:
+    def spread(self, variable: Variable, items: NDArray[Any], gap: str | float) -> NDArray[Any]:
         """Return, for each value, the item of another variable that goes with it."""
         indices = [self.indices[name] for name in variable.sizes]
-        spread = items.reshape(tuple(variable.sizes.values()))[(*indices, ...)]
+        spread = items.reshape(tuple(variable.sizes.values()))[tuple(indices)]
         is_unlinked = np.any([index < 0 for index in indices], axis=0)
         return np.broadcast_to(np.where(is_unlinked, gap, spread), next(iter(self.indices.values())).shape)
 
@@ -48,7 +48,7 @@ def _links(
             index = np.repeat(np.arange(len(counts)), counts)
             yield *next(iter(link.sizes.items())), np.pad(index, (0, size - len(index)), constant_values=-1)
         elif dimension in link.sizes and (names := indexed or gathered) and sizes.keys() >= set(names):
-            shape, index = [sizes[name] for name in names], numbers_of(link, source).astype(np.int64).filled(-1)
+            shape, index = [sizes[name] for name in names], np.ma.filled(numbers_of(link, source).astype(np.int64), -1)
             if index.max() >= math.prod(shape):
                 trouble = f"{link.name} has the index {index.max()}, beyond the end of {' and '.join(names)}"
                 raise InputError(f"{source}: {trouble}; count from 0")

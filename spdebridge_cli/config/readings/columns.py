@@ -1,5 +1,6 @@
 """The records in a long or a wide table."""
 
+import re
 from dataclasses import replace
 from itertools import chain
 
@@ -16,7 +17,7 @@ from ..specs.observation import ValuesFile
 from ..specs.operator import Operator, Points, Windows, listed_places, sensor_count
 from ..specs.table_times import read_times, time_like_columns
 from ..tables import pitfalls
-from ..tables.cells import GAP, is_missing, is_number
+from ..tables.cells import SPREADSHEET_ERROR, is_missing, is_number
 from .lookalikes import refuse_long_as_wide
 from .records import Records
 
@@ -152,12 +153,35 @@ def _warn_of_spatial_methods(opened: OpenTable, columns: list[int]) -> None:
             opened.warn(f"{trouble}, but is read at points; for means use `kind: windows` with the cells' `width`")
 
 
+def _labels(opened: OpenTable, column: int, values: Floats) -> list[str]:
+    """Labels are text, so 1.1 is not 1.10 and `None` is no gap. A missing one is empty."""
+    table, has_value = opened.table, ~np.asarray(np.isnan(values).all(axis=1))
+    cells = [
+        "" if SPREADSHEET_ERROR.fullmatch(cell) or (is_missing(cell) and not is_needed) else cell
+        for cell, is_needed in zip(table.cells(column), has_value, strict=True)
+    ]
+    distinct = dict.fromkeys(filter(None, cells))
+    if opened.spec.missing != () and (word := next(filter(is_missing, distinct), None)):
+        cure = f"if it marks a gap add `missing: {word!r}`, or else `missing: []`"
+        opened.warn(f"{word!r} in {table.label(column)} counts as a label; {cure}")
+    # A time or a position is a number, however it is spelled. And pandas writes 1.0 for 1 in a column with gaps.
+    is_quantity = any(column in opened.roles[role] for role in opened.roles if re.fullmatch(r"time|x|y|covar.*", role))
+    first_spellings, label_of = dict[float | str, str](), dict[str, str]()
+    for cell in filter(is_number, distinct):
+        key = float(cell.replace(",", ".")) if is_quantity else cell.removesuffix(".0")
+        label_of[cell] = first_spellings.setdefault(key, cell)
+    if not is_quantity and (cell := next((cell for cell in label_of if label_of[cell] != cell), "")):
+        trouble = f"{label_of[cell]} and {cell} in {table.label(column)} count as one label"
+        opened.warn(f"{trouble}; spell them alike, or if they are two, rename one")
+    return [label_of.get(cell, cell) for cell in cells]
+
+
 def _described(records: Records, opened: OpenTable, columns: list[int]) -> Records:
     """With its censoring, covariates and labels."""
     table, covariates, labels = opened.table, {}, {}
     for role, own in opened.roles.items():
         if role.startswith("by "):
-            cells = ["" if is_missing(cell) else cell for cell in table.cells(own[0])]
+            cells = _labels(opened, own[0], records.values)
             labels[role.removeprefix("by ")] = np.array(cells, dtype=object)[:, None]
         elif role.startswith("covariates."):
             if len(own) not in (1, len(columns)):
@@ -212,7 +236,7 @@ def read_records(
     absences = {} if positions is None else dict(zip(axes, np.isnan(positions).T, strict=True))
     for column in opened.roles.get("field", ()):
         fields = np.array(table.cells(column), dtype=object)
-        absences[column] = np.array([name in ("", GAP) for name in fields])
+        absences[column] = np.array([not name or SPREADSHEET_ERROR.fullmatch(name) is not None for name in fields])
     for column, absent in absences.items():
         table.require(column, absent & has_value)
         is_whole &= ~absent

@@ -130,7 +130,7 @@ class OpenTable:
     def drop_void_rows(self, values: Floats) -> Floats:
         """Drop the rows that have neither a time nor a value, as where series are padded. Return the other values."""
         times, rows = self.roles.get("time", ()), self.table.rows
-        is_void = np.isnan(values).all(axis=1)
+        is_void = np.asarray(np.isnan(values).all(axis=1))
         is_void[is_void] = [any(is_missing(rows[i].cells[j]) for j in times) for i in np.flatnonzero(is_void)]
         if is_void.all() or not is_void.any():
             return values

@@ -6,11 +6,12 @@ from typing import NamedTuple
 from .timestamps import is_date, is_time_of_day
 
 GAP = "#N/A"  # stands for the words that `missing` lists
-_MISSING = {"", "na", "nan", "n/a", "#n/a", "null", "none"}
+_MISSING = {"", "na", "nan", "nat", "<na>", "n/a", "#n/a", "null", "none"}
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _CENSORED = re.compile(r"[<>≤≥]=? ?(-?[.,]?[0-9]|lo[dq]|m?dl).*|n\.d\.?|b\.?d\.?l\.?", re.IGNORECASE)
 _LIMIT = re.compile(rf"([<>≤≥])=? ?({_NUMBER.pattern})")
-SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/?[AV]|#{3,}")
+# In any language: #DIV/0!, #WERT!, #¿NOMBRE?, #N/D. The last form is LibreOffice's.
+SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[^\W\da-z][^\sa-z]*[!?]|#N/?[AV]|#[NН]/[BDД]|#GETTING_DATA|#{3,}|Err:\d{3}")
 
 
 class Row(NamedTuple):
@@ -36,6 +37,11 @@ def tidied(cell: str) -> str:
 
 def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
+
+
+def is_error(cell: str) -> bool:
+    """#N/A is not one, since it marks a gap."""
+    return SPREADSHEET_ERROR.fullmatch(cell) is not None and not is_missing(cell)
 
 
 def is_number(cell: str) -> bool:
@@ -65,6 +71,11 @@ def is_text(cell: str) -> bool:
     return not (is_missing(cell) or is_datum(cell))
 
 
+def folded(text: str) -> str:
+    """The text comes back in lower case, with one space for each run of white space."""
+    return " ".join(text.lower().split())
+
+
 def bare(heading: str) -> str:
-    """A heading without its case, comment mark or unit."""
-    return re.sub(r"^#|[(\[].*[)\]]$", "", heading).strip().lower()
+    """The heading comes back folded, and without its comment mark or unit."""
+    return folded(re.sub(r"^#|[(\[].*[)\]]$", "", heading))

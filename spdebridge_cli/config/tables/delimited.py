@@ -7,7 +7,7 @@ import re
 from collections.abc import Collection
 
 from ...errors import InputError
-from .cells import Row, bare, is_datum, tidied
+from .cells import Row, bare, folded, is_datum, tidied
 
 DELIMITERS = {";": "semicolons", "\t": "tabs", ",": "commas", "|": "bars", " ": "spaces"}
 _SAMPLE = 100  # lines
@@ -37,7 +37,7 @@ def _cells_of(line: str, delimiter: str) -> list[str]:
 def delimiter_of(text: str, headings: Collection[str]) -> str:
     """The delimiter that reveals one of these bare headings, or else the most numbers."""
     lines = text.split("\n")
-    named = (line for line in lines if any(heading in line.lower() for heading in headings))
+    named = (line for line, text in zip(lines, map(folded, lines), strict=True) if any(h in text for h in headings))
     candidates = list(itertools.islice(named, _SAMPLE))
     if any(bare(line.strip('" ')) in headings for line in candidates[:1]) and len(headings) == 1:
         rest = lines[lines.index(candidates[0]) + 1 :][:_SAMPLE]

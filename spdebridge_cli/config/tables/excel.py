@@ -95,7 +95,7 @@ def _xls_sheet(page: Any) -> Sheet:
             elif cell.ctype == xlrd.XL_CELL_NUMBER:
                 values[column] = repr(cell.value).removesuffix(".0")
             elif cell.ctype == xlrd.XL_CELL_ERROR:
-                values[column] = xlrd.error_text_from_code[cell.value]
+                values[column] = xlrd.error_text_from_code.get(cell.value, "#VALUE!")
             elif cell.ctype == xlrd.XL_CELL_BOOLEAN:
                 values[column] = bool(cell.value)
             elif cell.ctype == xlrd.XL_CELL_TEXT and not cell.value:

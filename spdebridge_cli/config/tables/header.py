@@ -4,7 +4,7 @@ import statistics
 from collections.abc import Collection
 from typing import NamedTuple
 
-from .cells import Row, bare, is_datum, is_missing, is_number, is_text
+from .cells import Row, bare, folded, is_datum, is_missing, is_number, is_text
 
 _SAMPLE = 100  # rows
 
@@ -18,7 +18,7 @@ def named_header(rows: list[Row], headings: Collection[str]) -> Beginning | None
     """The row with the most of these bare headings."""
     counts = {}
     for i, (_, cells) in enumerate(rows):
-        joined = "".join(cells).lower()
+        joined = folded("".join(cells))
         if any(heading in joined for heading in headings):
             counts[i] = len(set(map(bare, cells)).intersection(headings)), sum(map(bool, cells)) > 1
     best = max(counts.values(), default=(0, False))

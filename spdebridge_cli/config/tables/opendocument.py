@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 from functools import partial
 from xml.etree.ElementTree import Element, iterparse
 
+from .cells import SPREADSHEET_ERROR
 from .sheet import MOST_CELLS, Sheet, Tab, TooLarge, date_text
 from .timestamps import EXCEL_EPOCH, read_duration
 
@@ -13,20 +14,33 @@ _OFFICE, _STYLE, _TABLE, _TEXT = (
     f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}" for name in ("office", "style", "table", "text")
 )
 _IS_ERROR = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}value-type", "error"
+_WHITE_SPACE = {f"{_TEXT}s": " ", f"{_TEXT}tab": "\t", f"{_TEXT}line-break": "\n"}
+_MOST_REPEATED_SPACES = 100  # so that a small file cannot fill the memory
+
+
+def _shown(node: Element) -> str:
+    """A paragraph has elements for its repeated spaces, its tabs and its line breaks."""
+    if node.tag in _WHITE_SPACE:
+        return _WHITE_SPACE[node.tag] * min(int(node.get(f"{_TEXT}c", 1)), _MOST_REPEATED_SPACES)
+    if node.tag == f"{_OFFICE}annotation":
+        return ""
+    return (node.text or "") + "".join(_shown(child) + (child.tail or "") for child in node)
 
 
 def _text(cell: Element, sheet: Sheet) -> str:
-    kind = None if _IS_ERROR in cell.items() else cell.get(f"{_OFFICE}value-type")
+    paragraphs, formula = cell.findall(f"{_TEXT}p"), cell.get(f"{_TABLE}formula")
+    shown = "\n".join(map(_shown, paragraphs))
+    # Excel saves an error as the number 0, and only shows what it is. ### is a number in a narrow column.
+    is_error = _IS_ERROR in cell.items() or (SPREADSHEET_ERROR.fullmatch(shown) and shown.strip("#"))
+    kind = None if is_error else cell.get(f"{_OFFICE}value-type")
     if kind in ("float", "percentage", "currency"):
         return cell.attrib[f"{_OFFICE}value"].removesuffix(".0")
     if kind == "date":
         return date_text(datetime.fromisoformat(cell.attrib[f"{_OFFICE}date-value"]))
     if kind == "time":
         return sheet.time_text(read_duration(cell.attrib[f"{_OFFICE}time-value"]) / timedelta(days=1), "[h]")
-    paragraphs, formula = cell.findall(f"{_TEXT}p"), cell.get(f"{_TABLE}formula")
     if formula and not (kind or paragraphs):
         return f"={formula.partition('=')[2]}"
-    shown = "\n".join("".join(paragraph.itertext()) for paragraph in paragraphs)
     return shown or cell.get(f"{_OFFICE}string-value", "")
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from ...engine.arrays import Floats
 from ...errors import InputError
 from ..faults import closest, listed, shown
-from .cells import Row, bare, is_censored, is_missing, is_number, is_value, split_limit
+from .cells import Row, bare, folded, is_censored, is_error, is_missing, is_number, is_value, split_limit
 from .timestamps import EXCEL_EPOCH
 
 RECALCULATE = "recalculate and save the workbook in a spreadsheet program"
@@ -72,7 +72,7 @@ class Table:
         """From the strictest spelling to the loosest."""
         indexes: list[dict[str, list[int]]] = [{}, {}, {}]
         for column, heading in enumerate(self.headings):
-            for index, spelling in zip(indexes, (heading, heading.lower(), bare(heading)), strict=True):
+            for index, spelling in zip(indexes, (heading, folded(heading), bare(heading)), strict=True):
                 index.setdefault(spelling, []).append(column)
         return indexes
 
@@ -81,7 +81,7 @@ class Table:
         if self.gridded and name in self.gridded.columns:
             return [self.gridded.columns[name]]
         for spelling in (name.strip(), name.strip().removeprefix("heading ")):
-            for index, key in zip(self._by_heading, (spelling, spelling.lower(), spelling.lower()), strict=True):
+            for index, key in zip(self._by_heading, (spelling, folded(spelling), folded(spelling)), strict=True):
                 if key and key in index:
                     return index[key]
         return []
@@ -138,7 +138,7 @@ class Table:
 
     def is_remark(self, column: int) -> bool:
         cells = self.cells(column)
-        return not any(map(is_value, cells)) and not all(map(is_missing, cells))
+        return not any(is_value(cell) or is_error(cell) for cell in cells) and not all(map(is_missing, cells))
 
     def is_longitude(self, column: int) -> bool:
         is_marked = self.gridded is not None and column in self.gridded.longitudes
@@ -181,6 +181,8 @@ class Table:
                 if is_censored(cell):
                     cure = "only an observed value can be censored, so write a number, or NA for a gap"
                     cure = "write the limit as a number, as in <0.2, or NA for a gap" if limits else cure
+                elif is_error(cell):
+                    cure = f"it is a spreadsheet's error, so correct its formula, or for a gap add `missing: {cell!r}`"
                 elif cell.startswith("=") and not self.delimiter:
                     cure = f"it is a formula without a result, so {RECALCULATE}"
                 raise self.fault(cells.index(cell), column, f"{shown(cell)} is not a finite number; {cure}")

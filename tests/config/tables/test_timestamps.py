@@ -206,3 +206,46 @@ def test_a_stopwatch_counts_in_the_unit():
 def test_bad_dates_are_refused(times, overrides, message):
     with pytest.raises(InputError, match=message):
         load(tabled(table(*times), **overrides))
+
+
+def run(start, horizon):
+    return {"grid": {"modes": 4, "start": start, "horizon": horizon, "unit": "day", "dt": 0.25}}
+
+
+@pytest.mark.parametrize(
+    ("start", "horizon", "cells", "keys"),
+    [
+        ("2016-06-14", "2016-06-30", ("16/06/15", "16/06/16"), {}),
+        ("2016-06-14", 16, ("15/06/16", "16/06/16"), {}),
+        ("2016-06-14T00:00+02:00", "2016-06-30", ("16-Jun-15", "16-Jun-16"), {}),
+        ("2016-06-14", "2016-06-30", ("15-Jun-16", "16-Jun-16"), {}),
+        ("2016-12-31", "2017-01-31", ("17.01.01", "17.01.02"), {}),
+        ("1965-06-14", "1965-06-30", ("15/06/65", "16/06/65"), {}),
+        ("1968-12-30", "1969-01-31", ("12/31/68", "01/01/69"), {"dates": "%m/%d/%y"}),
+        ("2070-06-14", "2070-06-30", ("70/06/15", "70/06/16"), {}),
+    ],
+)
+def test_the_run_settles_the_place_and_the_century_of_a_two_digit_year(start, horizon, cells, keys):
+    assert readings_of(table(*cells), keys, **run(start, horizon)).steps.tolist() == [4, 8]
+
+
+@pytest.mark.parametrize(
+    ("grid", "cell", "cure"),
+    [
+        (run("2010-01-01", "2030-01-01"), "16/06/28", "`dates: day-first` or `dates: year-first`"),
+        (run("2000-01-01", "2001-01-01"), "16/06/28", "`dates: day-first` or `dates: year-first`"),
+        (JANUARY, "03/01/24", "`dates: day-first` or `dates: month-first`$"),
+    ],
+)
+def test_what_the_run_does_not_settle_is_not_guessed(grid, cell, cure):
+    with pytest.raises(InputError, match=cure):
+        load(tabled(table(cell), **grid))
+
+
+@pytest.mark.parametrize("gap", ["", "NaT", "NA"])
+def test_a_row_needs_a_time_only_if_it_has_a_value(gap):
+    experiment = experiment_of(f"time,a,b\n2024-01-02,1,2\n{gap},NA,NA\n2024-01-03,3,4\n", **JANUARY)
+    assert experiment.spec.observation.readings.values.tolist() == [[1, 2], [3, 4]]
+    assert experiment.origins.tables[0].counts["missing"] == 2
+    with pytest.raises(InputError, match=r"data.csv:3: time is missing"):
+        load(tabled(f"time,a,b\n2024-01-02,1,2\n{gap},NA,5\n", **JANUARY))

@@ -6,7 +6,7 @@ from datetime import date, datetime, time, timedelta
 import openpyxl
 import pytest
 import xlwt
-from tabled import JANUARY, experiment_of, listed, readings_of, tabled
+from tabled import JANUARY, UNPLACED, experiment_of, listed, readings_of, tabled
 
 from spdebridge_cli import InputError, load
 
@@ -50,8 +50,8 @@ def xls(rows, from_1904=False, hidden=None, merged=None):
     for i, row in enumerate(rows):
         for j, cell in enumerate(row):
             value, style = cell if isinstance(cell, tuple) else (cell, "General")
-            if value == "#DIV/0!":
-                sheet.row(i).set_cell_error(j, value)
+            if str(value).startswith("#"):
+                sheet.row(i).set_cell_error(j, value.replace("#N/A", "#N/A!"))
             else:
                 sheet.write(i, j, value, xlwt.easyxf(num_format_str=style))
         sheet.row(i).hidden = i == hidden
@@ -199,6 +199,46 @@ def test_hidden_rows_and_merged_cells_are_pointed_out(write):
 def test_an_error_in_a_cell_is_no_gap(write):
     with pytest.raises(InputError, match=r"data.csv:3: column 'a': '#DIV/0!' is not a finite number"):
         load(tabled(write([HEADER, [1, 2, 3], [2, "#DIV/0!", 5]])))
+
+
+def ods_as_excel_saves_it(rows):
+    """An error is the number 0, and only its text tells."""
+    raw = ods(rows)
+    for error in {cell for row in rows for cell in row if str(cell).startswith(("#", "Err"))}:
+        note = f"<o:annotation><x:p>checked</x:p></o:annotation><x:p>{error}"
+        raw = edited(raw, f'"string">{note}'.encode(), f'"float" o:value="0" t:formula="of:=A1">{note}'.encode())
+    return raw
+
+
+@pytest.mark.parametrize(
+    ("write", "error"),
+    [
+        *((write, error) for write in (xlsx, xls, ods_as_excel_saves_it) for error in ("#DIV/0!", "#NAME?", "#REF!")),
+        *((ods_as_excel_saves_it, error) for error in ("#WERT!", "#¡VALOR!", "#ЗНАЧ!", "Err:502")),
+    ],
+)
+def test_errors_are_refused_wherever_they_stand_unless_they_are_listed_as_gaps(write, error):
+    raw = write([HEADER, [1, 2, "#N/A"], [2, error, 5]])
+    assert listed(readings_of(raw, {"missing": error}).values) == [[2, None], [None, 5]]
+    for rows in ([HEADER, [1, 2, 3], [2, error, 5]], [HEADER, [1, 2, 3], [error, 4, 5]]):
+        with pytest.raises(InputError, match=f"data.csv:3: .*{re.escape(error)}"):
+            load(tabled(write(rows)))
+    with pytest.raises(InputError, match="is a spreadsheet's error"):  # a column of them is no column of remarks
+        load(tabled(write([["time", 0.3, 0.7], [1, 2, error], [2, 3, error]]), {"header": True}, **UNPLACED))
+
+
+def test_a_number_in_a_narrow_ods_column_is_no_error():
+    assert readings_of(edited(ods([HEADER, [1, 2, 3]]), b"shown", b"###")).values.tolist() == [[2, 3]]
+
+
+@pytest.mark.parametrize(
+    ("written", "heading"),
+    [("a <x:s/>b", "a  b"), ('a<x:span><x:s x:c="3"/></x:span>b', "a   b"), ("a<x:tab/>b", "a\tb")],
+)
+def test_an_ods_heading_keeps_its_white_space(written, heading):
+    raw = ods([["time", written, "c"], [1, 2, 3]])
+    for name in (heading, "a b"):
+        assert readings_of(raw, {"columns": [name, "c"]}).headings == (heading, "c")
 
 
 def test_an_xls_formula_without_a_result_is_pointed_out():
