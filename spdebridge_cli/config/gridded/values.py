@@ -67,11 +67,11 @@ def numbers_of(variable: Variable, source: str) -> np.ma.MaskedArray[Any, Any]:
     )
     is_unsigned = kind[0] == "i" and variable.text("_Unsigned").lower() == "true"
     if kind in ("i1", "i2") and not are_bounds_unpacked and not (bounds[0] < 0).any():
-        is_unsigned |= bool((bounds[1] > np.iinfo(kind).max).any())
+        is_unsigned |= any(np.iinfo(kind).max < bound < 256**stored.itemsize for bound in bounds[1].tolist())
 
     def comparable(numbers: NDArray[Any]) -> NDArray[Any]:
         if is_unsigned and numbers.dtype.kind == "i":
-            return numbers.astype(kind).astype(kind.replace("i", "u"))
+            return np.where(numbers < 0, numbers.astype(f"u{stored.itemsize}"), numbers.astype(f"u{numbers.itemsize}"))
         return numbers.astype(kind) if kind[0] == "f" else numbers
 
     fill = _numbers_in(variable, "_FillValue")
@@ -83,7 +83,7 @@ def numbers_of(variable: Variable, source: str) -> np.ma.MaskedArray[Any, Any]:
     for code in (*comparable(fill), *comparable(_numbers_in(variable, "missing_value"))):
         gaps |= packed == code
     for bound, is_beyond in zip(bounds, (np.less, np.greater), strict=True):
-        for limit in as_decimals(bound) if are_bounds_unpacked else comparable(bound):
+        for limit in comparable(as_decimals(bound) if bound.dtype.kind == "f" else bound):
             gaps |= is_beyond(values if are_bounds_unpacked else packed, limit)
     return np.ma.masked_array(values, gaps)
 
