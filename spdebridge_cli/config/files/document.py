@@ -13,10 +13,10 @@ from ...paths import expanded
 from ..faults import Fault, Key, Origins, Place, dotted
 from .frames import is_frame, with_frames_as_text
 from .text import decoded, read_bytes
-from .yaml_tree import DEEPEST, parse_yaml
+from .yaml_tree import MOST_NESTING_LEVELS, parse_yaml
 
 LARGEST_MEGABYTES = 1000  # room for any table that a stored experiment holds as text
-LONGEST_CHAIN = 20
+MOST_EXTENDED_FILES = 20
 
 # Keys that say the same thing in different ways: a later layer's choice displaces an earlier one's.
 _RIVALS: dict[Key, list[set[str]]] = {
@@ -26,7 +26,7 @@ _RIVALS: dict[Key, list[set[str]]] = {
     **{("spde", "domain", "boundary", end): [{"value"}, {"inflow"}] for end in ("left", "right")},
     ("observation", "operator"): [{"over"}, {"width", "at"}],
 }
-_OWN_NAMES = [("spde", "parameters"), ("spde", "tables"), ("spde", "fields"), ("observation", "truth")]
+_USER_NAMED_SECTIONS = [("spde", "parameters"), ("spde", "tables"), ("spde", "fields"), ("observation", "truth")]
 _TABLE_RIVALS = [[{"file", "sheet"}, {"text"}], [{"time", "dates"}, {"every"}]]
 _OBSERVED_RIVALS = [*_TABLE_RIVALS, [{"columns"}, {"x", "y", "value", "field"}]]
 _CURVE_RIVALS = [_TABLE_RIVALS[0], [*_TABLE_RIVALS[1], {"x"}]]
@@ -34,7 +34,7 @@ _METHOD_KEYS = {"beta", "centring", "tempering"}
 
 
 def _form(mapping: Mapping[str, Any], lists: tuple[str, ...]) -> str | None:
-    """Whether a profile or a curve is given as a table, by its modes, or in lists."""
+    """Tell whether a profile or a curve is given as a table, by its modes, or in lists."""
     if mapping.get("file") or mapping.get("text"):
         return "table"
     if mapping.get("modes") is not None:
@@ -47,7 +47,7 @@ def _changes(name: str, base: dict[str, Any], layer: Mapping[str, Any]) -> bool:
 
 
 def _displaced(base: dict[str, Any], layer: Mapping[str, Any], key: Key) -> set[str]:
-    if key in _OWN_NAMES or key[-1:] in (("value",), ("inflow",)):  # their keys are the user's own names
+    if key in _USER_NAMED_SECTIONS or key[-1:] in (("value",), ("inflow",)):  # their keys are the user's own names
         return set()
     if _changes("kind", base, layer):
         return set(base)
@@ -75,9 +75,9 @@ def _merge(base: Any, layer: Any, key: Key = ()) -> Any:
 
 
 def _plain(value: Any, depth: int = 0) -> Any:
-    """Python data as YAML would give it: arrays and tuples become lists, paths and dates text."""
-    if depth > DEEPEST:
-        raise InputError(f"the experiment is nested deeper than the limit of {DEEPEST} levels")
+    """Return Python data as YAML would give it: arrays and tuples become lists, and paths and dates become text."""
+    if depth > MOST_NESTING_LEVELS:
+        raise InputError(f"the experiment is nested deeper than the limit of {MOST_NESTING_LEVELS} levels")
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind == "M":
         value = value.astype("datetime64[us]")  # nanoseconds would become plain integers
     value = with_frames_as_text(value)
@@ -125,13 +125,13 @@ class Document:
             raise Fault("extends", f"there is no file {path}; paths are relative to the file that names them") from None
         if looped:
             raise Fault("extends", f"a loop, {' -> '.join(map(str, (*chain, path)))}; remove one link")
-        if len(chain) > LONGEST_CHAIN:
-            raise Fault("extends", f"more than the limit of {LONGEST_CHAIN} files extend each other")
+        if len(chain) > MOST_EXTENDED_FILES:
+            raise Fault("extends", f"more than the limit of {MOST_EXTENDED_FILES} files extend each other")
         self.add_file(path, chain)
 
     def _place(self, name: str) -> tuple[Key, Place]:
         key, place = tuple(name.strip().split(".")), Place(f"{self.origins.root.source} (--set)")
-        if not all(key) or len(key) > DEEPEST:
+        if not all(key) or len(key) > MOST_NESTING_LEVELS:
             raise InputError(f"--set {name}: write dotted.key=value, as in --set grid.modes=50")
         if key == ("extends",):
             raise InputError("--set extends: `extends` works only inside a file")

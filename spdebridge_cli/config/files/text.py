@@ -21,7 +21,7 @@ _BINARY_STARTS = {
     b"RDX": _FROM_R,
     b"\x89HDF": "an HDF5 file, not text; results go to `summary`, `plot` or `export`",
 }
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -30,7 +30,7 @@ _MARKS = {
 
 
 def decode_bytes(raw: bytes) -> str:
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if raw.startswith(mark):
             return raw.decode(encoding)
     if raw.count(0) > len(raw) // 4:
@@ -58,7 +58,7 @@ def read_bytes(path: Path, most_megabytes: int) -> bytes:
 
 
 def decoded(raw: bytes, path: Path) -> str:
-    """The file's text, with plain line ends and spaces."""
+    """Return the file's text, with plain line ends and spaces."""
     try:
         text = decode_bytes(raw)
     except UnicodeDecodeError:

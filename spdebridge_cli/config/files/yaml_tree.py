@@ -13,12 +13,12 @@ import yaml
 from ...errors import InputError
 from ..faults import Fault, Key, Origins, Place
 
-DEEPEST = 20
+MOST_NESTING_LEVELS = 20
 MOST_MEGABYTES = 5  # beside the tables under `text`
 MOST_VALUES = 500_000  # after aliases are expanded
 LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _PLAIN_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "null", "seq", "map")}
-_FREE_LENGTH = {("observation", "times"), ("observation", "operator", "at"), ("spde", "initial", "modes")}
+_LISTS_OF_ANY_LENGTH = {("observation", "times"), ("observation", "operator", "at"), ("spde", "initial", "modes")}
 
 
 def _check_size(text: str, place: Place) -> None:
@@ -38,8 +38,8 @@ def _check_size(text: str, place: Place) -> None:
             anchor, start = open_nodes.pop()
             sizes[anchor] = count - start
         count += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
-        if len(open_nodes) > DEEPEST:
-            raise InputError(f"{where}: nested deeper than the limit of {DEEPEST} levels")
+        if len(open_nodes) > MOST_NESTING_LEVELS:
+            raise InputError(f"{where}: nested deeper than the limit of {MOST_NESTING_LEVELS} levels")
         if count > MOST_VALUES:
             raise InputError(
                 f"{where}: more than the limit of {MOST_VALUES:,} values, aliases expanded; keep data in a CSV file"
@@ -49,7 +49,7 @@ def _check_size(text: str, place: Place) -> None:
 
 
 def _decimal_comma(node: yaml.SequenceNode, key: Key) -> str | None:
-    """Two neighbours in a list that may be one number. Where the list's length is checked, that settles it."""
+    """Return two neighbours in a list that may be one number. Where the list's length is checked, that settles it."""
     tight, spaced = [], False
     for a, b in itertools.pairwise(node.value):
         touching = b.start_mark.index - a.end_mark.index == 1
@@ -57,7 +57,7 @@ def _decimal_comma(node: yaml.SequenceNode, key: Key) -> str | None:
         if touching and re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", pair := f"{a.value},{b.value}"[:100]):
             tight.append(pair)
     all_paired = len(node.value) % 2 == 0 and not any("." in str(item.value)[:100] for item in node.value)
-    return tight[0] if tight and (spaced or (all_paired and key in _FREE_LENGTH)) else None
+    return tight[0] if tight and (spaced or (all_paired and key in _LISTS_OF_ANY_LENGTH)) else None
 
 
 def _syntax_message(error: yaml.YAMLError, text: str, place: Place) -> str:
@@ -70,7 +70,7 @@ def _syntax_message(error: yaml.YAMLError, text: str, place: Place) -> str:
     elif re.search(r": +%", content):
         cure = "put quotes around a format that starts with %"
     elif "nesting" in str(error.problem):
-        cure = f"keep within the limit of {DEEPEST} levels"
+        cure = f"keep within the limit of {MOST_NESTING_LEVELS} levels"
     elif error.context and "single document" in error.context:
         cure = "keep one experiment in a file"
     else:
@@ -79,7 +79,7 @@ def _syntax_message(error: yaml.YAMLError, text: str, place: Place) -> str:
 
 
 def parse_yaml(text: str, place: Place, at: Key = ()) -> tuple[Any, dict[Key, Place]]:
-    """The data, and the places of its keys, which start with `at`. Lines are counted if `place` has one."""
+    """Return the data and the places of its keys, which start with `at`. Lines are counted if `place` has one."""
     try:
         _check_size(text, place)
         root = yaml.compose(text, LOADER)
@@ -93,8 +93,10 @@ def parse_yaml(text: str, place: Place, at: Key = ()) -> tuple[Any, dict[Key, Pl
         origins.places[key] = place._replace(line=place.line and node.start_mark.line + 1)
 
     def convert(node: yaml.Node, key: Key, depth: int) -> Any:
-        if depth > DEEPEST:
-            raise InputError(f"{origins.of(key)}: an alias holds itself, or nests beyond the limit of {DEEPEST} levels")
+        if depth > MOST_NESTING_LEVELS:
+            raise InputError(
+                f"{origins.of(key)}: an alias holds itself, or nests beyond the limit of {MOST_NESTING_LEVELS} levels"
+            )
         if isinstance(node, yaml.ScalarNode):
             if not node.value and len(key) == 2 and key[0] in ("spde", "observation") and str(key[1]).isidentifier():
                 # Its default, such as no reaction or simulated data, would be another experiment.

@@ -46,7 +46,7 @@ def _varies(variable: Variable) -> bool:
 
 
 def is_reference_time(variable: Variable) -> bool:
-    """That is the time at which a forecast was made, and not the one for which it holds."""
+    """A reference time is when a forecast was made, and not when it holds."""
     return _is_called(variable, _REFERENCE_TIME)
 
 
@@ -59,7 +59,7 @@ def is_forecast_period(variable: Variable) -> bool:
 
 
 def time_among(coordinates: list[Variable]) -> Variable | None:
-    """Of equal candidates the first is chosen, which is that of a dimension."""
+    """Return the coordinate at which the values hold. Of equal candidates the first, that of a dimension, wins."""
     times = [variable for variable in coordinates if axis_of(variable) == "time" and not is_forecast_period(variable)]
     return min(
         times, key=lambda time: (is_reference_time(time), not _varies(time), not is_valid_time(time)), default=None
@@ -74,7 +74,7 @@ def may_be_numbering(variable: Variable, source: str) -> bool:
 
 
 def positions_among(coordinates: list[Variable], source: str) -> dict[str, Variable]:
-    """Return those that are x and y. A single candidate is x whatever its axis."""
+    """Return the coordinates that are x and y. A single candidate is x whatever its axis."""
     places = [
         variable
         for variable in coordinates

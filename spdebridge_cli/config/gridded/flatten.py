@@ -50,7 +50,7 @@ def _only_data(variables: Mapping[str, Variable], named: Iterable[Variable], sou
 
 
 def _coordinates(main: Variable, layout: Layout, variables: Mapping[str, Variable]) -> list[Variable]:
-    """Those of the dimensions come first."""
+    """Return the coordinates of the values, with those of the dimensions first."""
     paths = (path for name in layout.sizes for path in (name, *main.paths_to(name.rpartition("/")[2])))
     found = [variables[path] for path in paths if path in variables and not variables[path].text("compress")]
     found += main.linked(variables, "coordinates")

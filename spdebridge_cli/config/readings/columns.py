@@ -25,7 +25,7 @@ KEY = ("observation", "values")
 
 
 def _described_by(spec: ValuesFile, by: list[str]) -> dict[str, tuple[str, ...]]:
-    """The columns of the covariates and of the labels, by role."""
+    """Return the columns of the covariates and of the labels, by role."""
     covariates = {f"covariates.{name}": columns for name, columns in (spec.covariates or {}).items()}
     return covariates | {f"by {name}": ((spec.labels or {}).get(name, name),) for name in by}
 
@@ -74,7 +74,7 @@ def _take_long(spec: ValuesFile, opened: OpenTable, operator: Operator, domain: 
 
 
 def _headed_others(opened: OpenTable) -> list[int]:
-    """The columns that no key has taken, and that have a heading or, in a table without a header, any cell."""
+    """Return the columns that no key has taken, and that have a heading or, in a table without a header, any cell."""
     table = opened.table
     others = sorted(set(range(len(table.headings))) - set(opened.taken))
     if not any(table.headings):
@@ -122,7 +122,7 @@ def _errors(opened: OpenTable, values: Floats) -> Floats:
 
 
 def time_of_profile(spec: ValuesFile, opened: OpenTable, given: tuple[Moment, ...], grid: GridSpec) -> Times | None:
-    """For a table without times that holds one profile: the one entry of `observation.times`, or else the horizon."""
+    """Return the time of a table that holds one profile and no times: that of `observation.times`, or the horizon."""
     table = opened.table
     if spec.time or spec.every or spec.dates or table.headed("time") or len(given) > 1:
         return None
@@ -177,19 +177,19 @@ def _labels(opened: OpenTable, column: int, values: Floats) -> list[str]:
 
 
 def _described(records: Records, opened: OpenTable, columns: list[int]) -> Records:
-    """With its censoring, covariates and labels."""
+    """Return the records with their censoring, covariates and labels."""
     table, covariates, labels = opened.table, {}, {}
-    for role, own in opened.roles.items():
+    for role, taken in opened.roles.items():
         if role.startswith("by "):
-            cells = _labels(opened, own[0], records.values)
+            cells = _labels(opened, taken[0], records.values)
             labels[role.removeprefix("by ")] = np.array(cells, dtype=object)[:, None]
         elif role.startswith("covariates."):
-            if len(own) not in (1, len(columns)):
+            if len(taken) not in (1, len(columns)):
                 raise Fault(
                     (*KEY, *role.split(".", 1)),
                     f"needs one column, or one for each of the {len(columns)} columns of values",
                 )
-            covariates[role.removeprefix("covariates.")] = opened.values(own)
+            covariates[role.removeprefix("covariates.")] = opened.values(taken)
     sides = np.column_stack([table.sides(column) for column in columns]) * ~np.isnan(records.values)
     censored, rows = sides if sides.any() else None, np.arange(len(sides))
     return replace(records, censored=censored, covariates=covariates, labels=labels, table_rows=rows)
@@ -218,7 +218,7 @@ def read_records(
     opened.roles |= {} if is_long else described
     columns = _take_long(spec, opened, operator, domain) if is_long else _take_wide(spec, opened, operator, domain)
     opened.roles |= described
-    table.check_decimal_mark([c for role, own in opened.roles.items() if not role.startswith("by ") for c in own])
+    table.check_decimal_mark([c for role, taken in opened.roles.items() if not role.startswith("by ") for c in taken])
     values = opened.drop_void_rows(opened.values(columns, limits=True))
     table = opened.table
     if only_time is None:

@@ -56,7 +56,7 @@ class Clock:
 
     @property
     def days(self) -> Span | None:
-        """The run's first and last day come at midnight and without a zone. A run without dates has none."""
+        """Return the run's first and last day, at midnight and without a zone. A run without dates has none."""
         if self.epoch is None:
             return None
         last = datetime.max
@@ -97,7 +97,7 @@ class Clock:
         return self.epoch + timedelta(seconds=round(seconds) if is_whole else seconds)
 
     def written(self, times: Times) -> list[str] | list[float]:
-        """In a form that reads back as the same model times."""
+        """Return the times in a form that reads back as the same model times."""
         numbers: list[float] = times.model.tolist()
         if not times.dated:
             return numbers

@@ -16,7 +16,7 @@ from .table_times import TimedFile, counted_times, read_times
 
 
 class ResolvedCurve(Spec):
-    """What a curve of either form offers once it is resolved."""
+    """A curve of either form offers its knots and values once it is resolved."""
 
     _clock: Clock = PrivateAttr(default=Clock())  # without an epoch, unless the knots were written as dates
     _knots: bytes = PrivateAttr(default=b"")  # unlike arrays, bytes let specs be compared
@@ -27,7 +27,7 @@ class ResolvedCurve(Spec):
 
     @property
     def knots(self) -> Floats:
-        """Increasing, in model time or position."""
+        """The knots increase, and are model times or positions."""
         return np.frombuffer(self._knots).copy()
 
     @property

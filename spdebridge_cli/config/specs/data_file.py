@@ -22,7 +22,7 @@ from ..tables.table import Table, sought_heading
 from .domain import Domain
 from .kinds import LISTED, NUMBER_OR_TEXT, SOME, Spec
 
-_MOST_SOUGHT = 8  # headings are enough to tell the header from a title
+_MOST_SOUGHT_HEADINGS = 8  # enough to tell the header from a title
 
 _TURN_DEGREES = 360
 
@@ -48,7 +48,7 @@ else:
 
 
 class DataFile(Spec):
-    """A table. Its columns are named by heading, or by number from 1."""
+    """These keys name a table. Its columns are named by heading, or by number from 1."""
 
     file: Name | None = Field(default=None, description="Text, a workbook or netCDF; relative to the experiment")
     text: str | None = Field(default=None, description="The table itself, instead of a file")
@@ -59,12 +59,12 @@ class DataFile(Spec):
 
 
 class OpenTable:
-    """A table as an experiment's key reads it. It keeps account of which column went for what."""
+    """An experiment's key reads a table through this, which keeps account of which column went for what."""
 
     def __init__(self, spec: DataFile, key: Key, origins: Origins, faults: list[Fault], names: list[str]) -> None:
         if (spec.file is None) == (spec.text is None):
             raise Fault(key, "needs one of `file` and `text`, as in {file: data.csv}")
-        sought = self._sought = set(itertools.islice(filter(None, map(sought_heading, names)), _MOST_SOUGHT))
+        sought = self._sought = set(itertools.islice(filter(None, map(sought_heading, names)), _MOST_SOUGHT_HEADINGS))
         hints = Hints(sought, spec.header, {marker for marker in spec.missing or () if isinstance(marker, str)})
         if spec.file is None:
             self.table: Table = parse_table(spec.text or "", "text", hints)
@@ -166,7 +166,7 @@ class OpenTable:
         return values
 
     def without_repeats(self, rows: Floats) -> Indices:
-        """Of the table's rows, given as numbers, those that do not repeat an earlier one."""
+        """Return the indices of the rows, given as numbers, that do not repeat an earlier one."""
         firsts = pitfalls.first_occurrences(rows)
         is_repeat = firsts != np.arange(len(rows))
         if (repeats := np.flatnonzero(is_repeat & ~np.isnan(rows[:, 0]))).size:

@@ -75,7 +75,7 @@ def _counted(opened: OpenTable, every: float) -> Times:
 
 
 def _parts(opened: OpenTable, columns: list[int], dates: str | None) -> tuple[list[str], list[float]]:
-    """For each row, its cells as one text; and the seconds to add, from columns that count days, hours and so on."""
+    """Return each row's cells as one text, and the seconds to add from columns that count days, hours and so on."""
     table = opened.table
     texts: list[list[str]] = []
     seconds = np.zeros(len(table.rows))
@@ -113,16 +113,16 @@ def _moments(cells: list[str], dates: str | None, span: Span | None) -> Mapping[
 
 
 def _zone_of_table(opened: OpenTable, columns: Sequence[int], clock: Clock) -> timezone | None:
-    """The time zone of dates that have none of their own. It matters only if grid.start has one."""
+    """Return the time zone of dates that name none. It matters only if grid.start has one."""
     table = opened.table
     if clock.epoch is None or clock.epoch.tzinfo is None:
         return None
     above = [table.headings, *(row.cells for row in table.units)]
-    own = ZONE.search(" ".join(cell for cells in above for j, cell in enumerate(cells) if j in columns))
-    found = own or ZONE.search(" ".join(cell for row in table.skipped for cell in row.cells))
+    in_heading = ZONE.search(" ".join(cell for cells in above for j, cell in enumerate(cells) if j in columns))
+    found = in_heading or ZONE.search(" ".join(cell for row in table.skipped for cell in row.cells))
     zone = read_zone(found[0]) if found else None
-    if own and zone:
-        opened.notes.append(f"time zone {own[0]}, from the header")
+    if in_heading and zone:
+        opened.notes.append(f"time zone {in_heading[0]}, from the header")
         return zone
     if found and (zone is None or zone.utcoffset(None) != clock.epoch.utcoffset()):
         cure = f"if they differ, add the offset to the heading, as in `{table.label(columns[0])} (UTC-05:00)`"
@@ -167,7 +167,7 @@ def _written_out(opened: OpenTable, columns: list[int], dates: str | None, clock
 
 
 def time_like_columns(opened: OpenTable) -> dict[int, str]:
-    """The columns that look like a part of the time, but that no key names, and the kind of each."""
+    """Return the columns that look like a part of the time but that no key names, and the kind of each."""
     named = {column for role, columns in opened.roles.items() if role != "columns" for column in columns}
     if getattr(opened.spec, "columns", None):
         named |= set(opened.taken)
@@ -176,7 +176,7 @@ def time_like_columns(opened: OpenTable) -> dict[int, str]:
 
 
 def _parts_in_dates(table: Table, columns: list[int]) -> set[str | None]:
-    """The kinds of column that can add nothing to the dates in these."""
+    """Return the kinds of column that can add nothing to the dates in these columns."""
     last = " ".join(table.rows[-1].cells[column] for column in columns)
     parts: set[str | None] = {"year", "month", *(unit_of(table.label(column)) for column in columns)}
     if is_number(last) or len(re.findall(r"\d+|[a-z]{3,}", last.lower())) > 2:  # unlike 2024-01
@@ -200,14 +200,14 @@ def _warn_of_unused(opened: OpenTable, columns: list[int], times: Times, clock: 
         if matters:
             unused.append(column)
     if unused:
-        own = [j for j in columns if times.dated or unit_of(bare(table.label(j))) or is_duration(table.cells(j)[0])]
-        names, both = (", ".join(map(table.label, chosen)) for chosen in (unused, own + unused))
+        parts = [j for j in columns if times.dated or unit_of(bare(table.label(j))) or is_duration(table.cells(j)[0])]
+        names, both = (", ".join(map(table.label, chosen)) for chosen in (unused, parts + unused))
         cure = f"write `time: [{both}]`{'' if columns else ' instead of `every`'}, or else `ignore: [{names}]`"
         opened.warn(f"{names} may hold the time or a part of it, but is not used for that; {cure}")
 
 
 def read_times(opened: OpenTable, spec: TimedFile, clock: Clock) -> Times:
-    """From `every`, or from the columns that were taken for `time`."""
+    """Return the time of each row, from `every` or from the columns that were taken for `time`."""
     table, columns = opened.table, opened.roles.get("time", [])
     for column in columns:
         table.require(column, [is_missing(cell) for cell in table.cells(column)])

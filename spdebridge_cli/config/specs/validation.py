@@ -29,11 +29,11 @@ _EXCHANGE = (
     "an outflow or a Robin condition is an inflow in u, such as {inflow: -c * u}, or {inflow: h * (outside - u)}"
 )
 _ENDS = dict.fromkeys(["outflow", "open", "robin", "exchange"], _EXCHANGE)
-_FOR_EACH = (
+_NOISE_FOR_EACH_FIELD = (
     'for a noise that differs by field, give observation.likelihood a formula for each, as in {u: "normal(u, 0.1)"}'
 )
 _ONE_OPERATOR = "needs one operator; to mix points with means, use `windows`, with a narrow one for each point"
-_GUESSES = {
+_ADVICE_BY_UNKNOWN_KEY = {
     **_ENDS,
     **dict.fromkeys(["advection", "convection", "velocity", "transport"], _TRANSPORT),
     "drift": f"a pointwise term goes into `reaction`; {_TRANSPORT}",
@@ -64,8 +64,8 @@ def _unknown_key(name: str, value: Any, known: list[str]) -> str:
         return "a comma stands in a number; write decimals with a point (0.5) and thousands as 50_000"
     if value is None and (name.endswith(")") or ":" in name):
         return "not a key; put a space after each colon, and quotes around a formula with a comma inside { }"
-    if name in _GUESSES:
-        return f"unknown key; {_GUESSES[name]}"
+    if name in _ADVICE_BY_UNKNOWN_KEY:
+        return f"unknown key; {_ADVICE_BY_UNKNOWN_KEY[name]}"
     homes = [section for section, spec in _SECTIONS.items() if name in spec.model_fields]
     return f"unknown key; it belongs under `{homes[0]}`" if homes else f"unknown key; {suggest(name, known)}"
 
@@ -78,7 +78,7 @@ def _message(error: ErrorDetails, key: Key, context: Context) -> str:
         case "missing":
             return "needs a pair, [a, b]" if isinstance(key[-1], int) else "is required; add it"
         case "value_error" if key == ("observation", "noise_sd") and isinstance(value, dict):
-            return f"needs a number or a list; {_FOR_EACH}"
+            return f"needs a number or a list; {_NOISE_FOR_EACH_FIELD}"
         case "value_error":
             return str(detail["error"])
         case "greater_than" if key == ("spde", "domain", "length", 0):
@@ -141,7 +141,7 @@ def _about_tables(fault: Fault, tables: tuple[str, ...]) -> Fault:
 
 
 def validate(data: dict[str, Any], faults: list[Fault]) -> ExperimentSpec | None:
-    """The specs, or None with the reasons added to `faults`."""
+    """Return the specs, or None with the reasons added to `faults`."""
     given = _lookup(data, "spde", "parameters")
     parameters, plain = read_parameters(given if isinstance(given, dict) else {}, faults)
     rectangle = isinstance(_lookup(data, "spde", "domain", "length"), list)

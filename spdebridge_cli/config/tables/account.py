@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-MOST_NAMES = 30
+_MOST_COLUMNS_SHOWN = 30
 
 
 @dataclass(frozen=True)
@@ -29,5 +29,5 @@ class Account:
 
 
 def _some(names: list[str]) -> str:
-    rest = f" and {len(names) - MOST_NAMES:,} more" if len(names) > MOST_NAMES else ""
-    return ", ".join(names[:MOST_NAMES]) + rest
+    rest = f" and {len(names) - _MOST_COLUMNS_SHOWN:,} more" if len(names) > _MOST_COLUMNS_SHOWN else ""
+    return ", ".join(names[:_MOST_COLUMNS_SHOWN]) + rest

@@ -28,7 +28,7 @@ class Row(NamedTuple):
 
 
 class Comment(Row):
-    """A line that starts with #. It may still be the header."""
+    """A comment is a line that starts with #. It may still be the header."""
 
 
 def tidied(cell: str) -> str:
@@ -40,7 +40,7 @@ def is_missing(cell: str) -> bool:
 
 
 def is_error(cell: str) -> bool:
-    """#N/A is not one, since it marks a gap."""
+    """Tell whether the cell is a spreadsheet's error other than #N/A, which marks a gap."""
     return SPREADSHEET_ERROR.fullmatch(cell) is not None and not is_missing(cell)
 
 
@@ -53,13 +53,13 @@ def is_censored(cell: str) -> bool:
 
 
 def split_limit(cell: str) -> tuple[int, str]:
-    """-1 and the number for a cell such as `<0.2`, 1 for `>5`, and otherwise 0 and the cell."""
+    """Return -1 and the number for a cell such as `<0.2`, 1 for `>5`, and otherwise 0 and the cell."""
     match = _LIMIT.fullmatch(cell)
     return (-1 if match[1] in "<≤" else 1, match[2]) if match else (0, cell)
 
 
 def is_value(cell: str) -> bool:
-    """Whether it stands for a measurement, even if it is no plain number: `<0.1`, or a formula without a result."""
+    """Tell whether the cell stands for a measurement, as `<0.1` and a formula without a result do too."""
     return is_number(cell) or is_censored(cell) or (cell.startswith("=") and cell.strip("=") != "")
 
 
@@ -72,10 +72,10 @@ def is_text(cell: str) -> bool:
 
 
 def folded(text: str) -> str:
-    """The text comes back in lower case, with one space for each run of white space."""
+    """Return the text in lower case, with one space for each run of white space."""
     return " ".join(text.lower().split())
 
 
 def bare(heading: str) -> str:
-    """The heading comes back folded, and without its comment mark or unit."""
+    """Return the heading folded, and without its comment mark or unit."""
     return folded(re.sub(r"^#|[(\[].*[)\]]$", "", heading))

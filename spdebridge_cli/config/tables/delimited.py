@@ -10,7 +10,7 @@ from ...errors import InputError
 from .cells import Row, bare, folded, is_datum, tidied
 
 DELIMITERS = {";": "semicolons", "\t": "tabs", ",": "commas", "|": "bars", " ": "spaces"}
-_SAMPLE = 100  # lines
+_SAMPLED_LINES = 100
 
 
 def _words(cells: list[str]) -> list[str]:
@@ -35,12 +35,12 @@ def _cells_of(line: str, delimiter: str) -> list[str]:
 
 
 def delimiter_of(text: str, headings: Collection[str]) -> str:
-    """The delimiter that reveals one of these bare headings, or else the most numbers."""
+    """Return the delimiter that reveals one of these bare headings, or else the most numbers."""
     lines = text.split("\n")
     named = (line for line, text in zip(lines, map(folded, lines), strict=True) if any(h in text for h in headings))
-    candidates = list(itertools.islice(named, _SAMPLE))
+    candidates = list(itertools.islice(named, _SAMPLED_LINES))
     if any(bare(line.strip('" ')) in headings for line in candidates[:1]) and len(headings) == 1:
-        rest = lines[lines.index(candidates[0]) + 1 :][:_SAMPLE]
+        rest = lines[lines.index(candidates[0]) + 1 :][:_SAMPLED_LINES]
         if all(is_datum(line.strip()) for line in rest if line.strip()):
             return ";"  # one column, in which a comma is a decimal mark
     for delimiter, line in itertools.product(";\t,", candidates):
@@ -48,7 +48,7 @@ def delimiter_of(text: str, headings: Collection[str]) -> str:
         if sum(map(bool, cells)) > 1 and any(bare(cell) in headings for cell in cells):
             return delimiter
     body = (line for line in reversed(lines) if re.search(r"\d", line) and not line.startswith("#"))
-    sample = list(itertools.islice(body, _SAMPLE))
+    sample = list(itertools.islice(body, _SAMPLED_LINES))
 
     return _most_revealing(sample) if sample else ","
 
@@ -66,7 +66,7 @@ def _most_revealing(lines: list[str]) -> str:
 
 
 def _swallows_rows(lines: list[str], cells: list[str], delimiter: str) -> bool:
-    """Whether a record of several lines is several rows, and not one with a line break in a remark."""
+    """Tell whether a record of several lines is several rows, and not one with a line break in a remark."""
 
     def split(line: str) -> list[str]:
         return [tidied(cell) for cell in line.split(None if delimiter == " " else delimiter)]
@@ -77,7 +77,7 @@ def _swallows_rows(lines: list[str], cells: list[str], delimiter: str) -> bool:
 
 
 def split_rows(text: str, delimiter: str, source: str) -> list[Row]:
-    """All rows, the empty ones too."""
+    """Return all rows, the empty ones too."""
     lines = io.StringIO(text.replace("\t", " ") if delimiter == " " else text).readlines()
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows, done = [], 0

@@ -12,7 +12,7 @@ from .table import RECALCULATE
 from .timestamps import EXCEL_EPOCH
 
 _EPOCH_1904 = datetime(1904, 1, 1)
-_ON = rb"""=["'](?:1|true)["']"""
+_XML_TRUE = rb"""=["'](?:1|true)["']"""
 
 
 def _formulas(page: Any) -> dict[tuple[int, int], str]:
@@ -30,7 +30,7 @@ def _xlsx_sheet(raw: bytes, page: Any, is_stale: bool) -> Sheet:
     sheet = Sheet(page.title, page.parent.epoch)
     # What openpyxl does not tell while it streams a sheet.
     xml = zipfile.ZipFile(io.BytesIO(raw)).read(page._worksheet_path)
-    for tag in re.findall(rb"<(?:\w+:)?row\b[^>]*\bhidden" + _ON + rb"[^>]*", xml):
+    for tag in re.findall(rb"<(?:\w+:)?row\b[^>]*\bhidden" + _XML_TRUE + rb"[^>]*", xml):
         for line in re.findall(rb"\br=.(\d+)", tag):
             sheet.hide(int(line))
     for area in re.findall(rb"<(?:\w+:)?mergeCell\b[^>]*\bref=.([A-Z]+\d+:[A-Z]+\d+)", xml):
@@ -74,7 +74,7 @@ def xlsx_sheets(raw: bytes) -> dict[str, Tab]:
     book._date_formats = set()  # keep the numbers, since its dates cannot tell a duration from a day of 1900
     archive = zipfile.ZipFile(io.BytesIO(raw))
     settings = b"".join(archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml"))
-    is_stale = bool(re.search(rb"fullCalcOnLoad" + _ON + rb"|calc(Completed|OnSave)=.(0|false)", settings))
+    is_stale = bool(re.search(rb"fullCalcOnLoad" + _XML_TRUE + rb"|calc(Completed|OnSave)=.(0|false)", settings))
     return {
         page.title: Tab(page.sheet_state == "visible", partial(_xlsx_sheet, raw, page, is_stale))
         for page in book.worksheets

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .cells import Row, bare, folded, is_datum, is_missing, is_number, is_text
 
-_SAMPLE = 100  # rows
+_SAMPLED_ROWS = 100
 
 
 class Beginning(NamedTuple):
@@ -15,7 +15,7 @@ class Beginning(NamedTuple):
 
 
 def named_header(rows: list[Row], headings: Collection[str]) -> Beginning | None:
-    """The row with the most of these bare headings."""
+    """Find the row with the most of these bare headings."""
     counts = {}
     for i, (_, cells) in enumerate(rows):
         joined = folded("".join(cells))
@@ -33,7 +33,7 @@ def named_header(rows: list[Row], headings: Collection[str]) -> Beginning | None
 
 
 def _is_flawed_data(row: Row, width: int) -> bool:
-    """Such a row must raise an error, not vanish as a title. A header such as `day,0.3,0.7` starts with a word."""
+    """A flawed row must raise an error, not vanish as a title. A header such as `day,0.3,0.7` starts with a word."""
     filled = [cell for cell in row.cells if cell]
     starts_with_word = not row.cells[0] or (is_text(row.cells[0]) and not any(map(str.isdigit, row.cells[0])))
     numbers = sum(map(is_datum, filled))
@@ -44,7 +44,7 @@ def _is_flawed_data(row: Row, width: int) -> bool:
 def any_header(rows: list[Row]) -> Beginning:
     """The data begin with the first row that is like the last ones. A full row above them is the header."""
     body = [i for i, row in enumerate(rows) if not row.is_comment]
-    sample = [rows[i].cells for i in body[-_SAMPLE:] if rows[i].has_datum]
+    sample = [rows[i].cells for i in body[-_SAMPLED_ROWS:] if rows[i].has_datum]
     if not sample:
         return Beginning(rows[body[0]], body[0] + 1) if body else Beginning(None, len(rows))
     width = statistics.mode(len(cells) for cells in reversed(sample))

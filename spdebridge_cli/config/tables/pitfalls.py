@@ -12,7 +12,7 @@ from .table import Table
 _USUAL_CODE = re.compile(  # nines, a repeated digit, and the ends of the types of number
     r"-?(99|[5-9]?999+\d?)(\.9+)?|-(\d)\3{2,}(\.\3+)?|8888+|-?3276[678]|65535|-214748364[78]|-?[\d.]+e\+3[0-8]|-?1e\+20"
 )
-_FAR = 50  # times the range of all other values
+_GAP_CODE_DISTANCE_RANGES = 50  # a number this many ranges of the other values away from them may mark a gap
 _UNIT = re.compile(
     r"[(\[].*|.*[°%‰/^²³].*|deg.*|[kcmµμnhd]?(m|g|s|l|v|a|w|pa|bar|mol)[23]?|[kcfh]|min|days?|pp[mbt]|psu|ph|volts?"
     r"|avg|mean|max|smp|tot|std|counts?|ts|rn",
@@ -28,15 +28,19 @@ def _codes_in(column: Floats, table: Floats) -> Iterator[float]:
         others = np.setdiff1d(table[~np.isnan(table)], codes)
     yield from (code for code in codes if not (others / code > 0.5).any())
     # Any other number must stand far apart. One high value alone may well be a peak.
-    if len(distinct) > 5 and distinct[1] - distinct[0] > _FAR * (distinct[-1] - distinct[1]):
+    if len(distinct) > 5 and distinct[1] - distinct[0] > _GAP_CODE_DISTANCE_RANGES * (distinct[-1] - distinct[1]):
         yield distinct[0]
-    if len(distinct) > 5 and distinct[-1] - distinct[-2] > _FAR * (distinct[-2] - distinct[0]) and counts[-1] > 1:
+    if (
+        len(distinct) > 5
+        and distinct[-1] - distinct[-2] > _GAP_CODE_DISTANCE_RANGES * (distinct[-2] - distinct[0])
+        and counts[-1] > 1
+    ):
         yield distinct[-1]
 
 
 @np.errstate(all="ignore")
 def gap_codes(values: Floats) -> list[float]:
-    """The numbers among (rows, columns) that seem to mark a gap."""
+    """Return the numbers in a (rows, columns) array that seem to mark a gap."""
     return sorted({float(code) for column in values.T for code in _codes_in(column, values)})
 
 
@@ -77,7 +81,7 @@ def doubtful_cells(table: Table, used: Collection[int]) -> Iterator[str]:
 
 
 def first_occurrences(rows: Floats) -> Indices:
-    """For each row, the first that equals it. Gaps are equal."""
+    """Return, for each row, the index of the first row that equals it. Gaps count as equal."""
     plain = np.ascontiguousarray(np.where(np.isnan(rows), np.inf, rows + 0.0))  # without -0, bytes compare as numbers
     as_bytes = plain.view(f"V{plain.shape[1] * plain.itemsize}").ravel()
     _, firsts, inverse = np.unique(as_bytes, return_index=True, return_inverse=True)
@@ -90,8 +94,9 @@ def overlap(table: Table, repeats: Indices, firsts: Indices) -> str:
 
 
 def overlap_among_replicates(table: Table, places: Floats, values: Floats) -> str | None:
-    """Replicates may agree by chance. But not all of them, nor a stretch of several times that comes twice running.
+    """Describe the rows that seem to be copies, or return None.
 
+    Replicates may agree by chance, but not all of them, nor a stretch of several times that comes twice running.
     `places` has the time in its first column.
     """
     rows, has_value = np.arange(len(values)), ~np.isnan(values).all(axis=1)

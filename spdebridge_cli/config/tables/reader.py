@@ -22,7 +22,7 @@ _MOST_UNIT_ROWS = 2
 
 
 class Hints(NamedTuple):
-    """What the experiment says about a table."""
+    """The hints hold what the experiment says about a table."""
 
     headings: Collection[str]  # bare ones that the header should have
     has_header: bool | None
@@ -64,7 +64,7 @@ def _beginning(rows: list[Row], headings: Collection[str], has_header: bool | No
 
 
 def _holds_units(row: Row, below: list[Row]) -> bool:
-    """Whether the row has words where the next ones have numbers, and no number itself."""
+    """Tell whether the row has words where the next ones have numbers, and no number itself."""
     if row.has_datum:
         return False
     pairs = (pair for other in below for pair in zip(row.cells, other.cells, strict=False))

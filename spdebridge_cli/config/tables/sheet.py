@@ -12,7 +12,7 @@ from .table import Doubts
 from .timestamps import EXCEL_EPOCH
 
 MOST_CELLS = 20_000_000
-_LONGEST_DURATION = 10_000  # days; a larger number under a format of hours is a date whose day is not shown
+_LONGEST_DURATION_DAYS = 10_000  # a larger number under a format of hours is a date whose day is not shown
 
 
 class TooLarge(Exception):
@@ -29,7 +29,7 @@ class Sheet:
 
     @property
     def rows(self) -> list[Row]:
-        """The empty ones too, all of one length."""
+        """The rows include the empty ones, and all have one length."""
         lines = ((line, self._filled.get(line, [])) for line in range(1, max(self._filled, default=0) + 1))
         return [Row(line, cells + [""] * (self._width - len(cells))) for line, cells in lines]
 
@@ -53,10 +53,10 @@ class Sheet:
             self.doubt("has a merged cell, which counts only in its first row and column; unmerge it", line, column)
 
     def time_text(self, days: float, number_format: str) -> str:
-        """A number with the format of a date or a time. Only the format tells 24:00 from the first day of 1900."""
+        """Write out a number that is formatted as a date or a time. Only the format tells 24:00 from 1 January 1900."""
         codes = re.sub(r'"[^"]*"|\[[^\]]*\]|\\.', "", number_format.lower())
         is_clock = re.search("[hs]", codes) or re.search(r"\[[hms]+\]", number_format.lower())
-        if abs(days) < 1 or (is_clock and "y" not in codes and abs(days) < _LONGEST_DURATION):
+        if abs(days) < 1 or (is_clock and "y" not in codes and abs(days) < _LONGEST_DURATION_DAYS):
             minutes, milliseconds = divmod(round(abs(days) * 86_400_000), 60_000)
             return f"{'-' * (days < 0)}{minutes // 60}:{minutes % 60:02}:{milliseconds / 1000:06.3f}"
         if self.epoch == EXCEL_EPOCH and 0 < days < 60:  # before the 29 February that Excel counts in 1900

@@ -25,14 +25,14 @@ Doubts = dict[str, list[tuple[int, int | None]]]
 
 
 def sought_heading(name: str) -> str | None:
-    """The bare heading by which a column's name can reveal the header. A number cannot."""
+    """Return the bare heading by which a column's name can reveal the header, or None for a number."""
     heading = bare(name.removeprefix("heading "))
     return None if not heading or is_number(heading) or _BY_NUMBER.fullmatch(name) else heading
 
 
 @dataclass(frozen=True)
 class Gridded:
-    """What a netCDF file says about the columns that were made of its variables."""
+    """This holds what a netCDF file says about the columns that were made of its variables."""
 
     columns: dict[str, int]  # by the variable's name, or by a key's default such as x
     dimensions: dict[str, list[int]]  # the columns that vary along each
@@ -69,7 +69,7 @@ class Table:
 
     @cached_property
     def _by_heading(self) -> list[dict[str, list[int]]]:
-        """From the strictest spelling to the loosest."""
+        """The indexes of the columns run from the strictest spelling of their headings to the loosest."""
         indexes: list[dict[str, list[int]]] = [{}, {}, {}]
         for column, heading in enumerate(self.headings):
             for index, spelling in zip(indexes, (heading, folded(heading), bare(heading)), strict=True):
@@ -77,7 +77,7 @@ class Table:
         return indexes
 
     def headed(self, name: str) -> list[int]:
-        """The columns with this heading."""
+        """Return the columns with this heading."""
         if self.gridded and name in self.gridded.columns:
             return [self.gridded.columns[name]]
         for spelling in (name.strip(), name.strip().removeprefix("heading ")):
@@ -109,7 +109,7 @@ class Table:
         return InputError(f"{self.source}: no header with a column named {name!r}; {cure}")
 
     def find(self, names: Sequence[str], key: str, taken: Sequence[int] = ()) -> list[int]:
-        """The columns that the experiment's `key` names. Those `taken` by other keys cannot be meant."""
+        """Return the columns that the experiment's `key` names. Those `taken` by other keys cannot be meant."""
         headed, numbered = [self.headed(name) for name in names], [self._numbered(name) for name in names]
         fits_as_numbers = all(numbered) and not any(column in taken for [column] in numbered)
         if all(headed) and fits_as_numbers and headed != numbered:
@@ -165,12 +165,15 @@ class Table:
             )
 
     def sides(self, column: int) -> Floats:
-        """-1 where a cell is censored from above, as `<0.2` is, 1 where from below, and otherwise 0."""
+        """Return -1 where a cell gives an upper limit, as `<0.2` does, 1 where a lower one, and otherwise 0."""
         read = {cell: float(split_limit(cell)[0]) for cell in set(self.cells(column))}
         return np.array([read[cell] for cell in self.cells(column)])
 
     def numbers(self, column: int, limits: bool = False) -> Floats:
-        """NaN where a cell is missing. With `limits`, a censored cell gives its limit."""
+        """Return the column's numbers, with NaN where a cell is missing.
+
+        With `limits`, a censored cell gives its limit.
+        """
         cells = self.cells(column)
         read = dict.fromkeys(cells, math.nan)
         for cell in read:

@@ -24,11 +24,11 @@ _HEADINGS = {
     "day": r"date|doy|day.of.year|julian.?day",
     "month": r"months?",
 }
-_SAMPLE = 20  # cells
+_SAMPLED_CELLS = 20
 
 
 def unit_of(heading: str, in_brackets: bool = False) -> str | None:
-    """The unit of time that a heading names: `Hour`, or `Time (h)`."""
+    """Return the unit of time that a heading names, as `Hour` and `Time (h)` do."""
     for unit, (words, letter) in _UNITS.items():
         if re.search(rf"[(\[]({words}|{letter})[)\]]$", heading.lower()):
             return unit
@@ -38,9 +38,9 @@ def unit_of(heading: str, in_brackets: bool = False) -> str | None:
 
 
 def kind_of_time(table: Table, column: int) -> str | None:
-    """The part of a time that a column seems to hold: a unit, `month`, `clock`, `half` for AM and PM, or `zone`."""
+    """Return the part of a time that a column seems to hold: a unit, `month`, `clock`, `half` (AM or PM) or `zone`."""
     heading = bare(table.headings[column])
-    rows = table.rows[:: max(1, len(table.rows) // _SAMPLE)]
+    rows = table.rows[:: max(1, len(table.rows) // _SAMPLED_CELLS)]
     cells = [row.cells[column] for row in rows if not is_missing(row.cells[column])]
 
     def mostly(flags: list[object]) -> bool:

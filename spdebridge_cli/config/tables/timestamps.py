@@ -31,20 +31,20 @@ _DAY = rf"""
     | \d{{8}} | \d{{4}} -? W\d\d -? \d | \d{{4}} - [0-3]\d\d
 """
 _CLOCK = r"(?P<hour>\d{1,7}) : (?P<minute>[0-5]\d) (?: : (?P<second>[0-5]\d(?:[.,]\d+)?))?"
-_HALF = r"(?: \ ? (?P<half>[ap]\.?m\.?))?"
+_AM_OR_PM = r"(?: \ ? (?P<half>[ap]\.?m\.?))?"
 _FLAGS = re.VERBOSE | re.IGNORECASE | re.ASCII
-_TIME_OF_DAY = re.compile(rf"(?:(?P<days>-?\d{{1,7}}) \ days?,? \ \+? | (?P<minus>-))? {_CLOCK} {_HALF}", _FLAGS)
+_TIME_OF_DAY = re.compile(rf"(?:(?P<days>-?\d{{1,7}}) \ days?,? \ \+? | (?P<minus>-))? {_CLOCK} {_AM_OR_PM}", _FLAGS)
 _AMOUNT = r"(\d{1,9}(?:\.\d+)?)"
 _DURATION = re.compile(
     rf"(-)? (?: P (?:{_AMOUNT}D)? T (?=\d) (?:{_AMOUNT}H)? (?:{_AMOUNT}M)? (?:{_AMOUNT}S)? | {_AMOUNT} \ days?)", _FLAGS
 )
 _DATE = re.compile(
     rf"""(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\ )? (?P<day>{_DAY})
-         (?: (?P<mark>T|_|,?\ +) (?:{_CLOCK} | (?P<digits>\d{{1,6}}) (?P<fraction>(?<=\d{{6}})[.,]\d+)?) {_HALF}
+         (?: (?P<mark>T|_|,?\ +) (?:{_CLOCK} | (?P<digits>\d{{1,6}}) (?P<fraction>(?<=\d{{6}})[.,]\d+)?) {_AM_OR_PM}
              \ ? (?P<zone>[a-z]{{0,5}}(?:[-+]\d[\d:]{{0,4}})?))?""",
     _FLAGS,
 )
-_OR_FORMAT = 'or give its format, as in `dates: "%Y %m %d %H.%M"`'
+_FORMAT_ADVICE = 'or give its format, as in `dates: "%Y %m %d %H.%M"`'
 
 
 class BadDate(ValueError):
@@ -54,7 +54,7 @@ class BadDate(ValueError):
 
 
 class AmbiguousDate(BadDate):
-    """A date that has several readings, where no other date beside it rules any out."""
+    """The date has several readings, and no other date beside it rules any out."""
 
     def __init__(self, cell: str, readings: dict[str, datetime]) -> None:
         super().__init__(cell, "may be " + " or ".join(f"{day.day} {day:%B %Y}" for day in readings.values()))
@@ -62,7 +62,7 @@ class AmbiguousDate(BadDate):
 
 
 def is_date(cell: str) -> bool:
-    """Without a doubt: 20240131 may be a number, and `2024-01-31 7` a date beside one."""
+    """Tell whether the cell is surely a date. 20240131 may be a number, and `2024-01-31 7` a date beside one."""
     if (match := _DATE.fullmatch(cell)) is None or cell.isdigit():
         return False
     digits = match["digits"]
@@ -74,17 +74,17 @@ def is_time_of_day(cell: str) -> bool:
 
 
 def is_duration(cell: str) -> bool:
-    """A time of day is one, from 0:00."""
+    """A time of day counts as a duration from 0:00."""
     return is_time_of_day(cell) or _DURATION.fullmatch(cell) is not None
 
 
 def is_timestamp(cell: str) -> bool:
-    """Whether a cell that is known to hold a time has it written out, and not as a plain number."""
+    """Tell whether a cell that is known to hold a time has it written out, and not as a plain number."""
     return is_duration(cell) or (_DATE.fullmatch(cell) is not None and not cell.isdigit())
 
 
 def _fields(day: str, is_year_first: bool) -> dict[str, tuple[str, ...]]:
-    """Year, month and day, under each order that the form allows."""
+    """Return the year, month and day under each order that the form allows."""
     parts = [part for part in re.findall(r"\d+|[a-z]+", day.lower()) if part.isdigit() or part in _MONTHS]
     if len(parts) == 2:
         year, month = parts if parts[0].isdigit() else parts[::-1]
@@ -136,7 +136,7 @@ def _elapsed(match: re.Match[str], hours: str, minutes: str, seconds: str | None
 
 
 def read_zone(text: str) -> timezone | None:
-    """None if it is not UTC or an offset from it. Names such as CST stand for several zones."""
+    """Return UTC or an offset from it, or else None. Names such as CST stand for several zones."""
     parts = re.fullmatch(r"(?:Z|UTC|GMT)? ?(?:([-+])([01]?\d)(?::?([0-5]\d))?)?", text.upper())
     if parts is None:
         return None
@@ -145,7 +145,7 @@ def read_zone(text: str) -> timezone | None:
 
 
 def _width(digits: list[str]) -> int:
-    """Of hh, hhmm or hhmmss. A spreadsheet drops the leading zeros, so only the whole column tells which it is."""
+    """Return 2, 4 or 6 for hh, hhmm or hhmmss. A spreadsheet drops leading zeros, so only the whole column tells."""
     longest = max((3 if len(cell) == 2 and int(cell) > 24 else len(cell) for cell in digits), default=0)
     return longest + longest % 2
 
@@ -180,13 +180,13 @@ def _orders_within(span: Span | None, orders: list[str], days: dict[str, dict[st
 
 
 def read_dates(cells: Iterable[str], order: str | None = None, span: Span | None = None) -> dict[str, datetime]:
-    """The moment of each cell, all in one order of day and month: the one given, or else the only one that fits."""
+    """Return the moment of each cell, all in one order of day and month: the one given, or the only one that fits."""
     days: dict[str, dict[str, datetime]] = {}
     matches = []
     orders = [order] if order else list(ORDERS)
     for cell in dict.fromkeys(cells):
         if (match := _DATE.fullmatch(cell)) is None:
-            raise BadDate(cell, f"is not a date; write it as 2024-01-31 or 2024-01-31 13:30, {_OR_FORMAT}")
+            raise BadDate(cell, f"is not a date; write it as 2024-01-31 or 2024-01-31 13:30, {_FORMAT_ADVICE}")
         matches.append(match)
         if match["day"] not in days:
             readings = days[match["day"]] = _readings(match["day"], order == "year-first", span)
@@ -206,14 +206,14 @@ def read_dates(cells: Iterable[str], order: str | None = None, span: Span | None
 
 
 def read_duration(cell: str) -> timedelta:
-    """A time of day; a stopwatch's reading, of any length and sign; or a duration as ISO or pandas writes it."""
+    """Read a time of day, a stopwatch's reading of any length and sign, or a duration as ISO or pandas writes it."""
     if match := _DURATION.fullmatch(cell):
         days, hours, minutes, seconds, whole_days = (float(amount or 0) for amount in match.groups()[1:])
         with suppress(OverflowError):
             elapsed = timedelta(days + whole_days, seconds, minutes=minutes, hours=hours)
             return -elapsed if match[1] else elapsed
     if (match := _TIME_OF_DAY.fullmatch(cell)) is None:
-        raise BadDate(cell, f"is not a time like the others; write it as 13:30 or 13:30:05, {_OR_FORMAT}")
+        raise BadDate(cell, f"is not a time like the others; write it as 13:30 or 13:30:05, {_FORMAT_ADVICE}")
     elapsed = _elapsed(match, *match.group("hour", "minute", "second"))
     return -elapsed if match["minus"] else timedelta(int(match["days"] or 0)) + elapsed
 
@@ -231,7 +231,7 @@ def checked_format(pattern: str) -> str:
 
 
 def read_formatted(cell: str, pattern: str, span: Span | None) -> datetime | timedelta:
-    """By the codes of `strptime`. Without a year, the result is the time since 0:00."""
+    """Read the cell by the codes of `strptime`. Without a year, the result is the time since 0:00."""
     text = cell
     if run := re.search(r"(?:^| )(%H%M(?:%S)?)$", pattern):  # it would take 15, without its zeros, for 1:05
         text = re.sub(r"\d+$", lambda digits: digits[0].zfill(len(run[1])), cell)
@@ -245,7 +245,7 @@ def read_formatted(cell: str, pattern: str, span: Span | None) -> datetime | tim
 
 
 def read_serial(cell: str, epoch: datetime) -> datetime:
-    """A spreadsheet's count of days, to the millisecond as it keeps them."""
+    """Return the date of a spreadsheet's count of days, to the millisecond as it keeps them."""
     with suppress(ValueError, OverflowError):
         days = float(cell.replace(",", "."))
         if days >= 61 or epoch != EXCEL_EPOCH:  # before that, Excel counts a 29 February 1900

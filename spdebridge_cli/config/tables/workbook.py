@@ -11,17 +11,17 @@ from .excel import xls_sheets, xlsx_sheets
 from .opendocument import ods_sheets
 from .sheet import MOST_CELLS, Sheet, Tab, TooLarge
 
-_XLS = b"\xd0\xcf\x11\xe0"
-SIGNATURES = b"PK\x03\x04", _XLS
-UNPACKED_MEGABYTES = 500
+_XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
+SIGNATURES = b"PK\x03\x04", _XLS_SIGNATURE
+MOST_UNPACKED_MEGABYTES = 500
 
 
 def _sheets(raw: bytes, source: str) -> dict[str, Tab]:
-    if raw.startswith(_XLS):
+    if raw.startswith(_XLS_SIGNATURE):
         return xls_sheets(raw)
     archive = zipfile.ZipFile(io.BytesIO(raw))
-    if sum(member.file_size for member in archive.infolist()) > UNPACKED_MEGABYTES * 10**6:
-        raise InputError(f"{source}: unpacks to more than the limit of {UNPACKED_MEGABYTES} MB; save it as CSV")
+    if sum(member.file_size for member in archive.infolist()) > MOST_UNPACKED_MEGABYTES * 10**6:
+        raise InputError(f"{source}: unpacks to more than the limit of {MOST_UNPACKED_MEGABYTES} MB; save it as CSV")
     return ods_sheets(archive) if "content.xml" in archive.namelist() else xlsx_sheets(raw)
 
 
