@@ -55,7 +55,7 @@ def numbers_of(variable: Variable, source: str) -> np.ma.MaskedArray[Any, Any]:
     """
     from netCDF4 import default_fillvals
 
-    stored = np.asarray(variable.stored[...])
+    stored = variable.read()
     kind = stored.dtype.str[1:]
     bounds = [_numbers_in(variable, name)[:1] for name in ("valid_min", "valid_max")]
     if len(valid_range := _numbers_in(variable, "valid_range")) == 2:
@@ -102,7 +102,7 @@ def text_cells(variable: Variable) -> list[str]:
             word = word.decode(encoding, errors="replace") if encoding else decode_bytes(word)
         return str(word).strip()
 
-    stored = np.asarray(variable.stored[...])
+    stored = variable.read()
     has_letters = stored.ndim > len(variable.sizes)
     words = (row.tobytes() for row in stored.reshape(-1, stored.shape[-1])) if has_letters else stored.flat
     gaps = {text(variable.attribute(name) or "") for name in ("_FillValue", "missing_value")}

@@ -19,6 +19,7 @@ class Variable(NamedTuple):
     name: str  # with its group, as in radar/rain
     sizes: dict[str, int]  # of its dimensions, in order
     stored: Any  # netCDF4's variable, which is read only when it is indexed
+    path: Path  # of its file
 
     @property
     def short_name(self) -> str:
@@ -27,6 +28,18 @@ class Variable(NamedTuple):
     @property
     def is_numeric(self) -> bool:
         return np.dtype(self.stored.dtype).kind in "iuf"
+
+    def read(self) -> Any:
+        """Return the values as they are stored. h5py reads those in its lzf compression, which the C library lacks."""
+        try:
+            return np.asarray(self.stored[...])
+        except RuntimeError:
+            import h5py
+
+            with suppress(OSError, KeyError), h5py.File(self.path, "r", locking=False) as file:
+                if file[self.name].compression == "lzf":
+                    return file[self.name][...]
+            raise
 
     def attribute(self, name: str) -> Any:
         """The value is None if the variable has no such attribute."""
@@ -64,7 +77,7 @@ def _path_of(group: Any, name: str) -> str:
     return posixpath.join(group.path, name).lstrip("/")
 
 
-def _variables_in(group: Any) -> Iterator[Variable]:
+def _variables_in(group: Any, path: Path) -> Iterator[Variable]:
     axes = {name for stored in group.variables.values() if stored.dtype != "S1" for name in stored.dimensions}
     for name, stored in group.variables.items():
         dimensions = list(stored.get_dims())
@@ -73,9 +86,9 @@ def _variables_in(group: Any) -> Iterator[Variable]:
         sizes = {_path_of(dimension.group(), dimension.name): len(dimension) for dimension in dimensions}
         # The axes of plain HDF5 have no names, and a matrix that has one dimension twice is no field.
         if len(sizes) == len(dimensions) and not any("phony_dim_" in dimension for dimension in sizes):
-            yield Variable(_path_of(group, name), sizes, stored)
+            yield Variable(_path_of(group, name), sizes, stored, path)
     for subgroup in group.groups.values():
-        yield from _variables_in(subgroup)
+        yield from _variables_in(subgroup, path)
 
 
 def _opened(path: Path, memory: Any = None) -> Any:
@@ -113,7 +126,7 @@ def open_variables(path: Path) -> Iterator[dict[str, Variable]]:
             # HDF5 takes no lock on a mapped file, so another program may have it open.
             file = _opened(path, np.memmap(path, mode="r") if is_hdf5 else None)
         with file:
-            yield {variable.name: variable for variable in _variables_in(file)}
+            yield {variable.name: variable for variable in _variables_in(file, path)}
     except (OSError, ValueError, TypeError, LookupError, RuntimeError, AttributeError) as error:
         reason = getattr(error, "strerror", None) or str(error)
         cure = "fetch it again, or rewrite it with `nccopy -k nc4`"

@@ -359,6 +359,13 @@ def test_zstd_is_read():
     assert rows(**ONE_SENSOR) == [(1, 0.5, 2)]
 
 
+def test_the_compression_of_h5py_is_read():
+    with h5py.File("data.nc", "w") as file:
+        file.create_dataset("time", data=np.linspace(1, 2, 300)).make_scale()
+        file.create_dataset("v", data=np.full(300, 2.0), compression="lzf").dims[0].attach_scale(file["time"])
+    assert np.nansum(read(**ONE_SENSOR).spec.observation.readings.values) == 600
+
+
 def test_the_advice_for_an_unknown_filter_removes_it():
     with h5py.File("data.nc", "w") as file:
         file.create_dataset("time", data=[1.0]).make_scale()
