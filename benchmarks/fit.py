@@ -1,4 +1,4 @@
-"""How often the check of fit warns: on data simulated from the model, and on the same with the sensors shuffled.
+"""How often the check of fit warns: on data simulated from the model, and on the same data with a fault.
 
 python benchmarks/fit.py [RUNS]
 """
@@ -6,6 +6,7 @@ python benchmarks/fit.py [RUNS]
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +14,8 @@ import numpy as np
 import spdebridge_cli as sb
 
 KNOWN = {"D": 0.02, "sigma": 0.15, "error": 0.05}
+SAMPLER = {"chains": 2, "bridge": {"warmup": 150, "draws": 100, "tempering": "none", "evidence": "none"}}
 UNKNOWN = {name: f"lognormal(log({value}), 0.7)" for name, value in KNOWN.items()}
-CASES = {
-    "known parameters": KNOWN,
-    "a stiff field, which leaves the residuals their full size": KNOWN | {"sigma": 0.005},
-    "a supple field, which follows any data": KNOWN | {"sigma": 0.3, "error": 0.005},
-    "unknown diffusivity and noise levels, drawn from their priors": UNKNOWN,
-}
 
 
 def heated_rod(parameters: dict[str, object], seed: int) -> dict[str, object]:
@@ -38,25 +34,64 @@ def heated_rod(parameters: dict[str, object], seed: int) -> dict[str, object]:
             "times": (np.arange(1, 21) / 10).tolist(),
             "noise_sd": "error",
         },
-        "sampler": {"chains": 2, "bridge": {"warmup": 150, "draws": 100, "tempering": "none"}},
+        "sampler": SAMPLER,
         "output": {"paths": 25},
     }
+
+
+def survey(axes: int, sensors: int, seed: int) -> dict[str, object]:
+    """Returns an experiment in which sensors at random places read a smoothed step once, with an unknown error."""
+    places = np.random.default_rng(seed).random((sensors, axes))
+    return {
+        "seed": seed,
+        "spde": {
+            "parameters": {"D": 0.002, "error": "lognormal(log(0.02), 1)"},
+            "domain": {"length": [1, 1] if axes == 2 else 1, "boundary": "neumann"},
+            "diffusivity": "D",
+            "initial": "tanh(20 * (x - 0.5))",
+            "noise": {"kind": "spectrum", "variance": "1e-4 / (1 + omega^2)^2"},
+        },
+        "grid": {"modes": [12, 4] if axes == 2 else 12, "horizon": 1, "steps": 4, "scheme": "exponential"},
+        "observation": {"operator": {"kind": "points", "at": places.squeeze().tolist()}, "noise_sd": "error"},
+        "sampler": SAMPLER,
+        "output": {"paths": 25},
+    }
+
+
+def shuffled(values: np.ndarray, seed: int) -> dict[str, object]:
+    return {"observation.values": np.random.default_rng(seed).permutation(values, axis=1)}
+
+
+def too_diffusive(values: np.ndarray, seed: int) -> dict[str, object]:
+    return {"observation.values": values, "spde.parameters.D": 0.02}
+
+
+CASES = {  # the experiment for a seed, and the settings that spoil it
+    "known parameters": (partial(heated_rod, KNOWN), shuffled),
+    "a stiff field, which leaves the residuals their full size": (
+        partial(heated_rod, KNOWN | {"sigma": 0.005}),
+        shuffled,
+    ),
+    "a supple field, which follows any data": (partial(heated_rod, KNOWN | {"sigma": 0.3, "error": 0.005}), shuffled),
+    "unknown diffusivity and noise levels, drawn from their priors": (partial(heated_rod, UNKNOWN), shuffled),
+    "one profile of 30 sensors": (partial(survey, 1, 30), too_diffusive),
+    "one survey of 60 sensors on a square": (partial(survey, 2, 60), too_diffusive),
+}
 
 
 def main(runs: int) -> None:
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder:
         options = {"output": Path(folder, "fit.h5"), "force": True, "workers": 1}
-        for name, parameters in CASES.items():
+        for name, (experiment_of, fault) in CASES.items():
             false_alarms = caught = 0
             for seed in range(runs):
-                experiment = heated_rod(parameters, seed)
+                experiment = experiment_of(seed)
                 result = sb.run("bridge", experiment, **options)
                 false_alarms += not sb.summary(result)["fit"]["agrees"]
-                shuffled = np.random.default_rng(seed).permutation(result["observed_data/y"], axis=1)
-                result = sb.run("bridge", sb.load(experiment, {"observation.values": shuffled}), **options)
+                result = sb.run("bridge", sb.load(experiment, fault(result["observed_data/y"], seed)), **options)
                 caught += not sb.summary(result)["fit"]["agrees"]
-            print(f"{name}: {false_alarms} of {runs} false alarms, {caught} of {runs} shuffles caught", flush=True)
+            print(f"{name}: {false_alarms} of {runs} false alarms, {caught} of {runs} faults caught", flush=True)
 
 
 if __name__ == "__main__":

@@ -14,16 +14,26 @@ from numpy.typing import NDArray
 
 from ..engine.arrays import Floats, Indices
 from ..engine.moments import Moments
+from .neighbours import Layout, Neighbours
 
 LEVEL = 0.02  # of all tests together
-TESTS = 20  # ten on the residuals, and at most as many on the innovations
+TESTS = 24  # twelve on the residuals, and at most as many on the innovations
 # With enough data every model fails a test. A misfit must also be this large: over all values, and in one group.
 LEAST_MEAN, LEAST_RMS, LEAST_CORRELATION = (0.25, 0.5), (1.2, 1.5), (0.3, 0.5)
 TOO_SMALL = 2 / 3
 RARE = 0.05  # more wild values than this are no outliers
 # From the simplest to the vaguest. The first that accounts for this much of a misfit is taken for its cause.
 MOST_OF_IT = 0.6
-PATTERNS = "outliers", "offset", "sensor offsets", "time offsets", "persistence", "scatter", "too close"
+PATTERNS = (
+    "outliers",
+    "offset",
+    "sensor offsets",
+    "time offsets",
+    "persistence",
+    "spatial pattern",
+    "scatter",
+    "too close",
+)
 
 
 class Scores(NamedTuple):
@@ -33,49 +43,50 @@ class Scores(NamedTuple):
     sd: Floats  # (times, k)
     correlation: Floats  # (sites,), between one time and the next
     last: Floats  # (times, k), of one draw
+    spatial_correlation: Floats | None = None  # (times, quantities), between neighbouring sites
 
 
 class Cells:
-    """The values that have a score, gathered by site and time. Replicates share a cell."""
+    """The values that have a score: the time and the site of each, and its neighbours in both."""
 
-    def __init__(self, present: NDArray[np.bool_], site: Indices, sites: int) -> None:
+    def __init__(self, present: NDArray[np.bool_], site: Indices, sites: int, layout: Layout | None = None) -> None:
         self.present, self.sites, times = present, sites, len(site)
-        self.time, self.site = np.nonzero(self.present)[0], site[self.present]
-        cells, self._cell, self._count = np.unique(
-            self.site * times + self.time, return_inverse=True, return_counts=True
-        )
-        self._site_of_cell = cells // times
-        self.times_per_site = np.bincount(self._site_of_cell, minlength=sites)
-
-    def correlation(self, scores: Floats) -> Floats:  # (times, k) -> (sites,)
-        z, site = np.bincount(self._cell, scores[self.present]) / np.sqrt(self._count), self._site_of_cell
-        products = np.bincount(site[1:], np.where(site[1:] == site[:-1], z[1:] * z[:-1], 0), self.sites)
-        squares = np.bincount(site, z**2, self.sites)
-        return products / np.where(squares > 0, squares, 1)
+        self.time, self.site = np.nonzero(present)[0], site[present]
+        self.along_time = Neighbours(self.site, (sites,), self.time, np.arange(times, dtype=float)[:, None])
+        self.along_space: Neighbours | None = None
+        if layout:
+            shape = times, int(layout.quantity.max()) + 1
+            profile = self.time * shape[1] + layout.quantity[self.site]
+            self.along_space = Neighbours(profile, shape, self.site, layout.centres)
 
 
 class ScoreMoments:
     """Gathers `Scores`, one draw at a time."""
 
     def __init__(self, cells: Cells) -> None:
-        self._cells, self._last = cells, np.zeros(cells.present.shape)
-        self._scores, self._correlation = Moments.empty(*cells.present.shape), Moments.empty(cells.sites)
+        self._present, self._last = cells.present, np.zeros(cells.present.shape)
+        self._scores = Moments.empty(*cells.present.shape)
+        directions = filter(None, (cells.along_time, cells.along_space))
+        self._correlations = {along: Moments.empty(*along.lengths.shape) for along in directions}
 
     def add(self, scores: Floats) -> None:
         self._last = scores
         self._scores.add(0.0, scores)
-        self._correlation.add(0.0, self._cells.correlation(scores))
+        for along, moments in self._correlations.items():
+            moments.add(0.0, along.correlation(scores[self._present]))
 
     def scores(self) -> Scores:
-        correlation = np.where(self._cells.times_per_site > 1, self._correlation.mean, np.nan)
-        return Scores(self._scores.mean, np.sqrt(self._scores.variance), correlation, self._last)
+        in_time, *in_space = (
+            np.where(along.lengths > 1, moments.mean, np.nan) for along, moments in self._correlations.items()
+        )
+        return Scores(self._scores.mean, np.sqrt(self._scores.variance), in_time, self._last, *in_space)
 
 
 class Test(NamedTuple):
     """One statistic, for each member of a grouping."""
 
     over: str  # all, sensor or time
-    statistic: str  # mean, rms, largest or autocorrelation
+    statistic: str  # mean, rms, largest, autocorrelation or spatial autocorrelation
     size: Floats
     margin: Floats  # by how many standard errors it passes its critical value; -inf without data
     matters: NDArray[np.bool_]  # whether the size is large enough to speak of
@@ -130,31 +141,41 @@ def _of_groups(over: str, group: Indices, groups: int, mean: Floats, square: Flo
     yield Test(over, "largest", largest, margin, np.isfinite(largest), "outliers", wild / total)
 
 
-def _of_correlation(correlation: Floats, times: Indices) -> Iterator[Test]:
-    has_pairs = times > 1
+def _of_correlation(over: str, statistic: str, pattern: str, correlation: Floats, along: Neighbours) -> Iterator[Test]:
+    """Yields the test of all series together, and that of each sensor or time, for which its worst series counts."""
+    has_pairs = along.lengths > 1
     if not has_pairs.any():
         return
-    times = np.where(has_pairs, times, 2)
-    z = correlation / np.sqrt((times - 1) / (times * (times + 2)))
-    size, tested = correlation * times / (times - 1), int(has_pairs.sum())
-    pooled = np.atleast_1d(np.average(size[has_pairs], weights=times[has_pairs] - 1))
-    pooled_z = np.atleast_1d(z[has_pairs].sum() / np.sqrt(tested))
-    cause = "persistence", float(np.average(size[has_pairs].clip(0, 1) ** 2, weights=times[has_pairs] - 1))
-    yield Test("all", "autocorrelation", pooled, _margin(pooled_z, 1), pooled > LEAST_CORRELATION[0], *cause)
-    yield Test("sensor", "autocorrelation", size, _margin(z, tested), size > LEAST_CORRELATION[1], *cause)
+    n, correlation = np.where(has_pairs, along.lengths, 2), np.where(has_pairs, correlation, np.nan)
+    z = correlation / np.sqrt((n - 1) / (n * (n + 2)))
+    size, pairs, tested = correlation * n / (n - 1), n[has_pairs] - 1, int(has_pairs.sum())
+    pooled = np.atleast_1d(np.average(size[has_pairs], weights=pairs))
+    pooled_z, margin = np.atleast_1d(z[has_pairs].sum() / np.sqrt(tested)), _margin(z, tested)
+    # A short series' correlation is mostly chance, which squaring would count as misfit.
+    credible = np.where(margin > 0, size, pooled)[has_pairs]
+    share = float(np.average(credible.clip(0, 1) ** 2, weights=pairs))
+    yield Test("all", statistic, pooled, _margin(pooled_z, 1), pooled > LEAST_CORRELATION[0], pattern, share)
+    size, margin = size.reshape(len(n), -1), margin.reshape(len(n), -1)
+    worst = np.arange(len(n)), margin.argmax(axis=1)
+    yield Test(over, statistic, size[worst], margin[worst], size[worst] > LEAST_CORRELATION[1], pattern, share)
 
 
-def tests_of(scores: Scores, site: Indices, may_be_small: bool) -> list[Test]:
+def tests_of(scores: Scores, site: Indices, may_be_small: bool, layout: Layout | None = None) -> list[Test]:
     """The first is that of the overall size."""
-    cells = Cells(~np.isnan(scores.mean), site, len(scores.correlation))
+    cells = Cells(~np.isnan(scores.mean), site, len(scores.correlation), layout)
     mean = scores.mean[cells.present]
     square = mean**2 + scores.sd[cells.present] ** 2
     tests = [
         *_of_groups("all", np.zeros_like(cells.site), 1, mean, square),
         *_of_groups("sensor", cells.site, cells.sites, mean, square),
         *_of_groups("time", cells.time, len(site), mean, square),
-        *_of_correlation(scores.correlation, cells.times_per_site),
+        *_of_correlation("sensor", "autocorrelation", "persistence", scores.correlation, cells.along_time),
     ]
+    if along_space := cells.along_space:
+        correlation = scores.spatial_correlation
+        if correlation is None:  # an older result lacks it, but any one draw makes a valid test
+            correlation = along_space.correlation(scores.last[cells.present])
+        tests += _of_correlation("time", "spatial autocorrelation", "spatial pattern", correlation, along_space)
     rms = tests[0].size
     if rms[0] < 1 and not may_be_small:
         z = _as_normal(rms**2, np.full(1, len(mean)))

@@ -47,6 +47,11 @@ _PATTERNS = {  # what was found, and what to do
         "Such readings are not independent, as the model takes them to be. Refine the grid, give the equation more"
         " noise, or average the readings over longer times.",
     ),
+    ("residual", "spatial pattern"): (
+        "errors that neighbouring sensors share",
+        "The field has the wrong shape. Check the coefficients, the initial state and the boundary, and make unknown"
+        " what you are not sure of. If those are right, raise grid.modes, or give the equation more noise.",
+    ),
     ("residual", "scatter"): (
         "beyond what observation.noise_sd allows",
         "Raise observation.noise_sd, or make it unknown. If some sensors are noisier, give each its own.",
@@ -73,6 +78,11 @@ _PATTERNS = {  # what was found, and what to do
         "Something that changes slowly drives the field. Add it to the equation, or use readings that lie further"
         " apart in time.",
     ),
+    ("innovation", "spatial pattern"): (
+        "a push that neighbouring sensors share",
+        "Check the coefficients, the initial state and the boundary, and make unknown what you are not sure of. If"
+        " those are right, give spde.noise a longer range in space.",
+    ),
     ("innovation", "scatter"): (
         "beyond what spde.noise allows",
         "Raise the level of spde.noise, or make it unknown. Check observation.noise_sd too.",
@@ -90,7 +100,8 @@ def _tests(result: Result, sensors: Sensors) -> list[tuple[str, Test]]:
     found = []
     for kind in KINDS:
         if scores := scores_of(result, kind):
-            found += [(kind, test) for test in tests_of(scores, sensors.site, may_be_small=kind == "innovation")]
+            tests = tests_of(scores, sensors.site, may_be_small=kind == "innovation", layout=sensors.layout)
+            found += [(kind, test) for test in tests]
     return found
 
 
@@ -134,7 +145,7 @@ def _share(result: Result, sensors: Sensors, kind: str, failed: list[Test]) -> t
         assert scores is not None
         mean = np.where(names[sensors.site] == name, scores.mean, np.nan)
         if np.count_nonzero(~np.isnan(mean)) >= FEWEST_VALUES:
-            tests = tests_of(scores._replace(mean=mean), sensors.site, may_be_small=True)
+            tests = tests_of(scores._replace(mean=mean), sensors.site, may_be_small=True, layout=sensors.layout)
             shares[name] = max((test.share for test in tests if test.fails.any()), default=0)
     worst = max(shares, key=shares.__getitem__)
     return float(np.clip(shares[worst], 0, 1)), worst
@@ -142,7 +153,7 @@ def _share(result: Result, sensors: Sensors, kind: str, failed: list[Test]) -> t
 
 def _grade(kind: str, pattern: str, share: float, explained: float | None) -> str:
     """Noise of the wrong size or memory does not make a fit useless, as long as the field follows the data."""
-    is_close = (explained or 0) >= CLOSE and (kind == "residual" or pattern == "persistence")
+    is_close = (explained or 0) >= CLOSE and (kind == "residual" or pattern in ("persistence", "spatial pattern"))
     return (
         "slight" if share < SLIGHT else "moderate" if share < SEVERE or is_close or pattern == "too close" else "severe"
     )

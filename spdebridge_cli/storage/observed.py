@@ -15,6 +15,7 @@ from ..config.readings.components import Readings, Sites
 from ..config.specs.kinds import as_tuple
 from ..config.specs.observation import ObservationSpec
 from ..config.tables.account import Account
+from ..diagnostics.neighbours import Layout
 from ..engine.arrays import Floats, Indices
 from ..engine.families import COUNT, FAMILIES
 from ..engine.formulas.expression import Expression, evaluate
@@ -152,9 +153,8 @@ class Sensors:
     @cached_property
     def quantities(self) -> list[str] | None:
         """What each site measures, where they may differ: a field, or another name that has a likelihood."""
-        if "constant_data/site_field" not in self.result:
+        if (names := self._site_fields) is None:
             return [self._fields[i] for i in self.field] if self._fields else None
-        names = texts(self.result, "constant_data/site_field")
         return names if self._fields or len({*names}) > 1 else None
 
     @cached_property
@@ -191,6 +191,15 @@ class Sensors:
         return centres, widths
 
     @cached_property
+    def layout(self) -> Layout | None:
+        return Layout.of(self.places[0] if self.places else None, self._site_fields)
+
+    @cached_property
+    def _site_fields(self) -> list[str] | None:
+        """The name that the table or the operator gives to what each site measures."""
+        return texts(self.result, "constant_data/site_field") if "constant_data/site_field" in self.result else None
+
+    @cached_property
     def _fields(self) -> list[str] | None:
         return field_names(self.result)
 
@@ -198,9 +207,9 @@ class Sensors:
     def field(self) -> Indices:  # (sites,)
         if self._fields and self.has_likelihood:
             return np.asarray(np.abs(self.rows).reshape(self.count, len(self._fields), -1).sum(axis=2).argmax(axis=1))
-        if self._fields is None or "constant_data/site_field" not in self.result:
+        if self._fields is None or self._site_fields is None:
             return np.zeros(self.count, dtype=np.int64)
-        return np.array([self._fields.index(name) for name in texts(self.result, "constant_data/site_field")])
+        return np.array([self._fields.index(name) for name in self._site_fields])
 
     @cached_property
     def headings(self) -> list[str] | None:

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..config.readings.components import Sites
 from ..diagnostics.innovations import innovations
 from ..diagnostics.misfit import Cells, ScoreMoments, Scores
+from ..diagnostics.neighbours import Layout
 from ..engine.arrays import Floats
 from ..engine.model import Model
 from ..engine.noise import REPLICAS, stream
@@ -102,14 +104,21 @@ def _add_scores(group: Group, name: str, scores: Scores) -> None:
     group.add(f"{name}_sd", "time component", scores.sd)
     group.add(f"{name}_autocorrelation", "site", scores.correlation)
     group.add(f"{name}_of_last_draw", "time component", scores.last)
+    if scores.spatial_correlation is not None:
+        group.add(f"{name}_spatial_autocorrelation", "time quantity", scores.spatial_correlation)
 
 
 def _add_innovations(
-    group: Group, model: Model, observation: Observation, is_noisy: NDArray[np.bool_], sample: _Sample
+    group: Group,
+    model: Model,
+    observation: Observation,
+    is_noisy: NDArray[np.bool_],
+    sample: _Sample,
+    layout: Layout | None,
 ) -> None:
     found = innovations(model, observation, is_noisy, sample.spread_out(model, RETRACED))
     if not np.isnan(found).all():
-        moments = ScoreMoments(Cells(~np.isnan(found[0]), observation.site, len(observation.rows)))
+        moments = ScoreMoments(Cells(~np.isnan(found[0]), observation.site, len(observation.rows), layout))
         for scores in found:
             moments.add(scores)
         _add_scores(group, "innovation", moments.scores())
@@ -125,7 +134,9 @@ def write_replicas(file: Any, name: str, model: Model, observation: Observation,
         replicas[chain, i] = _replica(observation, observation.readings(path), unknowns, rng)
 
 
-def write_predictive(file: Any, model: Model, observation: Observation, latest: Sequence[Draw], seed: int) -> None:
+def write_predictive(
+    file: Any, model: Model, observation: Observation, sites: Sites, latest: Sequence[Draw], seed: int
+) -> None:
     """After /paths and /posterior. Without stored paths, the chains' `latest` draws serve for the check of fit."""
     y, distribution = observation.values, observation.distribution
     is_noisy = observation.at(model.unknowns.typical).is_noisy
@@ -134,7 +145,8 @@ def write_predictive(file: Any, model: Model, observation: Observation, latest: 
     write_replicas(file, "posterior_predictive", model, observation, seed)
     table = _LogLikelihood(_by_path(file, "log_likelihood", model, observation)) if len(file["paths/draw"]) else None
     sample = _Sample.stored(file, model) if table else _Sample.latest(latest, model)
-    moments, rng = ScoreMoments(Cells(is_noisy, observation.site, len(observation.rows))), stream(seed, REPLICAS)
+    layout, rng = Layout.of(sites.centres, sites.fields), stream(seed, REPLICAS)
+    moments = ScoreMoments(Cells(is_noisy, observation.site, len(observation.rows), layout))
     for chain, i, path, unknowns in sample.each(model):
         readings = observation.readings(path)
         # An sd that a draw has taken down to 0 leaves no residual.
@@ -145,16 +157,19 @@ def write_predictive(file: Any, model: Model, observation: Observation, latest: 
             table.add(chain, i, np.where(is_noisy & np.isfinite(log_density), log_density, 0))
     if table:
         table.finish()
-    group = Group(file, "fit", **_axes(model, observation), site=np.arange(len(observation.rows)) + 1)
+    quantities = {"quantity": np.unique(sites.fields or model.space.fields[:1])} if layout else {}
+    group = Group(file, "fit", **_axes(model, observation), site=np.arange(len(observation.rows)) + 1, **quantities)
     group.add("draws", "", math.prod(sample.paths.shape[:2]))
     _add_scores(group, "residual", moments.scores())
-    _add_innovations(group, model, observation, is_noisy, sample)
+    _add_innovations(group, model, observation, is_noisy, sample, layout)
 
 
 def scores_of(result: Result, kind: str) -> Scores | None:
     if f"fit/{kind}" not in result:
         return None
-    return Scores(*(result[f"fit/{kind}{part}"] for part in ("", "_sd", "_autocorrelation", "_of_last_draw")))
+    scores = Scores(*(result[f"fit/{kind}{part}"] for part in ("", "_sd", "_autocorrelation", "_of_last_draw")))
+    spatial = f"fit/{kind}_spatial_autocorrelation"
+    return scores._replace(spatial_correlation=result[spatial]) if spatial in result else scores
 
 
 def has_new_values(result: Result) -> bool:

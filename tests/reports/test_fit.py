@@ -3,9 +3,11 @@
 import json
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import yaml
+from scipy import special
 from support import ROOT, changed, sample
 
 from spdebridge_cli import summary
@@ -112,3 +114,45 @@ def test_many_good_values_do_not_hide_the_misfit_of_another_quantity(values):
     facts = summary(sample("bridge", ROD, observation=observation))
     assert "misfit: for rare, " in facts["warnings"][-1] and facts["fit"]["share"] > 0.7
     assert facts["fit"]["largest"]["time"].endswith(":59")
+
+
+def step_survey(axes, diffusivity):
+    """A step that has spread with a diffusivity of 0.002, read once at random places, with an unknown error."""
+    rng = np.random.default_rng(0)
+    places = rng.random((80, axes))
+    values = (1 + special.erf((places[:, 0] - 0.5) / np.sqrt(4 * 0.002))) / 2 + 0.02 * rng.standard_normal(80)
+    return {
+        "seed": 1,
+        "spde": {
+            "parameters": {"error": "halfnormal(0.5)"},
+            "domain": {"length": [1, 1] if axes == 2 else 1, "boundary": "neumann"},
+            "diffusivity": diffusivity,
+            "initial": "where(x < 0.5, 0, 1)",
+            "noise": {"kind": "white", "sigma": 0},
+        },
+        "grid": {"modes": [24, 2] if axes == 2 else 96, "horizon": 1, "steps": 2, "scheme": "exponential"},
+        "observation": {
+            "operator": {"kind": "points", "at": places.squeeze().tolist()},
+            "noise_sd": "error",
+            "values": values.tolist(),
+        },
+        "sampler": ROD["sampler"],
+    }
+
+
+@pytest.mark.parametrize("axes", [1, 2])
+def test_one_survey_shows_a_wrong_diffusivity_that_an_unknown_error_would_absorb(axes):
+    assert summary(sample("bridge", step_survey(axes, 0.002)))["fit"]["agrees"]
+    result = sample("bridge", step_survey(axes, 0.028))
+    fit = summary(result)["fit"]
+    assert (fit["agrees"], fit["pattern"]) == (False, "spatial pattern")
+    assert "spatial autocorrelation residual" in fit["failed"]
+    with h5py.File(result.path, "r+") as file:  # as an older release wrote it
+        del file["fit/residual_spatial_autocorrelation"]
+    assert summary(result)["fit"]["pattern"] == "spatial pattern"
+
+
+def test_one_profile_shows_a_misfit_in_the_innovations_if_the_field_follows_the_data():
+    """The model lacks the step, so its white noise must make one."""
+    experiment = changed(step_survey(1, 0.0001), spde__initial=0.5, spde__noise__sigma=0.05)
+    assert "spatial autocorrelation innovation" in summary(sample("bridge", experiment))["fit"]["failed"]
