@@ -11,6 +11,7 @@ from ..config.faults import Fault, Key
 from ..config.problem.build import Problem
 from ..config.problem.equation import equations_of
 from ..config.problem.observation import check_exact_observations
+from ..config.readings.components import Sites
 from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.sampler import LadderSpec
 from ..diagnostics.convergence import FEWEST_DRAWS, ChainSummary, Diagnostics, diagnose_field
@@ -77,9 +78,9 @@ def _series(target: Target) -> list[Series]:
 class _Recorder(ChainRecorder):
     tuning_axes: ClassVar[Mapping[str, str]] = {"swap_rate": "pair"}
 
-    def __init__(self, target: Target, paths: int, records: Records, seed: int) -> None:
+    def __init__(self, target: Target, paths: int, records: Records, seed: int, sites: Sites) -> None:
         super().__init__(target, _series(target), paths, records)
-        self.seed = seed
+        self.seed, self.sites = seed, sites
 
     def diagnose(self, chains: Sequence[Chain[Any]], draws: int, wanted_ess: float) -> Diagnostics:
         diagnostics = super().diagnose(chains, draws, wanted_ess)
@@ -100,7 +101,8 @@ class _Recorder(ChainRecorder):
         moments = super().write(file, chains, plan, draws, diagnostics)
         write_summary(file, self.model, moments)
         assert self.target.observation is not None
-        write_predictive(file, self.model, self.target.observation, [c.draw for c in chains if c.draw], self.seed)
+        latest = [chain.draw for chain in chains if chain.draw]
+        write_predictive(file, self.model, self.target.observation, self.sites, latest, self.seed)
         probes = Group(file, "probes", probe=np.arange(len(self.target.probe_points)))
         for name, values in _probe_places(self.target).items():
             probes.add(name, "probe", values)
@@ -168,13 +170,13 @@ class Bridge(Command):
         return demand._replace(per_path=Sizes.of(spec).values)  # twice that, but in the result alone
 
     def job(self, spec: ExperimentSpec, problem: Problem, backend: str, records: Records) -> Job:
-        assert problem.observation is not None
+        assert problem.observation is not None and spec.observation is not None
         check_exact_observations(problem.model, problem.observation, spec.grid.clock)
         bridge, target = spec.sampler.bridge, Target(problem.model, problem.observation, spec.sampler.guiding, backend)
         chains = ChainJob(
             spec,
             _method(spec, target),
-            _Recorder(target, spec.output.paths, records, spec.seed or 0),
+            _Recorder(target, spec.output.paths, records, spec.seed or 0, spec.observation.readings.sites),
             family=FAMILY,
             warmup=bridge.warmup,
             draws=bridge.draws,
