@@ -11,24 +11,32 @@ from .parameters import Parameters
 from .parser import parse_arguments
 from .spelling import NAME, FormulaError, normalised
 
+_STAN_NAMES = {"neg_binomial_2": "neg_binomial"}  # accepted as they are
 _ALIASES = {"gaussian": "normal", "student": "student_t", "t": "student_t", "bernoulli": "binomial"}
-_ALIASES |= dict.fromkeys(["negative_binomial", "nbinom", "neg_binomial_2"], "neg_binomial")
+_ALIASES |= dict.fromkeys(["negative_binomial", "nbinom"], "neg_binomial")
 
 
 def form(family: str) -> str:
     return f"{family}({', '.join(FAMILIES[family].arguments)})"
 
 
+def family_of(text: str) -> str:
+    """Returns the key in `FAMILIES` of the family that a likelihood names."""
+    match = re.match(rf"\s*({NAME})\s*(\(?)", normalised(text))
+    name = match[1].lower() if match else ""
+    family = _STAN_NAMES.get(name, name)
+    if family not in FAMILIES or not (match and match[2]):
+        near = _ALIASES.get(name) or closest(name, FAMILIES)
+        advice = f"did you mean {form(near)}?" if near else f"choose from {', '.join(map(form, FAMILIES))}"
+        raise FormulaError(f"{shown(text)} is not a family with its arguments; {advice}")
+    return family
+
+
 def parse_likelihood(
     text: str, fields: Collection[str], known: Collection[str], parameters: Parameters, tables: Mapping[str, Curve]
 ) -> tuple[str, tuple[Expression, ...]]:
-    """`known` are the variables that the table gives."""
-    match = re.match(rf"\s*({NAME})\s*(\(?)", normalised(text))
-    family = match[1].lower() if match else ""
-    if family not in FAMILIES or not (match and match[2]):
-        near = _ALIASES.get(family) or closest(family, FAMILIES)
-        advice = f"did you mean {form(near)}?" if near else f"choose from {', '.join(map(form, FAMILIES))}"
-        raise FormulaError(f"{shown(text)} is not a family with its arguments; {advice}")
+    """Returns the family and its arguments. `known` are the variables that the table gives."""
+    family = family_of(text)
     names = [name for name in (*fields, *known) if name in fields or name not in parameters.trees]
     alone = "a likelihood stands alone; put any arithmetic inside its arguments"
     arguments, ranges = parse_arguments(text, parameters.trees, names, tables, alone), FAMILIES[family].arguments

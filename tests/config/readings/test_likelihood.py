@@ -193,3 +193,24 @@ def test_labels_are_in_counting_order_and_lookalikes_draw_a_warning():
     assert model.unknowns.groups[0].labels == ("T2", "T10", "t 2")
     (caution,) = model_cautions(spec, model)
     assert "'T2' and 't 2' count as two labels" in str(caution)
+
+
+@pytest.mark.parametrize(
+    ("text", "more"),
+    [
+        ("neg_binomial_2(effort * exp(u), 3)", {}),
+        ("neg_binomial(effort * exp(u), neg_binomial_2)", {"spde__parameters": {"neg_binomial_2": 3}}),
+        ("neg_binomial_2(effort * exp(u), neg_binomial_2)", {"spde__parameters": {"neg_binomial_2": 3}}),
+        (
+            "neg_binomial_2(effort * exp(u), neg_binomial_2(t))",
+            {"spde__tables": {"neg_binomial_2": {"file": "phi.csv"}}},
+        ),
+    ],
+)
+def test_stans_name_for_the_negative_binomial_is_accepted_and_stays_free_for_other_uses(text, more):
+    Path("phi.csv").write_text("time,value\n0,3\n9,3\n")
+    observation = build_problem(experiment_of(ROWS, EFFORT, **keys(text, **more)).spec).observation
+    found = observation.distribution.log_density(observation.values, observation.readings(np.zeros((17, 4))), {})
+    np.testing.assert_allclose(
+        found, stats.nbinom(3, 3 / (3 + np.array([[2, 4], [1, 8]]))).logpmf([[3, 0], [np.nan, 4]])
+    )
