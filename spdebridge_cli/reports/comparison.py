@@ -6,8 +6,10 @@ from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..engine.arrays import Floats
+from ..engine.families import COUNT, FAMILIES
 from ..errors import InputError
 from ..storage.evidence import log_evidence_of
 from ..storage.observed import Sensors
@@ -55,23 +57,48 @@ class Comparison(NamedTuple):
         return [("result", "log evidence", "error", "difference", "error", "run"), *map(cells, self.entries)]
 
 
-def _data(sensors: Sensors, with_places: bool) -> Floats:
-    """A column for each value, in an order that depends on neither the table's nor the grid."""
+def _data(sensors: Sensors, with_places: bool, with_names: bool) -> tuple[Floats, NDArray[np.str_]]:
+    """Returns a column for each value, and its family, in an order that depends on neither the table's nor the grid."""
     present = ~np.isnan(sensors.values)
     places = sensors.places[0][sensors.site[present]].T if with_places and sensors.places else []
     table = np.array([*places, sensors.given_times[present], sensors.values[present], sensors.censored[present]])
-    return np.asarray(table[:, np.lexsort(table)])
+    families = sensors.families[present]
+    # Equal values at one time and place are matched by their quantity, or else so that they agree if they can.
+    ties = np.array(sensors.quantities)[sensors.site[present]] if with_names else _has_mass(families)
+    order = np.lexsort([ties, *table])
+    return table[:, order], families[order]
+
+
+def _has_mass(families: NDArray[np.str_]) -> NDArray[np.bool_]:
+    """Returns whether each value enters the evidence with a probability, and not with a density."""
+    return np.isin(families, [name for name, family in FAMILIES.items() if family.values == COUNT])
+
+
+def _require_same_measure(first: Result, other: Result, one: NDArray[np.str_], two: NDArray[np.str_]) -> None:
+    """A density has a unit and a probability has none, so their ratio could be made anything."""
+    if (differs := _has_mass(one) != _has_mass(two)).any():
+        i = int(differs.argmax())
+        kinds = ["a probability" if _has_mass(families)[i] else "a density" for families in (one, two)]
+        raise InputError(
+            f"{other.path}: observation.likelihood: gives {kinds[1]} ({two[i]}) to values that have {kinds[0]}"
+            f" ({one[i]}) in {first.path}, and the two cannot be ranked. This holds for {differs.sum():,} of"
+            f" {len(differs):,} values; give each a family for counts in both models, or one for real numbers in both"
+        )
 
 
 def _require_same_data(first: Result, other: Result) -> None:
     both = Sensors(first), Sensors(other)
-    one, two = (_data(own, len({own.places[0].shape[1] if own.places else 0 for own in both}) == 1) for own in both)
+    with_places = len({sensors.places[0].shape[1] if sensors.places else 0 for sensors in both}) == 1
+    names = [{*(sensors.quantities or ())} for sensors in both]
+    with_names = bool(names[0]) and names[0] == names[1]
+    (one, first_families), (two, other_families) = (_data(sensors, with_places, with_names) for sensors in both)
     if one.shape != two.shape:
         trouble = f"has {two.shape[1]:,} values, and {first.path} has {one.shape[1]:,}"
     elif (differs := np.abs(one - two) > 1e-9 * np.abs(one).max(axis=1, keepdims=True)).any():
         what = "values" if differs[-2:].any() else "times" if differs[-3].any() else "positions"
         trouble = f"has other {what} than {first.path}"
     else:
+        _require_same_measure(first, other, first_families, other_families)
         return
     cure = "run each model on the same table"
     if "truth" in first or "truth" in other:

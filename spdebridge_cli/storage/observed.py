@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..config.experiment import load_experiment
+from ..config.formulas.likelihood import family_of
 from ..config.problem.build import Problem
 from ..config.problem.links import possible_link_advice
 from ..config.readings.components import Readings, Sites
@@ -135,6 +136,15 @@ class Sensors:
     def has_likelihood(self) -> bool:
         """The values then have no one sd, and may be on another scale than the field."""
         return "constant_data/value_as_field" in self.result
+
+    @cached_property
+    def families(self) -> NDArray[np.str_]:  # (times, k)
+        """The family of each value's likelihood, which is `normal` under `noise_sd`."""
+        written = settings(self.result)["observation"].get("likelihood") or "normal(u, noise_sd)"
+        if isinstance(written, str):
+            return np.full(self.values.shape, family_of(written))
+        by_name = {name: family_of(text) for name, text in written.items()}
+        return np.asarray(np.array([by_name.get(name, "normal") for name in self._site_fields or ()])[self.site])
 
     @cached_property
     def as_field(self) -> Floats:  # (times, k)

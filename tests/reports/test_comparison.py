@@ -1,10 +1,11 @@
 import json
 import math
+from pathlib import Path
 
 import pytest
-from support import finish, problem_of, sample
+from support import ROOT, finish, problem_of, sample
 
-from spdebridge_cli import InputError
+from spdebridge_cli import InputError, Result
 from spdebridge_cli.commands import report_of
 from spdebridge_cli.reports.comparison import compare
 
@@ -44,6 +45,46 @@ def test_other_data_and_results_without_evidence_are_refused():
     ]:
         with pytest.raises(InputError, match=message):
             compared(first, other)
+
+
+def surveyed(likelihood, command="guide"):
+    """Both quantities have the same values at the same places."""
+    rows = [f"1,{x},{value},{kind}" for kind in "ab" for x, value in ((0.5, 1), (1.5, 2))] + ["1,1,3,b"]
+    Path("survey.csv").write_text("\n".join(["time,x,value,kind", *rows]))
+    observation = {"operator": {"kind": "points"}, "values": {"file": "survey.csv", "field": "kind"}}
+    if isinstance(likelihood, float):
+        return sample(command, observation=observation | {"values": {"file": "survey.csv"}, "noise_sd": likelihood})
+    return sample(command, observation=observation | {"likelihood": likelihood})
+
+
+COUNTS, REALS = "poisson(exp(u))", "gamma(2, exp(-u))"
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "differing"),
+    [
+        (COUNTS, "normal(exp(u), 0.05)", 5),
+        (0.5, "Binomial(4, inv_logit(u))", 5),
+        ({"a": COUNTS, "b": REALS}, REALS, 2),
+        ({"a": COUNTS, "b": REALS}, {"a": REALS, "b": COUNTS}, 5),
+        ({"a": COUNTS, "b": REALS}, {"b": "student_t(4, u, 1)", "a": "neg_binomial(exp(u), 3)"}, 0),
+        (0.5, "lognormal(u, 1)", 0),
+    ],
+)
+def test_a_probability_is_never_ranked_against_a_density(one, other, differing):
+    results = surveyed(one), surveyed(other, "filter")
+    if not differing:
+        assert len(compared(*results).entries) == 2
+        return
+    for order in (results, results[::-1]):
+        with pytest.raises(InputError, match=f"observation.likelihood: .* cannot be ranked.* {differing} of 5 values"):
+            compared(*order)
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "format2"])
+def test_results_of_older_formats_hold_densities(release):
+    old = Result(ROOT / "tests/fixtures" / release / "guide.h5")
+    assert len(compared(old, old).entries) == 2
 
 
 FRONT = {
