@@ -1,6 +1,8 @@
 """The failures that users are told about in plain words."""
 
+import contextlib
 import errno
+from collections.abc import Iterator
 
 
 class SpdebridgeError(Exception):
@@ -38,3 +40,14 @@ def explained(error: OSError) -> str:
     failure, cure = next((words for numbers, words in _FAILURES.items() if error.errno in numbers), unknown)
     place = f": {error.filename}" if error.filename else ""
     return f"{failure} ({error.strerror or error}{place}); {cure}"
+
+
+@contextlib.contextmanager
+def writing(file: object) -> Iterator[None]:
+    """Names the file in the error of a full disk. The system names one only if it cannot be opened."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) and not error.filename:
+            error.filename = str(file)
+        raise

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from ..errors import InputError
+from ..errors import InputError, writing
 from .faults import suggest
 
 
@@ -33,5 +33,6 @@ def write_example(name: str, folder: Path, force: bool) -> list[Path]:
             raise InputError(f"{target}: exists; replace it with --force, or choose another folder with -o")
     folder.mkdir(parents=True, exist_ok=True)
     for target in targets:
-        target.write_bytes((_folder() / target.name).read_bytes())
+        with writing(target):
+            target.write_bytes((_folder() / target.name).read_bytes())
     return targets

@@ -128,7 +128,9 @@ def check_memory(wanted: Needs) -> None:
 def check_disk(wanted: Needs, output: Path) -> None:
     folder = next(parent for parent in output.absolute().parents if parent.exists())
     held = sum(path.stat().st_size for path in Workspace(output).folder.glob("*/*"))
-    _refuse(wanted.disk, shutil.disk_usage(folder).free + held, "free disk", "write to another disk with -o")
+    _refuse(
+        wanted.disk, shutil.disk_usage(folder).free + held, f"free disk for {output}", "write to another disk with -o"
+    )
 
 
 def check_room_to_build(spec: ExperimentSpec) -> None:
