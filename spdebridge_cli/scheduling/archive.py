@@ -70,7 +70,7 @@ _CLASSES = {kind.__name__: kind for kind in _STATES}
 
 
 class Damaged(Exception):
-    """A saved state cannot be read."""
+    """A saved state cannot be read. If one of its records is to blame, that file is the argument."""
 
 
 def pack(tree: Any) -> bytes:

@@ -1,5 +1,6 @@
 """From a command and an experiment to a result: the checks before a run, its workers, and how it ends."""
 
+import re
 import secrets
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -153,6 +154,13 @@ def _with_grid(
     return experiment.with_grid(keys, minds_moved_times=not command.samples_posterior)
 
 
+def _for_these_flags(refusal: InputError, options: Options) -> InputError:
+    """Returns the refusal with advice that can be followed. Beside --resume, --force spares a sound checkpoint."""
+    if options.force and options.resume:
+        return InputError(re.sub("start again with --force.*", "leave out --resume to start again", str(refusal)))
+    return refusal
+
+
 def run_command(
     command: Command,
     experiment: Experiment,
@@ -178,7 +186,7 @@ def run_command(
         budget.check_memory(needs)
         workspace = Workspace(output)
         with listening() as stop, workspace.locked() as unguarded, one_blas_thread():
-            earlier = find_earlier(command, output, workspace, options.force, options.resume)
+            earlier = find_earlier(command, output, workspace, options.force, options.resume, warn)
             experiment = _seeded(experiment, earlier, announce)
             if earlier:
                 changes = earlier.changes(command, options.backend, experiment)
@@ -194,7 +202,9 @@ def run_command(
                 _sample(run, workers, options.scheduler, stop, show)
                 return _conclude(run, output, stop)
     except Fault as fault:
-        raise experiment.origins.report([fault]) from None
+        raise _for_these_flags(experiment.origins.report([fault]), options) from None
+    except InputError as error:
+        raise _for_these_flags(error, options) from None
     except FailedPath as failure:
         raise RunError(f"{experiment.origins.root.source}: {explanation(experiment.spec, failure)}") from None
     except RunError as error:

@@ -1,6 +1,6 @@
 """Whether a run starts afresh, goes on, is already finished, or must be refused."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -81,8 +81,12 @@ def _is_written(experiment: Experiment, key: Key) -> bool:
     return node is not None
 
 
-def _damaged(output: Path) -> InputError:
-    return InputError(f"{output}: cannot be resumed, since the saved state is damaged; {ANEW}")
+class DamagedState(InputError):
+    """The saved state of a run is of no more use."""
+
+
+def _damaged(output: Path, file: Path) -> DamagedState:
+    return DamagedState(f"{output}: cannot be resumed, since the saved state is damaged, in {file}; {ANEW}")
 
 
 def other_release(output: Path) -> InputError:
@@ -129,8 +133,9 @@ class Earlier:
         try:
             state = unpack(self.packed, migration.CLASSES if self.version == migration.VERSION else None)
             return Saved(state, self.source if isinstance(self.source, Result) else self.source.records_of(state))
-        except Damaged:
-            raise _damaged(self.output) from None
+        except Damaged as damage:
+            holder = self.source.path if isinstance(self.source, Result) else self.source.state_file
+            raise _damaged(self.output, damage.args[0] if damage.args else holder) from None
 
 
 def _from_checkpoint(output: Path, workspace: Workspace) -> Earlier:
@@ -138,7 +143,7 @@ def _from_checkpoint(output: Path, workspace: Workspace) -> Earlier:
     try:
         state = outline(packed)
     except Damaged:
-        raise _damaged(output) from None
+        raise _damaged(output, workspace.state_file) from None
     if state["version"] not in (STATE_VERSION, migration.VERSION):
         raise other_release(output)
     return Earlier(output, state["command"], state["backend"], state["identity"], state["version"], packed, workspace)
@@ -161,9 +166,27 @@ def _from_result(output: Path, command: Command) -> Earlier:
     return Earlier(output, attrs["command"], attrs["backend"], identity(command, spec), version, packed, result)
 
 
-def find_earlier(command: Command, output: Path, workspace: Workspace, force: bool, resume: bool) -> Earlier | None:
+def _unless_damaged(output: Path, workspace: Workspace, warn: Callable[[str], None]) -> Earlier | None:
+    try:
+        earlier = _from_checkpoint(output, workspace)
+        earlier.load()
+    except DamagedState as damage:
+        warn(str(damage).replace(ANEW, "the run starts again"))
+        return None
+    return earlier
+
+
+def find_earlier(
+    command: Command,
+    output: Path,
+    workspace: Workspace,
+    force: bool,
+    resume: bool,
+    warn: Callable[[str], None] = lambda _: None,
+) -> Earlier | None:
+    """Returns the run to go on from, or None to start afresh. With both flags, only a sound checkpoint is kept."""
     if resume and workspace.state_file.exists():
-        return _from_checkpoint(output, workspace)
+        return _unless_damaged(output, workspace, warn) if force else _from_checkpoint(output, workspace)
     if force:
         return None
     if resume and output.exists():

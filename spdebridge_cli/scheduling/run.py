@@ -19,6 +19,7 @@ from ..config.problem.functions import parameters_of
 from ..engine.arrays import Floats
 from ..engine.moments import Moments
 from ..engine.priors import Unknowns
+from ..errors import RunError
 from ..storage.field import write_truth
 from ..storage.netcdf import Group, new_file
 from ..storage.observed import write_columns, write_observed
@@ -32,7 +33,7 @@ from . import libraries, migration
 from .archive import pack
 from .command import Command
 from .job import Progress, Task
-from .resuming import STATE_VERSION, Saved, identity, other_release
+from .resuming import ANEW, STATE_VERSION, Saved, identity, other_release
 from .signals import Stop
 from .workers import Workers, perform
 from .workspace import Workspace
@@ -73,6 +74,8 @@ class Run:
                 raise other_release(workspace.folder.with_suffix(""))
             self.job.restore(job)
             self.library_changes = saved.state["library_changes"] + [change for change in changes if change]
+        if isinstance(source, Records) and source.is_truncated:  # the last checkpoint counts rows that will now change
+            self.checkpoint()
         cautions = cautions_of(experiment.spec, built.model)
         self.warnings = experiment.warnings(cautions) + self.library_changes
 
@@ -142,6 +145,8 @@ class Run:
             show(job.progress())
 
     def publish(self, path: Path) -> Result:
+        if damaged := self.records.damaged_file():
+            raise RunError(f"{damaged} was damaged while the run went on; check the disk, and {ANEW}")
         with new_file(self.workspace.draft) as file:
             file.attrs.update(
                 format_version=FORMAT_VERSION,

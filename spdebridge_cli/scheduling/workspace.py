@@ -1,7 +1,7 @@
 """The folder beside the output where an unfinished run lives: its lock, its checkpoint, and its records.
 
-Records only ever grow at the end, and the checkpoint notes how many rows of each are valid. So a checkpoint costs
-the same however long the run has lasted, and a kill at any moment leaves the last one whole.
+Records only ever grow at the end, and the checkpoint notes how many rows of each are valid, and their checksum.
+So a checkpoint costs the same however long the run has lasted, and a kill at any moment leaves the last one whole.
 """
 
 import contextlib
@@ -13,7 +13,7 @@ from typing import Any
 
 import filelock
 
-from ..errors import InputError, explained
+from ..errors import InputError, explained, writing
 from ..storage.records import Records, move_into_place
 from .archive import Damaged, pack
 
@@ -30,7 +30,9 @@ class Workspace:
 
     def save(self, state: dict[str, Any], records: Records) -> None:
         records.sync()
-        self.draft.write_bytes(pack(state | {"records": [records.folder.name, records.shapes]}))
+        state = state | {"records": [records.folder.name, records.shapes], "checksums": records.checksums}
+        with writing(self.draft):
+            self.draft.write_bytes(pack(state))
         move_into_place(self.draft, self.state_file)
         self._remove_records(keep=records.folder.name)
 
@@ -41,9 +43,9 @@ class Workspace:
 
     def records_of(self, state: dict[str, Any]) -> Records:
         name, shapes = state["records"]
-        records = Records(self.folder / name, shapes)
-        if not records.is_whole():
-            raise Damaged
+        records = Records(self.folder / name, shapes, state.get("checksums"))
+        if file := records.damaged_file():
+            raise Damaged(file)
         return records
 
     def discard(self) -> None:

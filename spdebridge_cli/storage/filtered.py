@@ -44,8 +44,8 @@ class FilterRecorder:
 
     def forget_after(self, step: int) -> None:
         """New data replace a forecast."""
-        for name in _BY_STEP if self.steps else ():
-            self.records.shapes[name][0] = step + 1
+        for name in _BY_STEP:
+            self.records.truncate(name, step + 1)
 
     def reread(self, result: Result) -> None:
         count = len(result["summary/time"])

@@ -3,6 +3,7 @@
 import errno
 import math
 import os
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..engine.arrays import Floats
+from ..errors import writing
 
 _NOT_OFFERED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 
@@ -20,7 +22,8 @@ def _sync(path: Path) -> None:
     try:
         descriptor = os.open(path, os.O_RDONLY if is_folder else os.O_RDWR)
         try:
-            os.fsync(descriptor)
+            with writing(path):
+                os.fsync(descriptor)
         finally:
             os.close(descriptor)
     except OSError as error:
@@ -35,26 +38,52 @@ def move_into_place(draft: Path, path: Path) -> None:
 
 
 class Records:
-    """Named tables of float64 rows, on disk."""
+    """Named tables of float64 rows on disk, each with a checksum of all that was appended to it."""
 
-    def __init__(self, folder: Path, shapes: dict[str, list[int]] | None = None) -> None:
-        self.folder, self.shapes = folder, shapes or {}
+    def __init__(
+        self, folder: Path, shapes: dict[str, list[int]] | None = None, checksums: dict[str, int] | None = None
+    ) -> None:
+        self.folder, self.shapes, self.checksums = folder, shapes or {}, checksums or {}
+        self.is_truncated = False
         self._unsynced: set[str] = set()
 
     def count(self, name: str) -> int:
         return self.shapes.get(name, [0])[0]
 
-    def is_whole(self) -> bool:
-        files = {self.folder / name: 8 * math.prod(shape) for name, shape in self.shapes.items()}
-        return all(path.is_file() and path.stat().st_size >= size for path, size in files.items())
+    def _checksum_on_disk(self, name: str) -> int:
+        checksum = 0
+        for _, block in self.blocks(name, self.count(name)):
+            checksum = zlib.crc32(block.tobytes(), checksum)
+        return checksum
+
+    def damaged_file(self) -> Path | None:
+        """Returns a file that is missing, cut short or altered, if there is one.
+
+        The checkpoint of an older release has no checksums. Its tables get them here, as they stand.
+        """
+        for name, shape in self.shapes.items():
+            path = self.folder / name
+            if not path.is_file() or path.stat().st_size < 8 * math.prod(shape):
+                return path
+            found = self._checksum_on_disk(name)
+            if self.checksums.setdefault(name, found) != found:
+                return path
+        return None
 
     def append(self, name: str, rows: Floats) -> None:
-        count = self.count(name)
-        with (self.folder / name).open("r+b" if count else "wb") as file:
+        count, path, data = self.count(name), self.folder / name, np.ascontiguousarray(rows, dtype="<f8").tobytes()
+        with writing(path), path.open("r+b" if count else "wb") as file:
             file.seek(8 * count * math.prod(rows.shape[1:]))  # past here lie at most the rows of a killed run
-            file.write(np.ascontiguousarray(rows, dtype="<f8").tobytes())
+            file.write(data)
         self.shapes[name] = [count + len(rows), *rows.shape[1:]]
+        self.checksums[name] = zlib.crc32(data, self.checksums.get(name, 0))
         self._unsynced.add(name)
+
+    def truncate(self, name: str, count: int) -> None:
+        """Keeps the first rows. New ones will overwrite the rest, so no checkpoint may count on those by then."""
+        if count < self.count(name):
+            self.shapes[name][0], self.is_truncated = count, True
+            self.checksums[name] = self._checksum_on_disk(name)
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> Floats:
         count, *shape = self.shapes.get(name, [0])

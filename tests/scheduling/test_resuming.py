@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from support import assert_same_arrays, changed, sample, written
 
-from spdebridge_cli import InputError, Result, load
+from spdebridge_cli import InputError, Result, RunError, load
 from spdebridge_cli.commands import COMMANDS
 from spdebridge_cli.engine.noise import BATCH, CHAIN, TRUTH, stream
 from spdebridge_cli.scheduling import libraries
+from spdebridge_cli.scheduling.archive import pack, unpack
 from spdebridge_cli.scheduling.driver import Interrupted, Options, run_command
 
 WITH_DRAWS = [name for name, own in COMMANDS.items() if own.size_key == "draws"]  # test_online.py has the filter
@@ -250,3 +251,101 @@ def test_an_interrupted_forced_run_leaves_the_complete_result_in_place():
         run_command(COMMANDS["forward"], load(changed()), options, lambda _: signal.raise_signal(signal.SIGINT))
     assert stop.value.result.path.name == "a.interrupted.h5"
     assert Path("a.h5").read_bytes() == before
+
+
+def checkpointed(command="bridge", **overrides):
+    """Leaves a checkpoint with some draws in it, as a crash would."""
+    experiment = load(changed(**overrides, output__checkpoint_seconds=1e-9))
+
+    def crash(progress):
+        if progress.done > 0.7 * progress.total:
+            raise Crash
+
+    with pytest.raises(Crash):
+        run_command(COMMANDS[command], experiment, Options(Path("a.h5"), workers=1), crash)
+    return written(**overrides)
+
+
+SHORT = {"sampler__chains": 2, "sampler__bridge": {"method": "pcn", "warmup": 0, "draws": 20}}
+
+
+def zero(path):
+    path.write_bytes(bytes(path.stat().st_size))
+
+
+def flip_a_bit(path):
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 1
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize("damage", [zero, flip_a_bit, Path.unlink])
+def test_damage_to_any_record_is_refused_by_name(cli, damage):
+    file = checkpointed(**SHORT, observation__values="simulate")
+    records = [path for path in Path().glob("a.h5.checkpoint/*/*") if any(path.read_bytes())]
+    assert len(records) > 8
+    for path in records:
+        sound = path.read_bytes()
+        damage(path)
+        outcome = cli("bridge", file, "-o", "a.h5", "--resume")
+        assert outcome.code == 2 and f"damaged, in {path}" in outcome.err
+        path.write_bytes(sound)
+    assert cli("bridge", file, "-o", "a.h5", "--resume").code == 0
+
+
+def test_records_that_change_under_a_run_are_not_published():
+    def damage(progress):
+        if progress.done == progress.total:
+            zero(next(Path().glob("a.h5.checkpoint/*/log_weight")))
+
+    with pytest.raises(RunError, match="log_weight was damaged"):
+        run_command(COMMANDS["guide"], load(changed()), Options(Path("a.h5"), workers=1), damage)
+    assert not Path("a.h5").exists()
+
+
+@pytest.mark.parametrize("pattern", ["state.npz", "*/monitored.0"])
+def test_with_both_flags_a_damaged_checkpoint_is_replaced(cli, pattern):
+    file = checkpointed(**SHORT)
+    zero(next(Path("a.h5.checkpoint").glob(pattern)))
+    outcome = cli("bridge", file, "-o", "a.h5", "--resume", "--force", "--seed", 2)
+    assert outcome.code == 0 and "the run starts again" in outcome.err
+    assert not any("--force" in line for line in outcome.err.splitlines() if "damaged" in line)
+    assert_same_arrays("a.h5", sample("bridge", **SHORT, seed=2).path)
+    assert not Path("a.h5.checkpoint").exists()
+
+
+def test_with_both_flags_a_sound_checkpoint_of_another_run_is_kept(cli):
+    file = checkpointed(**SHORT)
+    before = Path("a.h5.checkpoint/state.npz").read_bytes()
+    outcome = cli("bridge", file, "-o", "a.h5", "--resume", "--force", "--seed", 2)
+    assert outcome.code == 2 and "leave out --resume" in outcome.err and "--force" not in outcome.err
+    assert Path("a.h5.checkpoint/state.npz").read_bytes() == before
+
+
+def test_a_checkpoint_without_checksums_resumes(cli):
+    file, state_file = checkpointed(**SHORT), Path("a.h5.checkpoint/state.npz")
+    state = unpack(state_file.read_bytes())
+    del state["checksums"]
+    state_file.write_bytes(pack(state))
+    assert cli("bridge", file, "-o", "a.h5", "--resume").code == 0
+    assert_same_arrays("a.h5", sample("bridge", **SHORT).path)
+
+
+def test_a_crash_after_new_data_have_replaced_a_forecast_leaves_a_sound_checkpoint():
+    def run(values, stop_at=None, **more):
+        times = [0.25, 0.5][: len(values)]
+        settings = {"observation__noise_sd": 0.3, "observation__times": times, "observation__values": values}
+
+        def crash(progress):
+            if stop_at and progress.done >= stop_at:
+                raise Crash
+
+        options = Options(Path(more.pop("output", "a.h5")), resume=True, workers=1)
+        return run_command(COMMANDS["filter"], load(changed(**settings, **more)), options, crash)
+
+    values = [[0.6, -0.2], [0.1, 0.3]]
+    with pytest.raises(Crash):
+        run(values[:1], stop_at=13, output__checkpoint_seconds=1e-9)
+    with pytest.raises(Crash):
+        run(values, stop_at=7)
+    assert_same_arrays(run(values).path, run(values, output="b.h5").path)
