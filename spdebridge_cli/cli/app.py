@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from ..errors import InputError, SpdebridgeError, explained
+from ..errors import InputError, SpdebridgeError, explained, writing
 from ..paths import expanded
 from ..version import __version__
 from . import terminal
@@ -204,7 +204,11 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a Greek name must not crash an ASCII log
     try:
-        app(prog_name="spdebridge")
+        with writing("standard output"):  # every other file has been named by then
+            try:
+                app(prog_name="spdebridge")
+            finally:
+                terminal.flush()
     except SpdebridgeError as error:
         terminal.complain(error)
         sys.exit(error.exit_code)

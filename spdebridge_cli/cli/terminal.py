@@ -37,6 +37,18 @@ def complain(error: BaseException) -> None:
         say(f"error: {line}", "red", stderr=True)
 
 
+def flush() -> None:
+    """Raises the error of a full disk now. At exit, Python would print it as a traceback."""
+    try:
+        if sys.stdout:
+            sys.stdout.flush()
+    except OSError as error:
+        with contextlib.suppress(OSError):
+            sys.stdout.close()
+        if not isinstance(error, BrokenPipeError):  # a reader such as `head` may stop when it likes
+            raise
+
+
 def print_json(data: Any) -> None:
     print(json.dumps(data, allow_nan=False), flush=True)
 

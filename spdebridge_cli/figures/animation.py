@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.animation import PillowWriter
 
+from ..errors import writing
 from ..storage.field import StoredPaths
 from .axes import Labels
 from .maps import colour_bars, colours_of, layers_of, limits
@@ -39,7 +40,7 @@ def write_animation(paths: StoredPaths, title: str, file: Path) -> bool:
     heading, writer = figure.suptitle(title), PillowWriter(fps=max(1, round(len(steps) / SECONDS)))
     figure.draw_without_rendering()
     figure.set_layout_engine("none")  # or the panels would shake with the titles
-    with writer.saving(figure, file, dpi=90):
+    with writing(file), writer.saving(figure, file, dpi=90):
         for frame, step in enumerate(steps):
             heading.set_text(f"{title}, {labels.moment(step)}")
             for field, (axes, own) in enumerate(zip(rows, data, strict=True)):

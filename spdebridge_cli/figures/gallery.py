@@ -9,7 +9,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..errors import InputError
+from ..errors import InputError, writing
 from ..reports.report import Report
 from ..storage.field import StoredPaths
 from ..storage.result import Result, settings
@@ -91,7 +91,8 @@ def draw_all(
         for stem, title, figure in _figures(titles, warn):
             figure.suptitle(title)
             written.append(folder / f"{stem}.{suffix}")
-            figure.savefig(written[-1], dpi=130 if suffix == "png" else 300)
+            with writing(written[-1]):
+                figure.savefig(written[-1], dpi=130 if suffix == "png" else 300)
         for result, title in titles.items() if animate else ():
             file = folder / f"{result.path.stem}.animation.gif"
             if write_animation(StoredPaths(result), title, file):

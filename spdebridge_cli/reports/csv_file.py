@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TextIO
 
+from ..errors import writing
+
 _FORMULA = re.compile(r"\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-]?[0-9]*\.?[0-9]+")
 
@@ -34,7 +36,7 @@ def write_csv(rows: Iterator[list[Any]], path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f"{path.name}.draft")
     try:
-        with draft.open("w", encoding="utf-8", newline="") as file:
+        with writing(path), draft.open("w", encoding="utf-8", newline="") as file:
             _write(rows, file)
         draft.replace(path)
     finally:

@@ -9,6 +9,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ..errors import writing
+
 
 class Group:
     def __init__(self, file: Any, name: str, **coordinates: Any) -> None:
@@ -70,7 +72,7 @@ class _DeferredErrors(io.FileIO):
 
 @contextlib.contextmanager
 def new_file(path: Path) -> Iterator[Any]:
-    with _DeferredErrors(path, "w+") as raw:
+    with writing(path), _DeferredErrors(path, "w+") as raw:
         try:
             with h5py.File(raw, "w", track_order=True) as file:
                 yield file

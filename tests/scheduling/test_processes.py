@@ -131,11 +131,36 @@ def test_a_full_disk_is_a_clear_error_with_the_checkpoint_intact(cli, limit):
 
     code, _, err = finish("bridge", written(**settings), "-o", "a.h5", "-j", 1, preexec_fn=fill)
     assert code == 1
-    assert "cannot write" in err
+    assert "cannot write" in err and "a.h5.checkpoint/" in err
     assert STATE.exists()
     assert not Path("a.h5").exists()
     assert cli("bridge", "well.yaml", "-o", "a.h5", "--resume", "--set", "output.checkpoint_seconds=30").code == 0
     assert_same_arrays("a.h5", unbroken.path)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "name"),
+    [
+        (["export", "a.h5", "-o", "table.csv"], "table.csv"),
+        (["plot", "a.h5"], "figures/a.heatmaps.png"),
+        (["init", "invasion"], "invasion.yaml"),
+        (["export", "a.h5", "-o", "-"], "standard output"),
+        (["summary", "a.h5"], "standard output"),
+        (["summary", "a.h5", "--json"], "standard output"),
+    ],
+)
+def test_every_command_names_the_file_that_it_cannot_write(arguments, name):
+    sample("forward", options={"output": Path("a.h5")})
+
+    def fill():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (10, 10))
+
+    with Path("log").open("w") as log:
+        code, _, err = finish(
+            *arguments, preexec_fn=fill, stdout=log, env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}
+        )
+    assert code == 1 and f"cannot write (File too large: {name})" in err
+    assert "Exception" not in err
 
 
 def _blas_threads():
