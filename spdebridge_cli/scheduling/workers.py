@@ -14,6 +14,7 @@ from multiprocessing import resource_tracker
 from typing import Any, NamedTuple
 
 import loky
+import psutil
 from threadpoolctl import ThreadpoolController
 
 from ..errors import RunError
@@ -81,8 +82,10 @@ def _follow(parent: int) -> None:
         signal.signal(number, signal.SIG_IGN)
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.3)
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)  # on Windows, getppid() stays the same when the parent dies
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.3)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()

@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import random
+import re
 import resource
 import signal
 import subprocess
@@ -13,7 +14,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-from support import assert_same_arrays, finish, launch, sample, written
+from support import ROOT, assert_same_arrays, finish, launch, sample, written
 from threadpoolctl import threadpool_info
 
 from spdebridge_cli import Result, RunError
@@ -98,6 +99,30 @@ def test_a_second_run_is_refused_and_neither_lock_nor_workers_outlive_the_first(
 def _alive(process):
     with contextlib.suppress(psutil.NoSuchProcess):
         return process.status() != psutil.STATUS_ZOMBIE
+
+
+@pytest.mark.parametrize("is_reaped", [True, False])
+def test_a_worker_ends_with_its_parent_though_getppid_never_changes(is_reaped):
+    """That is how Windows behaves."""
+    with subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE) as parent:
+        follow = (
+            "import os, time; from spdebridge_cli.scheduling.workers import _follow;"
+            f"os.getppid = lambda: {parent.pid}; _follow({parent.pid});"
+            "time.sleep(0.5); print(flush=True); time.sleep(9)"
+        )
+        with subprocess.Popen([sys.executable, "-c", follow], stdout=subprocess.PIPE) as worker:
+            assert worker.stdout.readline()
+            parent.kill()
+            if is_reaped:
+                parent.wait()
+            assert worker.wait() == 1
+
+
+def test_the_slurm_recipe_passes_its_cores_on_and_requeues_a_stopped_run():
+    recipe = re.search(r"    #!/bin/bash.*?exit \$status", (ROOT / "docs/batch.md").read_text("utf-8"), re.DOTALL)[0]
+    mocks = 'srun() { echo "$@"; return 143; }; scontrol() { echo "$@"; }; SLURM_CPUS_PER_TASK=4 SLURM_JOB_ID=7\n'
+    lines = subprocess.run(["bash", "-c", mocks + recipe], capture_output=True, text=True).stdout.splitlines()
+    assert lines == ["--cpus-per-task=4 spdebridge bridge my.yaml --resume", "requeue 7"]
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
