@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ...engine.arrays import Floats
 from ...engine.distribution import VALUE
-from ...engine.families import COUNT, FAMILIES, outside
+from ...engine.families import COUNT, FAMILIES, POSITIVE, outside
 from ...engine.formulas.algebra import plus
 from ...engine.formulas.expression import Expression, evaluate, variables
 from ...engine.priors import symbol
@@ -27,8 +27,11 @@ KEY = ("observation", "likelihood")
 Blame = Callable[[int, int, str, str], Exception]  # from a row, a column, its role, and the trouble
 _PROBES = (1e-3, 0.3, 2.0, 30.0, 1e3, -0.3)
 _CURES = {
-    COUNT: "correct it, or write NA for a gap; for a rate, give the count and put the effort into the mean",
-    "lognormal": "for a value below a limit of detection write that limit, as in <0.2; or NA for a gap",
+    COUNT: "for a rate, give the count and put the effort into the mean; for real numbers, use a family such as normal;"
+    " or correct the value",
+    POSITIVE: "if it was measured, keep it, since leaving it out would bias the fit upwards. For a true zero, use a"
+    " family that allows one, such as normal, or poisson for counts; for a value below a limit of detection, write"
+    " that limit, as in <0.2, under lognormal",
 }
 
 
@@ -137,9 +140,11 @@ def _check_part(own: Written, chosen: NDArray[np.bool_], records: Records, spde:
             )
     if records.censored is not None and family.standardised is None:
         names = listed(name for name, other in FAMILIES.items() if other.standardised)
-        trouble = f"{own.family} takes no censored values; write a number or NA, or use one of {names}"
+        trouble = (
+            f"{own.family} takes no censored values; use one of {names}, since leaving them out would bias the fit"
+        )
         _refuse(chosen & (records.censored != 0), blame, "value", trouble)
-    cure = _CURES.get(family.values) or _CURES.get(own.family, "correct it, or write NA for a gap")
+    cure = _CURES.get(family.values, "correct it, or write NA for a gap")
     wanted = f"{COUNT}, 0 or more" if family.values == COUNT else family.values
     trouble = f"{{:.15g}} is not possible under {own.family}, where a value is {wanted}; {cure}"
     _refuse(chosen & outside(y, family.values), blame, "value", trouble, y)

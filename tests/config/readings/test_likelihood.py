@@ -214,3 +214,10 @@ def test_stans_name_for_the_negative_binomial_is_accepted_and_stays_free_for_oth
     np.testing.assert_allclose(
         found, stats.nbinom(3, 3 / (3 + np.array([[2, 4], [1, 8]]))).logpmf([[3, 0], [np.nan, 4]])
     )
+
+
+@pytest.mark.parametrize("likelihood", ["gamma(2, effort * exp(-u))", "lognormal(u, effort)"])
+def test_nobody_is_told_to_drop_a_true_zero(likelihood):
+    with pytest.raises(InputError, match=r"0 is not possible .* keep it.* true zero") as refusal:
+        experiment_of(ROWS, EFFORT, **keys(likelihood))
+    assert "NA" not in str(refusal.value)
