@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,6 +33,8 @@ class Cures:
     better_method: str | None = None
     for_patterns: str | None = None
     not_longer: str | None = None  # replaces the advice to run longer
+    most_draws: int = 0  # what `draws_key` allows now, which a run under `until` may not have used
+    until: Mapping[str, float] | None = None
 
 
 def _over_known(statistic: Callable[[Floats], Any], values: Floats) -> float:
@@ -68,6 +70,16 @@ def _worst_point(result: Result, worst_by: str) -> str:
     return f"The field mixes worst at {name}(t={time}, {where}): R-hat {rhat[place]:.3f}, ESS {ess[place]:,.0f}."
 
 
+def _going_on(cures: Cures, draws: int) -> str:
+    """Returns the flags that let a run go on to so many draws. A lenient `until` would stop it again at once."""
+    changes: dict[str, float] = {cures.draws_key: draws} if draws > cures.most_draws else {}
+    until, key = cures.until or {}, f"{cures.draws_key.rpartition('.')[0]}.until"
+    tighter: dict[str, float] = {f"{key}.ess": ESS} if until.get("ess", ESS) < ESS else {}
+    tighter |= {f"{key}.rhat": RHAT} if until.get("rhat", RHAT) > RHAT else {}
+    flags = "".join(f" --set {name}={value}" for name, value in (tighter | changes).items())
+    return f"{f'{key} asks for less than that. ' if tighter else ''}To go on from here: --resume{flags}"
+
+
 def _advice(result: Result, cures: Cures, rhat: Floats, least_ess: float) -> list[str]:
     stuck, draws = result["diagnostics/stuck"], result.attrs["draws"]
     if draws < FEWEST_DRAWS:
@@ -99,7 +111,7 @@ def _advice(result: Result, cures: Cures, rhat: Floats, least_ess: float) -> lis
         advice.append(cures.not_longer)
     elif math.isfinite(factor):
         longer = int(float(f"{draws * min(factor, 20):.1e}"))
-        advice.append(f"To go on from here: --resume --set {cures.draws_key}={longer}")
+        advice.append(_going_on(cures, longer))
     return advice
 
 
