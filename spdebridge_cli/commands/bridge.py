@@ -152,6 +152,8 @@ class Bridge(Command):
             require_known(spec, "`method: pcn`")
 
     def may_change(self, key: Key, old: Any, new: Any) -> bool:
+        if key[:3] == ("sampler", self.section, "until"):  # a tighter one would not have stopped the run any sooner
+            return new is None or (key[-1] == "ess" and new > old) or (key[-1] == "rhat" and new < old)
         return key == ("sampler", self.section, "evidence") or super().may_change(key, old, new)
 
     def demand(self, spec: ExperimentSpec) -> Demand:
@@ -195,11 +197,10 @@ class Bridge(Command):
         return check_posterior(spec, job.recorder.target, near, path, np.sqrt(field.variance))
 
     def describe(self, result: Result, report: Report) -> None:
-        bridge, cures = settings(result)["sampler"]["bridge"], Cures("sampler.bridge.draws")
+        bridge = settings(result)["sampler"]["bridge"]
+        cures = Cures("sampler.bridge.draws", most_draws=bridge["draws"], until=bridge.get("until"))
         if bridge["method"] == "pcn":
             cures.better_method = "HMC mixes far faster, with fewer draws: --force --set sampler.bridge.method=hmc"
-        if "until" in bridge and result.attrs["draws"] < bridge["draws"]:
-            cures.not_longer = "sampler.bridge.until asks for less than that. Tighten it, and run again with --force."
         if bridge["method"] == "hmc" and "ladder" not in result:
             cures.for_patterns = "Replica exchange moves between patterns: --force --set 'sampler.bridge.tempering={}'"
         describe_chains(result, report, bridge["method"], cures)

@@ -244,6 +244,19 @@ def test_until_goes_on_for_its_r_hat_alone():
     assert np.nanmax(tight["diagnostics/rhat"]) <= 1.002 < np.nanmax(loose["diagnostics/rhat"])
 
 
+@pytest.mark.parametrize("cap", [200, 20_000])
+def test_after_a_lenient_until_the_advised_flags_go_on_as_a_strict_run_would_have(cli, cap):
+    file = written(sampler__bridge={"warmup": 100, "draws": cap, "until": {"ess": 10, "rhat": 1.5}}, sampler__chains=2)
+    verdict = json.loads(cli("bridge", file, "-o", "a.h5", "-j", 1, "--json").out)["verdict"]
+    assert "--force" not in verdict
+    flags = verdict.partition("To go on from here:")[2].split()
+    assert cli("bridge", file, "-o", "a.h5", "-j", 1, *flags).code == 0
+    assert cli("bridge", file, "-o", "b.h5", "-j", 1, *flags).code == 0
+    assert Result("a.h5").attrs["draws"] > 200
+    np.testing.assert_array_equal(Result("a.h5")["posterior/field"], Result("b.h5")["posterior/field"])
+    assert "until.ess: was 400" in cli("bridge", file, "-o", "a.h5", "--resume").err
+
+
 def test_an_interrupted_forced_run_leaves_the_complete_result_in_place():
     before = sample("forward", options={"output": Path("a.h5")}).path.read_bytes()
     with pytest.raises(Interrupted) as stop:
