@@ -12,6 +12,7 @@ from ..storage.observed import Sensors
 from ..storage.predictive import KINDS, has_new_values, new_values, scores_of
 from ..storage.result import Result
 from ..storage.times import clock_of, moment_name
+from .fit_advice import advice
 from .report import Report
 
 NAMED = 3  # sensors, and times
@@ -23,76 +24,6 @@ _MEANING = {
     "slight": "The rest is as the model expects.",
     "moderate": "The intervals may be too narrow, and the estimates biased.",
     "severe": "Do not rely on the estimates.",
-}
-_PATTERNS = {  # what was found, and what to do
-    ("residual", "outliers"): (
-        "single values that lie far from the field",
-        "Check those values in the table, and leave out any that are faulty. If they are real, raise grid.modes.",
-    ),
-    ("residual", "offset"): (
-        "an offset of all readings from the field",
-        "Check the unit and the zero of the readings, the initial state, and the values at the boundary.",
-    ),
-    ("residual", "sensor offsets"): (
-        "steady offsets of single sensors",
-        "Check the order of the columns, and each sensor's position and calibration. If those are right, raise"
-        " grid.modes, let a coefficient vary with position, or give each sensor an unknown offset with `by: sensor`.",
-    ),
-    ("residual", "time offsets"): (
-        "offsets that all sensors share at certain times",
-        "Check the times and their unit, and look for a source or a boundary value that changes with time.",
-    ),
-    ("residual", "persistence"): (
-        "errors that persist from one time to the next",
-        "Such readings are not independent, as the model takes them to be. Refine the grid, give the equation more"
-        " noise, or average the readings over longer times.",
-    ),
-    ("residual", "spatial pattern"): (
-        "errors that neighbouring sensors share",
-        "The field has the wrong shape. Check the coefficients, the initial state and the boundary, and make unknown"
-        " what you are not sure of. If those are right, raise grid.modes, or give the equation more noise.",
-    ),
-    ("residual", "scatter"): (
-        "beyond what observation.noise_sd allows",
-        "Raise observation.noise_sd, or make it unknown. If some sensors are noisier, give each its own.",
-    ),
-    ("innovation", "outliers"): (
-        "jumps to reach single values",
-        "Check those values in the table. If they are real, add the event to the equation as a source.",
-    ),
-    ("innovation", "offset"): (
-        "a steady push in one direction",
-        "The equation lacks a source or a loss. Add one to the reaction, with an unknown size.",
-    ),
-    ("innovation", "sensor offsets"): (
-        "a steady push at single sensors",
-        "Check the order of the columns, and each sensor's position and calibration. If those are right, add a local"
-        " source, or let a coefficient vary with position.",
-    ),
-    ("innovation", "time offsets"): (
-        "a push on the whole field at certain times",
-        "Look for a source or a boundary value that changes with time, and add it from a table.",
-    ),
-    ("innovation", "persistence"): (
-        "a push that keeps its direction from one time to the next",
-        "Something that changes slowly drives the field. Add it to the equation, or use readings that lie further"
-        " apart in time.",
-    ),
-    ("innovation", "spatial pattern"): (
-        "a push that neighbouring sensors share",
-        "Check the coefficients, the initial state and the boundary, and make unknown what you are not sure of. If"
-        " those are right, give spde.noise a longer range in space.",
-    ),
-    ("innovation", "scatter"): (
-        "beyond what spde.noise allows",
-        "Raise the level of spde.noise, or make it unknown. Check observation.noise_sd too.",
-    ),
-}
-_HEAVY_TAILS = " Or give observation.likelihood heavy tails, as with student_t."
-_FOR_A_LIKELIHOOD = {
-    "Raise observation.noise_sd,": "Choose a family with more spread, such as neg_binomial; or raise its spread,",
-    "Lower observation.noise_sd,": "Lower the spread of observation.likelihood,",
-    "observation.noise_sd": "observation.likelihood",
 }
 
 
@@ -159,30 +90,42 @@ def _grade(kind: str, pattern: str, share: float, explained: float | None) -> st
     )
 
 
-def _for_a_likelihood(warning: str) -> str:
-    for plain, general in _FOR_A_LIKELIHOOD.items():
-        warning = warning.replace(plain, general)
-    return warning
+def _family_to_blame(sensors: Sensors, pattern: str) -> str | None:
+    """Returns the family whose residuals are furthest from their due size, or None under `noise_sd`."""
+    scores = scores_of(sensors.result, "residual")
+    if scores is None or not sensors.has_likelihood:
+        return None
+    present = ~np.isnan(scores.mean)
+    families, index = np.unique(sensors.families[present], return_inverse=True)
+    excess = np.bincount(index, (scores.mean**2 + scores.sd**2 - 1)[present])
+    return str(families[excess.argmin() if pattern == "too close" else excess.argmax()])
+
+
+def _is_softened(facts: dict[str, Any]) -> bool:
+    """Returns whether the grade is milder than the share alone would make it."""
+    return bool(facts["grade"] == "moderate" and facts["share"] >= SEVERE)
+
+
+def _size(facts: dict[str, Any]) -> str:
+    """Returns the share for the table. Where that did not set the grade, it returns what did."""
+    if facts["pattern"] == "too close":
+        return "the noise is overstated"
+    return "the field still follows the data closely" if _is_softened(facts) else f"{int(100 * facts['share'])}%"
 
 
 def _warning(sensors: Sensors, facts: dict[str, Any], kind: str, quantity: str | None) -> str:
-    lead = f"{facts['grade'].capitalize()} misfit:"
-    if facts["pattern"] == "too close":
-        return (
-            f"{lead} the data lie closer to the field than their noise would let them, at {facts['rms']:.2g} of its sd."
-            " The intervals may be too wide.\n  Lower observation.noise_sd, or make it unknown."
-        )
-    found, cure = _PATTERNS[kind, facts["pattern"]]
-    if facts["pattern"] == "outliers":
-        cure += "" if kind == "innovation" or sensors.censored.any() else _HEAVY_TAILS
-    else:
-        cure += " A wrong term in the equation can cause this too."
+    lead, pattern, present = f"{facts['grade'].capitalize()} misfit:", facts["pattern"], ~np.isnan(sensors.values)
+    at_once = max(len(np.unique(sites[chosen])) for sites, chosen in zip(sensors.site, present, strict=True))
+    found, cure = advice(kind, pattern, _family_to_blame(sensors, pattern), bool(sensors.censored.any()), at_once)
+    if pattern == "too close":
+        return f"{lead} {found}, at {facts['rms']:.2g} of its sd. The intervals may be too wide.\n  {cure}"
+    cure += "" if pattern == "outliers" else " A wrong term in the equation can cause this too."
     lead += f" for {quantity}," if quantity else ""
-    is_softened = facts["grade"] == "moderate" and facts["share"] >= SEVERE
-    found += ", but the field still follows the data closely" if is_softened else ""
+    found += ", but the field still follows the data closely" if _is_softened(facts) else ""
     lines = [f"{lead} {int(100 * facts['share'])}% of {_SCATTER[kind]} is {found}. {_MEANING[facts['grade']]}"]
-    if facts["grade"] != "slight" or (kind, facts["pattern"]) != ("residual", "outliers"):
-        lines += [f"Worst {over}s: {_listed(facts[f'worst_{over}s'], over)}." for over in ("sensor", "time")]
+    if facts["grade"] != "slight" or (kind, pattern) != ("residual", "outliers"):
+        choices = {"sensor": sensors.count, "time": len(sensors.times)}
+        lines += [f"Worst {over}s: {_listed(facts[f'worst_{over}s'], over)}." for over in choices if choices[over] > 1]
     if "largest residual" in facts["failed"]:
         lines.append("Furthest value: {sensor}, at {time}, by {value:+.2g} sd.".format(**facts["largest"]))
     doubt = "" if sensors.result.attrs.get("mixed") else " The chains have not converged, which may be the whole cause."
@@ -229,6 +172,5 @@ def describe_fit(result: Result, report: Report) -> None:
     share, quantity = _share(result, sensors, kind, [test for own, test in failed if own == kind])
     facts |= {"grade": _grade(kind, cause.pattern, share, facts["explained"]), "share": share, "pattern": cause.pattern}
     where = f"worst at {facts['worst_sensors'][0]['sensor']} and at {facts['worst_times'][0]['time']}"
-    report.rows.append(("fit", f"{facts['grade']} misfit ({int(100 * share)}%), {where}; {sizes}"))
-    warning = _warning(sensors, facts, kind, quantity)
-    report.warnings.append(_for_a_likelihood(warning) if sensors.has_likelihood else warning)
+    report.rows.append(("fit", f"{facts['grade']} misfit ({_size(facts)}), {where}; {sizes}"))
+    report.warnings.append(_warning(sensors, facts, kind, quantity))

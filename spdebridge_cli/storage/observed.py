@@ -1,6 +1,7 @@
 """The data in a result, and the sensors: where they are, what they read, and what to call them."""
 
 import json
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -235,6 +236,20 @@ class Sensors:
         return own if len(set(own)) == self.count else None
 
     @cached_property
+    def _site_labels(self) -> dict[int, str]:
+        """The label of each site that has just one. A label that fixed sensors at several places share names none."""
+        present, found = ~np.isnan(self.values), dict[int, str]()
+        for cells in sorted(self.labels.values(), key=lambda cells: len({*cells[present]})):  # the finest wins
+            labels_at, places_of = defaultdict(set), defaultdict(set)
+            for site, label in {*zip(self.site[present].tolist(), cells[present], strict=True)}:
+                labels_at[site].add(label)
+                places_of[label].add(self.places[0][site].tobytes() if self.places else site)
+            for site, (label, *others) in labels_at.items():
+                if label and not others and (self.moving or len(places_of[label]) == 1):
+                    found[site] = label
+        return found
+
+    @cached_property
     def _listed(self) -> list[str]:
         """For each site of an operator without places."""
         if self.operator["kind"] == "projection":
@@ -251,8 +266,10 @@ class Sensors:
         return f"{self.quantities[site]}, {what}" if self.quantities else what
 
     def heading(self, site: int) -> str | None:
-        """Unless it only repeats the position."""
+        """Returns a site's label in a long table, or the heading of its column, unless that repeats the position."""
         heading = self._own_headings[site] if self._own_headings else None
+        if heading is None or self.count == 1:  # the one column of a long table is not named for its sensor
+            heading = self._site_labels.get(site, heading)
         return None if heading and self.places and _repeats(heading, self.places[0][site, 0]) else heading
 
     def name(self, site: int) -> str:

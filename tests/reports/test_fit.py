@@ -156,3 +156,66 @@ def test_one_profile_shows_a_misfit_in_the_innovations_if_the_field_follows_the_
     """The model lacks the step, so its white noise must make one."""
     experiment = changed(step_survey(1, 0.0001), spde__initial=0.5, spde__noise__sigma=0.05)
     assert "spatial autocorrelation innovation" in summary(sample("bridge", experiment))["fit"]["failed"]
+
+
+def scattered_counts(likelihood, change):
+    """A still field at 0, and counts about a mean of 50."""
+    observation = {"operator": ROD["observation"]["operator"], "times": TIMES.tolist(), "likelihood": likelihood}
+    values = change(np.random.default_rng(0).standard_normal((24, 5))).round().tolist()
+    still = {"spde__reaction": 0, "spde__parameters__sigma": 0.001}
+    return summary(sample("bridge", ROD, observation=observation | {"values": values}, **still))["warnings"][-1]
+
+
+def wide(z):
+    return 50 + 22 * z.clip(-2, 2)
+
+
+def spiked(z):
+    return 50 + 7 * z + 70 * (z == z.max())
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "change", "advice", "not_advice"),
+    [
+        ("normal(50 + u, 7)", wide, "Raise the sd", "neg_binomial"),
+        ("lognormal(log(50) + u, 0.2)", lambda z: 50 * np.exp(0.5 * z), "Raise the sd of log", "neg_binomial"),
+        ("gamma(20, 0.4 * exp(-u))", wide, "Lower the shape", "neg_binomial"),
+        ("neg_binomial_2(50 * exp(u), 200)", wide, "Lower phi", "such as neg_binomial"),
+        ("poisson(50 * exp(u))", wide, "Use neg_binomial", "raise its spread"),
+        ("poisson(50 * exp(u))", spiked, "use neg_binomial", "student_t"),
+        ("poisson(50 * exp(u))", lambda z: 50 + z, "raw counts", "Lower"),
+    ],
+)
+def test_the_advice_suits_the_family(likelihood, change, advice, not_advice):
+    warning = scattered_counts(likelihood, change)
+    assert advice in warning and not_advice not in warning
+
+
+def test_one_sensor_shares_nothing_with_others(values):
+    rng = np.random.default_rng(0)
+    replicates = values[:, [2]] + 0.3 * rng.standard_normal((24, 1)) + 0.05 * rng.standard_normal((24, 3))
+    table = np.column_stack([TIMES, np.full(24, 0.5), replicates])
+    np.savetxt("one.csv", table, delimiter=",", header="time,x,a,b,c", comments="")
+    observation = {"operator": {"kind": "points"}, "values": {"file": "one.csv", "x": "x", "value": [*"abc"]}}
+    facts = summary(sample("bridge", ROD, observation=observation | {"noise_sd": 0.05}, spde__parameters__sigma=0.005))
+    assert facts["fit"]["pattern"] == "time offsets" and "sensors" not in facts["warnings"][-1]
+
+
+def test_the_table_shows_no_share_that_contradicts_its_grade(cli, values):
+    result = sample("bridge", with_table(values + np.outer(np.sin(2 * TIMES), [0.3, -0.3, 0.3, -0.3, 0.3])))
+    assert summary(result)["fit"]["share"] > 0.5
+    table = " ".join(cli("summary", result.path).out.split())
+    assert "moderate misfit (the field still follows the data closely)" in table
+
+
+@pytest.mark.parametrize(("by", "name"), [("Station", "[b]Weir (x = 0.3)"), ("Batch", "x = 0.3")])
+def test_a_sensor_is_named_by_a_label_that_is_its_own(values, by, name):
+    values[9, 1] += 0.8
+    stations = [*zip(PLACES, ["Spring", "[b]Weir", "Mill", "Ford", "Mouth"], "AABBB", strict=True)]
+    rows = [f"{t},{x},{values[i, k]},{s},{b}" for i, t in enumerate(TIMES) for k, (x, s, b) in enumerate(stations)]
+    Path("long.csv").write_text("\n".join(["time,x,value,Station,Batch", *rows]))
+    observation = {"operator": {"kind": "points"}, "values": {"file": "long.csv"}}
+    observation["likelihood"] = "normal(u + offset, error)"
+    offset = {"prior": "normal(0, 0.01)", "by": by}
+    fit = summary(sample("bridge", ROD, observation=observation, spde__parameters__offset=offset))["fit"]
+    assert fit["largest"]["sensor"] == fit["worst_sensors"][0]["sensor"] == name
