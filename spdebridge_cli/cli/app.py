@@ -1,4 +1,4 @@
-"""The `spdebridge` command. Each subcommand imports what it needs when it runs, so that --help is quick."""
+"""Defines the `spdebridge` command. Each subcommand imports what it needs when it runs, so that --help is quick."""
 
 import enum
 import io

@@ -1,4 +1,4 @@
-"""Help without Python's types, which newer releases of typer print beside flags and arguments."""
+"""Prints help without Python's types, which newer releases of typer print beside flags and arguments."""
 
 from typing import Any
 

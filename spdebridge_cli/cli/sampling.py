@@ -1,4 +1,4 @@
-"""The sampling commands, which share their flags."""
+"""Defines the sampling commands, which share their flags."""
 
 import enum
 import os

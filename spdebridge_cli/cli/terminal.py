@@ -1,4 +1,4 @@
-"""What the commands print. All text goes in as `Text`, so brackets in a name or a formula are never markup."""
+"""Prints for the commands. All text goes in as `Text`, so brackets in a name or a formula are never markup."""
 
 import contextlib
 import datetime
@@ -91,7 +91,7 @@ def print_report(report: "Report", as_json: bool, quiet: bool = False, already_s
 
 
 def print_stopped(command: str, as_json: bool) -> None:
-    """For a run that a signal ended before it could write a result."""
+    """Reports a run that a signal ended before it could write a result."""
     verdict = "Interrupted. Any checkpoint is intact: run the same command with --resume to go on."
     Console(stderr=True).show_cursor()  # a progress bar may not have had the time
     warn(verdict)

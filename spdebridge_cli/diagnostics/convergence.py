@@ -1,4 +1,4 @@
-"""Whether chains have converged, with guards against the cases that R-hat and ESS let pass."""
+"""Judges whether chains have converged, with guards against the cases that R-hat and ESS let pass."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -21,7 +21,7 @@ WEIGHT_ROUND_OFF = 1e-7
 
 @dataclass(frozen=True)
 class FieldDiagnostics:
-    """For every point of the field at every time. A pinned point has NaN."""
+    """Holds R-hat and ESS for every point of the field at every time. A pinned point has NaN."""
 
     rhat: Floats
     ess: Floats
@@ -29,7 +29,7 @@ class FieldDiagnostics:
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """One entry for each monitored value, the log weight last. A pinned value has NaN throughout."""
+    """Holds one entry for each monitored value, the log weight last. A pinned value has NaN throughout."""
 
     rhat: Floats
     ess_bulk: Floats
@@ -48,7 +48,7 @@ class Diagnostics:
         return bool((good | self.pinned).all() and len(self.stuck) > 1 and not self.stuck.any())
 
     def shortfall(self, rhat: float = RHAT, ess: float = ESS) -> float:
-        """Roughly the factor by which the chains must grow."""
+        """Returns roughly the factor by which the chains must grow."""
         more = self.field or FieldDiagnostics(np.ones(1), np.full(1, np.inf))
         worst = np.nanmax(np.append(self.rhat, more.rhat), initial=1)
         least = np.nanmin(np.append([self.ess_bulk, self.ess_tail], more.ess), initial=np.inf)
@@ -56,19 +56,28 @@ class Diagnostics:
 
 
 def thinning(chains: int, draws: int, values: int, wanted_ess: float = ESS) -> int:
-    """Long chains are thinned, since ranking them could outlast the run. That can only understate the ESS."""
+    """Returns the stride by which long chains are thinned, since ranking them could outlast the run.
+
+    That can only understate the ESS.
+    """
     affordable = math.ceil(chains * draws * values / BUDGET)
     fewest = max(2500, math.ceil(4 * wanted_ess / chains))
     return max(1, min(affordable, draws // fewest))
 
 
 def round_off(values: Floats) -> Floats:  # (..., values) -> (..., 1)
-    """Values that differ by no more than this are the same. The last axis must hold one quantity, in one unit."""
+    """Returns the difference within which values count as the same.
+
+    The last axis must hold one quantity, in one unit.
+    """
     return np.asarray(1e-11 * np.abs(values).max(axis=-1, where=np.isfinite(values), initial=0, keepdims=True))
 
 
 def diagnose(groups: Sequence[Floats], log_weight: Floats, moved: NDArray[np.bool_], every: int = 1) -> Diagnostics:
-    """A group is (chain, draw, value), and has one scale. `every` is the thinning that they have had."""
+    """Returns the diagnostics of all monitored values.
+
+    A group is (chain, draw, value), and has one scale. `every` is the thinning that they have had.
+    """
     series = np.array([*(values for group in groups for values in np.moveaxis(group, 2, 0)), log_weight])
     count, chains, draws = series.shape
     table, pinned = np.full((5, count), np.nan), np.zeros(count, dtype=bool)
@@ -86,7 +95,7 @@ def diagnose(groups: Sequence[Floats], log_weight: Floats, moved: NDArray[np.boo
 
 
 class ChainSummary(NamedTuple):
-    """Its arrays are (time, field, point)."""
+    """Holds one chain's moments of the field, each as (time, field, point)."""
 
     mean: Floats
     variance: Floats
@@ -96,8 +105,9 @@ class ChainSummary(NamedTuple):
 
 @np.errstate(all="ignore")
 def diagnose_field(chains: Iterable[ChainSummary], draws: int) -> FieldDiagnostics:
-    """R-hat from the chains' moments, and ESS by replicated batch means. Chains are taken in one by one, since a large
-    field leaves no room for all.
+    """Returns R-hat from the chains' moments, and ESS by replicated batch means.
+
+    Chains are taken in one by one, since a large field leaves no room for all.
     """
     means, count, weight = None, 0, 0
     within: Floats | float = 0.0

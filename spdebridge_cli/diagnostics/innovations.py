@@ -1,4 +1,4 @@
-"""The process noise that a path needed between one observation and the next, as seen from each sensor.
+"""Finds the process noise that a path needed between one observation and the next, as seen from each sensor.
 
 A supple field follows even absurd data, and leaves small residuals. The misfit then shows in its noise.
 """
@@ -18,7 +18,7 @@ MOST_SENSORS = 1500  # at one time; the work grows with their square
 
 
 def _carried(model: Model, steps: Indices, pushes: Floats, power: int) -> Floats:  # (N + 1, D) -> (times, D)
-    """Sums over the steps up to each observation, by what is left of each push at that time."""
+    """Returns the sum of the pushes up to each observation, weighted by what is left of each at that time."""
     states = np.arange(steps[-1] + 1)
     age = steps[np.searchsorted(steps, states)] - states
     kept = np.minimum(model.step.E, 1) ** (power * age[:, None])  # any weights would do, and these cannot overflow
@@ -31,7 +31,7 @@ def _spread(model: Model, steps: Indices) -> Floats:  # (times, D)
 
 
 def _by_mode(model: Model, steps: Indices, path: Floats) -> Floats:  # (times, D)
-    """Standard normal under the model, and NaN for a mode without noise."""
+    """Returns each mode's innovation, which is standard normal under the model, and NaN for a mode without noise."""
     spread = _spread(model, steps)
     size = np.abs(path).reshape(len(path), -1, model.space.block).max(axis=(0, 2)).repeat(model.space.block)
     return _carried(model, steps, model.pushes(path), 1) / np.where(spread > RESOLVED * size, spread, np.nan)
@@ -45,9 +45,10 @@ def _nearest_orthonormal(rows: Floats) -> Floats:
 def innovations(
     model: Model, observation: Observation, wanted: NDArray[np.bool_], draws: Iterable[tuple[Floats, dict[str, float]]]
 ) -> Floats:  # (draws, times, k)
-    """Independent standard normals under the model, at the `wanted` values; a draw is a path and its unknowns.
+    """Returns the innovations at the `wanted` values, which are independent standard normals under the model.
 
-    NaN for all replicates but the first, and at a time with more sensors than noisy modes, or too many.
+    A draw is a path and its unknowns. The result is NaN for all replicates but the first, and at a time with more
+    sensors than noisy modes, or too many.
     """
     steps = observation.steps
     modes = np.array([_by_mode(model.at(unknowns), steps, path) for path, unknowns in draws])

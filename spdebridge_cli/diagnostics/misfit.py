@@ -1,8 +1,8 @@
-"""Tests of whether a posterior agrees with its own model.
+"""Tests whether a posterior agrees with its own model.
 
 If the data come from the model, the standardised residuals of a posterior draw are independent standard normals,
-whatever the unknowns (Johnson 2007, Bayesian Analysis 2:719). Each statistic here is averaged over draws, which
-narrows its law, so the tests err on the side of silence.
+whatever the unknowns (Johnson 2007, Bayesian Analysis 2:719). Each statistic here is averaged over draws, which narrows
+its law, so the tests err on the side of silence.
 """
 
 from collections.abc import Iterator, Sequence
@@ -37,7 +37,7 @@ PATTERNS = (
 
 
 class Scores(NamedTuple):
-    """The posterior of numbers that the model makes standard normal. NaN where there is none."""
+    """Describes the posterior of numbers that the model makes standard normal. An entry is NaN where there is none."""
 
     mean: Floats  # (times, k)
     sd: Floats  # (times, k)
@@ -47,7 +47,7 @@ class Scores(NamedTuple):
 
 
 class Cells:
-    """The values that have a score: the time and the site of each, and its neighbours in both."""
+    """Lists the values that have a score: the time and the site of each, and its neighbours in both."""
 
     def __init__(self, present: NDArray[np.bool_], site: Indices, sites: int, layout: Layout | None = None) -> None:
         self.present, self.sites, times = present, sites, len(site)
@@ -83,7 +83,7 @@ class ScoreMoments:
 
 
 class Test(NamedTuple):
-    """One statistic, for each member of a grouping."""
+    """Holds one statistic, for each member of a grouping."""
 
     over: str  # all, sensor or time
     statistic: str  # mean, rms, largest, autocorrelation or spatial autocorrelation
@@ -104,13 +104,16 @@ def _margin(z: Floats, comparisons: int) -> Floats:
 
 
 def _as_normal(mean_square: Floats, count: Floats) -> Floats:
-    """Wilson and Hilferty's cube root. Unlike a p-value, it still ranks the grossest misfits."""
+    """Returns a chi-square as a normal score, by Wilson and Hilferty's cube root.
+
+    Unlike a p-value, that still ranks the grossest misfits.
+    """
     variance = 2 / (9 * count)
     return np.asarray((np.cbrt(mean_square) - 1 + variance) / np.sqrt(variance))
 
 
 def _largest(values: Floats, group: Indices, groups: int) -> Floats:
-    """With its sign."""
+    """Returns the value of each group that is furthest from 0, with its sign."""
     high, low = np.full(groups, np.nan), np.full(groups, np.nan)
     np.fmax.at(high, group, values)
     np.fmin.at(low, group, values)
@@ -161,7 +164,7 @@ def _of_correlation(over: str, statistic: str, pattern: str, correlation: Floats
 
 
 def tests_of(scores: Scores, site: Indices, may_be_small: bool, layout: Layout | None = None) -> list[Test]:
-    """The first is that of the overall size."""
+    """Returns all tests of these scores. The first is that of the overall size."""
     cells = Cells(~np.isnan(scores.mean), site, len(scores.correlation), layout)
     mean = scores.mean[cells.present]
     square = mean**2 + scores.sd[cells.present] ** 2
@@ -184,7 +187,7 @@ def tests_of(scores: Scores, site: Indices, may_be_small: bool, layout: Layout |
 
 
 def main_cause(failed: Sequence[Test]) -> int:
-    """The place of the test whose pattern describes the misfit best."""
+    """Returns the index of the test whose pattern describes the misfit best."""
     enough = MOST_OF_IT * max(test.share for test in failed)
     return min(
         range(len(failed)),

@@ -1,4 +1,4 @@
-"""R-hat, ESS and Monte Carlo errors, after Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
+"""Computes R-hat, ESS and Monte Carlo errors, after Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
 
 The figures are ArviZ's, and the tests hold them to that. They are computed here for many series at once, since
 importing ArviZ and calling it for each series and statistic would take longer than many a run.
@@ -19,20 +19,23 @@ AT_ONCE = 2**16  # values, so that the work stays in the processor's cache
 
 
 def _halves(x: Floats) -> Floats:
-    """Each chain as two. An odd length loses its middle draw."""
+    """Splits each chain in two. An odd length loses its middle draw."""
     half = x.shape[2] // 2
     return np.concatenate([x[..., :half], x[..., -half:]], axis=1)
 
 
 @lru_cache(maxsize=1)
 def _blom_scores(count: int) -> Floats:
-    """The normal score of the ranks 1, 1.5, 2, ... up to `count`."""
+    """Returns the normal score of the ranks 1, 1.5, 2, ... up to `count`."""
     ranks = np.arange(2, 2 * count + 1) / 2
     return np.asarray(special.ndtri((ranks - 3 / 8) / (count + 1 / 4)))
 
 
 def _normal_scores(x: Floats) -> Floats:
-    """Of the ranks over all chains. Equal values, which every rejection makes, share their mean rank."""
+    """Returns the normal scores of the ranks over all chains.
+
+    Equal values, which every rejection makes, share their mean rank.
+    """
     pooled = x.reshape(len(x), -1)
     count = pooled.shape[1]
     order = (pooled.argsort(axis=1) + count * np.arange(len(x))[:, None]).ravel()
@@ -53,7 +56,9 @@ def _rhat(x: Floats) -> Floats:
 
 
 def _autocorrelation(x: Floats) -> Floats:  # (series, lag)
-    """Of all chains together: a difference between their means counts as correlation at every lag."""
+    """Returns the autocorrelation of all chains together: a difference between their means counts as correlation at
+    every lag.
+    """
     draws, means = x.shape[2], x.mean(axis=2, keepdims=True)
     length = fft.next_fast_len(2 * draws, real=True)
     spectrum = fft.rfft(x - means, length)
@@ -67,7 +72,9 @@ def _autocorrelation(x: Floats) -> Floats:  # (series, lag)
 
 
 def _ess(x: Floats) -> Floats:
-    """By Geyer's initial monotone sequence: sums of two lags count while they are positive, and never rise."""
+    """Returns the ESS by Geyer's initial monotone sequence: sums of two lags count while they are positive, and never
+    rise.
+    """
     count, chains, draws = x.shape
     rho, pairs = _autocorrelation(x), (draws - 1) // 2
     even = rho[:, 0 : 2 * pairs : 2]
@@ -105,7 +112,10 @@ def _statistics(x: Floats) -> list[Floats]:
 
 @np.errstate(divide="ignore", invalid="ignore")  # chains that do not move have no variance
 def mixing_statistics(x: Floats) -> Floats:  # (5, series)
-    """R-hat, bulk and tail ESS, and the errors of the mean and of the sd. Series must be finite, and not constant."""
+    """Returns R-hat, bulk and tail ESS, and the errors of the mean and of the sd.
+
+    Series must be finite, and not constant.
+    """
     table, step = np.empty((5, len(x))), max(1, AT_ONCE // math.prod(x.shape[1:]))
     for start in range(0, len(x), step):
         table[:, start : start + step] = _statistics(x[start : start + step])

@@ -1,4 +1,4 @@
-"""The correlation between neighbouring values, along time or along space."""
+"""Measures the correlation between neighbouring values, along time or along space."""
 
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
@@ -13,7 +13,7 @@ NEAREST_POINTS = 12
 
 
 class Layout(NamedTuple):
-    """Where the sites are, and which of them measure the same quantity."""
+    """Says where the sites are, and which of them measure the same quantity."""
 
     centres: Floats  # (sites, d)
     quantity: Indices  # (sites,), counted from 0
@@ -37,7 +37,7 @@ def _nearest_earlier(points: Floats) -> Indices:  # (n, d) -> (n - 1,)
 
 
 class Neighbours:
-    """Values in series, such as those of one sensor, or those of one quantity at one time.
+    """Arranges values in series, such as those of one sensor, or those of one quantity at one time.
 
     Replicates count as one value. Each value is paired with the nearest earlier one of its series, which on a line is
     the one before it. So a series of n values has n - 1 different pairs in any dimension, and for independent standard

@@ -1,4 +1,4 @@
-"""Whether importance weights can be relied on, after Vehtari, Simpson, Gelman, Yao and Gabry (2024)."""
+"""Judges whether importance weights can be relied on, after Vehtari, Simpson, Gelman, Yao and Gabry (2024)."""
 
 import math
 from dataclasses import dataclass
@@ -16,13 +16,13 @@ SLIGHT = 0.01  # a share of the total weight
 
 
 def pareto_limit(draws: int) -> float:
-    """The largest k at which this many draws give a reliable mean."""
+    """Returns the largest k at which this many draws give a reliable mean."""
     return min(0.7, 1 - 1 / math.log10(max(draws, 10)))
 
 
 @np.errstate(all="ignore")
 def _pareto_shape(excess: Floats) -> float:
-    """Zhang and Stephens's (2009) estimate, from positive values in ascending order."""
+    """Returns Zhang and Stephens's (2009) estimate, from positive values in ascending order."""
     n = len(excess)
     candidates = 30 + math.isqrt(n)
     quartile = excess[(n + 2) // 4 - 1]
@@ -38,7 +38,7 @@ def _pareto_shape(excess: Floats) -> float:
 
 
 def pareto_k(weight: Floats) -> float:
-    """The shape of the right tail: -inf if there is none, and NaN if there are too few weights to tell."""
+    """Returns the shape of the right tail: -inf if there is none, and NaN if there are too few weights to tell."""
     count = len(weight)
     if count < FEWEST_WEIGHTS:
         return math.nan

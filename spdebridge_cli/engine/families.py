@@ -1,4 +1,7 @@
-"""The families of a likelihood, with Stan's arguments. Log densities are formulas, and keep all their constants."""
+"""Defines the families of a likelihood, with Stan's arguments.
+
+Log densities are formulas, and keep all their constants.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -39,7 +42,7 @@ class Family(NamedTuple):
 
 
 def _exact_log(a: Expression) -> Expression | None:
-    """Where `a` is a link that log undoes. The link alone may underflow, or round to 1."""
+    """Returns log(a) where `a` is a link that log undoes, or else None. The link alone may underflow, or round to 1."""
     match a:
         case Call("exp", (exponent,)):
             return exponent
@@ -62,7 +65,7 @@ def _complement(p: Expression) -> Expression:
 
 
 def _log_power(base: Expression, count: Expression, log: Expression | None = None) -> Expression:
-    """log(base^count), which is 0 at a count of 0, but undefined for a negative base."""
+    """Returns log(base^count), which is 0 at a count of 0, but undefined for a negative base."""
     if exact := _exact_log(base):
         return times(count, exact)
     return where(count, times(count, log or call("log", base)), times(count, call("sqrt", base)))
@@ -74,7 +77,10 @@ def _log_factorial(n: Expression) -> Expression:
 
 
 def _log_rising(a: Expression, n: Expression) -> Expression:
-    """log(Gamma(a + n) / (Gamma(a) a^n)). A difference of log Gammas would lose all its digits for a large a."""
+    """Returns log(Gamma(a + n) / (Gamma(a) a^n)).
+
+    A difference of log Gammas would lose all its digits for a large a.
+    """
     leading = minus(times(plus(a, minus(n, 0.5)), call("log1p", over(n, a))), n)
     return plus(leading, minus(call("stirling", plus(a, n)), call("stirling", a)))
 
@@ -109,7 +115,7 @@ def _binomial(y: Expression, n: Expression, p: Expression) -> Expression:
 
 
 def _beta_tail(a: Floats, b: Floats, x: Floats, rest: Floats) -> Floats:
-    """The regularised incomplete beta function, from whichever of x and its `rest` to 1 has more digits."""
+    """Returns the regularised incomplete beta function, from whichever of x and its `rest` to 1 has more digits."""
     return np.where(a > 0, np.where(x < rest, special().betainc(a, b, x), special().betaincc(b, a, rest)), 1.0)
 
 
@@ -202,7 +208,10 @@ FAMILIES = {
 
 
 def log_density(family: str, y: Expression, arguments: tuple[Expression, ...], censored: Expression) -> Expression:
-    """`censored` is -1 for a value that is only known to lie below y, 1 above it, and otherwise 0."""
+    """Returns the formula of the log density.
+
+    `censored` is -1 for a value that is only known to lie below y, 1 above it, and otherwise 0.
+    """
     own = FAMILIES[family]
     if censored == 0 or own.standardised is None:
         return own.log_density(y, *arguments)

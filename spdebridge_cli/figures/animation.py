@@ -1,4 +1,4 @@
-"""The data, the mean and the sd on a rectangle, as they change over time."""
+"""Animates the data, the mean and the sd on a rectangle, as they change over time."""
 
 from pathlib import Path
 
@@ -16,7 +16,7 @@ FRAMES, SECONDS = 48, 8
 
 
 def write_animation(paths: StoredPaths, title: str, file: Path) -> bool:
-    """As a GIF; False if the result has nothing to animate. Data stay in view until the next ones come."""
+    """Writes a GIF, and returns False if there is nothing to animate. Data stay in view until the next ones come."""
     if len(paths.space) == 1:
         return False
     steps, labels = shown_steps(paths, FRAMES, FRAMES), Labels(paths)

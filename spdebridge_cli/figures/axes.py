@@ -1,4 +1,4 @@
-"""Axes in the user's own terms: dates, units, and the headings of their table."""
+"""Labels axes in the user's own terms: dates, units, and the headings of their table."""
 
 import json
 import re
@@ -28,7 +28,7 @@ def is_telling(heading: str) -> bool:
 
 
 def _shared_unit(headings: list[str]) -> str:
-    """What stands in brackets at the end of several headings, if that is the same in all."""
+    """Returns what stands in brackets at the end of several headings, if that is the same in all."""
     units = {match[0] if (match := _UNIT.search(heading)) else "" for heading in headings}
     return units.pop() if len(units) == 1 < len(set(headings)) else ""
 
@@ -66,7 +66,7 @@ class Labels:
 
     @property
     def data(self) -> str:
-        """What they are called beside the field."""
+        """Returns what the data are called beside the field."""
         sensors = self._paths.sensors
         name = "data, on the field's scale" if sensors and sensors.has_likelihood else "measured"
         is_partial = sensors and (np.isnan(sensors.as_field) & ~np.isnan(sensors.values)).any()
@@ -76,14 +76,14 @@ class Labels:
         return moment_name(self._clock, self._paths.times[step])
 
     def along_time(self, times: Floats) -> Floats:
-        """Where these model times lie on an axis of `mark_time`."""
+        """Returns where these model times lie on an axis of `mark_time`."""
         if self._epoch is None or self._clock.unit is None:
             return times
         start = dates.date2num(self._epoch.replace(tzinfo=None))  # type: ignore[no-untyped-call]
         return np.asarray(start + times * SECONDS[self._clock.unit] / SECONDS["day"])
 
     def mark_time(self, axis: Any) -> None:
-        """Dates are in the time zone of the start."""
+        """Labels an axis of time. Dates are in the time zone of the start."""
         if self._epoch is None:
             axis.set_label_text(f"time ({self._clock.unit}s)" if self._clock.unit else self._heading("time") or "time")
             return
@@ -97,7 +97,7 @@ class Labels:
 
 
 def mark_logarithmic(axis: Any, low: float, high: float) -> None:
-    """With plain numbers, since figures typeset no mathematics."""
+    """Marks a logarithmic axis with plain numbers, since figures typeset no mathematics."""
     decades = np.log10(high) - np.log10(low)
     subs = (1, 2, 5) if decades < 1.5 else (1, 3) if decades < 2.5 else (1,)
     axis.set_major_locator(ticker.LogLocator(subs=subs, numticks=5))

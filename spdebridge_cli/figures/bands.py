@@ -1,4 +1,4 @@
-"""The field's 90% band with the data on it: along the interval at a few times, and at each sensor over time."""
+"""Draws the field's 90% band with the data on it: along the interval at a few times, and at each sensor over time."""
 
 import math
 from typing import Any
@@ -50,12 +50,12 @@ def _state_title(paths: StoredPaths, labels: Labels, step: int) -> str:
 
 
 def _is_hairline(quantiles: Floats) -> bool:
-    """Whether the bands would vanish on a scale that holds them all."""
+    """Returns whether the bands would vanish on a scale that holds them all."""
     return bool(np.median(quantiles[-1] - quantiles[0]) < 0.02 * np.ptp(quantiles))
 
 
 def states(paths: StoredPaths) -> Figure | None:
-    """At the times of the data, and at the horizon."""
+    """Draws the field's band at the times of the data, and at the horizon."""
     if len(paths.space) > 1 or not len(paths.draws):
         return None
     x, labels, sensors, count = paths.space["x"], Labels(paths), paths.sensors, len(paths.fields)
@@ -110,7 +110,7 @@ def sensor_title(sensors: Sensors, site: int) -> str:
 
 
 def shown_sites(sensors: Sensors) -> Indices:
-    """Evenly spread over those with data, and over each field."""
+    """Returns sites that are evenly spread over those with data, and over each field."""
     with_data = np.unique(sensors.site[~np.isnan(sensors.as_field)])
     sites = with_data if with_data.size else np.arange(sensors.count)
     groups = [sites[sensors.field[sites] == field] for field in np.unique(sensors.field[sites])]
@@ -143,8 +143,9 @@ def _fixed_sensors(paths: StoredPaths, sensors: Sensors) -> Figure:
 
 
 def _value_by_value(paths: StoredPaths, sensors: Sensors) -> Figure:
-    """Each value beside the band at its own place, and against it. They follow the time, or, if there is just one, the
-    position.
+    """Draws each value beside the band at its position, and against it.
+
+    The values follow the time or, if there is just one, the position.
     """
     labels, observed = Labels(paths), zip(paths.at_observations(), sensors.site, strict=True)
     bands = np.stack([paths.quantiles(states @ sensors.rows[sites].T, BAND) for states, sites in observed], axis=1)

@@ -1,4 +1,4 @@
-"""Figures of the unknown parameters."""
+"""Draws the unknown parameters."""
 
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ KNOTS = np.concatenate([_TAIL, np.linspace(0.1, 0.9, 17), 1 - _TAIL[::-1]])
 
 
 class _Range(NamedTuple):
-    """What an axis shows of an unknown."""
+    """Holds what an axis shows of an unknown."""
 
     low: float
     high: float
@@ -30,7 +30,9 @@ class _Range(NamedTuple):
 
     @classmethod
     def around(cls, unknown: Unknown, draws: Floats, margin: float) -> "_Range":
-        """The draws and the truth, and a share of their width on each side as far as the prior reaches."""
+        """Returns a range that holds the draws and the truth, and a share of their width on each side as far as the
+        prior reaches.
+        """
         ends = np.append(np.quantile(draws, [0.001, 0.999]), [] if unknown.truth is None else unknown.truth)
         in_logs = unknown.logarithmic and ends.min() > 0
         scale, back = (np.log, np.exp) if in_logs else (np.asarray, np.asarray)
@@ -85,7 +87,7 @@ def _without_labels(paths: StoredPaths) -> list[Unknown]:
 
 
 def by_label(paths: StoredPaths) -> Figure | None:
-    """Each parameter with labels: their intervals in the labels' order, or by rank if they are too many to name."""
+    """Draws the intervals of each parameter with labels, in their order, or by rank if they are too many to name."""
     result, groups = paths.result, by_parameter(unknowns_of(paths.result))
     if not groups or not result.attrs["draws"]:
         return None
@@ -132,7 +134,7 @@ def _rank_correlations(draws: Floats) -> Floats:
 
 
 def pairs(paths: StoredPaths) -> Figure | None:
-    """Of the unknowns that depend most on another, if there are too many."""
+    """Draws the unknowns against each other. If there are too many, it takes those that depend most on another."""
     result, unknowns = paths.result, _without_labels(paths)
     if len(unknowns) < 2 or not has_chains(result) or result.attrs["draws"] < 2:
         return None

@@ -1,4 +1,4 @@
-"""Which figures a set of results gets, and their file names."""
+"""Decides which figures a set of results gets, and their file names."""
 
 import itertools
 import warnings
@@ -59,7 +59,7 @@ def _belong_together(first: Result, second: Result, shared: str) -> bool:
 
 
 def _figures(titles: dict[Result, str], warn: Callable[[str], None]) -> Iterator[tuple[str, str, Figure]]:
-    """File stem, title, figure."""
+    """Yields the file stem, the title and the figure of each picture."""
     for result, title in titles.items():
         paths = StoredPaths(result)
         if not len(paths.draws):

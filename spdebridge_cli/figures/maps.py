@@ -1,4 +1,4 @@
-"""The field in colour: over space and time, or on a rectangle at a few times. Each field has its own scale."""
+"""Draws the field in colour: over space and time, or on a rectangle at a few times. Each field has its own scale."""
 
 from typing import Any
 
@@ -29,7 +29,7 @@ def layers_of(paths: StoredPaths, steps: Any) -> dict[str, Floats]:  # (time, fi
 
 
 def _observed_region(paths: StoredPaths, data: PlacedValues | None) -> NDArray[np.bool_]:  # (x[, y])
-    """The points in the box around the data; or all, if that is too small to stand for the field."""
+    """Returns the points in the box around the data; or all, if that is too small to stand for the field."""
     inside = np.ones([len(nodes) for nodes in paths.space.values()], dtype=bool)
     if data:
         lows, highs = (data.centre - data.width / 2).min(axis=0), (data.centre + data.width / 2).max(axis=0)
@@ -41,7 +41,10 @@ def _observed_region(paths: StoredPaths, data: PlacedValues | None) -> NDArray[n
 def colours_of(
     paths: StoredPaths, layers: dict[str, Floats], field: int, data: PlacedValues | None
 ) -> dict[str, dict[str, Any]]:
-    """Beyond the data, a place sets the scales only where the field is known half as well as among them."""
+    """Returns the colour scale of each layer.
+
+    Beyond the data, a point counts only where the field is known half as well as among them.
+    """
     counts = np.broadcast_to(_observed_region(paths, data), next(iter(layers.values()))[:, field].shape)
     if (sd := layers["sd"][:, field] if "sd" in layers else None) is not None:
         among = sd.max(axis=tuple(range(1, sd.ndim)), where=counts, initial=0, keepdims=True)
@@ -56,7 +59,7 @@ def colours_of(
 def colour_bars(
     figure: Figure, meshes: dict[str, Any], axes: dict[str, Any], label: str, shown: dict[str, Floats]
 ) -> None:
-    """An arrow marks an end of a scale that some values go beyond."""
+    """Adds the colour bars. An arrow marks an end of a scale that some values go beyond."""
     for names, text in (([name for name in axes if name != "sd"], label), ([*axes.keys() & {"sd"}], f"sd of {label}")):
         if names:
             mesh, values = meshes[names[-1]], [shown[name] for name in names if name in shown]
@@ -67,7 +70,7 @@ def colour_bars(
 
 
 def limits(cells: Floats, data: list[PlacedValues | None], axis: int) -> tuple[float, float]:
-    """A sensor may lie between the last cell and the boundary."""
+    """Returns the ends of an axis. A sensor may lie between the last cell and the boundary."""
     places = np.concatenate([cells, *(own.centre[:, axis] for own in data if own)])
     return places.min(), places.max()
 

@@ -1,4 +1,4 @@
-"""Observed values that have a place in the domain, and how to draw them."""
+"""Finds the observed values that have a position in the domain, and draws them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +14,7 @@ DENSE = 8  # evenly spaced places, from which values are drawn as pixels
 
 @dataclass(frozen=True)
 class PlacedValues:
-    """One entry for each value, on the scale of the field, and never none."""
+    """Holds one entry for each value, on the scale of the field. It is never empty."""
 
     step: Indices
     centre: Floats  # (values, d)
@@ -39,7 +39,7 @@ def placed_values(paths: StoredPaths, field: int) -> PlacedValues | None:
 
 
 def shown_steps(paths: StoredPaths, fewest: int, most: int, shuns_start: bool = False) -> list[int]:
-    """Times with data and the horizon; then, while they are too few, the one that is furthest from them."""
+    """Returns the steps with data and the last. While those are too few, the step furthest from them is added."""
     last, observed = len(paths.times) - 1, paths.observed_steps
     room = most if last in observed else most - 1
     steps = {last, *(observed[i] for i in spread_out(len(observed), room))}
@@ -50,7 +50,7 @@ def shown_steps(paths: StoredPaths, fewest: int, most: int, shuns_start: bool = 
 
 
 def edges(nodes: Floats) -> Floats:
-    """Of the cells around evenly spaced nodes, even if there is just one."""
+    """Returns the edges of the cells around evenly spaced nodes, even if there is just one."""
     half = (nodes[1] - nodes[0]) / 2 if len(nodes) > 1 else abs(nodes[0]) or 0.5
     return np.append(nodes - half, nodes[-1] + half)
 
@@ -60,7 +60,7 @@ def _is_raster(nodes: Floats) -> bool:
 
 
 def colour_values(panel: Any, x: Floats, y: Floats, values: Floats, colours: dict[str, Any]) -> Any:
-    """As an image if they fill one, or else as dots. Replicates are averaged."""
+    """Draws values as an image if they fill one, or else as dots. Replicates are averaged."""
     (across, column), (up, row) = (np.unique(places, return_inverse=True) for places in (x, y))
     cells, cell = np.unique(row * len(across) + column, return_inverse=True)
     means = np.bincount(cell, values) / np.bincount(cell)

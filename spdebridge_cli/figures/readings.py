@@ -1,4 +1,4 @@
-"""The data on their own scale, within the band that the model gives to new readings."""
+"""Draws the data on their own scale, within the band that the model gives to new readings."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -28,7 +28,7 @@ class _Panel(NamedTuple):
 def _panels(
     paths: StoredPaths, sensors: Sensors, own: NDArray[np.bool_], middle: Floats, most: int
 ) -> Iterator[_Panel]:
-    """One for each sensor, or for each time, whichever are fewer; or else one for all, in the order of the fit."""
+    """Yields a panel for each sensor or time, whichever are fewer; or else one for all, in the order of the fit."""
     labels, sites, times = Labels(paths), np.unique(sensors.site[own]), np.flatnonzero(own.any(axis=1))
     is_line = sensors.places is not None and len(paths.space) == 1
     if len(times) > 1 and not sensors.moving and (len(sites) <= most or (is_line and len(sites) <= len(times))):

@@ -1,4 +1,4 @@
-"""Figures of the check of fit."""
+"""Draws the check of fit."""
 
 from typing import Any
 

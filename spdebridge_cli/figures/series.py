@@ -1,4 +1,4 @@
-"""Figures of mode paths, of chains and of weights, and the comparisons between results."""
+"""Draws mode paths, chains and weights, and the comparisons between results."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ MOST_LINES, MOST_UNKNOWNS = 100, 13
 
 
 def _extreme_modes(paths: StoredPaths) -> list[int]:
-    """Their places in the state: the largest and the smallest mode of each field at the horizon, as in the paper."""
+    """Returns the indices in the state of each field's largest and smallest mode at the horizon, as in the paper."""
     end = paths.states(ALL, ALL, -1).mean(axis=(0, 1)) if paths.truth is None else paths.truth[-1]
     modes = end.reshape(len(paths.fields), -1)[:, : mode_count(paths.result)]
     places = np.column_stack([modes.argmax(axis=1), modes.argmin(axis=1)])
@@ -60,7 +60,7 @@ def mode_paths(paths: StoredPaths) -> Figure | None:
 
 
 def _traced(rhat: Floats, unknowns: int) -> list[int]:
-    """Places among the monitored values, which begin with the unknowns and end with the log weight."""
+    """Returns indices into the monitored values, which begin with the unknowns and end with the log weight."""
     badness = -np.nan_to_num(rhat)
     worst_unknowns = np.sort(np.argsort(badness[:unknowns])[:MOST_UNKNOWNS]).tolist()
     ranked = (unknowns + np.argsort(badness[unknowns:-1])).tolist()
@@ -68,7 +68,7 @@ def _traced(rhat: Floats, unknowns: int) -> list[int]:
 
 
 def traces(paths: StoredPaths) -> Figure | None:
-    """The unknowns, the log weight, and the other monitored values with the worst and the median R-hat."""
+    """Draws the unknowns, the log weight, and the other monitored values with the worst and the median R-hat."""
     result = paths.result
     if not has_chains(result) or not result.attrs["draws"]:
         return None

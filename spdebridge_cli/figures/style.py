@@ -1,4 +1,4 @@
-"""The look that all figures share. The colours are Okabe and Ito's, and the maps suit colour-blind readers."""
+"""Sets the look that all figures share. The colours are Okabe and Ito's, and the maps suit colour-blind readers."""
 
 import math
 from typing import Any
@@ -33,12 +33,12 @@ def panels(rows: int, columns: int, width: float = 3.3, height: float = 2.7, **o
 
 
 def fullest_rows(count: int, most: int) -> int:
-    """The number of columns that needs the fewest rows, and leaves the fewest of their places empty."""
+    """Returns the number of columns that needs the fewest rows, and leaves the fewest of their places empty."""
     return math.ceil(count / math.ceil(count / most))
 
 
 def wrapped_panels(count: int, columns: int, **options: Any) -> tuple[Figure, Any]:
-    """So many panels, row after row."""
+    """Returns a figure with `count` panels, row after row."""
     figure, grid = panels(math.ceil(count / columns), columns, **options)
     for panel in grid.flat[count:]:
         panel.set_visible(False)
@@ -46,7 +46,7 @@ def wrapped_panels(count: int, columns: int, **options: Any) -> tuple[Figure, An
 
 
 def spread_out(total: int, most: int) -> Indices:
-    """Up to `most` of the numbers below `total`, with the first and the last."""
+    """Returns up to `most` of the numbers below `total`, with the first and the last."""
     return np.linspace(0, total - 1, min(total, most)).round().astype(np.int64)
 
 
@@ -56,7 +56,7 @@ def shortened(text: str, most: int = 40) -> str:
 
 
 def field_colours(*fields: Floats) -> dict[str, Any]:
-    """One scale for all the fields: diverging about zero if they change sign."""
+    """Returns one scale for all the fields, which diverges about zero if they change sign."""
     low, high = min(float(f.min()) for f in fields), max(float(f.max()) for f in fields)
     if min(-low, high) > 0.3 * max(-low, high):
         return {"cmap": "RdBu_r", "norm": Normalize(-max(-low, high), max(-low, high))}
@@ -64,7 +64,7 @@ def field_colours(*fields: Floats) -> dict[str, Any]:
 
 
 def spread_colours(sd: Floats) -> dict[str, Any]:
-    """A vague start, or a corner, must not take the whole scale."""
+    """Returns the scale of an sd. A vague start, or a corner, must not take the whole scale."""
     most, usual = float(np.max(sd)), float(np.quantile(sd, 0.99))
     return {"cmap": "cividis", "norm": Normalize(0, (usual if 0 < 1.5 * usual < most else most) or 1)}
 

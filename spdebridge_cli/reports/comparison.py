@@ -1,4 +1,4 @@
-"""Results for the same data, ranked by their evidence."""
+"""Ranks results for the same data by their evidence."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Writing a table as CSV in UTF-8, so that a spreadsheet takes text for text."""
+"""Writes a table as CSV in UTF-8, so that a spreadsheet takes text for text."""
 
 import csv
 import io

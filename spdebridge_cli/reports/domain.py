@@ -1,4 +1,4 @@
-"""The domain and its boundary in words. A default or a name can mean what the user did not."""
+"""Puts the domain and its boundary into words. A default or a name can mean what the user did not."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""The evidence of a posterior in words."""
+"""Puts the evidence of a posterior into words."""
 
 import math
 

@@ -1,4 +1,7 @@
-"""A result as tidy tables: the field, the draws of the unknowns, or the residuals. Each yields its header first."""
+"""Turns a result into tidy tables: the field, the draws of the unknowns, or the residuals.
+
+Each yields its header first.
+"""
 
 import math
 from collections.abc import Iterator
@@ -105,7 +108,7 @@ def _fit_columns(paths: StoredPaths, sensors: Sensors) -> dict[str, Floats]:  # 
 
 
 def residual_table(result: Result) -> Rows:
-    """One row for each value that was observed, at the time that was given for it."""
+    """Yields one row for each value that was observed, at the time that was given for it."""
     _require_draws(result)
     if "fit/residual" not in result and not is_filtered(result):
         cure = (

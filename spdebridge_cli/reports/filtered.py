@@ -1,4 +1,4 @@
-"""A filter's result in words: its evidence, how its particles fared, and how well it predicted."""
+"""Puts a filter's result into words: its evidence, how its particles fared, and how well it predicted."""
 
 import math
 from collections.abc import Mapping
@@ -36,7 +36,7 @@ def _describe_predictions(result: Result, report: Report) -> None:
 
 
 def describe_filter(result: Result, report: Report, own: Mapping[str, Any]) -> None:
-    """`own` holds its settings."""
+    """Adds the filter's rows and its verdict to the report. `section` holds its settings."""
     (log_evidence, error), times = log_evidence_of(result), result["filtering/time"]
     fitted = own.get("unknowns")
     report.facts |= {"log_evidence": log_evidence, "log_evidence_se": error, "times": len(times), "fitted": fitted}

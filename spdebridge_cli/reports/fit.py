@@ -1,4 +1,4 @@
-"""The check of fit in a report: how large the residuals are, and where the model and the data disagree."""
+"""Reports the check of fit: how large the residuals are, and where the model and the data disagree."""
 
 from collections.abc import Callable
 from typing import Any
@@ -37,7 +37,7 @@ def _tests(result: Result, sensors: Sensors) -> list[tuple[str, Test]]:
 
 
 def _worst(tests: list[tuple[str, Test]], over: str, name: Callable[[int], str]) -> list[dict[str, Any]]:
-    """The sensors or times that fail a test; or, if only all together do, those that come nearest."""
+    """Returns the sensors or times that fail a test; or, if only all together do, those that come nearest."""
     own = [(kind, test) for kind, test in tests if test.over == over]
     margins = np.array([np.where(test.fails, test.margin, -np.inf) for _, test in own])
     if np.isneginf(margins).all():
@@ -55,7 +55,7 @@ def _listed(worst: list[dict[str, Any]], over: str) -> str:
 
 
 def _explained(sensors: Sensors, residual: Floats) -> float | None:
-    """The share of the data's variance that the fitted field accounts for; of several fields, the least."""
+    """Returns the share of the data's variance that the fitted field accounts for; of several fields, the least."""
     shares, gaps, result = [], residual * sensors.errors, sensors.result
     if sensors.has_likelihood:
         if not has_new_values(result):
@@ -69,7 +69,7 @@ def _explained(sensors: Sensors, residual: Floats) -> float | None:
 
 
 def _share(result: Result, sensors: Sensors, kind: str, failed: list[Test]) -> tuple[float, str | None]:
-    """Of all values; or of one quantity, with its name, where the others would hide its misfit."""
+    """Returns the misfit's share of all values; or of one quantity, with its name, where the others would hide it."""
     shares: dict[str | None, float] = {None: max(test.share for test in failed)}
     names, scores = np.array(sensors.quantities or ()), scores_of(result, kind)
     for name in np.unique(names).tolist() if scores and len({*names}) > 1 else ():
@@ -133,7 +133,7 @@ def _warning(sensors: Sensors, facts: dict[str, Any], kind: str, quantity: str |
 
 
 def describe_fit(result: Result, report: Report) -> None:
-    """Exact data have no residuals, and format 1 kept none."""
+    """Adds the check of fit to the report. Exact data have no residuals, and format 1 kept none."""
     report.facts["fit"] = None
     if "fit/residual" not in result:
         return
@@ -142,7 +142,7 @@ def describe_fit(result: Result, report: Report) -> None:
     failed = [(kind, test) for kind, test in tests if test.fails.any()]
 
     def time_name(i: int) -> str:
-        """As the table has it, for the furthest value at the step."""
+        """Returns the time that the table gives to the furthest value of this step."""
         own = np.nan_to_num(np.abs(residual[i]), nan=-1).argmax()
         return moment_name(clock, np.nan_to_num(sensors.given_times[i, own], nan=sensors.times[i]))
 

@@ -1,10 +1,10 @@
-"""What each pattern of misfit is called, and what to do about it under each family of likelihood."""
+"""Says what each pattern of misfit is called, and what to do about it under each family of likelihood."""
 
 from typing import NamedTuple
 
 
 class _Cures(NamedTuple):
-    """The parts of the advice that depend on how the noise of the values is given."""
+    """Holds the parts of the advice that depend on how the noise of the values is given."""
 
     more_spread: str = "Raise the spread of observation.likelihood, or make it unknown."
     less_spread: str = "Lower the spread of observation.likelihood, or make it unknown."

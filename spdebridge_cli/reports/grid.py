@@ -1,4 +1,4 @@
-"""The check of the grid in words."""
+"""Puts the check of the grid into words."""
 
 import json
 import math
@@ -51,7 +51,7 @@ def _summary(check: GridCheck) -> str:
 
 
 def describe_grid(result: Result, report: Report) -> None:
-    """After the command's own verdict. The results of earlier releases hold no check."""
+    """Adds the check of the grid, which may overrule the command's verdict. Results of earlier releases hold none."""
     keys = settings(result)["grid"]
     facts: dict[str, Any] = {name: keys[name] for name in Grid._fields} | {"shift": None, "adequate": None}
     report.facts["grid"] = facts

@@ -1,4 +1,4 @@
-"""The part of a report that says which guide a run took, and why."""
+"""Reports which guide a run took, and why."""
 
 import json
 

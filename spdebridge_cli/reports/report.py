@@ -1,4 +1,4 @@
-"""What a result says about itself: figures, a verdict, and what to try."""
+"""Gathers what a result says about itself: figures, a verdict, and what to try."""
 
 import json
 import math
@@ -46,7 +46,7 @@ def meaningful_digits(mean: float, sd: float) -> int:
 
 
 def describe_paths(result: Result, report: Report) -> None:
-    """The part of the report that all commands with independent paths share."""
+    """Adds the part of the report that all commands with independent paths share."""
     blown_up = report.facts["blown_up"] = result.attrs["blown_up"]
     report.rows.append(("draws", f"{result.attrs['draws']:,}"))
     if blown_up:
@@ -57,7 +57,7 @@ def describe_paths(result: Result, report: Report) -> None:
 
 
 def build_report(result: Result, describe: Callable[[Result, Report], None]) -> Report:
-    """`describe` adds the command's own part."""
+    """Returns the report of a result, to which `describe` adds the command's part."""
     attrs = result.attrs
     facts = {name: attrs[name] for name in ("command", "status", "seed", "draws", "sweeps", "seconds", "stiffness")}
     report = Report({"output": str(result.path), **facts}, warnings=json.loads(attrs.get("warnings", "[]")))

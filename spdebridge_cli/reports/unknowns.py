@@ -1,4 +1,4 @@
-"""Estimates of the unknown parameters, and what the data have and have not done to their priors."""
+"""Reports estimates of the unknown parameters, and what the data have and have not done to their priors."""
 
 from typing import Any
 
@@ -68,7 +68,10 @@ def _describe_derived(result: Result, report: Report) -> None:
 
 
 def _describe_labelled(result: Result, report: Report, name: str, members: dict[str, dict[str, Any]]) -> None:
-    """A few get a line each. Many share one, with the range of their means and the worst of their diagnostics."""
+    """Adds a parameter with labels.
+
+    A few labels get a line each. Many share one, with the range of their means and the worst of their diagnostics.
+    """
     report.facts["labelled"][name] = members
     if len(members) <= FEW_LABELS:
         report.estimates += [(f"{name}[{label}]", *_cells(facts)) for label, facts in members.items()]

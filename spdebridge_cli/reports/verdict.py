@@ -1,4 +1,4 @@
-"""The part of the report that all commands with Markov chains share: diagnostics, the verdict, and advice."""
+"""Writes the part of the report that all commands with Markov chains share: diagnostics, the verdict, and advice."""
 
 import json
 import math
@@ -27,7 +27,7 @@ UNVISITED = (
 
 @dataclass
 class Cures:
-    """What a command knows about chains that have not converged."""
+    """Holds what a command knows about chains that have not converged."""
 
     draws_key: str
     better_method: str | None = None
@@ -54,7 +54,7 @@ def _disagreement(result: Result, rhat: Floats) -> str:
 
 
 def _of_field(result: Result) -> tuple[float, float]:
-    """The worst R-hat and ESS over all its points."""
+    """Returns the worst R-hat and ESS over all points of the field."""
     if "field_diagnostics" not in result:
         return math.nan, math.nan
     return _over_known(np.max, result["field_diagnostics/rhat"]), _over_known(np.min, result["field_diagnostics/ess"])
@@ -116,7 +116,7 @@ def _advice(result: Result, cures: Cures, rhat: Floats, least_ess: float) -> lis
 
 
 def _tuning(result: Result) -> str:
-    """Each setting's range over the chains that have begun."""
+    """Returns each setting's range over the chains that have begun."""
     parts = []
     for name in ("step_size", "steps", "centring", "beta", "rho"):
         if f"tuning/{name}" in result:

@@ -1,4 +1,4 @@
-"""A run's state as bytes: arrays in an .npz, the tree around them as JSON. Nothing is pickled."""
+"""Packs a run's state into bytes: arrays in an .npz, the tree around them as JSON. Nothing is pickled."""
 
 import dataclasses
 import io
@@ -106,10 +106,10 @@ def _read(data: bytes, classes: Classes | None) -> Any:
 
 
 def unpack(data: bytes, former: Classes | None = None) -> Any:
-    """`former` stands in for classes that have changed since."""
+    """Returns the state that was packed. `former` replaces classes that have changed since."""
     return _read(data, {**_CLASSES, **(former or {})})
 
 
 def outline(data: bytes) -> Any:
-    """The tree without its arrays and classes, so that of any release can be read."""
+    """Returns the tree without its arrays and classes, so that of any release can be read."""
     return _read(data, None)

@@ -1,4 +1,4 @@
-"""Scheduling independent paths: batches run on any worker, and are merged in their own order."""
+"""Schedules independent paths: batches run on any worker, and are merged in their own order."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -23,7 +23,7 @@ CHOOSING = -1  # the key of the first task
 
 
 class BatchRecorder(ABC):
-    """What a command keeps of each path, and how that enters the result."""
+    """Decides what a command keeps of each path, and how that enters the result."""
 
     def __init__(self, problem: Problem, build_sampler: Callable[[], Paths], records: Records) -> None:
         self.problem, self.records = problem, records
@@ -44,7 +44,7 @@ class BatchRecorder(ABC):
             raise FailedPath(subject, self.problem.model, self.path(0), {})
 
     def note(self) -> str:
-        """For the progress line."""
+        """Returns a remark for the progress line."""
         return ""
 
     @abstractmethod

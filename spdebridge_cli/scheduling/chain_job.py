@@ -1,5 +1,7 @@
-"""Scheduling Markov chains: they advance in slices, on whichever worker is free, and wait for each other at the
-end of each stage of warm-up and at each goal.
+"""Schedules Markov chains.
+
+They advance in slices, on whichever worker is free, and wait for each other at the end of each stage of warm-up and at
+each goal.
 """
 
 import json
@@ -60,7 +62,7 @@ class ChainJob:
 
     @property
     def warmup(self) -> int:
-        """A stage may lengthen it."""
+        """Returns the length of warm-up, which a stage may have raised."""
         return self.plan.warmup if self.plan else self._first_warmup
 
     @property
@@ -146,7 +148,10 @@ class ChainJob:
         self._look()
 
     def _likely_draws(self) -> int:
-        """Under `until`, from how far the last look fell short."""
+        """Returns the draws that the run will need.
+
+        Under `until`, they follow from how far the last look fell short.
+        """
         if self.finished or not self.until:
             return self.goal
         if self._latest:

@@ -1,4 +1,4 @@
-"""Workers on a Dask cluster."""
+"""Provides workers on a Dask cluster."""
 
 import contextlib
 import logging

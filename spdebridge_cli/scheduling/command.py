@@ -1,4 +1,4 @@
-"""What a sampling command supplies. The driver, the budget and resuming know a command through this alone."""
+"""Defines what a sampling command supplies. The driver, the budget and resuming know a command through this alone."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -55,7 +55,7 @@ class Command(ABC):
         return False
 
     def check_grid(self, spec: ExperimentSpec, problem: Problem, job: Job, field: Moments, backend: str) -> GridCheck:
-        """Of a finished job."""
+        """Returns the check of the grid for a finished job."""
         return check_noise_free(spec, problem.model, backend, binding=problem.truth is None)
 
     def check(self, spec: ExperimentSpec) -> None:
@@ -64,14 +64,14 @@ class Command(ABC):
             raise Fault("observation", f"`{self.name}` needs this section; add it, or use `forward`")
 
     def may_change(self, key: Key, old: Any, new: Any) -> bool:
-        """On resuming."""
+        """Returns whether a run may be resumed with this key changed."""
         return key == ("sampler", self.section, "draws") and new > old
 
     def check_changes(self, identity: Mapping[str, Any], spec: ExperimentSpec) -> None:  # noqa: B027
         """Raise a `Fault` if the changes that `may_change` lets pass, from a run with this identity, will not do."""
 
     def resumed_grid(self, old: Mapping[str, Any], spec: ExperimentSpec) -> Mapping[str, Any]:
-        """For the keys that the file leaves open."""
+        """Returns the grid of a resumed run, for the keys that the file leaves open."""
         return old
 
     def prepare(self, experiment: Experiment) -> Experiment:
@@ -79,7 +79,7 @@ class Command(ABC):
         return experiment
 
     def problem(self, spec: ExperimentSpec, problem: Problem) -> Problem:
-        """As the command sees it."""
+        """Returns the problem as the command sees it."""
         return problem
 
     @abstractmethod

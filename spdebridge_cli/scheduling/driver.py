@@ -1,4 +1,4 @@
-"""From a command and an experiment to a result: the checks before a run, its workers, and how it ends."""
+"""Leads from a command and an experiment to a result: the checks before a run, its workers, and how it ends."""
 
 import re
 import secrets
@@ -71,7 +71,7 @@ def _worker_count(demand: budget.Demand, sizes: budget.Sizes, options: Options) 
 
 
 def _status(path: Path) -> str | None:
-    """None if there is no readable result."""
+    """Returns the status of a result, or None if there is no readable one."""
     try:
         return str(Result(path).attrs["status"])
     except InputError:
@@ -169,7 +169,10 @@ def run_command(
     announce: Callable[[str], None] = lambda _: None,
     warn: Callable[[str], None] = lambda _: None,
 ) -> Result:
-    """`warn` hears what is known before the sampling begins. The result's report has those warnings too."""
+    """Runs a command, and returns its result.
+
+    `warn` hears what is known before the sampling begins. The result's report has those warnings too.
+    """
     output = options.output
     try:
         output = _output_path(command, experiment, options)

@@ -1,4 +1,4 @@
-"""Markov chains, and after them the evidence, from a law that is fitted to their draws."""
+"""Runs Markov chains, and then estimates the evidence, from a law that is fitted to their draws."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,7 +20,7 @@ MOST_DRAWS = 1000  # of each chain, that the fit uses
 
 
 class EvidenceJob:
-    """`effort` is that of `sampler.bridge.evidence`."""
+    """Estimates the evidence once the chains have finished. `effort` is that of `sampler.bridge.evidence`."""
 
     def __init__(self, chains: ChainJob, effort: str) -> None:
         self.chains, self.effort, self.most_workers = chains, effort, chains.most_workers

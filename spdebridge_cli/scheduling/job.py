@@ -1,4 +1,4 @@
-"""What the driver needs from a command: work in small tasks, and a state that can be saved between them."""
+"""Defines what the driver needs from a command: work in small tasks, and a state that can be saved between them."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, TypeVar
@@ -52,14 +52,14 @@ class Job(Protocol):
     def most_workers(self) -> int: ...
 
     def next_task(self) -> Task | None:
-        """None if nothing can start before a running task ends."""
+        """Returns the next task, or None if nothing can start before a running one ends."""
 
     def absorb(self, task: Task, outcome: Any) -> None: ...
 
     def progress(self) -> Progress: ...
 
     def state(self) -> dict[str, Any]:
-        """With the records, enough to go on as if nothing had happened."""
+        """Returns what, with the records, is enough to go on as if nothing had happened."""
 
     def restore(self, state: dict[str, Any]) -> None: ...
 

@@ -1,4 +1,4 @@
-"""The versions that a run's round-off and random numbers depend on."""
+"""Tracks the versions that a run's round-off and random numbers depend on."""
 
 import platform
 from functools import cache

@@ -1,4 +1,4 @@
-"""How much memory this process may use."""
+"""Finds how much memory this process may use."""
 
 import contextlib
 from collections.abc import Iterator
@@ -8,7 +8,10 @@ import psutil
 
 
 def _limit_files(root: Path) -> Iterator[Path]:
-    """Of the process's control group and of all above it: SLURM sets the limit on the job, and runs a task below."""
+    """Yields the files with the limits of the process's control group and of all above it.
+
+    SLURM sets the limit on the job, and runs a task below.
+    """
     mount = root / "sys/fs/cgroup"
     yield mount / "memory.max"
     for line in (root / "proc/self/cgroup").read_text().splitlines():
@@ -22,7 +25,7 @@ def _limit_files(root: Path) -> Iterator[Path]:
 
 
 def memory_limit(root: Path = Path("/")) -> int:
-    """The machine's memory, or the lower limit of a container or a job."""
+    """Returns the machine's memory, or the lower limit of a container or a job."""
     limit: int = psutil.virtual_memory().total
     with contextlib.suppress(OSError, ValueError):  # there are no control groups
         for file in _limit_files(root):

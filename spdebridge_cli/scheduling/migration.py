@@ -1,4 +1,4 @@
-"""Going on from a state of version 2. The law of the draws is the same, but their random numbers are not."""
+"""Goes on from a state of version 2. The law of the draws is the same, but their random numbers are not."""
 
 import sys
 from collections.abc import Callable
@@ -56,7 +56,10 @@ def _reentering(chain: Chain[Any]) -> Chain[Any]:
 
 
 def migrated(job: dict[str, Any], model: Model) -> dict[str, Any] | None:
-    """None if chains were still in warm-up, or if the model is no longer discretised as it was."""
+    """Returns the job's state in today's form.
+
+    It is None if chains were still in warm-up, or if the model is no longer discretised as it was.
+    """
     if model.space.size != len(model.space.fields) * model.basis.noisy_modes:  # it has gained modes or held ends
         return None
     if "chains" not in job:

@@ -1,4 +1,4 @@
-"""Whether a run starts afresh, goes on, is already finished, or must be refused."""
+"""Decides whether a run starts afresh, goes on, is already finished, or must be refused."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -50,14 +50,14 @@ class Change(NamedTuple):
 
 
 class Saved(NamedTuple):
-    """What a run goes on from."""
+    """Holds what a run goes on from."""
 
     state: dict[str, Any]
     source: Records | Result
 
 
 def identity(command: Command, spec: ExperimentSpec) -> dict[str, Any]:
-    """The settings that shape this command's result."""
+    """Returns the settings that shape this command's result."""
     data = spec.model_dump(mode="json")
     data["sampler"] = {key: data["sampler"][key] for key in (*command.shared_keys, command.section)}
     del data["output"]["checkpoint_seconds"]
@@ -96,7 +96,7 @@ def other_release(output: Path) -> InputError:
 
 @dataclass(frozen=True)
 class Earlier:
-    """A run that was found at the output, known without unpacking its samplers' states."""
+    """Describes a run that was found at the output, known without unpacking its samplers' states."""
 
     output: Path
     command: str
@@ -107,7 +107,7 @@ class Earlier:
     source: Workspace | Result
 
     def changes(self, command: Command, backend: str, experiment: Experiment) -> list[Change]:
-        """Those that the command allows, such as a larger number of draws. Any other is refused."""
+        """Returns the changes that the command allows, such as a larger number of draws. Any other is refused."""
         for flag, old, new in (("command", self.command, command.name), ("backend", self.backend, backend)):
             if old != new:
                 raise InputError(f"{self.output}: was run with the {flag} {old}, not {new}; use that, or {ANEW}")

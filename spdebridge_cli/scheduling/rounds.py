@@ -1,4 +1,4 @@
-"""The tasks of an `Algorithm`. Their order of arrival has no effect on it."""
+"""Hands out the tasks of an `Algorithm`. Their order of arrival has no effect on it."""
 
 from typing import Any, Generic
 

@@ -1,4 +1,4 @@
-"""The one loop that runs every command: hand out tasks, take in results, checkpoint, publish."""
+"""Holds the one loop that runs every command: hand out tasks, take in results, checkpoint, publish."""
 
 import json
 import time
@@ -44,7 +44,7 @@ def _draws(file: Any, unknowns: Unknowns) -> Floats:  # (chains, draws, P)
 
 
 def _outermost(draws: Floats, share: float, count: int) -> Floats:
-    """Those at either end of the range of the first so many unknowns, but for a share."""
+    """Returns the draws at either end of the range of the first `count` unknowns, leaving out a share at each end."""
     if not draws.size:
         return np.zeros((0, draws.shape[-1]))
     pooled = np.concatenate(draws)

@@ -1,4 +1,4 @@
-"""SIGINT and SIGTERM. This module is light, so that the command line can listen before it imports the rest."""
+"""Handles SIGINT and SIGTERM. This module is light, so that the command line can listen before it imports the rest."""
 
 import _thread
 import contextlib
@@ -44,12 +44,15 @@ class Stop:
             self._deferring = previous
 
     def deferred(self) -> contextlib.AbstractContextManager[None]:
-        """For work that must not be left half done. It should look at `number` from time to time."""
+        """Returns a context for work that must not be left half done.
+
+        That should look at `number` from time to time.
+        """
         return self._mode(deferring=True)
 
     @contextlib.contextmanager
     def at_once(self) -> Iterator[None]:
-        """For work that can be thrown away."""
+        """Lets a signal end the work inside at once, since that can be thrown away."""
         with self._mode(deferring=False):
             if self.number:
                 raise Stopped(self.number)

@@ -1,4 +1,4 @@
-"""Where tasks run: in this process, or in a pool of processes."""
+"""Runs tasks in this process, or in a pool of processes."""
 
 import contextlib
 import multiprocessing
@@ -37,7 +37,7 @@ def may_start_workers() -> bool:
 
 
 def available_cores() -> int:
-    """Within the CPU affinity and the container's quota."""
+    """Returns the number of cores within the CPU affinity and the container's quota."""
     return int(loky.cpu_count())
 
 
@@ -47,7 +47,10 @@ def _thread_pools() -> Any:
 
 
 def one_blas_thread() -> Any:
-    """A context. Besides sparing the cores, this keeps BLAS results the same on any number of them."""
+    """Returns a context with one BLAS thread.
+
+    Besides sparing the cores, this keeps BLAS results the same on any number of them.
+    """
     return _thread_pools().limit(limits=1)
 
 
@@ -92,7 +95,7 @@ def _follow(parent: int) -> None:
 
 
 def _start(pool: Executor) -> None:
-    """With signals blocked, which the workers inherit: a Ctrl-C must not reach them while they are still importing."""
+    """Starts the workers with signals blocked, since a Ctrl-C must not reach them while they are still importing."""
     if hasattr(signal, "pthread_sigmask"):
         resource_tracker.ensure_running()  # loky would start it in between, and that unblocks them
         previous = signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGINT, signal.SIGTERM))

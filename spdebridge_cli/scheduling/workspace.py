@@ -1,7 +1,7 @@
-"""The folder beside the output where an unfinished run lives: its lock, its checkpoint, and its records.
+"""Manages the folder beside the output where an unfinished run lives: its lock, its checkpoint, and its records.
 
-Records only ever grow at the end, and the checkpoint notes how many rows of each are valid, and their checksum.
-So a checkpoint costs the same however long the run has lasted, and a kill at any moment leaves the last one whole.
+Records only ever grow at the end, and the checkpoint notes how many rows of each are valid, and their checksum. So a
+checkpoint costs the same however long the run has lasted, and a kill at any moment leaves the last one whole.
 """
 
 import contextlib
@@ -25,7 +25,7 @@ class Workspace:
         self.state_file, self._lock_file = self.folder / "state.npz", self.folder / "lock"
 
     def fresh_records(self) -> Records:
-        """In a folder of their own, so that an older checkpoint stays whole until a new one replaces it."""
+        """Returns empty records in a new folder, so that an older checkpoint stays whole until a new one replaces it."""
         return Records(Path(tempfile.mkdtemp(prefix="records-", dir=self.folder)))
 
     def save(self, state: dict[str, Any], records: Records) -> None:

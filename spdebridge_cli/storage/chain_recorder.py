@@ -1,4 +1,6 @@
-"""What Markov chains leave behind: their records on disk, the diagnostics of those, and their groups in the result."""
+"""Keeps what Markov chains leave behind: their records on disk, the diagnostics of those, and their groups in the
+result.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -27,7 +29,7 @@ _STATS = {"log_weight": float, "accepted": bool, "diverging": bool}
 
 @dataclass(frozen=True)
 class Series:
-    """Values that are kept for every draw, count in the verdict, and become `/posterior/<name>`."""
+    """Describes values that are kept for every draw, count in the verdict, and become `/posterior/<name>`."""
 
     name: str
     record: str  # its name among the records of a slice
@@ -38,13 +40,13 @@ class Series:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """As groups of values. Each place along the first axis may have a scale of its own."""
+        """Returns the number of groups, each with a scale of its own, and the number of values in each."""
         groups, *rest = [len(values) for values in self.axes.values()] or [1]
         return groups * self.units, math.prod(rest) // self.units
 
 
 def nearest_distinct(available: Indices, wanted: Indices) -> Indices:
-    """Increasing places in `available`, each at or just after a wanted draw."""
+    """Returns increasing indices into `available`, each at or just after a wanted draw."""
     rank = np.arange(len(wanted))
     places = np.maximum.accumulate(np.searchsorted(available, wanted) - rank)
     return np.asarray(np.minimum(places, len(available) - len(wanted)) + rank)
@@ -189,7 +191,7 @@ def _probe_names(result: Result) -> list[str]:
 
 
 def monitored_values(result: Result) -> list[Monitored]:
-    """One for each entry of /diagnostics."""
+    """Returns the value behind each entry of /diagnostics."""
     found = []
     for name, sizes in variables(result, "posterior").items():
         if "draw" not in sizes:

@@ -1,4 +1,4 @@
-"""The dimensions of a result that stand for space: fields, modes and points."""
+"""Gives the dimensions of a result that stand for space: fields, modes and points."""
 
 import math
 from typing import Any
@@ -31,11 +31,11 @@ def place_text(position: float) -> str:
 
 
 def field_names(result: Result) -> list[str] | None:
-    """None unless the experiment has `spde.fields`."""
+    """Returns the names of the fields, or None unless the experiment has `spde.fields`."""
     return texts(result, "paths/field") if "paths/field" in result else None
 
 
 def mode_count(result: Result) -> int:
-    """Of each field. Any further entries of its state are held ends."""
+    """Returns the number of modes of each field. Any further entries of its state are held ends."""
     modes = settings(result)["grid"]["modes"]
     return math.prod(modes) if isinstance(modes, list) else int(modes)

@@ -1,4 +1,4 @@
-"""The evidence of a posterior in a result."""
+"""Writes and reads the evidence of a posterior in a result."""
 
 import math
 from typing import Any
@@ -11,7 +11,7 @@ _DETAILS = Evidence._fields[2:]
 
 
 def write_evidence(file: Any, evidence: Evidence | None) -> None:
-    """None if it was not tried."""
+    """Writes the evidence, which is None if it was not tried."""
     file.attrs["log_evidence"], file.attrs["log_evidence_se"] = (evidence or Evidence())[:2]
     if evidence:
         group = Group(file, "evidence")
@@ -20,7 +20,7 @@ def write_evidence(file: Any, evidence: Evidence | None) -> None:
 
 
 def log_evidence_of(result: Result) -> tuple[float, float]:
-    """And its standard error; NaN if the result has none."""
+    """Returns the log evidence and its standard error, which are NaN if the result has none."""
     return result.attrs.get("log_evidence", math.nan), result.attrs.get("log_evidence_se", math.nan)
 
 

@@ -1,4 +1,4 @@
-"""The field in a result: its stored paths, its summary, and the truth if that was simulated."""
+"""Writes and reads the field in a result: its stored paths, its summary, and the truth if that was simulated."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -21,13 +21,13 @@ ALL = slice(None)
 
 
 def evenly_spaced(total: int, wanted: int) -> Indices:
-    """Up to `wanted` of the numbers below `total`, ending with the last."""
+    """Returns up to `wanted` of the numbers below `total`, ending with the last."""
     count = min(total, wanted)
     return np.array([(i + 1) * total // count - 1 for i in range(count)], dtype=np.int64)
 
 
 def write_paths(file: Any, model: Model, chains: int, draws: Indices, path: Callable[[int, int], Floats]) -> None:
-    """`path(chain, i)` gives the path of `draws[i]`."""
+    """Writes /paths. `path(chain, i)` gives the path of `draws[i]`."""
     space, J, points = model.space, model.basis.modes, point_axes(model.space)
     axes = {"chain": np.arange(chains), "draw": draws, "time": model.times, **state_axes(space)}
     group = Group(file, "paths", **axes, **points)
@@ -56,7 +56,10 @@ def write_truth(file: Any, model: Model, truth: Floats, unknowns: Floats) -> Non
 
 
 class StoredPaths:
-    """A *state* is the modes of all fields, with any held ends, along one axis. Fields always have an axis."""
+    """Reads the paths of a result.
+
+    A *state* is the modes of all fields, with any held ends, along one axis. Fields always have an axis.
+    """
 
     def __init__(self, result: Result) -> None:
         self.result = result
@@ -84,7 +87,7 @@ class StoredPaths:
         return steps
 
     def states(self, *index: Any) -> Floats:  # (..., D)
-        """By chain, draw and time."""
+        """Returns the states at an index of chain, draw and time."""
         modes = self.result.read("paths/modes", index)
         return modes.reshape(*modes.shape[: -1 - self.named], len(self.fields) * len(self.basis))
 
@@ -105,7 +108,9 @@ class StoredPaths:
         return self.result[f"summary/{name}"].reshape(len(self.times), len(self.fields), *self.basis.shape[1:])
 
     def quantiles(self, values: Floats, probabilities: Sequence[float]) -> Floats:
-        """Over the stored paths, by their weights if they have any: (chain, draw, ...) -> (probability, ...)."""
+        """Returns quantiles over the stored paths, by their weights if they have any: (chain, draw, ...) ->
+        (probability, ...).
+        """
         if not len(self.draws):
             return np.full((len(probabilities), *values.shape[2:]), np.nan)
         values = values.reshape(-1, *values.shape[2:])

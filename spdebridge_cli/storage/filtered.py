@@ -1,4 +1,4 @@
-"""What a filter leaves behind: its records on disk, and its groups in the result."""
+"""Keeps what a filter leaves behind: its records on disk, and its groups in the result."""
 
 import math
 from typing import Any
@@ -32,7 +32,7 @@ class FilterRecorder:
 
     @property
     def steps(self) -> int:
-        """That have been recorded, with the start."""
+        """Returns how many steps have been recorded, with the start."""
         return self.records.count("mean")
 
     def record(self, estimates: Estimates) -> None:
@@ -43,7 +43,7 @@ class FilterRecorder:
             self.records.append("statistics", np.array([estimates.statistics]))
 
     def forget_after(self, step: int) -> None:
-        """New data replace a forecast."""
+        """Drops the records after this step, since new data replace a forecast."""
         for name in _BY_STEP:
             self.records.truncate(name, step + 1)
 
@@ -78,7 +78,7 @@ class FilterRecorder:
         return table
 
     def write(self, file: Any) -> Moments:
-        """What the filter has not reached is NaN."""
+        """Writes the filter's groups, with NaN for what it has not reached, and returns the moments of the field."""
         model, statistics = self.model, self.records.read("statistics").reshape(-1, len(Statistics._fields))
         group = Group(file, "filtering", time=model.times[self.observation.steps[self.times[: len(statistics)]]])
         for name, values in zip(Statistics._fields, statistics.T, strict=True):

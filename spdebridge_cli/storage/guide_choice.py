@@ -1,4 +1,4 @@
-"""Which guide a run took."""
+"""Records which guide a run took."""
 
 import json
 from typing import Any
@@ -9,7 +9,7 @@ from ..samplers.target import Target
 
 
 def write_choice(file: Any, target: Target, choice: Choice | None) -> None:
-    """A run that was stopped early may not have made it."""
+    """Writes the choice of the guide, which a run that was stopped early may not have made."""
     if choice is not None and target.observation is not None:
         drift = target.model.drift
         form = (

@@ -1,4 +1,4 @@
-"""The data in a result, and the sensors: where they are, what they read, and what to call them."""
+"""Writes and reads the data in a result, and the sensors: where they are, what they read, and what to call them."""
 
 import json
 from collections import defaultdict
@@ -44,13 +44,13 @@ def _write_sites(group: Group, sites: Sites) -> None:
 
 
 def _noise_sds(observation: Observation, given: ObservationSpec) -> Iterator[tuple[float | str, Expression]]:
-    """For each component, as given and as a formula."""
+    """Yields the noise sd of each component, as given and as a formula."""
     for component, entry in enumerate(given.noise_entries[0]):
         yield as_tuple(given.noise_sd)[entry], observation.unknown_sd[component] if observation.unknown_sd else 0.0
 
 
 def write_columns(file: Any, tables: Iterable[Account]) -> None:
-    """The stored experiment has headings of its own, and figures want the user's."""
+    """Writes the user's headings for the figures, since the stored experiment has others."""
     for table in tables:
         if table.key == "observation.values":
             roles = table.columns.keys() & {"time", "x", "y", "value"}
@@ -58,7 +58,7 @@ def write_columns(file: Any, tables: Iterable[Account]) -> None:
 
 
 def write_observed(file: Any, problem: Problem, given: ObservationSpec, unknowns: Mapping[str, float]) -> None:
-    """A noise that is not known is written with these values of the unknowns."""
+    """Writes the data and the sensors. A noise that is not known is taken at these values of the unknowns."""
     observation, readings, axes = problem.observation, given.readings, observed_axes(problem)
     assert observation is not None
     Group(file, "observed_data", **axes).add("y", "time component", observation.values)
@@ -103,7 +103,7 @@ def _repeats(heading: str, number: float) -> bool:
 
 
 class Sensors:
-    """One for each site. In format 1 each component is a site."""
+    """Describes the sensors of a result, one for each site. In format 1 each component is a site."""
 
     def __init__(self, result: Result) -> None:
         self.result, self.times, self.values = result, result["observed_data/time"], result["observed_data/y"]
@@ -135,12 +135,15 @@ class Sensors:
 
     @cached_property
     def has_likelihood(self) -> bool:
-        """The values then have no one sd, and may be on another scale than the field."""
+        """Says whether the values have a likelihood.
+
+        They then have no one sd, and may be on another scale than the field.
+        """
         return "constant_data/value_as_field" in self.result
 
     @cached_property
     def families(self) -> NDArray[np.str_]:  # (times, k)
-        """The family of each value's likelihood, which is `normal` under `noise_sd`."""
+        """Returns the family of each value's likelihood, which is `normal` under `noise_sd`."""
         written = settings(self.result)["observation"].get("likelihood") or "normal(u, noise_sd)"
         if isinstance(written, str):
             return np.full(self.values.shape, family_of(written))
@@ -149,7 +152,7 @@ class Sensors:
 
     @cached_property
     def as_field(self) -> Floats:  # (times, k)
-        """NaN also for a censored value."""
+        """Returns the values on the field's scale, with NaN for a censored one."""
         values = self.result["constant_data/value_as_field"] if self.has_likelihood else self.values
         return np.where(self.censored, np.nan, values)
 
@@ -163,7 +166,7 @@ class Sensors:
 
     @cached_property
     def quantities(self) -> list[str] | None:
-        """What each site measures, where they may differ: a field, or another name that has a likelihood."""
+        """Returns what each site measures, where they may differ: a field, or another name that has a likelihood."""
         if (names := self._site_fields) is None:
             return [self._fields[i] for i in self.field] if self._fields else None
         return names if self._fields or len({*names}) > 1 else None
@@ -176,20 +179,20 @@ class Sensors:
 
     @cached_property
     def _readings(self) -> Readings:
-        """Read again from the stored experiment, for what has no array."""
+        """Reads the data again from the stored experiment, for what has no array."""
         observation = load_experiment(settings(self.result)).spec.observation
         assert observation is not None
         return observation.readings
 
     @cached_property
     def labels(self) -> dict[str, NDArray[np.object_]]:  # each (times, k)
-        """From the columns that parameters name in `by`."""
+        """Returns the labels from the columns that parameters name in `by`."""
         values = settings(self.result)["observation"]["values"]
         return self._readings.labels if isinstance(values, dict) and values.get("labels") else {}
 
     @cached_property
     def places(self) -> tuple[Floats, Floats] | None:  # (sites, d)
-        """The centres and the widths, for points and windows."""
+        """Returns the centres and the widths, for points and windows."""
         if "constant_data/value_site" not in self.result:  # format 1 has them in its experiment alone
             _, centres, widths, _ = self._readings.sites
             return None if centres is None or widths is None else (centres, widths)
@@ -207,7 +210,7 @@ class Sensors:
 
     @cached_property
     def _site_fields(self) -> list[str] | None:
-        """The name that the table or the operator gives to what each site measures."""
+        """Returns the name that the table or the operator gives to what each site measures."""
         return texts(self.result, "constant_data/site_field") if "constant_data/site_field" in self.result else None
 
     @cached_property
@@ -224,12 +227,15 @@ class Sensors:
 
     @cached_property
     def headings(self) -> list[str] | None:
-        """For each component."""
+        """Returns the heading of each component's column, if there was a table."""
         return texts(self.result, "constant_data/heading") if "constant_data/heading" in self.result else None
 
     @cached_property
     def _own_headings(self) -> list[str] | None:
-        """For each site, if they tell the sites apart, as in a wide table. In a long one they name replicates."""
+        """Returns each site's heading, if they tell the sites apart, as in a wide table.
+
+        In a long one they name replicates.
+        """
         if self.headings is None or len(set(self.headings)) != self.count:
             return None
         own = [self.headings[i] for i in self._first_component]
@@ -237,7 +243,10 @@ class Sensors:
 
     @cached_property
     def _site_labels(self) -> dict[int, str]:
-        """The label of each site that has just one. A label that fixed sensors at several places share names none."""
+        """Returns the label of each site that has just one.
+
+        A label that fixed sensors at several places share names none.
+        """
         present, found = ~np.isnan(self.values), dict[int, str]()
         for cells in sorted(self.labels.values(), key=lambda cells: len({*cells[present]})):  # the finest wins
             labels_at, places_of = defaultdict(set), defaultdict(set)
@@ -251,7 +260,7 @@ class Sensors:
 
     @cached_property
     def _listed(self) -> list[str]:
-        """For each site of an operator without places."""
+        """Returns a name for each site of an operator without positions."""
         if self.operator["kind"] == "projection":
             by_field = self.rows.reshape(self.count, len(self._fields or "u"), -1)
             return [f"mode {mode + 1}" for mode in (by_field == 1).any(axis=1).argmax(axis=1)]

@@ -1,4 +1,6 @@
-"""The noisy data as each stored path sees them: replicas, log likelihoods, and the residuals for the check of fit."""
+"""Writes and reads the noisy data as each stored path sees them: replicas, log likelihoods, and the residuals for the
+check of fit.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -29,7 +31,7 @@ REPLICA_GROUPS = ("posterior_predictive", "prior_predictive")
 
 
 class _Sample(NamedTuple):
-    """Paths of all chains, each with its own unknowns."""
+    """Holds paths of all chains, each with its own unknowns."""
 
     paths: Any  # (chain, draw, time, ...), an array or a dataset
     unknowns: Floats  # (chain, draw, P)
@@ -53,7 +55,7 @@ class _Sample(NamedTuple):
             yield self.paths[at].reshape(model.steps + 1, -1), model.unknowns.by_symbol(self.unknowns[at])
 
     def each(self, model: Model) -> Iterator[tuple[int, int, Floats, dict[str, float]]]:
-        """For each path: its chain, its place in that, the path, and its unknowns."""
+        """Yields for each path its chain, its index in that, the path, and its unknowns."""
         chains, draws = self.paths.shape[:2]
         size = max(1, BLOCK // math.prod(self.paths.shape[2:]))
         for chain in range(chains):
@@ -125,7 +127,7 @@ def _add_innovations(
 
 
 def write_replicas(file: Any, name: str, model: Model, observation: Observation, seed: int) -> None:
-    """New values for each stored path, in the group `name`. After /paths and the unknowns' draws."""
+    """Writes new values for each stored path into the group `name`. /paths and the unknowns' draws must be there."""
     if not len(draws := file["paths/draw"][()]):
         return
     replicas = _by_path(file, name, model, observation)
@@ -137,7 +139,10 @@ def write_replicas(file: Any, name: str, model: Model, observation: Observation,
 def write_predictive(
     file: Any, model: Model, observation: Observation, sites: Sites, latest: Sequence[Draw], seed: int
 ) -> None:
-    """After /paths and /posterior. Without stored paths, the chains' `latest` draws serve for the check of fit."""
+    """Writes the replicas, the log likelihoods and /fit. /paths and /posterior must be there.
+
+    Without stored paths, the chains' `latest` draws serve for the check of fit.
+    """
     y, distribution = observation.values, observation.distribution
     is_noisy = observation.at(model.unknowns.typical).is_noisy
     if not is_noisy.any() or not file.attrs["draws"]:
@@ -177,7 +182,7 @@ def has_new_values(result: Result) -> bool:
 
 
 def new_values(paths: StoredPaths, probabilities: Sequence[float]) -> Floats:  # (probability, times, k)
-    """Their quantiles. For counts the mean stands in for the median, which would move in jumps."""
+    """Returns quantiles of the replicas. For counts the mean stands in for the median, which would move in jumps."""
     name = next(f"{name}/y" for name in REPLICA_GROUPS if name in paths.result)
     assert paths.sensors is not None
     times, k = paths.sensors.values.shape

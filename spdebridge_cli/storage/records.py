@@ -1,4 +1,4 @@
-"""What a run appends to raw files while it lasts, and copies into its result at the end."""
+"""Keeps what a run appends to raw files while it lasts, and copies into its result at the end."""
 
 import errno
 import math
@@ -17,7 +17,10 @@ _NOT_OFFERED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 
 
 def _sync(path: Path) -> None:
-    """As far as the file system offers it. Many a network or FUSE mount refuses to sync a folder."""
+    """Flushes a file or folder to disk, as far as the file system offers it.
+
+    Many a network or FUSE mount refuses to sync a folder.
+    """
     is_folder = path.is_dir()
     try:
         descriptor = os.open(path, os.O_RDONLY if is_folder else os.O_RDWR)
@@ -38,7 +41,7 @@ def move_into_place(draft: Path, path: Path) -> None:
 
 
 class Records:
-    """Named tables of float64 rows on disk, each with a checksum of all that was appended to it."""
+    """Keeps named tables of float64 rows on disk, each with a checksum of all that was appended to it."""
 
     def __init__(
         self, folder: Path, shapes: dict[str, list[int]] | None = None, checksums: dict[str, int] | None = None
@@ -93,7 +96,7 @@ class Records:
         return np.fromfile(self.folder / name, "<f8", rows * width, offset=8 * start * width).reshape(rows, *shape)
 
     def blocks(self, name: str, stop: int, multiple: int = 1) -> Iterator[tuple[int, Floats]]:
-        """The first `stop` rows, a few megabytes at a time, each block with its first row's number."""
+        """Yields the first `stop` rows, a few megabytes at a time, each block with its first row's number."""
         size = multiple * max(1, 2**20 // (multiple * math.prod(self.shapes.get(name, [0])[1:]) or 1))
         for start in range(0, stop, size):
             yield start, self.read(name, start, min(stop, start + size))

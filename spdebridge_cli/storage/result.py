@@ -1,4 +1,4 @@
-"""Opening a result file, and reading its arrays and attributes."""
+"""Opens a result file, and reads its arrays and attributes."""
 
 import contextlib
 import os
@@ -26,7 +26,7 @@ def _plain(value: Any) -> Any:
 
 
 class Result:
-    """A result file: `result["summary/mean"]` reads an array, and `result.attrs` holds the root attributes."""
+    """Reads a result file: `result["summary/mean"]` reads an array, and `result.attrs` holds the root attributes."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = expanded(path)
@@ -74,7 +74,7 @@ class Result:
             return name in file
 
     def __iter__(self) -> Iterator[str]:
-        """The names of its arrays."""
+        """Yields the names of its arrays."""
         with self._open() as file:
             names: list[str] = []
             file.visit(names.append)
@@ -84,7 +84,7 @@ class Result:
         return self.read(name)
 
     def read(self, name: str, index: Any = ()) -> NDArray[Any]:
-        """A part of an array, such as `read("paths/modes", (0, -1))`, without loading the rest."""
+        """Returns a part of an array, such as `read("paths/modes", (0, -1))`, without loading the rest."""
         with self._open() as file:
             if not isinstance(file.get(name), h5py.Dataset):
                 raise MissingArray(f"{self.path}: has no array {name!r}")
@@ -95,7 +95,7 @@ class Result:
 
 
 def variables(result: Result, group: str) -> dict[str, dict[str, int]]:
-    """The arrays of a group in their order, without its axes, and for each the size of its dimensions by name."""
+    """Returns the arrays of a group in their order, without its axes, and for each the size of its dimensions by name."""
     with result._open() as file:
         if group not in file:
             raise MissingArray(f"{result.path}: has no array under {group!r}")
@@ -115,7 +115,10 @@ def texts(result: Result, name: str) -> list[str]:
 
 
 def is_weighted(result: Result) -> bool:
-    """Whether the draws count by their weights. A chain has log weights too, but has already accounted for them."""
+    """Returns whether the draws count by their weights.
+
+    A chain has log weights too, but has already accounted for them.
+    """
     return "diagnostics/pareto_k" in result
 
 
@@ -124,5 +127,5 @@ def has_chains(result: Result) -> bool:
 
 
 def settings(result: Result) -> dict[str, Any]:
-    """The stored experiment. It is parsed once, since it holds the data, so callers must not change it."""
+    """Returns the stored experiment. It is parsed once, since it holds the data, so callers must not change it."""
     return result._settings

@@ -1,4 +1,7 @@
-"""The times of a result as dates. They follow the CF conventions, which xarray and other netCDF readers know."""
+"""Writes and reads the times of a result as dates.
+
+They follow the CF conventions, which xarray and other netCDF readers know.
+"""
 
 from datetime import datetime, timedelta
 from typing import Any
@@ -20,7 +23,7 @@ def _to_the_second(moment: datetime) -> datetime:
 
 
 def date_at(clock: Clock, time: float) -> datetime | None:
-    """Rid of the round-off in a stored time. None without dates, or beyond the calendar."""
+    """Returns the date of a stored time, rid of its round-off. It is None without dates, or beyond the calendar."""
     if clock.epoch is None:
         return None
     try:
@@ -32,7 +35,7 @@ def date_at(clock: Clock, time: float) -> datetime | None:
 
 
 def time_text(clock: Clock, time: float) -> str:
-    """A date without the parts that are zero, or a number."""
+    """Returns a date without the parts that are zero, or a number."""
     if (moment := date_at(clock, time)) is None:
         return f"{time:.6g}" if abs(time) < 1e5 else f"{time:.12g}"
     if clock.epoch and abs(moment - clock.epoch) > timedelta(hours=3) and clock.unit != "second":
@@ -42,7 +45,7 @@ def time_text(clock: Clock, time: float) -> str:
 
 
 def moment_name(clock: Clock, time: float) -> str:
-    """For a title or a sentence."""
+    """Returns a time as it reads in a title or a sentence."""
     if clock.epoch:
         return time_text(clock, time)
     unit = f" {clock.unit}{'' if time == 1 else 's'}" if clock.unit else ""

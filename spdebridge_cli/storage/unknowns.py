@@ -1,4 +1,4 @@
-"""The unknowns in a result: their priors, their draws, and the parameters that are formulas in them."""
+"""Writes and reads the unknowns in a result: their priors, their draws, and the parameters that are formulas in them."""
 
 from collections.abc import Mapping
 from itertools import groupby
@@ -23,19 +23,19 @@ def label_axes(unknowns: Unknowns) -> dict[str, Any]:
 
 
 def unknown_axes(unknowns: Unknowns) -> dict[str, dict[str, Any]]:
-    """For each parameter, its axis of labels if it has one."""
+    """Returns each parameter's axis of labels, if it has one."""
     labelled = {group.prior.name: {group.axis: np.array(group.labels)} for group in unknowns.groups}
     return {name: labelled.get(name, {}) for name in unknowns.places}
 
 
 def stored_draws(file: Any, unknowns: Unknowns) -> Floats:  # (chain, draw, P)
-    """Of the posterior, if the file has one, and otherwise of the prior."""
+    """Returns the draws of the posterior, if the file has one, and otherwise those of the prior."""
     source = file["posterior" if "posterior" in file else "prior"]
     return np.dstack([source[name][()] for name in unknowns.places])
 
 
 def write_derived(file: Any, parameters: Parameters) -> None:
-    """After /posterior or /prior, and /truth."""
+    """Writes the parameters that are formulas in unknowns. /posterior or /prior, and any /truth, must be there."""
     if not parameters.derived:
         return
     source = file["posterior" if "posterior" in file else "prior"]
@@ -49,7 +49,7 @@ def write_derived(file: Any, parameters: Parameters) -> None:
 
 
 def write_priors(file: Any, model: Model, written: Mapping[str, object]) -> None:
-    """The unknowns of a parameter with labels share one."""
+    """Writes the priors. The unknowns of a parameter with labels share one."""
     priors = {prior.name: prior._replace(label=None) for prior in model.unknowns.priors}
     unknowns = Unknowns(tuple(priors.values()), model.unknowns.nonnegative)
     group = Group(file, "unknowns", parameter=np.array(unknowns.names), level=PRIOR_LEVELS, end=2)
@@ -85,7 +85,7 @@ def _array(result: Result, name: str) -> str:
 
 
 def axis_of(result: Result, name: str) -> str | None:
-    """That of a parameter's labels."""
+    """Returns the name of the axis of a parameter's labels, or None if it has none."""
     return [*variables(result, _array(result, name).partition("/")[0])[name], None][2]
 
 
@@ -107,7 +107,7 @@ def unknowns_of(result: Result) -> list[Unknown]:
 
 
 def by_parameter(unknowns: list[Unknown]) -> dict[str, list[Unknown]]:
-    """Those with labels."""
+    """Returns the unknowns that have labels, grouped by their parameter."""
     labelled = (unknown for unknown in unknowns if unknown.label is not None)
     return {name: list(members) for name, members in groupby(labelled, lambda unknown: unknown.parameter)}
 
@@ -117,7 +117,7 @@ def derived_names(result: Result) -> list[str]:
 
 
 def draws_of(result: Result, name: str) -> Floats:  # (chain, draw)
-    """From the posterior or, for forward paths, from the prior."""
+    """Returns a parameter's draws from the posterior or, for forward paths, from the prior."""
     return result[_array(result, name)]
 
 

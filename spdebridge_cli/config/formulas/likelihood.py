@@ -1,4 +1,4 @@
-"""The text of a likelihood, `family(a, b)`, as a family and the trees of its arguments."""
+"""Parses the text of a likelihood, `family(a, b)`, as a family and the trees of its arguments."""
 
 import re
 from collections.abc import Collection, Mapping

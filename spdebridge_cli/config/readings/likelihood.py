@@ -1,4 +1,4 @@
-"""`observation.likelihood` as trees, and whether each value of a table suits it."""
+"""Parses `observation.likelihood`, and checks that each value of a table suits it."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -50,7 +50,7 @@ def _covariates(observation: ObservationSpec) -> list[str]:
 
 
 def likelihoods_of(observation: ObservationSpec, spde: SpdeSpec) -> dict[str | None, Written]:
-    """By the name in the table's `field` column; or one for all values, under None."""
+    """Returns the likelihoods by the name in the table's `field` column; or one for all values, under None."""
     given, found = observation.likelihood, {}
     axes = "xy"[: len(spde.domain.lengths)] if isinstance(observation.operator, Points | Windows) else ""
     texts: dict[str | None, str] = {None: given} if isinstance(given, str) else dict([*(given or {}).items()])
@@ -101,7 +101,7 @@ def key_faults(observation: ObservationSpec, spde: SpdeSpec, written: dict[str |
 def chosen_by(
     written: dict[str | None, Written], fields: NDArray[np.object_], present: NDArray[np.bool_]
 ) -> Iterator[tuple[Written, NDArray[np.bool_]]]:
-    """Each likelihood, and the values that it holds for. `fields` has their names."""
+    """Yields each likelihood, and the values that it holds for. `fields` has their names."""
     if None not in written and (others := {*np.broadcast_to(fields, present.shape)[present]} - written.keys()):
         raise Fault(KEY, f"has no formula for {listed(sorted(others))}, which the table names; add one for each")
     for name, own in written.items():
@@ -118,7 +118,7 @@ def _refuse(wrong: NDArray[np.bool_], blame: Blame, role: str, trouble: str, *sh
 
 @np.errstate(all="ignore")
 def _is_possible(own: Written, y: Floats, covariates: dict[str, Floats]) -> NDArray[np.bool_]:
-    """For some values of the fields and the unknowns."""
+    """Returns whether each value can occur for some values of the fields and the unknowns."""
     density, others = FAMILIES[own.family].log_density(VALUE, *own.arguments), own.variables - covariates.keys()
     probes = (evaluate(density, **dict.fromkeys(others, probe), **covariates, **{VALUE: y}) for probe in _PROBES)
     return np.asarray(np.isfinite([*probes]).any(axis=0))
@@ -172,7 +172,7 @@ def _check_part(own: Written, chosen: NDArray[np.bool_], records: Records, spde:
 def check_values(
     written: dict[str | None, Written], records: Records, field: str | None, spde: SpdeSpec, blame: Blame
 ) -> None:
-    """`field` is the operator's."""
+    """Refuses the first value that its likelihood cannot give. `field` is the operator's."""
     fields = np.array([[field]], dtype=object) if records.fields is None else records.fields[:, None]
     for own, chosen in chosen_by(written, fields, ~np.isnan(records.values)) if written else ():
         _check_part(own, chosen, records, spde, blame)

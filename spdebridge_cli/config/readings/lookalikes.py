@@ -1,4 +1,4 @@
-"""Tables that would be read without complaint, but not as they were meant."""
+"""Finds tables that would be read without complaint, but not as they were meant."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -21,14 +21,17 @@ _ERRORS = {"sd", "std", "stdev", "se", "stderr", "error", "uncertainty"}
 
 
 def _words(heading: str) -> str:
-    """Without a unit such as that of depth_m. One with a number, such as `depth (10 cm)`, names a sensor."""
+    """Returns a heading without a unit such as that of depth_m.
+
+    One with a number, such as `depth (10 cm)`, names a sensor.
+    """
     if re.search(r"[(\[]\D*\d", heading) and bare(heading) in _POSITIONS:
         return ""
     return re.sub(r"[ _/](k|c|m|u|µ|n)?m$", "", bare(heading))
 
 
 def _holds_places(numbers: Floats, centres: Floats, domain: Domain) -> tuple[bool, bool]:
-    """Whether all lie in the domain, and whether all are at sensors."""
+    """Returns whether all numbers lie in the domain, and whether all are at sensors."""
     inside = (min(domain.origins) <= numbers) & (numbers <= max(domain.ends))
     return bool(inside.all()), bool(np.isin(numbers, centres).all())
 
@@ -66,7 +69,7 @@ def _numbers_in(heading: str) -> tuple[float, ...]:
 
 
 def _signatures(operator: Operator, domain: Domain) -> list[Floats]:  # each (sensors, any)
-    """The numbers by which headings may name the sensors."""
+    """Returns the numbers by which headings may name the sensors."""
     if isinstance(operator, Averages):
         return []
     if isinstance(operator, Projection):
