@@ -1,1 +1,1 @@
-"""Commands and terminal output."""
+"""Defines the command line, and prints to the terminal."""

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ..reports.report import Report
     from ..scheduling.job import Progress
 
-LINE_SECONDS = 10  # between progress lines in a log
+SECONDS_BETWEEN_LOG_LINES = 10  # a log keeps every line of progress
 
 
 def _text(content: str, style: str = "") -> Text:
@@ -109,7 +109,7 @@ def _line_printer(label: str) -> Callable[["Progress"], None]:
         now = time.monotonic()
         start = start if start and start[2] == progress.pace else (now, progress.done, progress.pace)
         # A run of days should not fill its log.
-        if now - printed < max(LINE_SECONDS, (now - start[0]) / 50) and progress.done < progress.total:
+        if now - printed < max(SECONDS_BETWEEN_LOG_LINES, (now - start[0]) / 50) and progress.done < progress.total:
             return
         printed, parts = now, [f"{progress.done / progress.total:.0%}", progress.note]
         if start[1] < progress.done < progress.total:

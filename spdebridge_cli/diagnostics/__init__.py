@@ -1,1 +1,1 @@
-"""The statistics that judge a run's draws: convergence, weights and fit. They take arrays, and read no file."""
+"""Judges a run's draws by their convergence, weights and fit. These statistics take arrays, and read no file."""

@@ -15,8 +15,8 @@ from .mixing import mixing_statistics
 RHAT, ESS = 1.01, 400
 MOST_DIVERGED = 0.01  # of the proposals
 FEWEST_DRAWS = 8
-BUDGET = 4_000_000  # values that are diagnosed without thinning
-WEIGHT_ROUND_OFF = 1e-7
+MOST_UNTHINNED_VALUES = 4_000_000  # ranking more could outlast the run
+LOG_WEIGHT_ROUND_OFF = 1e-7  # a log weight that varies by less is pinned, as under an exact guide
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def thinning(chains: int, draws: int, values: int, wanted_ess: float = ESS) -> i
 
     That can only understate the ESS.
     """
-    affordable = math.ceil(chains * draws * values / BUDGET)
+    affordable = math.ceil(chains * draws * values / MOST_UNTHINNED_VALUES)
     fewest = max(2500, math.ceil(4 * wanted_ess / chains))
     return max(1, min(affordable, draws // fewest))
 
@@ -85,7 +85,7 @@ def diagnose(groups: Sequence[Floats], log_weight: Floats, moved: NDArray[np.boo
         tolerances = np.repeat([round_off(group.ravel()) for group in groups], [group.shape[2] for group in groups])
         finite = np.isfinite(series).all(axis=(1, 2))
         series[~finite] = 0
-        varies = np.ptp(series, axis=(1, 2)) > np.append(tolerances, WEIGHT_ROUND_OFF)
+        varies = np.ptp(series, axis=(1, 2)) > np.append(tolerances, LOG_WEIGHT_ROUND_OFF)
         pinned = finite & ~varies
         table[:, varies] = mixing_statistics(series[varies])
         still = (np.ptp(series, axis=2) == 0).any(axis=1)  # ESS would credit a constant chain with all its draws

@@ -13,8 +13,8 @@ from ..engine.arrays import Floats, Indices
 from ..engine.model import Model
 from ..engine.observation import Observation
 
-RESOLVED = 1e-10  # of a path's size: fainter noise is lost in its round-off
-MOST_SENSORS = 1500  # at one time; the work grows with their square
+LEAST_NOISE_SHARE = 1e-10  # of a path's size: fainter noise is lost in its round-off
+MOST_SENSORS_AT_ONCE = 1500  # the work grows with their square
 
 
 def _carried(model: Model, steps: Indices, pushes: Floats, power: int) -> Floats:  # (N + 1, D) -> (times, D)
@@ -34,7 +34,7 @@ def _by_mode(model: Model, steps: Indices, path: Floats) -> Floats:  # (times, D
     """Returns each mode's innovation, which is standard normal under the model, and NaN for a mode without noise."""
     spread = _spread(model, steps)
     size = np.abs(path).reshape(len(path), -1, model.space.block).max(axis=(0, 2)).repeat(model.space.block)
-    return _carried(model, steps, model.pushes(path), 1) / np.where(spread > RESOLVED * size, spread, np.nan)
+    return _carried(model, steps, model.pushes(path), 1) / np.where(spread > LEAST_NOISE_SHARE * size, spread, np.nan)
 
 
 def _nearest_orthonormal(rows: Floats) -> Floats:
@@ -60,7 +60,7 @@ def innovations(
         sd = np.frombuffer(sds)
         rows = (observation.rows[np.frombuffer(sites, observation.site.dtype)] * sd)[:, sd > 0]
         reached = np.flatnonzero(np.linalg.norm(rows, axis=1))
-        if not 0 < len(reached) <= min(rows.shape[1], MOST_SENSORS):
+        if not 0 < len(reached) <= min(rows.shape[1], MOST_SENSORS_AT_ONCE):
             return reached[:0], rows[:0]
         return reached, _nearest_orthonormal(rows[reached])
 

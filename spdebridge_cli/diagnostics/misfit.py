@@ -16,14 +16,14 @@ from ..engine.arrays import Floats, Indices
 from ..engine.moments import Moments
 from .neighbours import Layout, Neighbours
 
-LEVEL = 0.02  # of all tests together
-TESTS = 24  # twelve on the residuals, and at most as many on the innovations
+LEVEL = 0.02  # the chance of a false alarm from all tests together
+TESTS_SHARING_LEVEL = 24  # twelve on the residuals, and at most as many on the innovations
 # With enough data every model fails a test. A misfit must also be this large: over all values, and in one group.
 LEAST_MEAN, LEAST_RMS, LEAST_CORRELATION = (0.25, 0.5), (1.2, 1.5), (0.3, 0.5)
-TOO_SMALL = 2 / 3
-RARE = 0.05  # more wild values than this are no outliers
+LEAST_PLAUSIBLE_RMS = 2 / 3  # of the residuals; below it the noise is overstated by half
+MOST_OUTLIER_SHARE = 0.05  # more wild values than this are no outliers
 # From the simplest to the vaguest. The first that accounts for this much of a misfit is taken for its cause.
-MOST_OF_IT = 0.6
+LEAST_SHARE_OF_CAUSE = 0.6
 PATTERNS = (
     "outliers",
     "offset",
@@ -99,7 +99,7 @@ class Test(NamedTuple):
 
 
 def _margin(z: Floats, comparisons: int) -> Floats:
-    critical = -NormalDist().inv_cdf(LEVEL / TESTS / max(comparisons, 1))
+    critical = -NormalDist().inv_cdf(LEVEL / TESTS_SHARING_LEVEL / max(comparisons, 1))
     return np.where(np.isnan(z), -np.inf, z - critical)
 
 
@@ -139,7 +139,7 @@ def _of_groups(over: str, group: Indices, groups: int, mean: Floats, square: Flo
 
     # This is one test, whatever the grouping.
     is_wild = _margin(np.abs(mean), 2 * len(mean)) > 0
-    wild = np.sum(square - 1, where=is_wild) if is_wild.mean() < RARE or is_wild.sum() == 1 else 0.0
+    wild = np.sum(square - 1, where=is_wild) if is_wild.mean() < MOST_OUTLIER_SHARE or is_wild.sum() == 1 else 0.0
     margin = _margin(np.abs(largest), 2 * len(mean))
     yield Test(over, "largest", largest, margin, np.isfinite(largest), "outliers", wild / total)
 
@@ -182,13 +182,15 @@ def tests_of(scores: Scores, site: Indices, may_be_small: bool, layout: Layout |
     rms = tests[0].size
     if rms[0] < 1 and not may_be_small:
         z = _as_normal(rms**2, np.full(1, len(mean)))
-        tests[0] = Test("all", "rms", rms, _margin(-z, 1), rms < TOO_SMALL, "too close", float(1 - rms[0] ** 2))
+        tests[0] = Test(
+            "all", "rms", rms, _margin(-z, 1), rms < LEAST_PLAUSIBLE_RMS, "too close", float(1 - rms[0] ** 2)
+        )
     return tests
 
 
 def main_cause(failed: Sequence[Test]) -> int:
     """Returns the index of the test whose pattern describes the misfit best."""
-    enough = MOST_OF_IT * max(test.share for test in failed)
+    enough = LEAST_SHARE_OF_CAUSE * max(test.share for test in failed)
     return min(
         range(len(failed)),
         key=lambda i: (failed[i].share < enough, PATTERNS.index(failed[i].pattern), -failed[i].share),

@@ -14,8 +14,8 @@ from scipy import fft, special
 
 from ..engine.arrays import Floats
 
-TAILS = (0.05, 0.95)
-AT_ONCE = 2**16  # values, so that the work stays in the processor's cache
+TAIL_PROBABILITIES = (0.05, 0.95)  # of the quantiles whose ESS is the tail ESS, as in ArviZ
+VALUES_AT_ONCE = 2**16  # so that the work stays in the processor's cache
 
 
 def _halves(x: Floats) -> Floats:
@@ -98,7 +98,7 @@ def _statistics(x: Floats) -> list[Floats]:
     if x.shape[1] == 1:
         rhat[:] = np.nan
 
-    quantiles = np.quantile(x, TAILS, axis=pooled, keepdims=True)
+    quantiles = np.quantile(x, TAIL_PROBABILITIES, axis=pooled, keepdims=True)
     ess_tail = np.minimum(*(_ess((halves <= quantile).astype(float)) for quantile in quantiles))
 
     spread = np.ptp(x, axis=pooled)  # as the unit, so that fourth powers neither overflow nor vanish
@@ -116,7 +116,7 @@ def mixing_statistics(x: Floats) -> Floats:  # (5, series)
 
     Series must be finite, and not constant.
     """
-    table, step = np.empty((5, len(x))), max(1, AT_ONCE // math.prod(x.shape[1:]))
+    table, step = np.empty((5, len(x))), max(1, VALUES_AT_ONCE // math.prod(x.shape[1:]))
     for start in range(0, len(x), step):
         table[:, start : start + step] = _statistics(x[start : start + step])
     return table

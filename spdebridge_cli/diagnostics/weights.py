@@ -9,10 +9,11 @@ from ..engine.arrays import Floats
 
 WEIGHT_ESS = 100
 FEWEST_WEIGHTS = 25
-SHORTEST_TAIL, SHORT_TAIL = 5, 25  # a fit to fewer values is impossible, or mostly noise
-TIE = 1e-9  # weights that differ by less than this share are equal but for round-off
-ROUND_OFF = 1e-6  # what the weights under an exact guide may differ by
-SLIGHT = 0.01  # a share of the total weight
+FEWEST_TAIL_WEIGHTS = 5  # a fit to fewer is impossible
+AMPLE_TAIL_WEIGHTS = 25  # a fit to fewer is mostly noise
+TIE_SHARE = 1e-9  # weights that differ by less than this share are equal but for round-off
+EXACT_GUIDE_ROUND_OFF = 1e-6  # the share by which the weights under an exact guide may differ
+NEGLIGIBLE_TAIL_SHARE = 0.01  # of the total weight; so little cannot move the mean
 
 
 def pareto_limit(draws: int) -> float:
@@ -46,11 +47,11 @@ def pareto_k(weight: Floats) -> float:
     threshold, *tail = np.sort(weight)[-length - 1 :]
     # The Pareto law is that of the excess over a threshold, so weights that tie with it are no part of the tail.
     excess = np.array(tail) - threshold
-    excess = excess[excess > TIE * threshold]
-    is_slight = len(excess) < min(length, SHORT_TAIL) and excess.sum() < SLIGHT * weight.sum()
-    if is_slight or excess.max(initial=0) < ROUND_OFF * threshold:
+    excess = excess[excess > TIE_SHARE * threshold]
+    is_slight = len(excess) < min(length, AMPLE_TAIL_WEIGHTS) and excess.sum() < NEGLIGIBLE_TAIL_SHARE * weight.sum()
+    if is_slight or excess.max(initial=0) < EXACT_GUIDE_ROUND_OFF * threshold:
         return -math.inf
-    return _pareto_shape(excess) if len(excess) >= SHORTEST_TAIL else math.inf
+    return _pareto_shape(excess) if len(excess) >= FEWEST_TAIL_WEIGHTS else math.inf
 
 
 @dataclass(frozen=True)

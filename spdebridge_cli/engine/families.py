@@ -212,8 +212,8 @@ def log_density(family: str, y: Expression, arguments: tuple[Expression, ...], c
 
     `censored` is -1 for a value that is only known to lie below y, 1 above it, and otherwise 0.
     """
-    own = FAMILIES[family]
-    if censored == 0 or own.standardised is None:
-        return own.log_density(y, *arguments)
-    beyond = call("log_ndtr", times(-1.0, censored, own.standardised(y, *arguments)))
-    return where(censored, beyond, own.log_density(y, *arguments))
+    law = FAMILIES[family]
+    if censored == 0 or law.standardised is None:
+        return law.log_density(y, *arguments)
+    beyond = call("log_ndtr", times(-1.0, censored, law.standardised(y, *arguments)))
+    return where(censored, beyond, law.log_density(y, *arguments))

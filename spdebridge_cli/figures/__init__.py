@@ -1,1 +1,1 @@
-"""Figures from result files. They use no pyplot, so they need no display."""
+"""Draws figures from result files. They use no pyplot, so they need no display."""

@@ -14,9 +14,9 @@ from .axes import Labels, is_telling
 from .placed import placed_values, shown_steps
 from .style import BAND, BLUE, GREEN, ORANGE, fullest_rows, panels, shared_legend, shortened, spread_out, wrapped_panels
 
-MOST_STATES, MOST_SENSORS = 6, 12
-MOST_BARS = 30  # values in a panel; the error bars of more would hide the band
-FEW_SENSORS = 3  # that keep a panel each, even if they are read only once
+MOST_TIME_PANELS, MOST_SENSOR_PANELS = 6, 12  # as many as stay legible on a page
+MOST_ERROR_BARS = 30  # in a panel; more would hide the band
+MOST_SINGLE_VALUE_PANELS = 3  # more sensors that are read only once share a panel
 
 
 def _draw_band(panel: Any, along: Floats, quantiles: Floats) -> None:
@@ -59,9 +59,9 @@ def states(paths: StoredPaths) -> Figure | None:
     if len(paths.space) > 1 or not len(paths.draws):
         return None
     x, labels, sensors, count = paths.space["x"], Labels(paths), paths.sensors, len(paths.fields)
-    steps = shown_steps(paths, 2, MOST_STATES, shuns_start=True)  # which each panel has anyway
+    steps = shown_steps(paths, 2, MOST_TIME_PANELS, shuns_start=True)  # which each panel has anyway
     bands = [paths.quantiles(paths.field(paths.states(ALL, ALL, step)), BAND) for step in steps]
-    one_scale = count > 1 or len(steps) < MOST_STATES or not _is_hairline(np.stack(bands, axis=1))
+    one_scale = count > 1 or len(steps) < MOST_TIME_PANELS or not _is_hairline(np.stack(bands, axis=1))
     if count > 1:
         figure, grid = panels(len(steps), count, width=4, height=1.6, sharex=True, sharey="col")
     else:
@@ -69,16 +69,16 @@ def states(paths: StoredPaths) -> Figure | None:
         figure, grid = wrapped_panels(len(steps), columns, width=width, height=2.2, sharex=True, sharey=one_scale)
     start = paths.quantiles(paths.field(paths.states(ALL, ALL, 0)), [0.5])[0]
     data = [placed_values(paths, field) for field in range(count)]
-    with_bars = all(np.bincount(own.step).max() <= MOST_BARS for own in data if own)
+    with_bars = all(np.bincount(placed.step).max() <= MOST_ERROR_BARS for placed in data if placed)
     shows_modes = sensors and sensors.places is None and sensors.operator["kind"] == "projection"
     for step, band, row in zip(steps, bands, np.reshape(grid, (len(steps), count)), strict=True):
-        for field, (panel, own) in enumerate(zip(row, data, strict=True)):
+        for field, (panel, placed) in enumerate(zip(row, data, strict=True)):
             _draw_band(panel, x, band[:, field])
             if step and one_scale:
                 panel.plot(x, start[field], ":", color="0.4", lw=1, label="at the start")
             if paths.truth is not None:
                 panel.plot(x, paths.field(paths.truth[step])[field], color=ORANGE, lw=1, label="truth", zorder=3)
-            if own and (now := own.at(step)):
+            if placed and (now := placed.at(step)):
                 centre, reach = now.centre[:, 0], now.width[:, 0] / 2
                 _draw_values(panel, centre, now.value, now.sd, with_bars, labels.data)
                 if with_bars and reach.any():
@@ -114,27 +114,29 @@ def shown_sites(sensors: Sensors) -> Indices:
     with_data = np.unique(sensors.site[~np.isnan(sensors.as_field)])
     sites = with_data if with_data.size else np.arange(sensors.count)
     groups = [sites[sensors.field[sites] == field] for field in np.unique(sensors.field[sites])]
-    return np.concatenate([own[spread_out(len(own), max(1, MOST_SENSORS // len(groups)))] for own in groups])
+    return np.concatenate(
+        [group[spread_out(len(group), max(1, MOST_SENSOR_PANELS // len(groups)))] for group in groups]
+    )
 
 
 def _fixed_sensors(paths: StoredPaths, sensors: Sensors) -> Figure:
     labels, shown = Labels(paths), shown_sites(sensors)
     rows, along = sensors.rows[shown], labels.along_time(paths.times)
     bands = np.stack([paths.quantiles(states @ rows.T, BAND) for states in paths.by_step()], axis=1)
-    own_values = [~np.isnan(sensors.as_field) & (sensors.site == site) for site in shown]
-    with_bars = max(int(own.sum()) for own in own_values) <= MOST_BARS
+    by_site = [~np.isnan(sensors.as_field) & (sensors.site == site) for site in shown]
+    with_bars = max(int(chosen.sum()) for chosen in by_site) <= MOST_ERROR_BARS
     most, width = (2, 4.4) if not with_bars else (3, 3.8) if labels.has_dates else (5, 2.5)
     columns = fullest_rows(len(shown), most)
     # A long series needs its own scale, or its band is thinner than a line.
     one_scale = with_bars and sensors.places is not None and len(set(sensors.field[shown])) == 1
     size = {"width": width, "height": 2.6 if len(shown) <= columns else 1.8}
     figure, grid = wrapped_panels(len(shown), columns, **size, sharex=True, sharey=one_scale)
-    for i, (panel, site, own) in enumerate(zip(grid, shown, own_values, strict=True)):
+    for i, (panel, site, chosen) in enumerate(zip(grid, shown, by_site, strict=True)):
         _draw_band(panel, along, bands[..., i])
         if paths.truth is not None:
             panel.plot(along, paths.truth @ rows[i], color=ORANGE, lw=1, label="truth", zorder=3)
-        times = labels.along_time(sensors.given_times[own])
-        _draw_values(panel, times, sensors.as_field[own], sensors.errors[own], with_bars, labels.data)
+        times = labels.along_time(sensors.given_times[chosen])
+        _draw_values(panel, times, sensors.as_field[chosen], sensors.errors[chosen], with_bars, labels.data)
         quantity = labels.field(sensors.field[site]) if sensors.places else "value"
         panel.set(title=sensor_title(sensors, site), ylabel=quantity)
         labels.mark_time(panel.xaxis)
@@ -152,20 +154,27 @@ def _value_by_value(paths: StoredPaths, sensors: Sensors) -> Figure:
     fields = np.unique(sensors.field)
     figure, grid = panels(len(fields), 2, width=4.6, height=3, sharey="row", width_ratios=[2, 1])
     for (history, against), field in zip(grid, fields, strict=True):
-        own = ~np.isnan(sensors.as_field) & (sensors.field[sensors.site] == field)
-        times, (low, median, high) = labels.along_time(sensors.given_times[own]), bands[:, own]
+        chosen = ~np.isnan(sensors.as_field) & (sensors.field[sensors.site] == field)
+        times, (low, median, high) = labels.along_time(sensors.given_times[chosen]), bands[:, chosen]
         if len(sensors.times) > 1:
             labels.mark_time(history.xaxis)
         else:
-            places = sensors.places[0][sensors.site[own]] if sensors.places else None
+            places = sensors.places[0][sensors.site[chosen]] if sensors.places else None
             is_profile = places is not None and places.shape[1] == 1
-            times = places[:, 0] if places is not None and is_profile else sensors.site[own] + 1.0
+            times = places[:, 0] if places is not None and is_profile else sensors.site[chosen] + 1.0
             history.set(
                 xlabel=labels.space("x") if is_profile else "sensor", title=labels.moment(paths.observed_steps[0])
             )
         history.vlines(times, low, high, color=BLUE, alpha=0.4, lw=2, label="90% band, where measured", rasterized=True)
         for panel, along in ((history, times), (against, median)):
-            _draw_values(panel, along, sensors.as_field[own], sensors.errors[own], len(times) <= MOST_BARS, labels.data)
+            _draw_values(
+                panel,
+                along,
+                sensors.as_field[chosen],
+                sensors.errors[chosen],
+                len(times) <= MOST_ERROR_BARS,
+                labels.data,
+            )
         against.axline((median.mean(), median.mean()), slope=1, color=BLUE, lw=0.8)
         against.set_xlabel("median, where measured")
         history.set_ylabel(labels.field(field) if sensors.places else "value")
@@ -181,7 +190,7 @@ def at_sensors(paths: StoredPaths) -> Figure | None:
         np.isfinite(sensors.as_field[sensors.field[sensors.site] == field]).any() for field in set(sensors.field)
     ):
         return None
-    is_one_survey = len(sensors.times) == 1 and sensors.count > FEW_SENSORS
+    is_one_survey = len(sensors.times) == 1 and sensors.count > MOST_SINGLE_VALUE_PANELS
     figure = (_value_by_value if sensors.moving or is_one_survey else _fixed_sensors)(paths, sensors)
     shared_legend(figure)
     return figure

@@ -13,12 +13,12 @@ from ..storage.unknowns import Unknown, axis_of, by_parameter, unknowns_of
 from .axes import mark_logarithmic
 from .style import BAND, BLUE, ORANGE, PINK, fullest_rows, panels, shared_legend, shortened, spread_out, wrapped_panels
 
-MOST_PAIRED, MOST_DOTS, MOST_LABELS = 8, 2000, 30
-GAPS = {"wspace": 0.08, "hspace": 0.08}
-WIDE = 8  # the ratio of its ends from which an axis is logarithmic
+MOST_PAIRED_UNKNOWNS, MOST_DOTS_PER_PANEL, MOST_TICK_LABELS = 8, 2000, 30  # as many as stay legible
+PANEL_GAPS = {"wspace": 0.08, "hspace": 0.08}
+LOG_AXIS_RATIO = 8  # of an axis's ends; from here on a linear one would squeeze the small values
 # The prior's quantiles are estimates, so its density is taken between few of them.
 _TAIL = np.array([0.0005, 0.002, 0.005, 0.015, 0.035, 0.065])
-KNOTS = np.concatenate([_TAIL, np.linspace(0.1, 0.9, 17), 1 - _TAIL[::-1]])
+KNOT_PROBABILITIES = np.concatenate([_TAIL, np.linspace(0.1, 0.9, 17), 1 - _TAIL[::-1]])
 
 
 class _Range(NamedTuple):
@@ -41,7 +41,7 @@ class _Range(NamedTuple):
         width = high - low or last - first or 1.0
         low = min(low - 0.03 * width, max(low - margin * width, first))
         high = max(high + 0.03 * width, min(high + margin * width, last))
-        return cls(float(back(low)), float(back(high)), bool(in_logs and high - low > np.log(WIDE)))
+        return cls(float(back(low)), float(back(high)), bool(in_logs and high - low > np.log(LOG_AXIS_RATIO)))
 
     def points(self, count: int) -> Floats:
         return (np.geomspace if self.logarithmic else np.linspace)(self.low, self.high, count)
@@ -59,8 +59,8 @@ class _Range(NamedTuple):
 def prior_density(unknown: Unknown, x: Floats, per_logarithm: bool) -> Floats:
     in_logs = unknown.logarithmic or unknown.bounds.tolist() == [0, np.inf]
     scale: Any = np.log if in_logs else np.asarray
-    knots, first = np.unique(np.interp(KNOTS, unknown.levels, scale(unknown.quantiles)), return_index=True)
-    knots, levels = knots[np.isfinite(knots)], KNOTS[first[np.isfinite(knots)]]
+    knots, first = np.unique(np.interp(KNOT_PROBABILITIES, unknown.levels, scale(unknown.quantiles)), return_index=True)
+    knots, levels = knots[np.isfinite(knots)], KNOT_PROBABILITIES[first[np.isfinite(knots)]]
     if len(knots) < 2:
         return np.zeros_like(x)
     middles, log_density = (knots[1:] + knots[:-1]) / 2, np.log(np.diff(levels) / np.diff(knots))
@@ -69,9 +69,9 @@ def prior_density(unknown: Unknown, x: Floats, per_logarithm: bool) -> Floats:
 
 
 def _draw_histogram(panel: Any, unknown: Unknown, draws: Floats, shown: _Range, label: str | None) -> None:
-    own = _Range.around(unknown._replace(truth=None), draws, 0)._replace(logarithmic=shown.logarithmic)
-    own = own._replace(low=max(own.low, unknown.bounds[0]), high=min(own.high, unknown.bounds[1]))
-    bins = own.points(int(np.clip(np.sqrt(draws.size) / 1.5, 8, 40)))
+    binned = _Range.around(unknown._replace(truth=None), draws, 0)._replace(logarithmic=shown.logarithmic)
+    binned = binned._replace(low=max(binned.low, unknown.bounds[0]), high=min(binned.high, unknown.bounds[1]))
+    bins = binned.points(int(np.clip(np.sqrt(draws.size) / 1.5, 8, 40)))
     widths = np.diff(np.log(bins) if shown.logarithmic else bins)
     density = np.histogram(draws, bins)[0] / (draws.size * widths)
     panel.stairs(density, bins, fill=True, color=BLUE, alpha=0.6, lw=0, label=label)
@@ -94,13 +94,13 @@ def by_label(paths: StoredPaths) -> Figure | None:
     figure, grid = panels(len(groups), 1, width=7, height=2.6)
     for panel, (name, members) in zip(grid[:, 0], groups.items(), strict=True):
         low, median, high = np.quantile([member.draws(result).ravel() for member in members], BAND, axis=1)
-        is_few = len(members) <= MOST_LABELS
+        is_few = len(members) <= MOST_TICK_LABELS
         place, size = np.arange(len(members)) if is_few else median.argsort().argsort(), 4 if is_few else 2
         panel.vlines(place, low, high, color=BLUE, alpha=0.5, lw=size / 2, label="90% interval")
         panel.plot(place, median, "o", ms=size, mew=0, color=BLUE, label="median")
         if members[0].truth is not None:
             panel.plot(place, [member.truth for member in members], "x", ms=size, color=ORANGE, label="truth")
-        named = np.argsort(place)[spread_out(len(members), MOST_LABELS)]
+        named = np.argsort(place)[spread_out(len(members), MOST_TICK_LABELS)]
         labels = [shortened(str(members[i].label), 16) for i in named]
         panel.set_xticks(place[named], labels, rotation=90 * (sum(map(len, labels)) > 70))
         panel.set(xlabel=f"{axis_of(result, name)}{'' if is_few else ', by rank'}", ylabel=name)
@@ -114,7 +114,7 @@ def over_priors(paths: StoredPaths) -> Figure | None:
     if not unknowns or not result.attrs["draws"]:
         return None
     columns = fullest_rows(len(unknowns), 4)
-    figure, grid = wrapped_panels(len(unknowns), columns, width=2.8, height=2.3, gridspec_kw=GAPS)
+    figure, grid = wrapped_panels(len(unknowns), columns, width=2.8, height=2.3, gridspec_kw=PANEL_GAPS)
     for panel, unknown in zip(grid, unknowns, strict=True):
         draws = unknown.draws(result).ravel()
         shown = _Range.around(unknown, draws, 1)
@@ -141,9 +141,9 @@ def pairs(paths: StoredPaths) -> Figure | None:
     draws = np.array([unknown.draws(result).ravel() for unknown in unknowns])
     correlations = _rank_correlations(draws)
     strongest = np.abs(correlations - np.eye(len(unknowns))).max(axis=1)
-    shown = np.sort(np.argsort(-strongest)[:MOST_PAIRED]).tolist()
+    shown = np.sort(np.argsort(-strongest)[:MOST_PAIRED_UNKNOWNS]).tolist()
     ranges = {i: _Range.around(unknowns[i], draws[i], 0.05) for i in shown}
-    dots, diverged = spread_out(draws.shape[1], MOST_DOTS), result["sample_stats/diverging"].ravel() == 1
+    dots, diverged = spread_out(draws.shape[1], MOST_DOTS_PER_PANEL), result["sample_stats/diverging"].ravel() == 1
     side = max(1.6, 5.4 / len(shown))
     figure, grid = panels(len(shown), len(shown), width=side, height=side)
     for (row, column), panel in np.ndenumerate(grid):

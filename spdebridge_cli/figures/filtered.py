@@ -20,11 +20,18 @@ def predictions(paths: StoredPaths) -> Figure | None:
     if not sensors.moving:
         groups = [(sensor_title(sensors, site), known & (sensors.site == site)) for site in shown_sites(sensors)]
     figure, grid = wrapped_panels(len(groups), fullest_rows(len(groups), 3), width=3.6, height=2.2, sharex=True)
-    for panel, (title, own) in zip(grid, groups, strict=True):
-        times, values, count = labels.along_time(sensors.given_times[own]), sensors.values[own], max(1, own.sum())
-        size, outside = float(np.clip(25 / np.sqrt(count), 1.5, 4)), (values < low[own]) | (values > high[own])
+    for panel, (title, in_panel) in zip(grid, groups, strict=True):
+        times, values, count = (
+            labels.along_time(sensors.given_times[in_panel]),
+            sensors.values[in_panel],
+            max(1, in_panel.sum()),
+        )
+        size, outside = (
+            float(np.clip(25 / np.sqrt(count), 1.5, 4)),
+            (values < low[in_panel]) | (values > high[in_panel]),
+        )
         band = {"color": BLUE, "alpha": 0.35, "lw": 1.2 * size, "rasterized": count > 1000}
-        panel.vlines(times, low[own], high[own], label="90% band, one step ahead", **band)
+        panel.vlines(times, low[in_panel], high[in_panel], label="90% band, one step ahead", **band)
         for chosen, colour, label in ((~outside, "k", "measured"), (outside, ORANGE, "measured, outside it")):
             panel.plot(times[chosen], values[chosen], "o", ms=size, mew=0, color=colour, label=label)
         panel.set(title=title, ylabel=labels.value)

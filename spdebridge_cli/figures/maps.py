@@ -13,9 +13,9 @@ from .axes import Labels
 from .placed import PlacedValues, colour_values, edges, placed_values, shown_steps
 from .style import field_colours, panels, spread_colours
 
-FEWEST_VALUES = 20  # for a panel of data among the heatmaps
-SNAPSHOTS = 5
-LEAST_REGION = 0.1  # of the domain
+FEWEST_VALUES_FOR_PANEL = 20  # fewer would leave the panel of data nearly empty
+SNAPSHOT_TIMES = 5  # as many as fit across a page
+LEAST_REGION_SHARE = 0.1  # of the domain; a smaller box around the data cannot stand for the field
 
 
 def layers_of(paths: StoredPaths, steps: Any) -> dict[str, Floats]:  # (time, field, x[, y])
@@ -35,7 +35,7 @@ def _observed_region(paths: StoredPaths, data: PlacedValues | None) -> NDArray[n
         lows, highs = (data.centre - data.width / 2).min(axis=0), (data.centre + data.width / 2).max(axis=0)
         for nodes, low, high in zip(np.ix_(*paths.space.values()), lows, highs, strict=True):
             inside &= (low <= nodes) & (nodes <= high)
-    return inside if inside.mean() >= LEAST_REGION else np.ones_like(inside)
+    return inside if inside.mean() >= LEAST_REGION_SHARE else np.ones_like(inside)
 
 
 def colours_of(
@@ -71,7 +71,7 @@ def colour_bars(
 
 def limits(cells: Floats, data: list[PlacedValues | None], axis: int) -> tuple[float, float]:
     """Returns the ends of an axis. A sensor may lie between the last cell and the boundary."""
-    places = np.concatenate([cells, *(own.centre[:, axis] for own in data if own)])
+    places = np.concatenate([cells, *(placed.centre[:, axis] for placed in data if placed)])
     return places.min(), places.max()
 
 
@@ -79,17 +79,17 @@ def heatmaps(paths: StoredPaths) -> Figure | None:
     if len(paths.space) > 1 or not (layers := layers_of(paths, slice(None))):
         return None
     labels, data = Labels(paths), [placed_values(paths, field) for field in range(len(paths.fields))]
-    has_data = any(own and len(own.value) >= FEWEST_VALUES for own in data)
+    has_data = any(placed and len(placed.value) >= FEWEST_VALUES_FOR_PANEL for placed in data)
     names = ["data", *layers] if has_data else [*layers]
     figure, grid = panels(len(paths.fields), len(names), width=2.7, sharex=True, sharey=True)
     across, up = edges(paths.space["x"]), labels.along_time(edges(paths.times))
-    for field, (row, own) in enumerate(zip(grid, data, strict=True)):
-        axes, colours, meshes = dict(zip(names, row, strict=True)), colours_of(paths, layers, field, own), {}
+    for field, (row, placed) in enumerate(zip(grid, data, strict=True)):
+        axes, colours, meshes = dict(zip(names, row, strict=True)), colours_of(paths, layers, field, placed), {}
         for name, values in layers.items():
             meshes[name] = axes[name].pcolormesh(across, up, values[:, field], rasterized=True, **colours[name])
-        if has_data and own:
-            times = labels.along_time(paths.times[own.step])
-            colour_values(axes["data"], own.centre[:, 0], times, own.value, colours["data"])
+        if has_data and placed:
+            times = labels.along_time(paths.times[placed.step])
+            colour_values(axes["data"], placed.centre[:, 0], times, placed.value, colours["data"])
         elif has_data:
             axes["data"].text(0.5, 0.5, "not observed", ha="center", color="0.4", transform=axes["data"].transAxes)
         for name, panel in axes.items():
@@ -106,23 +106,27 @@ def heatmaps(paths: StoredPaths) -> Figure | None:
 def snapshots(paths: StoredPaths) -> Figure | None:
     if len(paths.space) == 1:
         return None
-    steps, labels = shown_steps(paths, SNAPSHOTS, SNAPSHOTS), Labels(paths)
+    steps, labels = shown_steps(paths, SNAPSHOT_TIMES, SNAPSHOT_TIMES), Labels(paths)
     if not (layers := layers_of(paths, steps)):
         return None
     data = [placed_values(paths, field) for field in range(len(paths.fields))]
-    names = [["data", *layers] if own else [*layers] for own in data]
+    names = [["data", *layers] if placed else [*layers] for placed in data]
     x, y = map(edges, paths.space.values())
     shape = float(np.clip(np.ptp(y) / np.ptp(x), 0.4, 1.6))  # true to the domain, unless that is a strip
     size = {"width": 1.75 / max(1, shape**0.5) + 0.3, "height": 1.75 * shape / max(1, shape**0.5) + 0.15}
     figure, grid = panels(sum(map(len, names)), len(steps), **size, sharex=True, sharey=True)
     rows = iter(grid)
-    for field, own in enumerate(data):
-        axes, colours, meshes = {name: next(rows) for name in names[field]}, colours_of(paths, layers, field, own), {}
+    for field, placed in enumerate(data):
+        axes, colours, meshes = (
+            {name: next(rows) for name in names[field]},
+            colours_of(paths, layers, field, placed),
+            {},
+        )
         for name, values in layers.items():
             for panel, image in zip(axes[name], values[:, field], strict=True):
                 meshes[name] = panel.pcolormesh(x, y, image.T, rasterized=True, **colours[name])
         for panel, step in zip(axes.get("data", ()), steps, strict=False):
-            if own and (now := own.at(step)):
+            if placed and (now := placed.at(step)):
                 colour_values(panel, now.centre[:, 0], now.centre[:, 1], now.value, colours["data"])
             else:
                 panel.text(0.5, 0.5, "no data", ha="center", color="0.4", transform=panel.transAxes)

@@ -9,7 +9,7 @@ from ..engine.arrays import Floats, Indices
 from ..storage.field import StoredPaths
 from .style import spread_out
 
-DENSE = 8  # evenly spaced places, from which values are drawn as pixels
+FEWEST_PIXELS_PER_AXIS = 8  # fewer evenly spaced positions read better as dots
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def edges(nodes: Floats) -> Floats:
 
 
 def _is_raster(nodes: Floats) -> bool:
-    return len(nodes) >= DENSE and bool(np.ptp(np.diff(nodes)) < 0.01 * np.diff(nodes).min())
+    return len(nodes) >= FEWEST_PIXELS_PER_AXIS and bool(np.ptp(np.diff(nodes)) < 0.01 * np.diff(nodes).min())
 
 
 def colour_values(panel: Any, x: Floats, y: Floats, values: Floats, colours: dict[str, Any]) -> Any:

@@ -14,7 +14,7 @@ from ..storage.predictive import has_new_values, new_values
 from .axes import Labels
 from .style import BAND, BLUE, ORANGE, fullest_rows, shared_legend, shortened, spread_out, wrapped_panels
 
-MOST_PANELS, MOST_BARS = 12, 80
+MOST_PANELS, MOST_BARS_PER_PANEL = 12, 80  # as many as stay legible
 _MARKS = {0: ("o", "measured"), -1: ("v", "below this limit"), 1: ("^", "above this limit")}
 
 
@@ -26,43 +26,50 @@ class _Panel(NamedTuple):
 
 
 def _panels(
-    paths: StoredPaths, sensors: Sensors, own: NDArray[np.bool_], middle: Floats, most: int
+    paths: StoredPaths, sensors: Sensors, chosen: NDArray[np.bool_], middle: Floats, most: int
 ) -> Iterator[_Panel]:
     """Yields a panel for each sensor or time, whichever are fewer; or else one for all, in the order of the fit."""
-    labels, sites, times = Labels(paths), np.unique(sensors.site[own]), np.flatnonzero(own.any(axis=1))
+    labels, sites, times = Labels(paths), np.unique(sensors.site[chosen]), np.flatnonzero(chosen.any(axis=1))
     is_line = sensors.places is not None and len(paths.space) == 1
     if len(times) > 1 and not sensors.moving and (len(sites) <= most or (is_line and len(sites) <= len(times))):
         along = labels.along_time(sensors.given_times)
         for site in sites[spread_out(len(sites), most)]:
-            yield _Panel(own & (sensors.site == site), along, shortened(sensors.name(site)), "")
+            yield _Panel(chosen & (sensors.site == site), along, shortened(sensors.name(site)), "")
         return
     name = sensors.quantities[sites[0]] if sensors.quantities else ""
-    if sensors.places and is_line and own.sum() > 3 * len(times):
+    if sensors.places and is_line and chosen.sum() > 3 * len(times):
         for i in times[spread_out(len(times), most)]:
-            now, title = np.arange(len(own))[:, None] == i, labels.moment(paths.observed_steps[i])
+            now, title = np.arange(len(chosen))[:, None] == i, labels.moment(paths.observed_steps[i])
             yield _Panel(
-                own & now, sensors.places[0][sensors.site, 0], f"{name}, {title}".lstrip(", "), labels.space("x")
+                chosen & now, sensors.places[0][sensors.site, 0], f"{name}, {title}".lstrip(", "), labels.space("x")
             )
         return
-    ranks = np.zeros(own.shape)
-    ranks[own] = middle[own].argsort().argsort() + 1
-    yield _Panel(own, ranks, name, "values, in the order of their fitted values")
+    ranks = np.zeros(chosen.shape)
+    ranks[chosen] = middle[chosen].argsort().argsort() + 1
+    yield _Panel(chosen, ranks, name, "values, in the order of their fitted values")
 
 
 def _draw(panel: Any, along: Floats, band: Floats, values: Floats, censored: Floats) -> None:
     order, size = np.argsort(along, kind="stable"), float(np.clip(30 / np.sqrt(len(values)), 1.2, 3.5))
     (low, middle, high), style = band[:, order], {"color": BLUE, "alpha": 0.25, "label": "90% band for a new reading"}
-    if len(values) <= MOST_BARS:  # covariates may make each differ from the next
+    if len(values) <= MOST_BARS_PER_PANEL:  # covariates may make each differ from the next
         panel.vlines(along[order], low, high, lw=4, **style)
         panel.plot(along[order], middle, "_", ms=5, color=BLUE, label="fitted")
     else:
         panel.fill_between(along[order], low, high, lw=0, zorder=2, rasterized=True, **style)
         panel.plot(along[order], middle, color=BLUE, lw=0.8, label="fitted", zorder=3)
     for side, (mark, label) in _MARKS.items():
-        if (own := censored == side).any():
+        if (chosen := censored == side).any():
             colour, scale = ("0.15", 1) if side == 0 else (ORANGE, 1.6)
             panel.plot(
-                along[own], values[own], mark, ms=scale * size, mew=0, color=colour, label=label, rasterized=size < 2
+                along[chosen],
+                values[chosen],
+                mark,
+                ms=scale * size,
+                mew=0,
+                color=colour,
+                label=label,
+                rasterized=size < 2,
             )
 
 
@@ -71,16 +78,16 @@ def new_readings(paths: StoredPaths) -> Figure | None:
         return None
     bands, labels, present = new_values(paths, BAND), Labels(paths), ~np.isnan(sensors.values)
     kind = np.unique(sensors.quantities or [""] * sensors.count, return_inverse=True)[1][sensors.site]
-    groups = [present & (kind == own) for own in np.unique(kind[present])]
+    groups = [present & (kind == each) for each in np.unique(kind[present])]
     most = max(1, MOST_PANELS // len(groups))
-    shown = [panel for own in groups for panel in _panels(paths, sensors, own, bands[1], most)]
-    is_long = max(int(panel.chosen.sum()) for panel in shown) > MOST_BARS
+    shown = [panel for chosen in groups for panel in _panels(paths, sensors, chosen, bands[1], most)]
+    is_long = max(int(panel.chosen.sum()) for panel in shown) > MOST_BARS_PER_PANEL
     columns = fullest_rows(len(shown), 2 if is_long else 3)
     figure, grid = wrapped_panels(
         len(shown), columns, width=8.8 / max(columns, 1.3), height=2.1 + (len(shown) <= columns)
     )
-    for i, (panel, (own, along, title, axis)) in enumerate(zip(grid, shown, strict=True)):
-        _draw(panel, along[own], bands[:, own], sensors.values[own], sensors.censored[own])
+    for i, (panel, (chosen, along, title, axis)) in enumerate(zip(grid, shown, strict=True)):
+        _draw(panel, along[chosen], bands[:, chosen], sensors.values[chosen], sensors.censored[chosen])
         panel.set(title=title, xlabel=axis, ylabel="" if i % columns else labels.value)
         if not axis:
             labels.mark_time(panel.xaxis)

@@ -15,7 +15,7 @@ from .axes import Labels
 from .placed import colour_values
 from .style import BLUE, ORANGE, panels, shared_legend, shortened, spread_out
 
-MOST_NAMES = 12  # of sensors along an axis
+MOST_SENSOR_NAMES = 12  # along an axis; more would overlap
 
 
 def _draw_scores(panel: Any, along: Floats, scores: Floats, group: Indices, name: str) -> None:
@@ -39,7 +39,7 @@ def _draw_quantiles(panel: Any, scores: Floats, name: str) -> None:
 
 
 def _name_sensors(panel: Any, sensors: Sensors) -> None:
-    sites = spread_out(sensors.count, MOST_NAMES)
+    sites = spread_out(sensors.count, MOST_SENSOR_NAMES)
     names = [shortened(sensors.heading(site) or sensors.reads(site), 24) for site in sites]
     panel.set_xticks(sites, names, rotation=40, ha="right", rotation_mode="anchor")
 

@@ -19,7 +19,8 @@ from ..storage.unknowns import unknowns_of
 from .axes import Labels
 from .style import BLUE, CYCLE, ORANGE, panels, shared_legend, shortened, wrapped_panels
 
-MOST_LINES, MOST_UNKNOWNS = 100, 13
+MOST_PATHS_DRAWN = 100  # more would merge into a blot
+MOST_TRACED_UNKNOWNS = 13  # with the three other traces, they fill eight rows of two
 
 
 def _extreme_modes(paths: StoredPaths) -> list[int]:
@@ -35,7 +36,7 @@ def _draw_modes(figure: Figure, row: Any, paths: StoredPaths, places: list[int])
     in_order, labels = has_chains(paths.result), Labels(paths)
     scale = ScalarMappable(Normalize(0, paths.result.attrs["draws"]), colormaps["viridis_r"])
     along = labels.along_time(paths.times)
-    for i in range(0, len(paths.draws), max(1, len(paths.draws) // MOST_LINES)):
+    for i in range(0, len(paths.draws), max(1, len(paths.draws) // MOST_PATHS_DRAWN)):
         colour = scale.to_rgba(paths.draws[i]) if in_order else BLUE
         for panel, line in zip(row, paths.states(i % paths.chains, i)[:, places].T, strict=True):
             panel.plot(along, line, color=colour, lw=0.5, alpha=0.6)
@@ -62,7 +63,7 @@ def mode_paths(paths: StoredPaths) -> Figure | None:
 def _traced(rhat: Floats, unknowns: int) -> list[int]:
     """Returns indices into the monitored values, which begin with the unknowns and end with the log weight."""
     badness = -np.nan_to_num(rhat)
-    worst_unknowns = np.sort(np.argsort(badness[:unknowns])[:MOST_UNKNOWNS]).tolist()
+    worst_unknowns = np.sort(np.argsort(badness[:unknowns])[:MOST_TRACED_UNKNOWNS]).tolist()
     ranked = (unknowns + np.argsort(badness[unknowns:-1])).tolist()
     return list(dict.fromkeys([*worst_unknowns, len(rhat) - 1, ranked[0], ranked[len(ranked) // 2]]))
 

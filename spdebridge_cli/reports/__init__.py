@@ -1,1 +1,1 @@
-"""A result in words and tables."""
+"""Puts a result into words and tables."""

@@ -14,10 +14,11 @@ from ..errors import InputError
 from ..storage.evidence import log_evidence_of
 from ..storage.observed import Sensors
 from ..storage.result import Result
-from .evidence import FULL
+from .evidence import FULL_EVIDENCE_FLAGS
 from .report import Report, number_text
 
-DECISIVE, CLEAR = 3.0, 2.0  # a difference of log evidence, which is odds of 20 to 1; and of its standard errors
+DECISIVE_LOG_ODDS = 3.0  # which are odds of 20 to 1
+LEAST_LEAD_IN_ERRORS = 2.0  # a smaller difference may be Monte Carlo error
 PRIORS = (
     "The evidence depends on the priors: one that is ten times wider than it need be costs about 2.3."
     " Try others before you conclude."
@@ -48,7 +49,7 @@ class Comparison(NamedTuple):
     def table(self) -> list[tuple[str, ...]]:
         def cells(entry: Entry) -> tuple[str, ...]:
             errors = [
-                "unknown" if own is None else f"{own:.2f}" for own in (entry.log_evidence_se, entry.difference_se)
+                "unknown" if error is None else f"{error:.2f}" for error in (entry.log_evidence_se, entry.difference_se)
             ]
             difference = ("", "") if entry is self.entries[0] else (f"{entry.difference:.2f}", errors[1])
             verdict = "trusted" if entry.trusted else "not trusted"
@@ -110,16 +111,20 @@ def _require_evidence(result: Result) -> None:
     if result.attrs["status"] != "complete":
         raise InputError(f"{result.path}: was interrupted; finish it with --resume")
     if not math.isfinite(log_evidence_of(result)[0]):
-        cure = f"run it again with {FULL}" if "posterior/field" in result else "give results of bridge, filter or guide"
+        cure = (
+            f"run it again with {FULL_EVIDENCE_FLAGS}"
+            if "posterior/field" in result
+            else "give results of bridge, filter or guide"
+        )
         raise InputError(f"{result.path}: holds no evidence; {cure}")
 
 
 def _verdict(entries: Sequence[Entry]) -> str:
     best, second = entries[:2]
     lead, error = -second.difference, math.inf if second.difference_se is None else second.difference_se
-    if lead <= CLEAR * error:
+    if lead <= LEAST_LEAD_IN_ERRORS * error:
         text = f"{best.output} and {second.output} cannot be ranked: they differ by less than twice the error."
-    elif lead < DECISIVE:
+    elif lead < DECISIVE_LOG_ODDS:
         text = f"The data hardly tell {best.output} from {second.output}: the odds are {math.exp(lead):.1f} to 1."
     else:
         odds = number_text(math.exp(lead), ".2g") if lead < 13 else f"10^{lead / math.log(10):.0f}"
@@ -139,9 +144,9 @@ def compare(results: Sequence[tuple[Result, Report]]) -> Comparison:
     for result, report in ranked:
         value, error = log_evidence_of(result)
         errors = error, math.hypot(error, top_error) if entries else 0.0
-        own, joint = (number if math.isfinite(number) else None for number in errors)
+        single, joint = (number if math.isfinite(number) else None for number in errors)
         names = str(result.path), result.attrs["command"]
-        entries.append(Entry(*names, value, own, value - top, joint, report.trusted, report.verdict or None))
+        entries.append(Entry(*names, value, single, value - top, joint, report.trusted, report.verdict or None))
         if not report.trusted:
             warnings.append(f"{result.path}: {report.verdict}")
         if (report.facts.get("fit") or {}).get("grade") == "severe":

@@ -6,7 +6,7 @@ from ..storage.evidence import evidence_of, log_evidence_of
 from ..storage.result import Result
 from .report import Report, number_text
 
-FULL = "--resume --set sampler.bridge.evidence=full"
+FULL_EVIDENCE_FLAGS = "--resume --set sampler.bridge.evidence=full"
 
 
 def evidence_text(log_evidence: float, error: float) -> str:
@@ -19,7 +19,9 @@ def describe_evidence(result: Result, report: Report, effort: str) -> None:
     if found and not math.isnan(log_evidence):
         report.rows.append(("log evidence", f"{evidence_text(log_evidence, error)}; {found.sweeps:,} more sweeps"))
     elif effort == "auto" and found:
-        report.rows.append(("log evidence", f"not cheap to estimate here; for that, run again with {FULL}"))
+        report.rows.append(
+            ("log evidence", f"not cheap to estimate here; for that, run again with {FULL_EVIDENCE_FLAGS}")
+        )
     elif effort == "full" and result.attrs["status"] == "complete":
         report.rows.append(("log evidence", "unknown"))
         cause = (

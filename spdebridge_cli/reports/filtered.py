@@ -14,13 +14,14 @@ from .evidence import evidence_text
 from .report import Report
 
 FEWEST_ANCESTORS = 10
-LARGE_ERROR = 1.0  # of the log evidence, which then also falls short by about half its square
-TOO_WIDE, FEWEST_VALUES = 2.0, 20  # a mean square of the residuals, where it should be 1
+MOST_LOG_EVIDENCE_ERROR = 1.0  # the estimate also falls short by about half the square of its error
+MOST_MEAN_SQUARE = 2.0  # of the residuals, where it should be 1
+AMPLE_VALUES = 20  # with fewer, that limit is raised in proportion, since chance moves their mean square more
 
 
 def _describe_predictions(result: Result, report: Report) -> None:
     residuals, scores = (
-        own[np.isfinite(own)] for own in (result["predictive/residual"], result["predictive/log_score"])
+        table[np.isfinite(table)] for table in (result["predictive/residual"], result["predictive/log_score"])
     )
     if not residuals.size or not scores.size:
         return
@@ -28,20 +29,20 @@ def _describe_predictions(result: Result, report: Report) -> None:
     report.facts |= {"coverage": covered, "mean_log_score": float(scores.mean())}
     text = f"{covered:.0%} of {len(residuals):,} values in their 90% band; mean log score {scores.mean():.3g}"
     report.rows.append(("one step ahead", text))
-    if square > TOO_WIDE * max(1, FEWEST_VALUES / len(residuals)):
+    if square > MOST_MEAN_SQUARE * max(1, AMPLE_VALUES / len(residuals)):
         report.warnings.append(
             f"the values are {math.sqrt(square):.2g} times as far from their predictions as the model expects, so the"
             " bands are too narrow. Look at the predictions in `spdebridge plot`, and check both noise levels."
         )
 
 
-def describe_filter(result: Result, report: Report, own: Mapping[str, Any]) -> None:
+def describe_filter(result: Result, report: Report, section: Mapping[str, Any]) -> None:
     """Adds the filter's rows and its verdict to the report. `section` holds its settings."""
     (log_evidence, error), times = log_evidence_of(result), result["filtering/time"]
-    fitted = own.get("unknowns")
+    fitted = section.get("unknowns")
     report.facts |= {"log_evidence": log_evidence, "log_evidence_se": error, "times": len(times), "fitted": fitted}
     report.facts |= {"blown_up": result.attrs["blown_up"], "reliable": False}
-    report.rows.append(("particles", f"{own['particles']:,}, over {len(times):,} observed time(s)"))
+    report.rows.append(("particles", f"{section['particles']:,}, over {len(times):,} observed time(s)"))
     if fitted:
         report.rows.append(("unknowns", "fixed at " + listed((f"{name} = {x:.4g}" for name, x in fitted.items()), 8)))
     if not len(times):
@@ -60,7 +61,7 @@ def describe_filter(result: Result, report: Report, own: Mapping[str, Any]) -> N
             f"{blown_up:,} forecast(s) of a particle blew up or left a formula's domain, and are left out."
             " Raise grid.steps, or check spde.reaction."
         )
-    if error > LARGE_ERROR:
+    if error > MOST_LOG_EVIDENCE_ERROR:
         report.warnings.append("the log evidence is rough, and likely too low; raise sampler.filter.particles.")
     failed = ancestors < FEWEST_ANCESTORS
     report.trusted = not failed.any()

@@ -15,10 +15,10 @@ from ..storage.times import clock_of, moment_name
 from .fit_advice import advice
 from .report import Report
 
-NAMED = 3  # sensors, and times
+MOST_NAMED = 3  # sensors, and times, so that each list fits a line
 FEWEST_VALUES = 10  # of a field, for their variance to mean something
-SLIGHT, SEVERE = 0.2, 0.5  # shares of the scatter that are misfit; a fifth of a variance is a tenth of an sd
-CLOSE = 0.95  # a share of the data's variance; a field that explains it is no severe misfit to them
+MODERATE_SHARE, SEVERE_SHARE = 0.2, 0.5  # of the scatter that is misfit; a fifth of a variance is a tenth of an sd
+CLOSE_EXPLAINED_SHARE = 0.95  # of the data's variance; a field that explains it is no severe misfit to them
 _SCATTER = {"residual": "the scatter about the field", "innovation": "the noise that the equation needs"}
 _MEANING = {
     "slight": "The rest is as the model expects.",
@@ -38,14 +38,14 @@ def _tests(result: Result, sensors: Sensors) -> list[tuple[str, Test]]:
 
 def _worst(tests: list[tuple[str, Test]], over: str, name: Callable[[int], str]) -> list[dict[str, Any]]:
     """Returns the sensors or times that fail a test; or, if only all together do, those that come nearest."""
-    own = [(kind, test) for kind, test in tests if test.over == over]
-    margins = np.array([np.where(test.fails, test.margin, -np.inf) for _, test in own])
+    relevant = [(kind, test) for kind, test in tests if test.over == over]
+    margins = np.array([np.where(test.fails, test.margin, -np.inf) for _, test in relevant])
     if np.isneginf(margins).all():
-        margins = np.array([test.margin for _, test in own])
+        margins = np.array([test.margin for _, test in relevant])
     worst = []
-    for place in np.argsort(-margins.max(axis=0), kind="stable")[:NAMED].tolist():
+    for place in np.argsort(-margins.max(axis=0), kind="stable")[:MOST_NAMED].tolist():
         if margins[:, place].max() > -np.inf:
-            kind, test = own[margins[:, place].argmax()]
+            kind, test = relevant[margins[:, place].argmax()]
             worst.append({over: name(place), "statistic": f"{test.statistic} {kind}", "value": float(test.size[place])})
     return worst
 
@@ -62,9 +62,9 @@ def _explained(sensors: Sensors, residual: Floats) -> float | None:
             return None
         gaps = np.where(sensors.censored, 0, sensors.values - new_values(StoredPaths(result), [0.5])[0])
     for field in np.unique(sensors.field):
-        own = ~np.isnan(residual) & (sensors.field[sensors.site] == field)
-        if own.sum() >= FEWEST_VALUES and (variance := sensors.values[own].var()) > 0:
-            shares.append(max(0.0, 1 - float(np.mean(gaps[own] ** 2) / variance)))
+        chosen = ~np.isnan(residual) & (sensors.field[sensors.site] == field)
+        if chosen.sum() >= FEWEST_VALUES and (variance := sensors.values[chosen].var()) > 0:
+            shares.append(max(0.0, 1 - float(np.mean(gaps[chosen] ** 2) / variance)))
     return min(shares, default=None)
 
 
@@ -84,9 +84,15 @@ def _share(result: Result, sensors: Sensors, kind: str, failed: list[Test]) -> t
 
 def _grade(kind: str, pattern: str, share: float, explained: float | None) -> str:
     """Noise of the wrong size or memory does not make a fit useless, as long as the field follows the data."""
-    is_close = (explained or 0) >= CLOSE and (kind == "residual" or pattern in ("persistence", "spatial pattern"))
+    is_close = (explained or 0) >= CLOSE_EXPLAINED_SHARE and (
+        kind == "residual" or pattern in ("persistence", "spatial pattern")
+    )
     return (
-        "slight" if share < SLIGHT else "moderate" if share < SEVERE or is_close or pattern == "too close" else "severe"
+        "slight"
+        if share < MODERATE_SHARE
+        else "moderate"
+        if share < SEVERE_SHARE or is_close or pattern == "too close"
+        else "severe"
     )
 
 
@@ -103,7 +109,7 @@ def _family_to_blame(sensors: Sensors, pattern: str) -> str | None:
 
 def _is_softened(facts: dict[str, Any]) -> bool:
     """Returns whether the grade is milder than the share alone would make it."""
-    return bool(facts["grade"] == "moderate" and facts["share"] >= SEVERE)
+    return bool(facts["grade"] == "moderate" and facts["share"] >= SEVERE_SHARE)
 
 
 def _size(facts: dict[str, Any]) -> str:
@@ -143,8 +149,8 @@ def describe_fit(result: Result, report: Report) -> None:
 
     def time_name(i: int) -> str:
         """Returns the time that the table gives to the furthest value of this step."""
-        own = np.nan_to_num(np.abs(residual[i]), nan=-1).argmax()
-        return moment_name(clock, np.nan_to_num(sensors.given_times[i, own], nan=sensors.times[i]))
+        furthest = np.nan_to_num(np.abs(residual[i]), nan=-1).argmax()
+        return moment_name(clock, np.nan_to_num(sensors.given_times[i, furthest], nan=sensors.times[i]))
 
     time, component = np.unravel_index(np.nanargmax(np.abs(residual)), residual.shape)
     largest = {"sensor": sensors.name(sensors.site[time, component]), "time": time_name(int(time))}
@@ -169,7 +175,7 @@ def describe_fit(result: Result, report: Report) -> None:
         report.rows.append(("fit", f"no sign of misfit: {sizes}"))
         return
     kind, cause = failed[main_cause([test for _, test in failed])]
-    share, quantity = _share(result, sensors, kind, [test for own, test in failed if own == kind])
+    share, quantity = _share(result, sensors, kind, [test for of_kind, test in failed if of_kind == kind])
     facts |= {"grade": _grade(kind, cause.pattern, share, facts["explained"]), "share": share, "pattern": cause.pattern}
     where = f"worst at {facts['worst_sensors'][0]['sensor']} and at {facts['worst_times'][0]['time']}"
     report.rows.append(("fit", f"{facts['grade']} misfit ({_size(facts)}), {where}; {sizes}"))

@@ -12,10 +12,11 @@ from ..storage.result import Result, has_chains
 from ..storage.unknowns import Unknown, axis_of, by_parameter, derived_names, draws_of, truth_of, unknowns_of
 from .report import Report, meaningful_digits, number_text
 
-UNMOVED = 0.1  # the largest gap between the distribution functions of prior and posterior
-PILED, FAR_OUT = 0.06, 0.002
-FEWEST = 100  # draws, for any remark
-FEW_LABELS = 6
+MOST_UNMOVED_CDF_GAP = 0.1  # between prior and posterior; within it the data have said next to nothing
+PILED_DISTANCE_RATIO = 0.06  # of the 5% to the 95% quantile of the distance to a bound; an even spread has 0.053
+FAR_TAIL_PROBABILITY = 0.002  # of the prior beyond the posterior median, which is about three sds out
+FEWEST_DRAWS_FOR_REMARK = 100  # the remarks rest on quantiles in the tails
+MOST_LISTED_LABELS = 6  # more would crowd the other unknowns out of the table
 
 
 def _remark(unknown: Unknown, draws: Floats) -> str | None:  # (chain, draw)
@@ -26,15 +27,15 @@ def _remark(unknown: Unknown, draws: Floats) -> str | None:  # (chain, draw)
             " several modes; if a symmetry makes them, rule out all but one by the prior"
         )
     shares = np.sort(np.interp(draws.ravel(), unknown.quantiles, unknown.levels, left=0, right=1))
-    if np.abs(shares - np.linspace(0, 1, len(shares))).max() < UNMOVED:
+    if np.abs(shares - np.linspace(0, 1, len(shares))).max() < MOST_UNMOVED_CDF_GAP:
         return "the data leave it at its prior"
     middle, scale = float(np.median(shares)), np.log if unknown.logarithmic else np.asarray
     for bound, is_near, side in zip(unknown.bounds, (middle < 0.25, middle > 0.75), ("lower", "upper"), strict=True):
         if np.isfinite(bound) and is_near:
             nearest, furthest = np.quantile(np.abs(scale(draws) - scale(bound)), [0.05, 0.95])
-            if nearest < PILED * furthest:
+            if nearest < PILED_DISTANCE_RATIO * furthest:
                 return f"the data pile it against the prior's {side} bound, {bound:g}"
-        elif is_near and min(middle, 1 - middle) < FAR_OUT:
+        elif is_near and min(middle, 1 - middle) < FAR_TAIL_PROBABILITY:
             return f"the data put it far out in the prior's {side} tail"
     return None
 
@@ -73,7 +74,7 @@ def _describe_labelled(result: Result, report: Report, name: str, members: dict[
     A few labels get a line each. Many share one, with the range of their means and the worst of their diagnostics.
     """
     report.facts["labelled"][name] = members
-    if len(members) <= FEW_LABELS:
+    if len(members) <= MOST_LISTED_LABELS:
         report.estimates += [(f"{name}[{label}]", *_cells(facts)) for label, facts in members.items()]
         return
 
@@ -112,7 +113,7 @@ def describe_unknowns(result: Result, report: Report) -> None:
         if is_posterior:
             i = places[f"posterior/{unknown.parameter}", unknown.place]
             facts |= {"rhat": float(rhat[i]), "ess": float(ess[i])}
-            facts["remark"] = _remark(unknown, draws) if draws.size >= FEWEST else None
+            facts["remark"] = _remark(unknown, draws) if draws.size >= FEWEST_DRAWS_FOR_REMARK else None
         if unknown.truth is not None:
             facts["truth"] = unknown.truth
         if unknown.label is None:
@@ -120,7 +121,7 @@ def describe_unknowns(result: Result, report: Report) -> None:
             report.estimates.append((unknown.name, *_cells(facts)))
             report.remarks += [f"{unknown.name}: {facts['remark']}."] if facts.get("remark") else []
     for name, members in by_parameter(unknowns).items():
-        _describe_labelled(result, report, name, {str(own.label): found[own.name] for own in members})
+        _describe_labelled(result, report, name, {str(member.label): found[member.name] for member in members})
     _describe_derived(result, report)
     headings = "unknown" if is_posterior else "drawn from its prior", "mean", "sd", "90% interval"
     diagnosed = ("R-hat", "ESS") if is_posterior else ()

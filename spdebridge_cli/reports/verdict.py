@@ -18,7 +18,7 @@ from ..storage.times import clock_of, time_text
 from ..storage.unknowns import unknowns_of
 from .report import Report, meaningful_digits, number_text
 
-HARMLESS = 0.001  # a share of divergences that the report only counts
+HARMLESS_DIVERGED_SHARE = 0.001  # of the proposals; the report only counts so few
 UNVISITED = (
     "warm-up found about {mass:.0%} of the posterior at {unknown} {side} {value:.3g}, where the chains hardly went."
     " If you know that to be impossible, narrow the prior."
@@ -174,7 +174,7 @@ def describe_chains(result: Result, report: Report, method: str, cures: Cures) -
             cures.not_longer = "More draws will not help: the chains may never go where the proposals diverge."
         advice = _advice(result, cures, rhat, _over_known(np.min, np.minimum(bulk, tail)))
         report.verdict = "\n".join([f"Not converged: {why}", *advice])
-    if facts["divergences"] > HARMLESS * diverging.size:
+    if facts["divergences"] > HARMLESS_DIVERGED_SHARE * diverging.size:
         report.warnings.append(
             f"{facts['divergences']:,} of {diverging.size:,} proposals diverged, blew up or left a formula's domain,"
             " and were rejected. A few in a thousand are harmless. For more, raise grid.steps or the warm-up, and"

@@ -1,1 +1,1 @@
-"""Running a command: tasks, workers, checkpoints and resuming."""
+"""Runs a command, with its tasks, workers, checkpoints and resuming."""

@@ -18,8 +18,8 @@ from ..storage.records import Records
 from ..storage.result import Result
 from .job import Once, Progress, Task
 
-MOST_WAITING = 64  # batches that have overtaken a slow one
-CHOOSING = -1  # the key of the first task
+MOST_WAITING_BATCHES = 64  # that have overtaken a slow one; each is held in memory
+CHOICE_TASK = -1  # the key of the first task, which chooses the guide
 
 
 class BatchRecorder(ABC):
@@ -81,10 +81,10 @@ class BatchJob:
 
     def next_task(self) -> Task | None:
         if self.recorder.choice is None:
-            task = None if self._is_choosing else Task(CHOOSING, Paths.choose, ())
+            task = None if self._is_choosing else Task(CHOICE_TASK, Paths.choose, ())
             self._is_choosing = True
             return task
-        if self._next * self.size >= self.draws or len(self._waiting) >= MOST_WAITING:
+        if self._next * self.size >= self.draws or len(self._waiting) >= MOST_WAITING_BATCHES:
             return None
         self._next += 1
         batch = self._next - 1

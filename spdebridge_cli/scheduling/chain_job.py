@@ -25,11 +25,11 @@ from ..storage.field import evenly_spaced
 from ..storage.result import Result
 from .job import Progress, Task
 
-FIRST_LOOK, LOOK_GROWTH = 200, 1.25  # the draws at which `until` looks at the diagnostics
-LADDER_GROWTH = 1.1  # beside its draws, a look costs nothing
-LADDER_DRAWS = 5000  # a typical number
-SLICE_CELLS = 1e5  # of a path, for each second of a slice: a chain takes long to send to its worker
-ALL = -1  # the key of the task between two stages
+FIRST_LOOK_DRAWS, LOOK_GROWTH = 200, 1.25  # when `until` looks at the diagnostics, which takes time
+LADDER_LOOK_GROWTH = 1.1  # beside a ladder's draws, a look costs nothing
+TYPICAL_LADDER_DRAWS = 5000  # for the progress line, until the first look
+PATH_CELLS_PER_SLICE_SECOND = 1e5  # a chain with a large path takes long to send to its worker
+HANDOVER_TASK = -1  # the key of the task between two stages
 
 
 class ChainJob:
@@ -48,7 +48,7 @@ class ChainJob:
         self.build_sampler: Callable[[], Any] = build_method
         self.recorder, self.cap, self.until, self._first_warmup = recorder, draws, until, warmup
         self.seed, self.family = spec.seed or 0, family
-        seconds = max(1.0, math.prod(recorder.model.shape) / SLICE_CELLS)
+        seconds = max(1.0, math.prod(recorder.model.shape) / PATH_CELLS_PER_SLICE_SECOND)
         self.slice_seconds = min(seconds, spec.output.checkpoint_seconds / 3)
         streams = (stream(self.seed, CHAIN, family, i) for i in range(spec.sampler.chains))
         self.chains: list[Chain[Any]] = [Chain(dict(rng.bit_generator.state)) for rng in streams]
@@ -88,9 +88,9 @@ class ChainJob:
 
     def _aim(self, at_least: int) -> None:
         """Set the length that all chains run to next. The looks do not depend on the cap, nor on any timing."""
-        look = FIRST_LOOK if self.until else self.cap
+        look = FIRST_LOOK_DRAWS if self.until else self.cap
         while look < at_least:
-            look = math.ceil(look * (LADDER_GROWTH if self._levels > 1 else LOOK_GROWTH))
+            look = math.ceil(look * (LADDER_LOOK_GROWTH if self._levels > 1 else LOOK_GROWTH))
         self.goal = min(look, self.cap)
         self._stored = frozenset(evenly_spaced(self.goal, self.recorder.paths).tolist())
 
@@ -114,9 +114,9 @@ class ChainJob:
     def _handover(self) -> Task | None:
         if self._running:
             return None
-        self._running.add(ALL)
+        self._running.add(HANDOVER_TASK)
         rng = stream(self.seed, HANDOVER, self.family, self.plan.number + 1 if self.plan else 0)
-        return Task(ALL, next_stage, (self.plan, [chain.state for chain in self.chains], rng))
+        return Task(HANDOVER_TASK, next_stage, (self.plan, [chain.state for chain in self.chains], rng))
 
     def next_task(self) -> Task | None:
         if (plan := self.plan) is None:
@@ -157,7 +157,7 @@ class ChainJob:
         if self._latest:
             likely = self._latest[0] * self._latest[1].shortfall(self.until.rhat, self.until.ess)
         else:
-            likely = LADDER_DRAWS if self._levels > 1 else 2 * self.goal
+            likely = TYPICAL_LADDER_DRAWS if self._levels > 1 else 2 * self.goal
         return int(min(max(likely, 1.02 * self.goal), self.cap))  # the next look may not be the last
 
     def progress(self) -> Progress:
@@ -189,7 +189,7 @@ class ChainJob:
     def write(self, file: Any) -> Moments:
         diagnostics, mixed = self.diagnostics(), int(self.has_mixed)
         if missed := self._missed():
-            file.attrs["unvisited"] = json.dumps([own.described(self.recorder.model.unknowns) for own in missed])
+            file.attrs["unvisited"] = json.dumps([region.described(self.recorder.model.unknowns) for region in missed])
         file.attrs.update(
             draws=self.draws,
             warmup=self.warmup,

@@ -10,7 +10,7 @@ from ..errors import InputError, RunError
 from .signals import Stop
 from .workers import Workers
 
-PATIENCE = 10  # seconds to wait for the scheduler's answer
+CONNECT_TIMEOUT_SECONDS = 10  # so that a wrong address fails soon
 _LOGGERS = ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio")
 
 
@@ -34,7 +34,7 @@ def cluster_workers(address: str, stop: Stop) -> Iterator[Workers]:
     with _quiet_client():
         try:
             with stop.at_once():
-                client = distributed.Client(address, timeout=PATIENCE, set_as_default=False)
+                client = distributed.Client(address, timeout=CONNECT_TIMEOUT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(f"--scheduler {address}: no Dask scheduler answers ({error}); check the address") from None
         lost = RunError(f"lost the Dask scheduler at {address}; start it again, then go on with --resume")

@@ -30,7 +30,7 @@ from .signals import Stop, Stopped, listening
 from .workers import available_cores, local_workers, may_start_workers, one_blas_thread
 from .workspace import Workspace
 
-SMALL_RUN = 4e8  # steps times points times sweeps: about what starting the workers costs
+LEAST_WORK_FOR_WORKERS = 4e8  # steps times points times sweeps: about what starting the workers costs
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def _worker_count(demand: budget.Demand, sizes: budget.Sizes, options: Options) 
         return min(options.workers, 4 * available_cores())
     slowdown = 30 if options.backend == "numpy" else 1
     work = demand.sweeps * (sizes.times - 1) * max(100, sizes.points) * slowdown
-    return 1 if work < SMALL_RUN else int(min(available_cores(), demand.most_workers))
+    return 1 if work < LEAST_WORK_FOR_WORKERS else int(min(available_cores(), demand.most_workers))
 
 
 def _status(path: Path) -> str | None:
@@ -87,8 +87,8 @@ def _sample(run: Run, count: int, scheduler: str | None, stop: Stop, show: Calla
         except NoStart as failure:
             model, (path, z) = run.problem.model, failure.args
             unknowns = model.unknowns.at(z)
-            if (own := run.problem.observation) and own.likelihood and np.isfinite(path).all():
-                cure = possible_link_advice(own, unknowns) or "check its arguments against the sizes of the values"
+            if (data := run.problem.observation) and data.likelihood and np.isfinite(path).all():
+                cure = possible_link_advice(data, unknowns) or "check its arguments against the sizes of the values"
                 raise RunError(f"observation.likelihood is 0 on every path that was tried: {cure}") from None
             raise FailedPath("no path gave a chain its start; the last", model, path, unknowns) from None
         run.checkpoint()  # writing the result may fill the disk, or outlast a deadline

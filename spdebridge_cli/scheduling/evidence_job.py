@@ -16,7 +16,7 @@ from .chain_job import ChainJob
 from .job import Progress, Task
 from .rounds import Rounds
 
-MOST_DRAWS = 1000  # of each chain, that the fit uses
+MOST_FITTED_DRAWS_PER_CHAIN = 1000  # more would hardly improve the law that is fitted to them
 
 
 class EvidenceJob:
@@ -31,11 +31,13 @@ class EvidenceJob:
 
     def _posterior(self) -> Posterior:
         job, unknowns = self.chains, self.chains.recorder.model.unknowns
-        every = -(-job.draws // MOST_DRAWS)
+        every = -(-job.draws // MOST_FITTED_DRAWS_PER_CHAIN)
         *values, probes = (
-            own.reshape(-1, *own.shape[2:]) for own in job.recorder.tables(len(job.chains), job.draws, every)
+            table.reshape(-1, *table.shape[2:]) for table in job.recorder.tables(len(job.chains), job.draws, every)
         )
-        z = unknowns.free_of(np.hstack([np.zeros((len(probes), 0)), *(own.reshape(len(own), -1) for own in values)]))
+        z = unknowns.free_of(
+            np.hstack([np.zeros((len(probes), 0)), *(table.reshape(len(table), -1) for table in values)])
+        )
         sd = np.append(z.std(axis=0), np.maximum(probes.std(axis=0), 1e3 * round_off(probes).max(axis=0)))
         ess = float(np.nanmin(job.diagnostics().ess_bulk, initial=len(z)))
         return Posterior(z, np.append(z.mean(axis=0), probes.mean(axis=0)), sd, ess)
@@ -71,9 +73,9 @@ class EvidenceJob:
     def progress(self) -> Progress:
         if self._estimator is None or self.finished:
             return self.chains.progress()
-        own = self._estimator
-        note = f"evidence, round {own.rounds}; {own.spent:,} of at most {own.budget:,} sweeps"
-        return Progress(own.spent, max(own.spent + 1, own.planned), note, pace=-own.rounds)
+        estimator = self._estimator
+        note = f"evidence, round {estimator.rounds}; {estimator.spent:,} of at most {estimator.budget:,} sweeps"
+        return Progress(estimator.spent, max(estimator.spent + 1, estimator.planned), note, pace=-estimator.rounds)
 
     def state(self) -> dict[str, Any]:
         return self.chains.state() | {"evidence": [self.effort, self.chains.draws, self._history]}

@@ -18,8 +18,8 @@ def _version(name: str) -> str:
 
 @cache
 def versions() -> dict[str, str]:
-    own = {"spdebridge": __version__, "python": platform.python_version()}
-    return own | {name: _version(name) for name in _LIBRARIES}
+    basics = {"spdebridge": __version__, "python": platform.python_version()}
+    return basics | {name: _version(name) for name in _LIBRARIES}
 
 
 def change_warning(earlier: dict[str, str]) -> str | None:

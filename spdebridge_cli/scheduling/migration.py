@@ -45,7 +45,9 @@ CLASSES: dict[str, Callable[..., Any]] = {
 
 def _suits(choice: Choice | None, model: Model) -> bool:
     arrays = (choice and choice.approximation.linearisation) or {}
-    return all(own.shape[0] == model.steps and own.shape[1] in (1, len(model.basis.weights)) for own in arrays.values())
+    return all(
+        array.shape[0] == model.steps and array.shape[1] in (1, len(model.basis.weights)) for array in arrays.values()
+    )
 
 
 def _reentering(chain: Chain[Any]) -> Chain[Any]:

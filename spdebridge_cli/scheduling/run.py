@@ -170,9 +170,9 @@ class Run:
             if observation := self.experiment.spec.observation:
                 write_observed(file, self.problem, observation, medians)
                 write_columns(file, self.experiment.origins.tables)
-            if (own := self.problem.observation) and own.likelihood and not has_new_values(file):
+            if (observed := self.problem.observation) and observed.likelihood and not has_new_values(file):
                 name = "prior_predictive" if "prior" in file else "posterior_predictive"
-                write_replicas(file, name, model, own, self.experiment.spec.seed or 0)
+                write_replicas(file, name, model, observed, self.experiment.spec.seed or 0)
             if truth := self.problem.truth:
                 write_truth(file, model, truth.path, truth.unknowns)
             if model.unknowns:

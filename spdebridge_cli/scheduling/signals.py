@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
-DEADLINE = 4.0  # seconds from a SIGTERM until the process ends, whatever it is doing
+DEADLINE_SECONDS = 4.0  # from a SIGTERM until the process ends, whatever it is doing
 
 
 class Stopped(KeyboardInterrupt):
@@ -68,7 +68,7 @@ def _enforce_deadline(signals: socket.socket, done: threading.Event, last_words:
     while (received := signals.recv(1)) != bytes([signal.SIGTERM]):
         if not received:
             return
-    if done.wait(DEADLINE):
+    if done.wait(DEADLINE_SECONDS):
         return
     speaker = threading.Thread(target=last_words, daemon=True)  # a full pipe would block it
     speaker.start()

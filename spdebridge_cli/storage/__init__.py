@@ -1,1 +1,1 @@
-"""The result file. The writer of each array stands beside its reader."""
+"""Writes and reads the result file. The writer of each array stands beside its reader."""

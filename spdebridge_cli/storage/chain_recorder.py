@@ -110,13 +110,13 @@ class ChainRecorder:
                 variable[chain, start : start + len(block)] = values.reshape(block.shape)
 
     def _write_posterior(self, file: Any, axes: dict[str, Any], pinned: NDArray[np.bool_]) -> None:
-        own_axes = {name: values for series in self.series for name, values in series.axes.items()}
-        group = Group(file, "posterior", **axes, **own_axes)
+        series_axes = {name: values for series in self.series for name, values in series.axes.items()}
+        group = Group(file, "posterior", **axes, **series_axes)
         ends = np.cumsum([math.prod(series.shape) for series in self.series])
-        for series, own_pinned in zip(self.series, np.split(pinned, ends), strict=False):
+        for series, is_pinned in zip(self.series, np.split(pinned, ends), strict=False):
             variable = group.create(series.name, " ".join([*axes, *series.axes]))
-            if own_pinned.any():
-                self._fill_pinned(variable, series, own_pinned)
+            if is_pinned.any():
+                self._fill_pinned(variable, series, is_pinned)
             else:
                 self._fill(variable, series.record)
             if series.labels:
@@ -147,8 +147,8 @@ class ChainRecorder:
     def moments(self, chains: Sequence[Chain[Any]]) -> Moments:
         moments = Moments.empty(self.model.steps + 1, self.model.space.points)
         for chain in chains:
-            if own := chain.all_moments():
-                moments.merge(own)
+            if of_chain := chain.all_moments():
+                moments.merge(of_chain)
             elif chain.draw and chain.draw.field is None:  # this sampler keeps none, so its last path stands in
                 moments.add(0.0, self.model.space.synthesise(chain.draw.path))
         return moments

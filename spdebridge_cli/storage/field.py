@@ -51,8 +51,8 @@ def write_truth(file: Any, model: Model, truth: Floats, unknowns: Floats) -> Non
     axes = {"time": model.times, **state_axes(model.space)}
     group = Group(file, "truth", **axes, **label_axes(model.unknowns))
     group.add("modes", " ".join(axes), truth)
-    for name, own in unknown_axes(model.unknowns).items():
-        group.add(name, " ".join(own), unknowns[model.unknowns.places[name]])
+    for name, labels in unknown_axes(model.unknowns).items():
+        group.add(name, " ".join(labels), unknowns[model.unknowns.places[name]])
 
 
 class StoredPaths:

@@ -16,7 +16,7 @@ from .records import Records
 from .result import Result
 
 _BY_STEP = "mean", "variance", "stored"
-BLOCK = 2**21  # numbers that are read at once
+NUMBERS_PER_READ = 2**21  # 16 MB, however large the result
 
 
 def is_filtered(result: Result) -> bool:
@@ -51,7 +51,7 @@ class FilterRecorder:
         count = len(result["summary/time"])
         self.records.append("mean", result["summary/mean"].reshape(count, -1))
         self.records.append("variance", result["summary/sd"].reshape(count, -1) ** 2)
-        size = max(1, BLOCK // max(1, self.stored * self.model.space.size))
+        size = max(1, NUMBERS_PER_READ // max(1, self.stored * self.model.space.size))
         for start in range(0, count, size):
             modes = result.read("paths/modes", (0, slice(None), slice(start, start + size))).swapaxes(0, 1)
             self.records.append("stored", modes.reshape(*modes.shape[:2], self.model.space.size))
@@ -65,8 +65,8 @@ class FilterRecorder:
         observation = self.observation
         table, rows = np.full((*observation.values.shape, len(COLUMNS)), np.nan), self.records.read("predictions")
         for i, time in enumerate(self.times[:done]):
-            own = self.components(i)
-            table[time, own], rows = rows[: len(own)], rows[len(own) :]
+            components = self.components(i)
+            table[time, components], rows = rows[: len(components)], rows[len(components) :]
         axes = {"time": self.model.times[observation.steps], "component": np.arange(table.shape[1]) + 1}
         group = Group(file, "predictive", **axes)
         for name, values in zip(COLUMNS, np.moveaxis(table, 2, 0), strict=True):

@@ -231,15 +231,15 @@ class Sensors:
         return texts(self.result, "constant_data/heading") if "constant_data/heading" in self.result else None
 
     @cached_property
-    def _own_headings(self) -> list[str] | None:
+    def _site_headings(self) -> list[str] | None:
         """Returns each site's heading, if they tell the sites apart, as in a wide table.
 
         In a long one they name replicates.
         """
         if self.headings is None or len(set(self.headings)) != self.count:
             return None
-        own = [self.headings[i] for i in self._first_component]
-        return own if len(set(own)) == self.count else None
+        by_site = [self.headings[i] for i in self._first_component]
+        return by_site if len(set(by_site)) == self.count else None
 
     @cached_property
     def _site_labels(self) -> dict[int, str]:
@@ -276,7 +276,7 @@ class Sensors:
 
     def heading(self, site: int) -> str | None:
         """Returns a site's label in a long table, or the heading of its column, unless that repeats the position."""
-        heading = self._own_headings[site] if self._own_headings else None
+        heading = self._site_headings[site] if self._site_headings else None
         if heading is None or self.count == 1:  # the one column of a long table is not named for its sensor
             heading = self._site_labels.get(site, heading)
         return None if heading and self.places and _repeats(heading, self.places[0][site, 0]) else heading

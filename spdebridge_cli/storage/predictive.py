@@ -24,8 +24,8 @@ from .result import Result
 from .unknowns import stored_draws
 
 BLOCK = 2**21  # numbers that are read at once
-RETRACED = 20  # paths whose innovations are computed; each costs a sweep in numpy
-RIPPLE = 1e-12
+PATHS_FOR_INNOVATIONS = 20  # each costs a sweep in numpy
+RIPPLE_SHARE = 1e-12  # of a constant log likelihood: above its round-off, and far below what could matter
 KINDS = ("residual", "innovation")
 REPLICA_GROUPS = ("posterior_predictive", "prior_predictive")
 
@@ -93,7 +93,7 @@ class _LogLikelihood:
 
     def finish(self) -> None:
         """ArviZ's `loo` fails on NaN and on a value that is the same in all draws, so such a value gets a ripple."""
-        scale = RIPPLE * np.maximum(1, np.abs(self._high))
+        scale = RIPPLE_SHARE * np.maximum(1, np.abs(self._high))
         ripple = np.where(self._high - self._low < scale, scale, 0)
         if ripple.any():
             shape = self._table.shape[:2]
@@ -118,7 +118,7 @@ def _add_innovations(
     sample: _Sample,
     layout: Layout | None,
 ) -> None:
-    found = innovations(model, observation, is_noisy, sample.spread_out(model, RETRACED))
+    found = innovations(model, observation, is_noisy, sample.spread_out(model, PATHS_FOR_INNOVATIONS))
     if not np.isnan(found).all():
         moments = ScoreMoments(Cells(~np.isnan(found[0]), observation.site, len(observation.rows), layout))
         for scores in found:

@@ -95,7 +95,7 @@ class Result:
 
 
 def variables(result: Result, group: str) -> dict[str, dict[str, int]]:
-    """Returns the arrays of a group in their order, without its axes, and for each the size of its dimensions by name."""
+    """Returns the arrays of a group in their order, without its axes, each with its dimensions' sizes by name."""
     with result._open() as file:
         if group not in file:
             raise MissingArray(f"{result.path}: has no array under {group!r}")

@@ -1,4 +1,4 @@
-"""Writes and reads the unknowns in a result: their priors, their draws, and the parameters that are formulas in them."""
+"""Writes and reads the unknowns in a result: their priors, their draws, and the parameters derived from them."""
 
 from collections.abc import Mapping
 from itertools import groupby
@@ -45,7 +45,9 @@ def write_derived(file: Any, parameters: Parameters) -> None:
     for name, tree in parameters.derived.items():
         group.add(name, "chain draw", evaluate(tree, **draws))
         if "truth" in file:
-            file["truth"][name] = np.float64(evaluate(tree, **{symbol(own): file["truth"][own][()] for own in names}))
+            file["truth"][name] = np.float64(
+                evaluate(tree, **{symbol(unknown): file["truth"][unknown][()] for unknown in names})
+            )
 
 
 def write_priors(file: Any, model: Model, written: Mapping[str, object]) -> None:

@@ -62,7 +62,7 @@ def likelihoods_of(observation: ObservationSpec, spde: SpdeSpec) -> dict[str | N
             hint = "; a column of the table needs a name in observation.values.covariates"
             raise Fault(key, f"{error}{hint if 'this key may use' in str(error) else ''}") from None
         found[name] = Written(key, *parsed)
-    if found and not any(own.variables & spde.equations.keys() for own in found.values()):
+    if found and not any(likelihood.variables & spde.equations.keys() for likelihood in found.values()):
         raise Fault(KEY, f"does not read the field; use {' or '.join(spde.equations)} in its arguments")
     return found
 
@@ -73,7 +73,7 @@ def label_columns(spde: SpdeSpec) -> list[str]:
 
 def key_faults(observation: ObservationSpec, spde: SpdeSpec, written: dict[str | None, Written]) -> Iterator[Fault]:
     source = observation.values if isinstance(observation.values, ValuesFile) else None
-    used = frozenset[str]().union(*(own.variables for own in written.values()))
+    used = frozenset[str]().union(*(likelihood.variables for likelihood in written.values()))
     if written and observation.noise_sd != 0:
         yield Fault("observation.noise_sd", "cannot stand beside `likelihood`, which gives the noise; remove one")
     if written and source and source.sd:
@@ -104,9 +104,9 @@ def chosen_by(
     """Yields each likelihood, and the values that it holds for. `fields` has their names."""
     if None not in written and (others := {*np.broadcast_to(fields, present.shape)[present]} - written.keys()):
         raise Fault(KEY, f"has no formula for {listed(sorted(others))}, which the table names; add one for each")
-    for name, own in written.items():
+    for name, likelihood in written.items():
         if (chosen := present & (name is None or fields == name)).any():
-            yield own, chosen
+            yield likelihood, chosen
 
 
 def _refuse(wrong: NDArray[np.bool_], blame: Blame, role: str, trouble: str, *shown_at: Floats) -> None:
@@ -117,16 +117,19 @@ def _refuse(wrong: NDArray[np.bool_], blame: Blame, role: str, trouble: str, *sh
 
 
 @np.errstate(all="ignore")
-def _is_possible(own: Written, y: Floats, covariates: dict[str, Floats]) -> NDArray[np.bool_]:
+def _is_possible(likelihood: Written, y: Floats, covariates: dict[str, Floats]) -> NDArray[np.bool_]:
     """Returns whether each value can occur for some values of the fields and the unknowns."""
-    density, others = FAMILIES[own.family].log_density(VALUE, *own.arguments), own.variables - covariates.keys()
+    density, others = (
+        FAMILIES[likelihood.family].log_density(VALUE, *likelihood.arguments),
+        likelihood.variables - covariates.keys(),
+    )
     probes = (evaluate(density, **dict.fromkeys(others, probe), **covariates, **{VALUE: y}) for probe in _PROBES)
     return np.asarray(np.isfinite([*probes]).any(axis=0))
 
 
-def _check_part(own: Written, chosen: NDArray[np.bool_], records: Records, spde: SpdeSpec, blame: Blame) -> None:
-    family, y, covariates = FAMILIES[own.family], records.values, records.covariates
-    for name in sorted(own.variables & covariates.keys()):
+def _check_part(likelihood: Written, chosen: NDArray[np.bool_], records: Records, spde: SpdeSpec, blame: Blame) -> None:
+    family, y, covariates = FAMILIES[likelihood.family], records.values, records.covariates
+    for name in sorted(likelihood.variables & covariates.keys()):
         _refuse(
             chosen & np.isnan(covariates[name]),
             blame,
@@ -134,39 +137,36 @@ def _check_part(own: Written, chosen: NDArray[np.bool_], records: Records, spde:
             "the covariate is missing; fill or remove the row",
         )
     for name, by in parameters_of(spde).by.items():
-        if by != SENSOR and symbol(name) in own.variables:
+        if by != SENSOR and symbol(name) in likelihood.variables:
             _refuse(
                 chosen & (records.labels[by] == ""), blame, f"by {by}", "the label is missing; fill or remove the row"
             )
     if records.censored is not None and family.standardised is None:
         names = listed(name for name, other in FAMILIES.items() if other.standardised)
-        trouble = (
-            f"{own.family} takes no censored values; use one of {names}, since leaving them out would bias the fit"
-        )
+        cure = f"use one of {names}, since leaving them out would bias the fit"
+        trouble = f"{likelihood.family} takes no censored values; {cure}"
         _refuse(chosen & (records.censored != 0), blame, "value", trouble)
     cure = _CURES.get(family.values, "correct it, or write NA for a gap")
     wanted = f"{COUNT}, 0 or more" if family.values == COUNT else family.values
-    trouble = f"{{:.15g}} is not possible under {own.family}, where a value is {wanted}; {cure}"
+    trouble = f"{{:.15g}} is not possible under {likelihood.family}, where a value is {wanted}; {cure}"
     _refuse(chosen & outside(y, family.values), blame, "value", trouble, y)
-    for argument, (name, allowed) in zip(own.arguments, family.arguments.items(), strict=True):
+    for argument, (name, allowed) in zip(likelihood.arguments, family.arguments.items(), strict=True):
         if variables(argument) <= covariates.keys():
             found, role = (
                 evaluate(argument, **covariates),
                 min((f"covariates.{name}" for name in variables(argument)), default="value"),
             )
-            trouble = f"the {name} in {form(own.family)} must be {allowed}, not {{:.15g}}; correct the row"
+            trouble = f"the {name} in {form(likelihood.family)} must be {allowed}, not {{:.15g}}; correct the row"
             _refuse(chosen & outside(found, allowed), blame, role, trouble, found)
             trouble = "{:.15g} successes are more than the {:.15g} trials; correct the row, or n in the likelihood"
             _refuse(chosen & (y > found) & (allowed == COUNT), blame, "value", trouble, y, found)
-    for name in sorted(own.variables & covariates.keys()):
+    for name in sorted(likelihood.variables & covariates.keys()):
         if (is_zero := chosen & (covariates[name] == 0)).any():
-            is_cause = ~_is_possible(own, y, covariates) & _is_possible(
-                own, y, covariates | {name: 1 + covariates[name]}
+            is_cause = ~_is_possible(likelihood, y, covariates) & _is_possible(
+                likelihood, y, covariates | {name: 1 + covariates[name]}
             )
-            trouble = (
-                f"with {name} = 0, the value {{:.15g}} is impossible under {own.family}; correct or remove the row"
-            )
-            _refuse(is_zero & is_cause, blame, f"covariates.{name}", trouble, y)
+            trouble = f"with {name} = 0, the value {{:.15g}} is impossible under {likelihood.family}"
+            _refuse(is_zero & is_cause, blame, f"covariates.{name}", f"{trouble}; correct or remove the row", y)
 
 
 def check_values(
@@ -174,5 +174,5 @@ def check_values(
 ) -> None:
     """Refuses the first value that its likelihood cannot give. `field` is the operator's."""
     fields = np.array([[field]], dtype=object) if records.fields is None else records.fields[:, None]
-    for own, chosen in chosen_by(written, fields, ~np.isnan(records.values)) if written else ():
-        _check_part(own, chosen, records, spde, blame)
+    for likelihood, chosen in chosen_by(written, fields, ~np.isnan(records.values)) if written else ():
+        _check_part(likelihood, chosen, records, spde, blame)
