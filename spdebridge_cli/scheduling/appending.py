@@ -62,13 +62,13 @@ def _check_values(old: ExperimentSpec, new: ExperimentSpec, when: Callable[[int]
     before = Counter(_values(old, math.inf))
     last = max(step for step, *_ in before)
     now = Counter(_values(new, last))
-    if changed := (before - now) + (now - before):
+    if changed := (before - now) + Counter(value for value in (now - before) if value[0] < last):
         where = min(changed)[:2]
         was, to = (next((own[2] for own in one if own[:2] == where), "missing") for one in (before - now, now - before))
         trouble = f"the value at time {when(where[0])}, {where[1]}, was {was} and is now {to}"
         raise Fault(
             "observation.values",
-            f"{trouble}; only rows after time {when(last)} can be added. Change it back, or {ANEW}",
+            f"{trouble}; only rows from time {when(last)} on can be added. Change it back, or {ANEW}",
         )
 
 

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..engine.guides.guide import Approximation
+from ..engine.guides.pseudo_data import PseudoData
 from ..engine.guides.trend import Trend
 from ..engine.moments import Moments
 from ..samplers.chain import BatchMeans, Chain
@@ -46,6 +47,7 @@ _SHARED = (
     Realisation,
     Plan,
     Point,
+    PseudoData,
     StepTuner,
     Trend,
 )

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from ..config.faults import Fault
 from ..config.specs.clock import Clock
 from ..engine.moments import Moments
 from ..errors import RunError
@@ -24,6 +25,7 @@ class FilterJob:
         self.most_workers = algorithm.most_tasks
         self.filtered = self._latest = algorithm.first_state()  # the latter goes on into the forecast
         self.failed = self._failed_ahead = 0
+        self._before_last: dict[str, Any] | None = None  # to go back to, if the last observed time gains values
         self._rounds: Rounds[tuple[FilterState, Estimates]] | None = None
 
     @property
@@ -49,6 +51,7 @@ class FilterJob:
             (self._latest, estimates), self._rounds = self._rounds.value, None
             self.recorder.record(estimates)
             if estimates.statistics:
+                self._before_last = self._position() if self._latest.done == len(self.steps) else None
                 self.filtered, self.failed = self._latest, self.failed + estimates.failed
             else:
                 self._failed_ahead = estimates.failed
@@ -58,13 +61,22 @@ class FilterJob:
         note = f"time {done + 1:,} of {count:,}" if done < count else "forecast"
         return Progress(self.recorder.steps, self.filter.model.steps + 1, note)
 
-    def state(self) -> dict[str, Any]:
+    def _position(self) -> dict[str, Any]:
         return {"filtered": self.filtered, "failed": self.failed}
 
+    def state(self) -> dict[str, Any]:
+        return self._position() | {"before_last": self._before_last}
+
     def restore(self, state: dict[str, Any]) -> None:
+        self._before_last = state.get("before_last")
+        if not self.recorder.has_all_values(state["filtered"].done):
+            if self._before_last is None:
+                cure = "give only rows after that time, or start again with --force"
+                raise Fault("observation.values", f"has new rows at the last time that was filtered; {cure}")
+            state = self._before_last
         self.filtered = self._latest = state["filtered"]
         self.failed = state["failed"]
-        self.recorder.forget_after(self.steps[self.filtered.done - 1] if self.filtered.done else -1)
+        self.recorder.forget_after(self.filtered.done)
 
     def reread(self, result: Result) -> None:
         self.recorder.reread(result)

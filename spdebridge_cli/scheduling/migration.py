@@ -1,4 +1,4 @@
-"""Goes on from a state of version 2. The law of the draws is the same, but their random numbers are not."""
+"""Goes on from an earlier release's state. The law of the draws is the same, but their random numbers are not."""
 
 import sys
 from collections.abc import Callable
@@ -6,8 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 from ..engine.guides.guide import Approximation
+from ..engine.guides.pseudo_data import PseudoData
 from ..engine.model import Model
 from ..samplers.chain import Chain
+from ..samplers.filtering.filter import FilterState
+from ..samplers.filtering.particles import Window
 from ..samplers.guide_choice import Choice
 from ..samplers.hmc import HmcState
 from ..samplers.replica_exchange import LadderState
@@ -16,7 +19,6 @@ from ..samplers.target import Realisation
 from ..samplers.warmup.stages import STAGES, Sampling
 from ..samplers.warmup.tempering import TemperedSampling
 
-VERSION = 2
 WARNING = "This run was begun by an earlier release. Its draws are valid, but no single release would repeat them."
 
 
@@ -29,8 +31,23 @@ def _without(kind: type, *retired: str) -> Callable[..., Any]:
     return lambda **fields: kind(**{name: value for name, value in fields.items() if name not in retired})
 
 
-# What to make of each class that has changed. Those of warm-up become plain dicts.
-CLASSES: dict[str, Callable[..., Any]] = {
+def _approximation(linearisation: dict[str, Any] | None, **others: Any) -> Approximation:
+    """Version 3 kept the pseudo-observations among the arrays of the linearisation."""
+    keys = "direction of the data", "precision of the data", "precision times the data"
+    if linearisation and keys[0] in linearisation:
+        direction, precision, shift = map(linearisation.pop, keys)
+        others["pseudo_data"] = PseudoData(direction, precision, shift, 0 * shift)
+    return Approximation(linearisation, **others)
+
+
+def _filter_state(done: int, ends: Any, genealogy: Any, beta: float, sweeps: int, **_: Any) -> FilterState:
+    """The particles begin a new window at their ends, since their noise belongs to a guide that is not built again."""
+    window = Window(done - 1, done - 1, done, None, Approximation()) if done else None
+    return FilterState(done, window, ends, ends[:, :0], ends, genealogy, beta, sweeps)
+
+
+# What to make of each class that has changed. Those of warm-up in version 2 become plain dicts.
+_CLASSES_OF_2: dict[str, Callable[..., Any]] = {
     "Anchor": lambda line, z, root, reach: Approximation(line, z, root, reach, modes=sys.maxsize),
     "Choice": lambda anchor, **others: Choice(anchor, **others),
     "Plan": _plan,
@@ -40,6 +57,10 @@ CLASSES: dict[str, Callable[..., Any]] = {
     "HmcState": _without(HmcState, "choice", "contenders", "tuners", "trials", "notes"),
     "LadderState": lambda home, **others: LadderState(home, **others),
     **dict.fromkeys(["Batches", "Notes", "SearchState", "Summit"], dict),
+}
+CLASSES: dict[int | None, dict[str, Callable[..., Any]]] = {  # by the version of the state
+    2: _CLASSES_OF_2,
+    3: {"Approximation": _approximation, "FilterState": _filter_state, "Window": dict},
 }
 
 
@@ -57,11 +78,13 @@ def _reentering(chain: Chain[Any]) -> Chain[Any]:
     return replace(chain, plan=-1, state=replace(chain.state, starts=[Realisation(chain.draw.path, chain.draw.z)]))
 
 
-def migrated(job: dict[str, Any], model: Model) -> dict[str, Any] | None:
+def migrated(job: dict[str, Any], version: int, model: Model) -> dict[str, Any] | None:
     """Returns the job's state in today's form.
 
     It is None if chains were still in warm-up, or if the model is no longer discretised as it was.
     """
+    if version == 3:
+        return job
     if model.space.size != len(model.space.fields) * model.basis.noisy_modes:  # it has gained modes or held ends
         return None
     if "chains" not in job:

@@ -17,7 +17,7 @@ from .command import Command
 from .workspace import Workspace
 
 # Raise this with any change to the samplers' states or random streams: such a run could not go on bit for bit.
-STATE_VERSION = 3
+STATE_VERSION = 4
 
 # By state version. A stored config spells out the defaults of its day, and must match a file that leaves them out.
 FORMER_DEFAULTS: dict[int, dict[str, Any]] = {
@@ -114,7 +114,7 @@ class Earlier:
         former = FORMER_DEFAULTS.get(self.version or STATE_VERSION, {})
         changes, faults = [], []
         for key, old, new in _differences(self.identity, identity(command, experiment.spec)):
-            is_new = old is None and self.version == migration.VERSION
+            is_new = old is None and self.version in migration.CLASSES
             if (is_new or (dotted(key), old) in former.items()) and not _is_written(experiment, key):
                 continue
             changes.append(Change(key, old, new))
@@ -128,10 +128,10 @@ class Earlier:
         return changes
 
     def load(self) -> Saved:
-        if self.version not in (STATE_VERSION, migration.VERSION, None):
+        if self.version not in (STATE_VERSION, *migration.CLASSES, None):
             raise other_release(self.output)
         try:
-            state = unpack(self.packed, migration.CLASSES if self.version == migration.VERSION else None)
+            state = unpack(self.packed, migration.CLASSES.get(self.version))
             return Saved(state, self.source if isinstance(self.source, Result) else self.source.records_of(state))
         except Damaged as damage:
             holder = self.source.path if isinstance(self.source, Result) else self.source.state_file
@@ -144,7 +144,7 @@ def _from_checkpoint(output: Path, workspace: Workspace) -> Earlier:
         state = outline(packed)
     except Damaged:
         raise _damaged(output, workspace.state_file) from None
-    if state["version"] not in (STATE_VERSION, migration.VERSION):
+    if state["version"] not in (STATE_VERSION, *migration.CLASSES):
         raise other_release(output)
     return Earlier(output, state["command"], state["backend"], state["identity"], state["version"], packed, workspace)
 

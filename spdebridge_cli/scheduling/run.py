@@ -68,8 +68,8 @@ class Run:
             self.job.reread(source)
         if saved:
             job, changes = saved.state["job"], [libraries.change_warning(saved.state["libraries"])]
-            if saved.state["version"] == migration.VERSION:
-                job, changes = migration.migrated(job, self.problem.model), [*changes, migration.WARNING]
+            if (version := saved.state["version"]) != STATE_VERSION:
+                job, changes = migration.migrated(job, version, self.problem.model), [*changes, migration.WARNING]
             if job is None:
                 raise other_release(workspace.folder.with_suffix(""))
             self.job.restore(job)

@@ -42,10 +42,19 @@ class FilterRecorder:
             self.records.append("predictions", estimates.predictions)
             self.records.append("statistics", np.array([estimates.statistics]))
 
-    def forget_after(self, step: int) -> None:
-        """Drops the records after this step, since new data replace a forecast."""
+    def has_all_values(self, done: int) -> bool:
+        """Tells whether the first so many observed times have no values but those that were recorded."""
+        return self.records.count("predictions") == self._count(done)
+
+    def _count(self, done: int) -> int:
+        return int(np.count_nonzero(~np.isnan(self.observation.values[self.times[:done]])))
+
+    def forget_after(self, done: int) -> None:
+        """Drops the records beyond the first so many observed times, since new data replace a forecast."""
         for name in _BY_STEP:
-            self.records.truncate(name, step + 1)
+            self.records.truncate(name, int(self.observation.steps[self.times[done - 1]]) + 1 if done else 0)
+        self.records.truncate("predictions", self._count(done))
+        self.records.truncate("statistics", done)
 
     def reread(self, result: Result) -> None:
         count = len(result["summary/time"])
@@ -58,19 +67,23 @@ class FilterRecorder:
         self.records.append("statistics", np.column_stack([result[f"filtering/{name}"] for name in Statistics._fields]))
         values, table = result["observed_data/y"], np.dstack([result[f"predictive/{name}"] for name in COLUMNS])
         time, component = np.nonzero(~np.isnan(values))
-        order = np.lexsort((values[time, component], result["constant_data/value_site"][time, component], time))
+        keys = ["predictive/rank"] if "predictive/rank" in result else ["observed_data/y", "constant_data/value_site"]
+        order = np.lexsort([*(result[key][time, component] for key in keys), time])
         self.records.append("predictions", table[time[order], component[order]])
 
     def _write_predictions(self, file: Any, done: int) -> None:
         observation = self.observation
         table, rows = np.full((*observation.values.shape, len(COLUMNS)), np.nan), self.records.read("predictions")
+        rank = np.zeros(observation.values.shape, dtype=np.int64)
         for i, time in enumerate(self.times[:done]):
             components = self.components(i)
+            rank[time, components] = np.arange(len(components))
             table[time, components], rows = rows[: len(components)], rows[len(components) :]
         axes = {"time": self.model.times[observation.steps], "component": np.arange(table.shape[1]) + 1}
         group = Group(file, "predictive", **axes)
         for name, values in zip(COLUMNS, np.moveaxis(table, 2, 0), strict=True):
             group.add(name, "time component", values)
+        group.add("rank", "time component", rank)
 
     def _padded(self, name: str) -> Floats:
         table = np.full((self.model.steps + 1, self.model.space.points), np.nan)

@@ -63,7 +63,7 @@ LIKELIHOODS = {
 def test_however_a_table_is_split_or_ordered_the_result_is_that_of_one_run(kind, seed):
     rng, keys = np.random.default_rng(seed), LIKELIHOODS[kind]
     # Early rows share a few places and values, and later ones bring so many places that the sensors count as moving.
-    early = [(t, rng.choice([0.4, 1.5]), "a") for t in rng.choice([0.25, 0.5, 0.75], 7)]
+    early = [(t, rng.choice([0.4, 1.5]), "a") for t in np.sort(rng.choice([0.25, 0.5, 0.75], 7))]
     late = [(t, round(rng.uniform(0, 2), 2), rng.choice(["a", "b"])) for t in np.arange(1, 3, 0.125)]
     rows = np.array([f"{t},{x},{name},{rng.integers(1, 3)},{rng.integers(2)}" for t, x, name in early + late])
     base = changed(
@@ -75,7 +75,7 @@ def test_however_a_table_is_split_or_ordered_the_result_is_that_of_one_run(kind,
         Path("rows.csv").write_text("\n".join(["time,x,kind,effort,value", *rows]))
         return sample("filter", base, options)
 
-    for count in sorted(rng.integers(len(early), len(rows), 2)):
+    for count in sorted(rng.integers(1, [len(early), len(rows)])):
         run(rng.permutation(rows[:count]), output=Path(f"{kind}{seed}.h5"), resume=True)
     shuffled = rng.permutation(rows)
     online, whole = run(shuffled, output=Path(f"{kind}{seed}.h5"), resume=True), run(shuffled)
