@@ -12,7 +12,17 @@ from typing import Any
 
 import psutil
 
+from spdebridge_cli.config.specs.experiment import ExperimentSpec
+from spdebridge_cli.discretisation.discrete import Discrete, discretise
+from spdebridge_cli.discretisation.grid import Grid
+from spdebridge_cli.discretisation.truth import with_truth
+from spdebridge_cli.problem.problem import problem_of
+
 CONFIGS = Path(__file__).parent.parent / "configs"
+
+
+def built(spec: ExperimentSpec) -> Discrete:
+    return with_truth(discretise(problem_of(spec), Grid.of(spec.grid)))
 
 
 def best_times(calls: dict[Any, tuple[Callable[[], object], int]], rounds: int = 10) -> dict[Any, float]:

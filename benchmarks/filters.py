@@ -12,11 +12,10 @@ from pathlib import Path
 
 import numpy as np
 import particles
-from common import heading, row
+from common import built, heading, row
 from threadpoolctl import threadpool_limits
 
 import spdebridge_cli as sb
-from spdebridge_cli.config.problem.build import build_problem
 
 SEEDS, PARTICLES = int(sys.argv[1]) if sys.argv[1:] else 10, 300
 AMARI = {
@@ -59,7 +58,7 @@ class Dense:
     """The model, with F = f(x B) W for a pointwise f."""
 
     def __init__(self, experiment, f):
-        problem = build_problem(sb.load(experiment).spec)
+        problem = built(sb.load(experiment).spec)
         self.model, self.data, self.f = problem.model, problem.observation, f
         self.B, self.L = self.model.space.synthesise(np.eye(self.model.space.size)), self.data.rows
         x = np.random.default_rng(0).standard_normal((1000, len(self.B))) / 3

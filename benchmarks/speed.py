@@ -13,18 +13,17 @@ import jax.numpy as jnp
 import numba
 import numpy as np
 import peers
-from common import CONFIGS, best_times, heading, row
+from common import CONFIGS, best_times, built, heading, row
 
 from spdebridge_cli import load
-from spdebridge_cli.config.problem.build import build_problem
 from spdebridge_cli.engine.compiled.products import multiply
 from spdebridge_cli.engine.compiled.simd import zeros
 from spdebridge_cli.engine.guides.guide import no_guide
 from spdebridge_cli.engine.noise import draw_seeds
+from spdebridge_cli.engine.target import Target
 from spdebridge_cli.samplers.chain import Chain, advance
 from spdebridge_cli.samplers.independent import window
 from spdebridge_cli.samplers.pcn import Pcn
-from spdebridge_cli.samplers.target import Target
 
 BETA, CHAINS, BATCHES, GENERATORS = 0.07, 4, (1, 16, 64, 256), ("threefry2x32", "rbg")
 Calls = dict[Any, tuple[Callable[[], object], int]]
@@ -33,8 +32,8 @@ rng = np.random.default_rng(0)
 
 def target_of(**overrides: Any) -> Target:
     settings = {key.replace("__", "."): value for key, value in overrides.items()}
-    problem = build_problem(load(CONFIGS / "allen_cahn.yaml", settings).spec)
-    return Target(problem.model, problem.observation, "discrete")
+    problem = built(load(CONFIGS / "allen_cahn.yaml", settings).spec)
+    return problem.target("discrete")
 
 
 def ensemble(target: Target, guided: bool, paths: int = 400) -> tuple[Callable[[], Any], int]:

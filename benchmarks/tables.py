@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import heading, row
+from common import built, heading, row
 
 from spdebridge_cli import load
-from spdebridge_cli.config.problem.build import build_problem
 
 SIZES = 10_000, 100_000
 SENSORS = 100
@@ -53,11 +52,11 @@ def seconds(call: Callable[[], object]) -> str:
 def measure(data: dict[str, Any], stored: Path) -> list[str]:
     tracemalloc.start()
     loaded = load(data)
-    build_problem(loaded.spec)
+    built(loaded.spec)
     stored.write_text(loaded.to_yaml())
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    calls = partial(load, data), partial(build_problem, loaded.spec), loaded.to_yaml, partial(load, stored)
+    calls = partial(load, data), partial(built, loaded.spec), loaded.to_yaml, partial(load, stored)
     return [*map(seconds, calls), f"{peak / 1e6:.0f}"]
 
 

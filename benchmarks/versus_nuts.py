@@ -8,10 +8,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from common import command, heading, row
+from common import built, command, heading, row
 
 from spdebridge_cli import Result, load
-from spdebridge_cli.config.problem.build import build_problem
 from spdebridge_cli.diagnostics.mixing import mixing_statistics
 from spdebridge_cli.engine.arrays import Floats
 from spdebridge_cli.storage.result import settings
@@ -22,16 +21,20 @@ LONG = 10_000  # draws for each of our chains, in the run that gives the rate
 
 def arrays_of(result: Result) -> dict[str, object]:
     """The grid that a run chose, and its data. The peer writes the equation itself."""
-    problem = build_problem(load(settings(result)).spec)
+    problem = built(load(settings(result)).spec)
     model, observation, basis = problem.model, problem.observation, problem.model.basis
     assert model.scheme == "second-order"
     units = np.eye(basis.modes)
     grid = {"dt": model.dt, "times": model.times, "x": basis.nodes["x"], "weights": basis.weights}
-    modes = {"omega": basis.omega, "is_noisy": np.arange(basis.modes) < basis.noisy_modes, "x0": model.typical.x0}
+    modes = {
+        "omega": basis.omega,
+        "is_noisy": np.arange(basis.modes) < basis.noisy_modes,
+        "x0": model.at(problem.prior.typical).x0,
+    }
     modes |= {"to_grid": basis.on_nodes(units), "to_slopes": basis.on_nodes(units, along=0)}
     data = {key: getattr(observation, key) for key in ("rows", "steps", "site", "values")}
     data |= {name.split("/")[1]: result[name] for name in result if "/covariate_" in name}
-    return grid | modes | data | {"names": model.unknowns.names}
+    return grid | modes | data | {"names": problem.prior.names}
 
 
 def judged(draws: Floats) -> tuple[float, Floats, Floats]:  # (chain, draw, unknown)

@@ -12,9 +12,13 @@ import yaml
 
 from spdebridge_cli import load
 from spdebridge_cli.commands import COMMANDS
-from spdebridge_cli.config.problem.build import build_problem
+from spdebridge_cli.discretisation.discrete import discretise
+from spdebridge_cli.discretisation.grid import Grid
+from spdebridge_cli.discretisation.truth import with_truth
+from spdebridge_cli.engine.priors import NO_UNKNOWNS
+from spdebridge_cli.engine.target import Part, Target
+from spdebridge_cli.problem.problem import problem_of as gridless
 from spdebridge_cli.samplers.chain import Chain, advance, next_stage
-from spdebridge_cli.samplers.target import Target
 from spdebridge_cli.scheduling.driver import Options, run_command
 
 ROOT = Path(__file__).parent.parent
@@ -77,12 +81,21 @@ def written(name="well.yaml", **overrides):
     return name
 
 
+def built(spec):
+    """The experiment on its own grid, with its values simulated if it asks for that."""
+    return with_truth(discretise(gridless(spec), Grid.of(spec.grid)))
+
+
+def target_of(model, observation=None, guiding="discrete", backend="numba", prior=NO_UNKNOWNS):
+    return Target(prior, (Part(model, observation),), guiding, backend)
+
+
 def problem_of(base=WELL, **overrides):
-    return build_problem(load(changed(base, **overrides)).spec)
+    return built(load(changed(base, **overrides)).spec)
 
 
 def engine_of(problem, approximation=None, guiding="discrete", backend="numpy"):
-    target = Target(problem.model, problem.observation, guiding, backend)
+    target = problem.target(guiding, backend)
     return target.engine(target.guide(approximation))
 
 

@@ -1,5 +1,6 @@
 import ast
 import graphlib
+import re
 from importlib.util import resolve_name
 
 from support import ROOT
@@ -9,31 +10,9 @@ from spdebridge_cli.commands import COMMANDS
 
 PACKAGE = "spdebridge_cli"
 BASE = {"errors", "paths", "version"}
-MAY_IMPORT = {
-    "engine": set(),
-    "samplers": {"engine"},
-    "config": {"engine", *BASE},
-    "diagnostics": {"engine"},
-    "storage": {"engine", "samplers", "config", "diagnostics", *BASE},
-    "checks": {"engine", "config", "storage", *BASE},
-    "refinement": {"engine", "samplers", "config", "checks"},
-    "reports": {"engine", "config", "diagnostics", "storage", "checks", "refinement", *BASE},
-    "figures": {"engine", "config", "storage", "reports", *BASE},
-    "scheduling": {"engine", "samplers", "config", "diagnostics", "storage", "checks", "refinement", "reports", *BASE},
-    "commands": {
-        "engine",
-        "samplers",
-        "config",
-        "diagnostics",
-        "storage",
-        "checks",
-        "refinement",
-        "reports",
-        "scheduling",
-        *BASE,
-    },
-    "cli": {"config", "storage", "reports", "figures", "scheduling", "commands", *BASE},
-}
+LAYERS = "engine", "diagnostics", "config", "problem", "discretisation", "checks", "samplers", "storage", "refinement"
+LAYERS += "reports", "figures", "scheduling", "commands", "cli"
+MAY_IMPORT = {layer: {*LAYERS[:i], *(BASE if i > 1 else ())} for i, layer in enumerate(LAYERS)}
 ONLY_IN = {
     "pydantic": {"config"},
     "typer": {"cli"},
@@ -65,6 +44,20 @@ def test_imports_run_one_way():
             assert layer in ONLY_IN.get(top, {layer}), f"{module} imports {top}"
             if top == PACKAGE and layer in MAY_IMPORT:
                 assert rest[0] in {layer, *MAY_IMPORT[layer]}, f"{module} imports {rest[0]}"
+
+
+def test_only_the_problem_and_the_commands_read_the_whole_spec():
+    for layer in ("engine", "discretisation", "checks", "samplers", "refinement"):
+        for path in (ROOT / PACKAGE / layer).rglob("*.py"):
+            assert not re.search(r"\b(Experiment|Spde|Observation)Spec\b", path.read_text(encoding="utf-8")), path
+
+
+def test_only_the_bases_know_their_kinds():
+    """A back end may have a fast transform for a kind, and one file chooses among them."""
+    allowed = "engine.bases.", "engine.compiled.transforms", "engine.compiled.first_use", "discretisation.space"
+    kinds = {f"{PACKAGE}.engine.bases.{name}" for name in ("enriched", "enriched_axis", "fourier", "product")}
+    for module, imported in imports().items():
+        assert module.removeprefix(f"{PACKAGE}.").startswith((*allowed, "discretisation.wind")) or not imported & kinds
 
 
 def test_only_a_commands_own_file_knows_its_name():

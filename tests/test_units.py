@@ -10,7 +10,6 @@ from support import changed, problem_of, sample
 from spdebridge_cli import summary
 from spdebridge_cli.engine.guides.guide import Approximation, affine_model
 from spdebridge_cli.samplers.chain import Chain, advance, next_stage
-from spdebridge_cli.samplers.target import Target
 from spdebridge_cli.samplers.warmup.patterns import APART
 from spdebridge_cli.samplers.warmup.stage import Tempering
 from spdebridge_cli.samplers.warmup.stages import Bridges
@@ -67,7 +66,7 @@ def test_patterns_are_noticed_beside_a_huge_field():
         observation={"operator": {"kind": "projection", "field": "u", "modes": 1}, "values": [0]},
     )
     problem = problem_of(experiment)
-    method = Bridges(Target(problem.model, problem.observation), 200, 4, tempering=Tempering())
+    method = Bridges(problem.target(), 200, 4, tempering=Tempering())
     plan, chains = None, [Chain(np.random.default_rng(i).bit_generator.state) for i in range(4)]
     while plan is None or plan.disagreement is None:
         if plan:

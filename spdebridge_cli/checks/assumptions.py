@@ -5,20 +5,20 @@ exactly whether they hold or not.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..config.faults import dotted
-from ..config.problem.equation import Equation
-from ..config.problem.spectra import far_spectra, final_variances, tail_power
+from ..discretisation.discrete import Discrete
+from ..discretisation.spectra import far_spectra, final_variances, tail_power
 from ..engine.arrays import Floats
-from ..engine.bases.trigonometric import Axis
 from ..engine.formulas.expression import Expression, evaluate, substitute, variables
 from ..engine.model import Model
 from ..engine.observation import Observation
 from ..engine.scheme import coefficients
+from ..problem.equation import Equation
 
 HOLDS, FAILS, UNDECIDED = "holds", "fails", "undecided"
 _severity = (HOLDS, UNDECIDED, FAILS).index
@@ -75,9 +75,9 @@ def _steepness(u: Floats, values: Floats) -> Floats:
     return np.append(change.max(axis=0) / np.diff(u), 0)
 
 
-def _along(function: Expression, model: Model) -> list[Expression]:
+def _along(function: Expression, model: Model, typical: Mapping[str, float]) -> list[Expression]:
     """The function of one number u: with all the fields and derivatives that it reads at u, and with each alone."""
-    function = substitute(function, model.unknowns.typical)
+    function = substitute(function, typical)
     reads = sorted(variables(function) - {"x", "y", "t"})
     choices: list[dict[str, Expression]] = [
         {read: "u" if name in (read, None) else 1.0 for read in reads} for name in [None, *reads]
@@ -134,13 +134,11 @@ def _local_parts(equation: Equation) -> dict[str, Expression]:
     return parts | ({"activation": equation.coupling[1].tree} if equation.coupling else {})
 
 
-def _of_drift(
-    name: str, what: str, equations: Sequence[Equation], model: Model, measure: Callable[[Floats, Floats], Floats]
-) -> Finding:
-    found = []
-    for equation in equations:
+def _of_drift(name: str, what: str, discrete: Discrete, measure: Callable[[Floats, Floats], Floats]) -> Finding:
+    found, model = [], discrete.model
+    for equation in discrete.problem.equations:
         for part, tree in _local_parts(equation).items():
-            probes = [_supremum(function, model, measure) for function in _along(tree, model)]
+            probes = [_supremum(function, model, measure) for function in _along(tree, model, discrete.prior.typical)]
             status, reason, _ = max(probes, key=lambda probe: (_severity(probe[0]), probe[2]))
             found.append((status, f"{what}the {part}{_of(equation, model)} {reason}"))
     return _worst(name, found, "there is no reaction or coupling")
@@ -149,18 +147,19 @@ def _of_drift(
 @np.errstate(all="ignore")
 def _whitened(field: int, equation: Equation, model: Model, q: Floats) -> tuple[str, str]:
     """For a bounded F. `q` runs far beyond the grid's modes."""
-    own, known = _of(equation, model), model.typical
+    own = _of(equation, model)
     if q.min() > 0 and tail_power(q) < 1e-4:
         return HOLDS, f"F is bounded, and q_j{own} stays away from 0"
     if variables(equation.reaction.tree) & {*model.space.fields}:
         return FAILS, f"q_j{own} tends to 0, and a pointwise term reaches all modes"
-    kernels = [term.kernel for term in known.drift.terms if term.kernel and term.port.field == field]
+    kernels = [term.kernel for term in model.drift.terms if term.kernel and term.port.field == field]
+    has_noise_in_all = model.basis.noisy_modes == model.basis.modes >= 16
     if (
         kernels
+        and kernels[0].is_matrix
         and equation.reaction.tree == 0
-        and isinstance(model.basis.axes[0], Axis)
-        and len(model.basis.axes) == 1
-        and model.basis.modes >= 16
+        and has_noise_in_all
+        and model.basis.diffusivity == 1
     ):
         terms = (model.basis.integrals(kernels[0].table({}).T) ** 2).sum(axis=0)
         terms = np.where(terms > 1e-24 * terms.max(), terms / q[: len(terms)], 0)
@@ -174,7 +173,7 @@ def _beyond_the_paper(equations: Sequence[Equation], model: Model) -> Iterator[F
     """Terms for which the theorem has no place, whatever their formulas."""
     unbounded, held = [], []
     for own in equations:
-        slopes = variables(own.reaction.tree) - {"x", "y", "t", *model.space.fields, *model.unknowns.formulas}
+        slopes = variables(own.reaction.tree) & {f"{field}_{axis}" for field in model.space.fields for axis in "xy"}
         if slopes:
             unbounded.append(f"{dotted(own.reaction.key)} reads {min(slopes)}")
         if own.diffusion_varies:
@@ -188,25 +187,29 @@ def _beyond_the_paper(equations: Sequence[Equation], model: Model) -> Iterator[F
         yield Finding("the boundary is homogeneous", UNDECIDED, "; ".join(dict.fromkeys(held)))
 
 
-def findings_of(
-    equations: Sequence[Equation], model: Model, observation: Observation | None, point_values: bool
-) -> list[Finding]:
-    """With any unknowns at the medians of their priors."""
-    spectra = [far_spectra(equation, model, FAR_MODES) for equation in equations]
+def findings_of(discrete: Discrete) -> list[Finding]:
+    """Test each assumption, with any unknowns at the medians of their priors."""
+    equations, typical, observation = discrete.problem.equations, discrete.prior.typical, discrete.observation
+    model, widths = (
+        discrete.model.at(typical),
+        discrete.problem.data and discrete.problem.data.measurements.sites.widths,
+    )
+    point_values = isinstance(widths, np.ndarray) and not widths.any()
+    spectra = [far_spectra(equation, discrete, FAR_MODES) for equation in equations]
     found = [_trace_class(a, q, model, _of(own, model)) for own, (a, q) in zip(equations, spectra, strict=True)]
     findings = [_worst("sum of q_j / a_j is finite", found, "")]
     if observation:
-        findings.append(_guide_rate(model.typical, observation.at(model.unknowns.typical), point_values))
+        findings.append(_guide_rate(model, observation.at(typical), point_values))
     if keys := [dotted(own.amplitude.key) for own in equations if own.amplitude.tree != 1]:
         findings.append(Finding("the noise is additive", FAILS, f"it has an amplitude, in {', '.join(keys)}"))
-    bounded = _of_drift("F is bounded", "", equations, model, _size)
+    bounded = _of_drift("F is bounded", "", discrete, _size)
     whitened = [_whitened(i, own, model, spectra[i][1]) for i, own in enumerate(equations) if _local_parts(own)]
     if bounded.status != HOLDS:
         whitened = [(bounded.status, "that needs a bounded F")]
     return [
         *findings,
         bounded,
-        _of_drift("F is Lipschitz", "the slope of ", equations, model, _steepness),
+        _of_drift("F is Lipschitz", "the slope of ", discrete, _steepness),
         _worst("Q^(-1/2) F is bounded", whitened, "there is no reaction or coupling"),
         *_beyond_the_paper(equations, model),
     ]

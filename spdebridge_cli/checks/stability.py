@@ -13,7 +13,6 @@ import numpy as np
 
 from ..config.specs.grid import steps_key
 from ..engine.arrays import Floats, Indices
-from ..engine.bases.basis import Basis
 from ..engine.drift import Port, Steps, Term, stretches
 from ..engine.formulas.expression import variables
 from ..engine.model import Model
@@ -77,7 +76,7 @@ def _order(slope: _Slope) -> int:
 def _makes_waves(model: Model, slope: _Slope) -> bool:
     """Among several fields, terms without derivatives can too."""
     is_pointwise = slope.port.pointwise and slope.term.port.pointwise and not slope.term.kernel
-    if _order(slope) == 2 and model.space.diffusivity_profile != 1:
+    if _order(slope) == 2 and model.basis.diffusivity != 1:
         return False  # the modes are no waves, and what the split leaves to F never exceeds their own decay
     return _order(slope) > 0 or (is_pointwise and len(model.space.fields) > 1)
 
@@ -102,17 +101,6 @@ def _reaction_rate(model: Model, slopes: list[_Slope], Phi: Floats, units: Float
     return float(np.nanmax(np.sqrt(rates[-1] * rates[-2]), initial=0))
 
 
-def _waves(model: Model) -> tuple[Indices, Floats]:
-    """Some modes from the longest to the shortest, and their wave vectors; on a rectangle, along both diagonals."""
-    basis, lifts = model.basis, len(model.space.lifted)
-    if model.space.diffusivity_profile != 1:  # its modes are no waves, but the plain ones come close
-        basis, lifts = Basis(basis.plain_axes), 0
-    modes = np.unique(np.geomspace(1, basis.modes - lifts, WAVES).round().astype(int)) - 1
-    indices = np.unravel_index(basis.order[modes], [axis.modes for axis in basis.axes])
-    vectors = np.array([axis.omega[index] for axis, index in zip(basis.axes, indices, strict=True)]).T
-    return (modes, vectors) if len(basis.axes) == 1 else (np.tile(modes, 2), np.vstack([vectors, vectors * [1, -1]]))
-
-
 def _log_variance(growth: Floats, steps: int) -> Floats:
     """Of a wave that is multiplied by `growth` and gets unit noise in every step."""
     rate = 2 * np.log(growth.clip(1e-300, 1e300))
@@ -122,7 +110,11 @@ def _log_variance(growth: Floats, steps: int) -> Floats:
 
 def _transport_rate(model: Model, slopes: list[_Slope], steps: int) -> float:
     """By von Neumann's analysis, with the slopes frozen where they are most extreme."""
-    (modes, vectors), fields, dt = _waves(model), len(model.space.fields), (model.horizon - model.start) / steps
+    (modes, vectors), fields, dt = (
+        model.basis.wave_vectors(WAVES),
+        len(model.space.fields),
+        (model.horizon - model.start) / steps,
+    )
     tables = [(slope.values / model.basis.weights).ravel() for slope in slopes]
     spread = np.linspace(0, len(tables[0]) - 1, PLACES).astype(int)
     places = np.unique([*spread, *(end(table) for table in tables for end in (np.argmin, np.argmax))])
@@ -182,12 +174,8 @@ def stiffness(model: Model, states: Floats, unit: int | None = None) -> Stiffnes
 
 def typical_states(model: Model, mean: Floats, sd: Floats) -> Floats:  # (N + 1, fields * M) -> (2, N + 1, D)
     """One sd either side of the mean."""
-    basis = model.basis
-    fields = (mean + np.multiply.outer([-1, 1], sd)).reshape(-1, basis.points)
-    if (axis := basis.enriched) is None:
-        return basis.integrals(fields).reshape(2, -1, model.space.size)
-    on_nodes = np.array([np.interp(basis.nodes["x"], axis.grid, unit) for unit in np.eye(basis.points)])
-    return np.reshape(fields @ np.linalg.solve(axis.gram, basis.integrals(on_nodes).T).T, (2, -1, model.space.size))
+    fields = (mean + np.multiply.outer([-1, 1], sd)).reshape(-1, model.basis.points)
+    return model.basis.analyse(fields).reshape(2, -1, model.space.size)
 
 
 def step_warning(rate: float, steps: int | None, scheme: str) -> str | None:

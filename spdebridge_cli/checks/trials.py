@@ -5,21 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..config.dates import moment_name
 from ..config.faults import Fault, dotted
-from ..config.problem.build import FailedPath
-from ..config.problem.equation import equations_of
-from ..config.problem.model import build_model
-from ..config.problem.ranges import stray_lookup
-from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.grid import steps_key
+from ..discretisation.discrete import Discrete
+from ..discretisation.ranges import stray_lookup
+from ..discretisation.truth import FailedPath
 from ..engine.arrays import Floats
 from ..engine.formulas.expression import evaluate, variables
 from ..engine.guides.guide import no_guide
 from ..engine.guides.linearisation import nonlinear_terms
 from ..engine.model import Model
 from ..engine.moments import Moments
+from ..engine.priors import Unknowns
 from ..engine.reference.engine import NumpyEngine
-from ..storage.times import moment_name
 from .stability import INACCURATE, UNSTABLE, Stiffness, field_sizes, stiffness, typical_states
 
 MOST_STEPS, MOST_CELLS = 16_000, 2e7  # of a trial with more steps than the experiment's
@@ -47,12 +46,11 @@ def _failing_step(path: Floats) -> int:
     return int(broken[0]) if broken.size else len(path) - 1
 
 
-def _finer_trials(spec: ExperimentSpec, model: Model, unknowns: Mapping[str, float]) -> Iterator[tuple[int, Trial]]:
-    steps = 2 * model.steps
+def _finer_trials(discrete: Discrete, unknowns: Mapping[str, float]) -> Iterator[tuple[int, Trial]]:
+    model, steps = discrete.model, 2 * discrete.model.steps
     while steps <= min(MOST_STEPS, MOST_CELLS / model.space.points):
-        finer = spec.model_copy(update={"grid": spec.grid.model_copy(update={"steps": steps})})
         try:
-            known = build_model(finer).at(unknowns)
+            known = discrete.on(discrete.grid._replace(steps=steps)).model.at(unknowns)
         except Fault:  # more times can take a table beyond its rows
             return
         yield steps, trial(known, model.steps)
@@ -64,12 +62,12 @@ class Refined(NamedTuple):
     is_inherent: bool = False  # the path fails at the same time, however fine the grid
 
 
-def refined(spec: ExperimentSpec, model: Model, unknowns: Mapping[str, float]) -> Refined:
+def refined(discrete: Discrete, unknowns: Mapping[str, float]) -> Refined:
     """The slopes of F along an unstable path mean little, so the steps are doubled until a path is stable. Where that
     would take too long, the slopes at the initial state must do.
     """
-    failures, steps = list[float](), model.steps
-    for steps, (path, found) in _finer_trials(spec, model, unknowns):
+    failures, model, steps = list[float](), discrete.model, discrete.model.steps
+    for steps, (path, found) in _finer_trials(discrete, unknowns):
         if found and found.rate <= UNSTABLE:
             return Refined(found.steps if found.rate > INACCURATE else steps)
         if not found and _failing_step(path) > 100:
@@ -82,9 +80,10 @@ def refined(spec: ExperimentSpec, model: Model, unknowns: Mapping[str, float]) -
 
 
 def stiffness_of_run(
-    spec: ExperimentSpec, model: Model, field: Moments, centres: Settings, outliers: Settings, has_time: bool
+    discrete: Discrete, field: Moments, centres: Settings, outliers: Settings, has_time: bool
 ) -> Stiffness:
     """With the unknowns at the stiffest of the `centres`; or at an outlier, if that is unstable."""
+    model = discrete.model
 
     def at(unknowns: Mapping[str, float]) -> Stiffness:
         known = model.at(unknowns)
@@ -105,19 +104,19 @@ def stiffness_of_run(
     )
     result, unknowns = next((pair for pair in unstable if is_confirmed(pair[1])), central)
     if result.rate > UNSTABLE and has_time and nonlinear_terms(model.drift):
-        return result._replace(steps=refined(spec, model, unknowns).steps)
+        return result._replace(steps=refined(discrete, unknowns).steps)
     return result
 
 
-def _undefined_formula(spec: ExperimentSpec, model: Model, path: Floats, unknowns: Mapping[str, float]) -> str | None:
+def _undefined_formula(discrete: Discrete, path: Floats, unknowns: Mapping[str, float]) -> str | None:
     """The one that has no value at the last state of a failed path, and the cure."""
-    n = _failing_step(path) - 1
+    model, n = discrete.model, _failing_step(path) - 1
     size = field_sizes(model, path[n])
     if size.max() > HUGE:
         return None
     is_calm = n == 0 or (size <= 2 * field_sizes(model, path[n - 1])).all()
     local = model.local_values(n, path[n])
-    for key, tree in (formula for equation in equations_of(spec.spde) for formula in equation.pointwise()):
+    for key, tree in (formula for equation in discrete.problem.equations for formula in equation.pointwise()):
         values = evaluate(tree, **local, **unknowns)
         if stray := stray_lookup(tree, {**local, **unknowns}):
             return f"{dotted(key)} {stray}; extend the table, or keep its argument inside with min and max"
@@ -129,11 +128,11 @@ def _undefined_formula(spec: ExperimentSpec, model: Model, path: Floats, unknown
     return None
 
 
-def _cure(spec: ExperimentSpec, model: Model, path: Floats, unknowns: Mapping[str, float]) -> str:
-    known = model.at(unknowns)
+def _cure(discrete: Discrete, path: Floats, unknowns: Mapping[str, float]) -> str:
+    model, known = discrete.model, discrete.model.at(unknowns)
     if not _failing_step(path) or not np.isfinite(known.step).all():
         return "the initial state, a variance or a decay rate is undefined, or far below 0"
-    undefined = _undefined_formula(spec, model, path, unknowns)
+    undefined = _undefined_formula(discrete, path, unknowns)
     found = trial(known).stiffness
     if undefined and (found or _failing_step(path) == 1):
         return undefined
@@ -144,7 +143,7 @@ def _cure(spec: ExperimentSpec, model: Model, path: Floats, unknowns: Mapping[st
         early = np.minimum(np.arange(len(path)), _failing_step(path) - 2)
         if stiffness(known, path[None, early]).rate <= 1:
             return undefined
-    steps, is_inherent = refined(spec, model, unknowns)
+    steps, is_inherent = refined(discrete, unknowns)
     if steps:
         trouble = "the step is too long for the terms that are stepped explicitly"
         return f"{trouble}, and {steps_key(steps, model.scheme)} would do"
@@ -153,16 +152,17 @@ def _cure(spec: ExperimentSpec, model: Model, path: Floats, unknowns: Mapping[st
     return undefined or "raise grid.steps, or check the signs and sizes in the equation"
 
 
-def values_of(model: Model, unknowns: Mapping[str, float]) -> str:
-    names = model.unknowns.names[: len(model.unknowns.free)]  # those with labels do not act on a path
+def values_of(prior: Unknowns, unknowns: Mapping[str, float]) -> str:
+    names = prior.names[: len(prior.free)]  # those with labels do not act on a path
     return ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, unknowns.values(), strict=False))
 
 
 @np.errstate(all="ignore")
-def explanation(spec: ExperimentSpec, failure: FailedPath) -> str:
-    model, path, unknowns = failure.model, failure.path, failure.unknowns
-    step, subject, cure = _failing_step(path), failure.subject, _cure(spec, model, path, unknowns)
-    if model.unknowns.free:
-        subject, cure = f"{subject}, with {values_of(model, unknowns)},", f"{cure}; or {failure.other_cure}"
-    when = f"{moment_name(spec.grid.clock, model.times[step])} (step {step} of {model.steps})"
+def explanation(failure: FailedPath) -> str:
+    discrete, path, unknowns = failure.discrete, failure.path, failure.unknowns
+    model, prior = discrete.model, discrete.prior
+    step, subject, cure = _failing_step(path), failure.subject, _cure(discrete, path, unknowns)
+    if prior.free:
+        subject, cure = f"{subject}, with {values_of(prior, unknowns)},", f"{cure}; or {failure.other_cure}"
+    when = f"{moment_name(discrete.problem.clock, model.times[step])} (step {step} of {model.steps})"
     return f"{subject} blew up, or left the domain of a formula, at {when}; {cure}"

@@ -8,16 +8,16 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..config.faults import Fault, Key
-from ..config.problem.build import Problem
-from ..config.problem.equation import equations_of
-from ..config.problem.observation import check_exact_observations
 from ..config.readings.components import Sites
 from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.sampler import LadderSpec
 from ..diagnostics.convergence import FEWEST_DRAWS, ChainSummary, Diagnostics, diagnose_field
+from ..discretisation.discrete import Discrete
+from ..discretisation.observation import check_exact_observations
 from ..engine.moments import Moments
+from ..engine.target import PROBE_POINTS, PROBE_TIMES, Target
+from ..problem.equation import equations_of
 from ..refinement.check import GridCheck, check_posterior
-from ..refinement.posterior import with_short_steps
 from ..reports.evidence import describe_evidence
 from ..reports.fit import describe_fit
 from ..reports.guide_choice import describe_guide
@@ -27,7 +27,6 @@ from ..reports.verdict import Cures, describe_chains
 from ..samplers.chain import Chain
 from ..samplers.pcn import Pcn
 from ..samplers.sampler import Plan, Sampler
-from ..samplers.target import PROBE_POINTS, PROBE_TIMES, Target
 from ..samplers.warmup.stage import Tempering
 from ..samplers.warmup.stages import Bridges
 from ..scheduling.budget import Demand, Sizes, chain_demand, guide_size
@@ -48,15 +47,14 @@ FAMILY = 1  # among the random streams of chains
 TRAJECTORY_SWEEPS, LEVELS = 20, 10  # typical numbers
 
 
-def _method(spec: ExperimentSpec, target: Target) -> Callable[[], Sampler[Any]]:
+def _method(spec: ExperimentSpec, target: Target, discrete: Discrete) -> Callable[[], Sampler[Any]]:
     bridge = spec.sampler.bridge
     if bridge.method == "pcn":
         return partial(Pcn, target, bridge.warmup, bridge.beta)
     tempering = Tempering() if bridge.tempering == "auto" else None
     if isinstance(bridge.tempering, LadderSpec):
         tempering = Tempering(True, bridge.tempering.levels, bridge.tempering.weakest)
-    refined = partial(with_short_steps, spec)
-    return partial(Bridges, target, bridge.warmup, spec.sampler.chains, bridge.centring, tempering, refined)
+    return partial(Bridges, target, bridge.warmup, spec.sampler.chains, bridge.centring, tempering, discrete)
 
 
 def _probe_places(target: Target) -> dict[str, Any]:
@@ -69,7 +67,7 @@ def _probe_places(target: Target) -> dict[str, Any]:
 def _series(target: Target) -> list[Series]:
     model = target.model
     axes = {"time": model.times[target.probe_steps], "probe": np.arange(len(target.probe_points))}
-    unknowns = [Series(name, f"unknown_{i}", own) for i, (name, own) in enumerate(unknown_axes(model.unknowns).items())]
+    unknowns = [Series(name, f"unknown_{i}", own) for i, (name, own) in enumerate(unknown_axes(target.prior).items())]
     # ArviZ 1 cannot put unknowns in one table with a variable that has such coordinates.
     places = {} if unknowns else {f"probe_{name}": ("probe", own) for name, own in _probe_places(target).items()}
     return [*unknowns, Series("field", "monitored", axes, places, len(model.space.fields))]
@@ -102,7 +100,7 @@ class _Recorder(ChainRecorder):
         write_summary(file, self.model, moments)
         assert self.target.observation is not None
         latest = [chain.draw for chain in chains if chain.draw]
-        write_predictive(file, self.model, self.target.observation, self.sites, latest, self.seed)
+        write_predictive(file, self.model, self.target.prior, self.target.observation, self.sites, latest, self.seed)
         probes = Group(file, "probes", probe=np.arange(len(self.target.probe_points)))
         for name, values in _probe_places(self.target).items():
             probes.add(name, "probe", values)
@@ -171,13 +169,13 @@ class Bridge(Command):
         )
         return demand._replace(per_path=Sizes.of(spec).values)  # twice that, but in the result alone
 
-    def job(self, spec: ExperimentSpec, problem: Problem, backend: str, records: Records) -> Job:
-        assert problem.observation is not None and spec.observation is not None
-        check_exact_observations(problem.model, problem.observation, spec.grid.clock)
-        bridge, target = spec.sampler.bridge, Target(problem.model, problem.observation, spec.sampler.guiding, backend)
+    def job(self, spec: ExperimentSpec, discrete: Discrete, backend: str, records: Records) -> Job:
+        assert discrete.observation is not None and spec.observation is not None
+        check_exact_observations(discrete.target(), spec.grid.clock)
+        bridge, target = spec.sampler.bridge, discrete.target(spec.sampler.guiding, backend)
         chains = ChainJob(
             spec,
-            _method(spec, target),
+            _method(spec, target, discrete),
             _Recorder(target, spec.output.paths, records, spec.seed or 0, spec.observation.readings.sites),
             family=FAMILY,
             warmup=bridge.warmup,
@@ -189,12 +187,12 @@ class Bridge(Command):
     def takes_gradients(self, spec: ExperimentSpec) -> bool:
         return spec.sampler.bridge.method == "hmc"
 
-    def check_grid(self, spec: ExperimentSpec, problem: Problem, job: Job, field: Moments, backend: str) -> GridCheck:
+    def check_grid(self, discrete: Discrete, job: Job, field: Moments, backend: str) -> GridCheck:
         assert isinstance(job, EvidenceJob)
         job = job.chains
         assert job.plan and job.chains[0].draw
         near, path = job.plan.choice.approximation, job.chains[0].draw.path
-        return check_posterior(spec, job.recorder.target, near, path, np.sqrt(field.variance))
+        return check_posterior(discrete, backend, near, path, np.sqrt(field.variance))
 
     def describe(self, result: Result, report: Report) -> None:
         bridge = settings(result)["sampler"]["bridge"]

@@ -10,18 +10,16 @@ from ..checks.stability import UNSTABLE, step_warning
 from ..checks.trials import explanation, refined, trial, values_of
 from ..config.experiment import Experiment
 from ..config.faults import Fault, dotted
-from ..config.problem.build import FailedPath, cautions_of, given_truth
-from ..config.problem.equation import equations_of
-from ..config.problem.model import build_model
-from ..config.problem.observation import build_observation, check_exact_observations, without_lost_noise
-from ..config.specs.experiment import ExperimentSpec
-from ..config.specs.operator import Points
+from ..config.specs.experiment import ExperimentSpec, on_grid
+from ..discretisation.cautions import cautions_of
+from ..discretisation.discrete import Discrete, discretise
+from ..discretisation.grid import Grid
+from ..discretisation.observation import check_exact_observations
+from ..discretisation.truth import FailedPath, given_truth
 from ..engine.guides.linearisation import nonlinear_terms
-from ..engine.model import Model
-from ..engine.priors import symbol
+from ..problem.problem import problem_of
 from ..refinement.check import check_noise_free
-from ..refinement.choice import first_guess
-from ..refinement.grid import Grid
+from ..refinement.choice import coarsest_grid, first_guess
 from ..reports.domain import domain_rows
 from ..reports.grid import grid_warnings
 from ..scheduling import budget
@@ -77,20 +75,20 @@ class Preflight:
         }
 
 
-def _pilot(spec: ExperimentSpec, model: Model) -> tuple[bool, str | None]:
-    """Whether one throwaway forward path survives, and the warning that it gives rise to. Unknowns are at the truth, as
-    far as that is given, and else at the medians of their priors.
+def _pilot(discrete: Discrete) -> tuple[bool, str | None]:
+    """Tell whether one throwaway forward path survives, and return the warning that it gives rise to.
+
+    Unknowns are at the truth, as far as that is given, and else at the medians of their priors.
     """
-    unknowns = model.unknowns.typical | {
-        symbol(name): value for name, value in given_truth(spec, model.unknowns).items()
-    }
+    model, prior, data = discrete.model, discrete.prior, discrete.problem.data
+    unknowns = prior.typical | given_truth(data.simulation if data else None, prior)
     path, found = trial(model.at(unknowns))
     if found is None:
-        return False, explanation(spec, FailedPath("a trial path", model, path, unknowns))
+        return False, explanation(FailedPath("a trial path", discrete, path, unknowns))
     is_misleading = found.rate > UNSTABLE and bool(nonlinear_terms(model.drift))
-    steps = refined(spec, model, unknowns).steps if is_misleading else found.steps
+    steps = refined(discrete, unknowns).steps if is_misleading else found.steps
     warning = step_warning(found.rate, steps, model.scheme)
-    return True, f"with {values_of(model, unknowns)}, {warning}" if warning and unknowns else warning
+    return True, f"with {values_of(prior, unknowns)}, {warning}" if warning and unknowns else warning
 
 
 def _needs(spec: ExperimentSpec, commands: Collection[Command], warnings: list[str]) -> dict[str, budget.Needs]:
@@ -115,22 +113,21 @@ def _needs(spec: ExperimentSpec, commands: Collection[Command], warnings: list[s
 def preflight(experiment: Experiment, commands: Collection[Command]) -> Preflight:
     is_guess = experiment.spec.grid.is_open
     try:
+        problem, spec = problem_of(experiment.spec), experiment.spec
         if is_guess:
-            guess = first_guess(experiment.spec, budget.check_room_to_build)
+            coarsest = coarsest_grid(problem, spec.grid, spec.sampler.named_modes)
+            budget.check_room_to_build(on_grid(spec, coarsest.keys()))
+            guess = first_guess(problem, spec.grid, coarsest)
             experiment = experiment.with_grid(guess.keys(), minds_moved_times=False)
         spec = experiment.spec
         budget.check_room_to_build(spec)
-        model = build_model(spec)
-        observation = build_observation(spec, spec.observation, model) if spec.observation else None
-        if observation:
-            check_exact_observations(model, without_lost_noise(observation, model), spec.grid.clock)
+        discrete = discretise(problem, Grid.of(spec.grid))
+        if discrete.observation:
+            check_exact_observations(discrete.target(), problem.clock)
     except Fault as fault:
         raise experiment.origins.report([fault]) from None
-    point_values = spec.observation is not None and isinstance(spec.observation.operator, Points)
-    findings = findings_of(equations_of(spec.spde), model, observation, point_values)
-    runnable, warning = _pilot(spec, model)
-    warnings = experiment.warnings(cautions_of(spec, model)) + ([warning] if warning else [])
+    findings, (runnable, warning) = findings_of(discrete), _pilot(discrete)
+    warnings = experiment.warnings(cautions_of(discrete)) + ([warning] if warning else [])
     if runnable and not is_guess:
-        is_simulated = spec.observation is not None and spec.observation.values == "simulate"
-        warnings += grid_warnings(check_noise_free(spec, model, "numpy", binding=not is_simulated))
+        warnings += grid_warnings(check_noise_free(discrete, "numpy", binding=not problem.is_simulated))
     return Preflight(findings, _needs(spec, commands, warnings), warnings, runnable, experiment, is_guess)

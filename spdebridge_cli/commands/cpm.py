@@ -7,14 +7,13 @@ from typing import ClassVar
 import numpy as np
 
 from ..config.faults import Fault
-from ..config.problem.build import Problem
-from ..config.problem.observation import check_exact_observations
 from ..config.specs.experiment import ExperimentSpec
+from ..discretisation.discrete import Discrete
+from ..discretisation.observation import check_exact_observations
 from ..reports.guide_choice import describe_guide
 from ..reports.report import Report
 from ..reports.verdict import Cures, describe_chains
 from ..samplers.cpm import Cpm, Settings
-from ..samplers.target import Target
 from ..scheduling.budget import Demand, Sizes, chain_demand, guide_size
 from ..scheduling.chain_job import ChainJob
 from ..scheduling.command import Command, check_guiding, require_known, require_plain_noise
@@ -58,11 +57,11 @@ class PseudoMarginal(Command):
             innovations=cpm.particles,
         )
 
-    def job(self, spec: ExperimentSpec, problem: Problem, backend: str, records: Records) -> ChainJob:
-        assert problem.observation is not None
-        check_exact_observations(problem.model, problem.observation, spec.grid.clock, all_present=True)
-        cpm, target = spec.sampler.cpm, Target(problem.model, problem.observation, spec.sampler.guiding, backend)
-        y = Series("y", "monitored", {"component": observed_axes(problem)["component"]})
+    def job(self, spec: ExperimentSpec, discrete: Discrete, backend: str, records: Records) -> ChainJob:
+        assert discrete.observation is not None
+        check_exact_observations(discrete.target(), spec.grid.clock, all_present=True)
+        cpm, target = spec.sampler.cpm, discrete.target(spec.sampler.guiding, backend)
+        y = Series("y", "monitored", {"component": observed_axes(discrete)["component"]})
         return ChainJob(
             spec,
             partial(Cpm, target, cpm.warmup, Settings(cpm.beta, cpm.rho, cpm.particles)),

@@ -11,18 +11,18 @@ import numpy as np
 
 from ..config.experiment import Experiment
 from ..config.faults import Fault, Key, listed
-from ..config.problem.build import Problem
-from ..config.problem.functions import parameters_of
-from ..config.problem.observation import check_exact_observations
 from ..config.specs.experiment import ExperimentSpec
+from ..config.specs.spde import parameters_of
+from ..discretisation.discrete import Discrete
+from ..discretisation.observation import check_exact_observations
 from ..engine.formulas.expression import bind
+from ..engine.priors import NO_UNKNOWNS
 from ..errors import InputError
 from ..paths import expanded
 from ..reports.filtered import describe_filter
 from ..reports.report import Report
 from ..samplers.filtering.filter import Filter
 from ..samplers.filtering.particles import Propagator
-from ..samplers.target import Target
 from ..scheduling.appending import check_appended, may_grow, steps_at_old_dt
 from ..scheduling.budget import Demand, Sizes, guide_size
 from ..scheduling.command import Command
@@ -87,22 +87,21 @@ class Filtering(Command):
     def resumed_grid(self, old: Mapping[str, Any], spec: ExperimentSpec) -> Mapping[str, Any]:
         return {**old, "steps": steps_at_old_dt(old, spec.grid)}
 
-    def problem(self, spec: ExperimentSpec, problem: Problem) -> Problem:
-        (model, observation), values = (problem.model, problem.observation), spec.sampler.filter.unknowns
-        if not model.unknowns:
-            return problem
+    def adapted(self, spec: ExperimentSpec, discrete: Discrete) -> Discrete:
+        """Fix the parameters with labels, which are the only unknowns that `prepare` leaves."""
+        prior, observation, values = discrete.prior, discrete.observation, spec.sampler.filter.unknowns
+        if not prior:
+            return discrete
         assert isinstance(values, dict) and observation is not None and observation.likelihood is not None
-        _require_values(model.unknowns.names, values)
-        known, law = (
-            model.unknowns.by_symbol(np.array([values[n] for n in model.unknowns.names])),
-            observation.likelihood,
-        )
+        _require_values(prior.names, values)
+        known, law = prior.by_symbol(np.array([values[name] for name in prior.names])), observation.likelihood
         tables = law.labelled_values(known)
         parts = tuple(
             own._replace(arguments=tuple(bind(tree, **tables) for tree in own.arguments)) for own in law.parts
         )
         observation = replace(observation, likelihood=replace(law, parts=parts, members={}))
-        return Problem(model.at(known), observation, problem.truth and problem.truth._replace(unknowns=np.zeros(0)))
+        truth = discrete.truth and discrete.truth._replace(unknowns=np.zeros(0))
+        return replace(discrete, prior=NO_UNKNOWNS, observation=observation, truth=truth)
 
     def demand(self, spec: ExperimentSpec) -> Demand:
         assert spec.observation is not None
@@ -114,11 +113,11 @@ class Filtering(Command):
             own.particles * numbers, sweeps, 1, 2 * min(spec.output.paths, own.particles), 1, tables, math.inf
         )
 
-    def job(self, spec: ExperimentSpec, problem: Problem, backend: str, records: Records) -> FilterJob:
-        assert problem.observation is not None
-        check_exact_observations(problem.model, problem.observation, spec.grid.clock)
+    def job(self, spec: ExperimentSpec, discrete: Discrete, backend: str, records: Records) -> FilterJob:
+        assert discrete.observation is not None
+        check_exact_observations(discrete.target(), spec.grid.clock)
         own = spec.sampler.filter
-        build = partial(Propagator, Target(problem.model, problem.observation, spec.sampler.guiding, backend), own.lag)
+        build = partial(Propagator, discrete.target(spec.sampler.guiding, backend), own.lag)
         algorithm = Filter(build(), own.particles, own.moves, spec.output.paths, spec.seed or 0)
         return FilterJob(
             build, algorithm, FilterRecorder(algorithm.propagator, algorithm.stored, records), spec.grid.clock

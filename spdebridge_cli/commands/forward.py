@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..config.problem.build import FailedPath, Problem
 from ..config.specs.experiment import ExperimentSpec
+from ..discretisation.discrete import Discrete
+from ..discretisation.truth import FailedPath
 from ..engine.arrays import Floats, Indices
 from ..engine.moments import Moments
 from ..engine.observation import Observation
@@ -16,7 +17,6 @@ from ..refinement.check import GridCheck, check_noise_free
 from ..reports.report import Report, describe_paths
 from ..reports.unknowns import describe_unknowns
 from ..samplers.independent import Batch, Paths, no_window, window
-from ..samplers.target import Target
 from ..scheduling.batch_job import BatchJob, BatchRecorder
 from ..scheduling.budget import Demand, Sizes, batch_demand
 from ..scheduling.command import Command
@@ -30,11 +30,11 @@ from ..storage.unknowns import label_axes, unknown_axes
 FAMILY = 0  # among the random streams of batches
 
 
-def _readout(problem: Problem) -> Readout:
+def _readout(discrete: Discrete) -> Readout:
     """A readout has the same rows at all times, so for moving sensors it takes the modes themselves."""
-    if (observation := problem.observation) is None:
-        return no_window(problem.model)
-    rows = np.eye(problem.model.space.size) if observation.moves else observation.rows[observation.site[0]]
+    if (observation := discrete.observation) is None:
+        return no_window(discrete.model)
+    rows = np.eye(discrete.model.space.size) if observation.moves else observation.rows[observation.site[0]]
     return window(rows, observation.steps)
 
 
@@ -47,21 +47,21 @@ class _Readings(BatchRecorder):
     def record(self, first: int, batch: Batch) -> None:
         broken = np.flatnonzero(batch.log_weight == -np.inf)
         if broken.size:
-            model, draw = self.problem.model, first + int(broken[0])
+            draw = first + int(broken[0])
             raise FailedPath(
-                f"path {draw}", model, self.path(draw), model.unknowns.by_symbol(batch.unknowns[broken[0]])
+                f"path {draw}", self.discrete, self.path(draw), self.discrete.prior.by_symbol(batch.unknowns[broken[0]])
             )
-        if observation := self.problem.observation:
+        if observation := self.discrete.observation:
             readings = batch.readings
             self.records.append("readings", _along_tracks(observation, readings) if observation.moves else readings)
-        for i, place in enumerate(self.problem.model.unknowns.places.values()):
+        for i, place in enumerate(self.discrete.prior.places.values()):
             self.records.append(f"unknown_{i}", batch.unknowns[:, place])
 
     def _arrays(self) -> dict[str, tuple[str, str]]:
         """Of /prior: the record of each, and its axes after chain and draw."""
-        axes = unknown_axes(self.problem.model.unknowns)
+        axes = unknown_axes(self.discrete.prior)
         arrays = {name: (f"unknown_{i}", " ".join(own)) for i, (name, own) in enumerate(axes.items())}
-        return arrays | ({"y": ("readings", "time component")} if self.problem.observation else {})
+        return arrays | ({"y": ("readings", "time component")} if self.discrete.observation else {})
 
     def reread(self, result: Result) -> None:
         for name, (record, _) in self._arrays().items():
@@ -69,8 +69,8 @@ class _Readings(BatchRecorder):
 
     def write(self, file: Any, draws: int) -> Indices:
         if arrays := self._arrays():
-            axes = observed_axes(self.problem) if self.problem.observation else {}
-            axes |= label_axes(self.problem.model.unknowns)
+            axes = observed_axes(self.discrete) if self.discrete.observation else {}
+            axes |= label_axes(self.discrete.prior)
             group = Group(file, "prior", chain=np.arange(1), draw=np.arange(draws), **axes)
             for name, (record, own_axes) in arrays.items():
                 self.records.copy_into(group.create(name, f"chain draw {own_axes}"), 0, record, draws)
@@ -87,13 +87,13 @@ class Forward(Command):
     def demand(self, spec: ExperimentSpec) -> Demand:
         return batch_demand(spec, spec.sampler.forward.draws, recorded=Sizes.of(spec).values + 1)
 
-    def job(self, spec: ExperimentSpec, problem: Problem, backend: str, records: Records) -> BatchJob:
-        target = Target(problem.model, None, backend=backend)
-        paths = partial(Paths, target, _readout(problem), spec.seed or 0, FAMILY)
-        return BatchJob(_Readings(problem, paths, records), draws=spec.sampler.forward.draws, paths=spec.output.paths)
+    def job(self, spec: ExperimentSpec, discrete: Discrete, backend: str, records: Records) -> BatchJob:
+        target = discrete.unconditioned(backend)
+        paths = partial(Paths, target, _readout(discrete), spec.seed or 0, FAMILY)
+        return BatchJob(_Readings(discrete, paths, records), draws=spec.sampler.forward.draws, paths=spec.output.paths)
 
-    def check_grid(self, spec: ExperimentSpec, problem: Problem, job: Job, field: Moments, backend: str) -> GridCheck:
-        return check_noise_free(spec, problem.model, backend, binding=True)
+    def check_grid(self, discrete: Discrete, job: Job, field: Moments, backend: str) -> GridCheck:
+        return check_noise_free(discrete, backend, binding=True)
 
     def describe(self, result: Result, report: Report) -> None:
         describe_paths(result, report)

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..config.problem.build import Problem
-from ..config.problem.observation import check_exact_observations
 from ..config.specs.experiment import ExperimentSpec
 from ..diagnostics.weights import WEIGHT_ESS, diagnose_weights, pareto_limit
+from ..discretisation.discrete import Discrete
+from ..discretisation.observation import check_exact_observations
 from ..engine.arrays import Indices
 from ..reports.guide_choice import describe_guide
 from ..reports.report import Report, describe_paths, number_text
 from ..samplers.independent import Batch, Paths, no_window
-from ..samplers.target import Target
 from ..scheduling.batch_job import BatchJob, BatchRecorder
 from ..scheduling.budget import Demand, batch_demand, guide_size
 from ..scheduling.command import Command, check_guiding, require_known
@@ -62,12 +61,12 @@ class Guided(Command):
     def demand(self, spec: ExperimentSpec) -> Demand:
         return batch_demand(spec, spec.sampler.guide.draws, recorded=2, tables=guide_size(spec))
 
-    def job(self, spec: ExperimentSpec, problem: Problem, backend: str, records: Records) -> BatchJob:
-        assert problem.observation is not None
-        check_exact_observations(problem.model, problem.observation, spec.grid.clock)
-        target = Target(problem.model, problem.observation, spec.sampler.guiding, backend)
-        paths = partial(Paths, target, no_window(problem.model), spec.seed or 0, FAMILY)
-        return BatchJob(_Weights(problem, paths, records), draws=spec.sampler.guide.draws, paths=spec.output.paths)
+    def job(self, spec: ExperimentSpec, discrete: Discrete, backend: str, records: Records) -> BatchJob:
+        assert discrete.observation is not None
+        check_exact_observations(discrete.target(), spec.grid.clock)
+        target = discrete.target(spec.sampler.guiding, backend)
+        paths = partial(Paths, target, no_window(discrete.model), spec.seed or 0, FAMILY)
+        return BatchJob(_Weights(discrete, paths, records), draws=spec.sampler.guide.draws, paths=spec.output.paths)
 
     def describe(self, result: Result, report: Report) -> None:
         describe_paths(result, report)

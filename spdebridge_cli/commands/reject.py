@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..config.faults import Fault
-from ..config.problem.build import Problem
-from ..config.problem.observation import mode_rows
 from ..config.specs.experiment import ExperimentSpec
+from ..discretisation.discrete import Discrete
 from ..engine.arrays import Floats, Indices
 from ..engine.readout import Readout
+from ..problem.operators import mode_rows
 from ..reports.report import Report, describe_paths
 from ..samplers.independent import Batch, Paths, window
-from ..samplers.target import Target
 from ..scheduling.batch_job import BatchJob, BatchRecorder
 from ..scheduling.budget import Demand, batch_demand
 from ..scheduling.command import Command, require_known, require_plain_noise
@@ -27,8 +26,8 @@ MOST_MOVING = 50
 MODES_KEY = "sampler.reject.modes"
 
 
-def _window(spec: ExperimentSpec, problem: Problem) -> Readout:
-    model, observation, truth = problem.model, problem.observation, problem.truth
+def _window(spec: ExperimentSpec, discrete: Discrete) -> Readout:
+    model, observation, truth = discrete.model, discrete.observation, discrete.truth
     modes, tolerance = spec.sampler.reject.modes, spec.sampler.reject.tolerance
     assert observation is not None
     if modes is None and observation.moves:
@@ -55,8 +54,8 @@ def _window(spec: ExperimentSpec, problem: Problem) -> Readout:
 
 
 class _Kept(BatchRecorder):
-    def __init__(self, problem: Problem, paths: Callable[[], Paths], records: Records, readout: Readout) -> None:
-        super().__init__(problem, paths, records)
+    def __init__(self, discrete: Discrete, paths: Callable[[], Paths], records: Records, readout: Readout) -> None:
+        super().__init__(discrete, paths, records)
         self.readout = readout
 
     def _miss(self, readings: Floats) -> Floats:
@@ -109,10 +108,10 @@ class Rejection(Command):
     def demand(self, spec: ExperimentSpec) -> Demand:
         return batch_demand(spec, spec.sampler.reject.draws, recorded=0)
 
-    def job(self, spec: ExperimentSpec, problem: Problem, backend: str, records: Records) -> BatchJob:
-        readout = _window(spec, problem)
-        paths = partial(Paths, Target(problem.model, None, backend=backend), readout, spec.seed or 0, FAMILY)
-        recorder = _Kept(problem, paths, records, readout)
+    def job(self, spec: ExperimentSpec, discrete: Discrete, backend: str, records: Records) -> BatchJob:
+        readout = _window(spec, discrete)
+        paths = partial(Paths, discrete.unconditioned(backend), readout, spec.seed or 0, FAMILY)
+        recorder = _Kept(discrete, paths, records, readout)
         return BatchJob(recorder, draws=spec.sampler.reject.draws, paths=spec.output.paths)
 
     def describe(self, result: Result, report: Report) -> None:

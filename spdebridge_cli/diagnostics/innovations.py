@@ -4,7 +4,7 @@ A supple field follows even absurd data, and leaves small residuals. The misfit 
 """
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,16 +43,21 @@ def _nearest_orthonormal(rows: Floats) -> Floats:
 
 
 def innovations(
-    model: Model, observation: Observation, wanted: NDArray[np.bool_], draws: Iterable[tuple[Floats, dict[str, float]]]
+    model: Model,
+    typical: Mapping[str, float],
+    observation: Observation,
+    wanted: NDArray[np.bool_],
+    draws: Iterable[tuple[Floats, dict[str, float]]],
 ) -> Floats:  # (draws, times, k)
     """Returns the innovations at the `wanted` values, which are independent standard normals under the model.
 
+    `typical` values of the unknowns set the scales.
     A draw is a path and its unknowns. The result is NaN for all replicates but the first, and at a time with more
     sensors than noisy modes, or too many.
     """
     steps = observation.steps
     modes = np.array([_by_mode(model.at(unknowns), steps, path) for path, unknowns in draws])
-    spread = np.where(np.isfinite(modes).all(axis=0), _spread(model.typical, steps), 0)
+    spread = np.where(np.isfinite(modes).all(axis=0), _spread(model.at(typical), steps), 0)
     spread = np.nan_to_num(spread, posinf=0)
 
     @functools.lru_cache(maxsize=1)  # most tables have the same sensors and the same gap at each time

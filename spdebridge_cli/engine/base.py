@@ -9,7 +9,7 @@ import numpy as np
 
 from .amplitude import Amplitude
 from .arrays import Floats, Seeds
-from .formulas.algebra import over
+from .formulas.algebra import over, plus
 from .formulas.derivative import Dependent
 from .formulas.expression import evaluate, substitute, variables
 from .guides.gains import gains
@@ -18,6 +18,7 @@ from .likelihood import Likelihood, no_likelihood
 from .model import Model
 from .moments import Moments
 from .pointwise import PointwiseTerm
+from .priors import NO_UNKNOWNS, Unknowns
 from .readout import Ensemble, Readout
 from .scheme import Stages
 from .stepping import Step, step_formulas
@@ -30,11 +31,13 @@ class BaseEngine(ABC):
 
     term_type = PointwiseTerm
 
-    def __init__(self, model: Model, guide: Guide, likelihood: Likelihood | None = None) -> None:
-        self.model, self.guide, self.size = model, guide, math.prod(model.shape) + len(model.unknowns)
+    def __init__(
+        self, model: Model, guide: Guide, likelihood: Likelihood | None = None, prior: Unknowns = NO_UNKNOWNS
+    ) -> None:
+        self.model, self.guide, self.prior, self.size = model, guide, prior, math.prod(model.shape) + len(prior)
         self.likelihood = likelihood = likelihood or no_likelihood(model.space.size)
         self._term = self.term_type(likelihood.pointwise) if likelihood.pointwise else None
-        formulas, free = model.unknowns.formulas, model.unknowns.free
+        formulas, free = prior.formulas, prior.free
         alone = model.drift.substituted(formulas)
         self._drifts = alone, alone.beside(guide.affine.drift)
         self._amplitude = model.amplitude and model.amplitude.substituted(formulas)
@@ -63,9 +66,9 @@ class BaseEngine(ABC):
         """The log weights and the paths."""
 
     def _vary(self, centring: Floats | float, strength: float) -> None:
-        steps, log_factor = step_formulas(self.model, self.guide, centring, strength)
+        steps, log_factor = step_formulas(self.model, self.prior, self.guide, centring, strength)
         arrays = [*steps[0], *steps[1]]
-        self._formulas = Dependent(self.model.unknowns.needed_by(arrays), arrays, [log_factor])
+        self._formulas = Dependent(self.prior.needed_by(arrays), arrays, [plus(log_factor, self.prior.log_density)])
         self.drift = self._drifts[bool(self.guide.affine.drift.terms) and steps[1].on_F0 != 0]
         self._guide_steps = self._steps_at(self.guide.approximation.z)
 
@@ -97,7 +100,7 @@ class BaseEngine(ABC):
         return self._steps_at(z) if len(z) else self._guide_steps
 
     def _by_name(self, z: Floats) -> dict[str, float]:
-        return dict(zip(self.model.unknowns.free, z, strict=False))
+        return dict(zip(self.prior.free, z, strict=False))
 
     def _stages(self, z: Floats) -> Stages:
         return Stages(self.drift, self._steps(z)[0][1].scheme, self._by_name(z))
@@ -126,7 +129,7 @@ class BaseEngine(ABC):
 
     def log_jacobian(self, z: Floats) -> float:
         steps, log_factor = self._steps(z)
-        log_prior = evaluate(self.model.unknowns.log_density, False, **self._by_name(z)).item()
+        log_prior = evaluate(self.prior.log_density, False, **self._by_name(z)).item()
         return float(gains(self.guide, steps)[1] + log_factor - log_prior)
 
     def position_for(self, other: Self, position: Floats) -> Floats:

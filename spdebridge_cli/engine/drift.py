@@ -36,7 +36,7 @@ class Port:
     field: int = 0
     along: int | None = None  # the axis of the derivative
     vector: Floats | None = None  # (D,)
-    matrix: Floats | None = None  # (block, nodes), on an enriched basis; a plain one has fast transforms
+    matrix: Floats | None = None  # (block, nodes), where the basis has no fast transform
     picks: Indices | None = None  # (nodes,): each entry at most once, and -1 for none
 
     @property
@@ -49,7 +49,7 @@ class Port:
         if self.picks is not None:
             return np.where(self.picks < 0, 0.0, x[..., self.picks])
         block = x[..., space.part(self.field)]
-        return space.basis.synthesise(block, self.along) if self.matrix is None else block @ self.matrix
+        return space.basis.on_nodes(block, self.along) if self.matrix is None else block @ self.matrix
 
     def add(self, space: Space, values: Floats, x: Floats) -> None:
         """The transpose of `read`, added to x."""

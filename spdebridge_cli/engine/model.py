@@ -1,7 +1,7 @@
 """The discrete model: x_{n+1} = E x_n + Phi F + s w_n, in the modes of a basis."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,11 +9,10 @@ import numpy as np
 
 from .amplitude import Amplitude
 from .arrays import Floats
-from .bases.basis import Basis
+from .bases.basis import Basis, Rule
 from .drift import Drift
 from .formulas.algebra import plus, times, where
 from .formulas.expression import Expression, Given, bind, call, evaluate
-from .priors import Unknowns
 from .scheme import Coefficients, Stages, scheme_formulas
 from .space import Space
 from .spacing import marks
@@ -23,21 +22,14 @@ class Shape(NamedTuple):
     """A part of the initial state whose shape depends on unknowns, and so is projected anew in every sweep."""
 
     field: int
-    formula: Expression  # on the nodes of a product rule
-    matrices: tuple[Floats, ...]  # (modes, nodes) along each axis, with the rule's weights
+    formula: Expression  # on the nodes of the rule
+    rule: Rule
 
     def project(self, space: Space, values: Floats) -> Floats:  # (D,)
-        values = np.broadcast_to(values, [matrix.shape[1] for matrix in self.matrices])
-        table = self.matrices[0] @ values
-        modes = table if len(self.matrices) == 1 else (table @ self.matrices[1].T).ravel()[space.basis.order]
-        return space.placed(self.field, modes)
+        return space.placed(self.field, space.coefficients(self.field, self.rule.integrals(values)))
 
     def transpose(self, space: Space, x: Floats) -> Floats:
-        modes = x[space.part(self.field)]
-        if len(self.matrices) == 1:
-            return np.asarray(modes @ self.matrices[0])
-        first, second = self.matrices
-        return np.asarray(first.T @ modes[space.basis.ranks].reshape(len(first), -1) @ second)
+        return self.rule.transpose(space.coefficients(self.field, x[space.part(self.field)]))
 
 
 @dataclass(frozen=True)
@@ -55,7 +47,6 @@ class Model:
     horizon: float
     steps: int
     scheme: str
-    unknowns: Unknowns = field(default_factory=Unknowns)
     shapes: tuple[Shape, ...] = ()
     amplitude: Drift | None = None  # of the noise, unless that is additive; see `Amplitude`
 
@@ -81,8 +72,8 @@ class Model:
         return self.steps + (self.initial_noise is not None), self.space.size
 
     def at(self, values: Mapping[str, float]) -> "Model":
-        """The model with these values for all its unknowns, by symbol."""
-        if not self.unknowns:
+        """Return the model with these values for all its unknowns, by symbol."""
+        if not values:
             return self
         shapes = (Given(shape.project(self.space, evaluate(shape.formula, **values))) for shape in self.shapes)
         return replace(
@@ -92,25 +83,16 @@ class Model:
             noise=bind(self.noise, **values),
             initial=bind(plus(self.initial, *shapes), **values),
             initial_noise=None if self.initial_noise is None else bind(self.initial_noise, **values),
-            unknowns=Unknowns(),
             shapes=(),
             amplitude=self.amplitude and self.amplitude.at(values),
         )
-
-    def at_free(self, z: Floats) -> "Model":
-        return self.at(self.unknowns.at(z))
-
-    @cached_property
-    def typical(self) -> "Model":
-        """With the unknowns at the medians of their priors."""
-        return self.at(self.unknowns.typical)
 
     @cached_property
     def step_formulas(self) -> Coefficients[Expression]:
         k = scheme_formulas(self.scheme, self.decay, self.noise, self.dt)
         if self.drift.is_shift:
             return k._replace(Phi=times(self.dt, k.E))
-        if not self.space.lifted:
+        if not self.basis.lifted:
             return k
         is_held = Given(self.space.is_held.astype(float))  # F gives a held end its next value
         return k._replace(E=where(is_held, 0.0, k.E), Phi=where(is_held, 1.0, k.Phi))

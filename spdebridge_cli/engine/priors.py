@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Floats
+from .arrays import Floats, Indices
 from .formulas.algebra import minus, over, plus, times, where
 from .formulas.expression import Expression, Program, call, evaluate, substitute, variables
 
@@ -216,16 +216,31 @@ class Unknowns:
         free = {name: z[..., i, None] for i, name in enumerate(self.free)}
         return np.concatenate(self._program(free | {g.free: z[..., g.part] for g in self.groups}), axis=-1)
 
-    def free_of(self, values: Floats) -> Floats:  # (draws, P) both
-        """The inverse of `values`, by bisection."""
-        known, columns = dict(zip(self.symbols, values.T, strict=True)), []
-        for prior, wanted in zip(self.priors, values.T, strict=True):
-            value = Program([FAMILIES[prior.family].value("z", *prior.arguments)])
-            sign, place = np.sign(value(known | {"z": 1.0})[0] - value(known | {"z": 0.0})[0]), np.zeros(len(wanted))
-            for halvings in range(44):
-                place += sign * np.sign(wanted - value(known | {"z": np.sinh(place)})[0]) * 8 / 2**halvings
-            columns.append(np.sinh(place))
-        return np.reshape(columns, (len(self), len(values))).T
+    @cached_property
+    def _generations(self) -> list[Indices]:
+        """Return the unknowns in groups, each of whose priors depend only on earlier groups."""
+        depth: dict[str, int] = {}
+        for prior in self.priors:
+            parents = (name for argument in prior.arguments for name in variables(argument))
+            depth[symbol(prior.name)] = 1 + max((depth[name] for name in parents), default=-1)
+        depths = np.array([depth[symbol(prior.name)] for prior in self.priors])
+        return [np.flatnonzero(depths == level) for level in np.unique(depths)]
+
+    @np.errstate(all="ignore")
+    def free_of(self, values: Floats, otherwise: Floats | None = None) -> Floats:  # all (draws, P)
+        """Invert `values` by bisection. A value that its prior rules out gets the z in `otherwise`, if that is given."""
+        z = np.array(np.broadcast_to(0.0 if otherwise is None else otherwise, values.shape))
+        for i in self._generations:
+            wanted, fallback, z[:, i] = values[:, i], z[:, i].copy(), 0
+            start = self.values(z)[:, i]
+            z[:, i] = 1
+            direction, angle = np.sign(self.values(z)[:, i] - start), np.zeros(wanted.shape)
+            for stride in 16 * 0.5 ** np.arange(56):
+                z[:, i] = np.sinh(angle)
+                angle += stride * direction * np.sign(wanted - self.values(z)[:, i])
+            if otherwise is not None:
+                z[:, i] = np.where(np.isclose(self.values(z)[:, i], wanted, rtol=1e-6, atol=0), z[:, i], fallback)
+        return z
 
     def by_symbol(self, values: Floats) -> dict[str, float]:  # (P,)
         return dict(zip(self.symbols, values.tolist(), strict=True))
@@ -264,3 +279,6 @@ class Unknowns:
         """The ends of each unknown's range, where the others are at their medians."""
         ends = [np.where(np.eye(len(self), dtype=bool), end, self.median) for end in (-np.inf, np.inf)]
         return np.sort([self.values(z).diagonal() for z in ends], axis=0)
+
+
+NO_UNKNOWNS = Unknowns()

@@ -5,6 +5,7 @@ from typing import Protocol, Self
 from .arrays import Floats, Seeds
 from .guides.guide import Guide
 from .model import Model
+from .priors import Unknowns
 from .readout import Ensemble, Readout
 
 
@@ -15,6 +16,7 @@ class Engine(Protocol):
     """
 
     model: Model
+    prior: Unknowns
     guide: Guide
     size: int  # of a position
     z: Floats  # the unknowns of the last sweep

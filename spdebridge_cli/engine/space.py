@@ -8,9 +8,6 @@ from numpy.typing import NDArray
 
 from .arrays import Floats
 from .bases.basis import Basis
-from .formulas.expression import Expression
-
-ENDS = ("left", "right")
 
 
 @dataclass(frozen=True)
@@ -25,15 +22,6 @@ class Space:
     named: bool = False  # results get an axis of fields
     free: tuple[int, ...] = ()  # the fields that have no boundary condition
 
-    @property
-    def lifted(self) -> tuple[str, ...]:
-        return self.basis.enriched.lifted if self.basis.enriched else ()
-
-    @property
-    def diffusivity_profile(self) -> Expression:
-        """The formula in x that the modes follow."""
-        return self.basis.enriched.diffusivity if self.basis.enriched else 1.0
-
     @cached_property
     def block(self) -> int:
         return self.basis.modes
@@ -44,17 +32,17 @@ class Space:
 
     @property
     def points(self) -> int:
-        """Of all fields together."""
+        """Return the number of points of all fields together."""
         return len(self.fields) * self.basis.points
 
     def lift(self, end: str) -> int:
-        """Its place in a block."""
-        return self.block - len(self.lifted) + self.lifted.index(end)
+        """Return the place of an end's lift in a block."""
+        return self.block - len(self.basis.lifted) + self.basis.lifted.index(end)
 
     @cached_property
     def is_held(self) -> NDArray[np.bool_]:  # (D,)
         field, entry = np.divmod(np.arange(self.size), self.block)
-        return np.asarray((entry >= self.block - len(self.lifted)) & ~np.isin(field, self.free))
+        return np.asarray((entry >= self.block - len(self.basis.lifted)) & ~np.isin(field, self.free))
 
     def part(self, field: int) -> slice:
         return slice(field * self.block, (field + 1) * self.block)
@@ -65,16 +53,15 @@ class Space:
         return state
 
     def coefficients(self, field: int, integrals: Floats) -> Floats:  # (block, ...) both
-        """Of a function's projection, from its integrals against the basis. A held end is left at 0."""
-        if not self.lifted or self.basis.enriched is None:
+        """Return a function's projection, from its integrals against the basis. A held end is left at 0.
+
+        This map is symmetric, and so is its own transpose.
+        """
+        if not self.basis.lifted:
             return integrals
         if field in self.free:
-            return np.linalg.solve(self.basis.enriched.gram, integrals).astype(float)
+            return self.basis.coefficients(integrals.T).T
         return np.asarray((integrals.T * ~self.is_held[self.part(field)]).T)
-
-    def position(self, end: str) -> Floats:  # (1,)
-        axis = self.basis.axes[0]
-        return np.array([axis.origin if end == "left" else axis.end])
 
     def synthesise(self, x: Floats) -> Floats:  # (..., D) -> (..., fields * M)
         return self.basis.synthesise(x.reshape(-1, self.block)).reshape(*x.shape[:-1], self.points)

@@ -16,6 +16,7 @@ from .formulas.algebra import minus, over, plus, times, where
 from .formulas.expression import Expression, Given, bind, call
 from .guides.guide import Guide, sd_at
 from .model import Model
+from .priors import Unknowns
 from .scheme import Coefficients
 
 Value = TypeVar("Value")
@@ -50,11 +51,11 @@ class Step(NamedTuple, Generic[Value]):
         return Coefficients(self.E, self.Phi, self.s, self.late)
 
 
-def _scale(model: Model, guide: Guide) -> list[Expression]:
+def _scale(model: Model, prior: Unknowns, guide: Guide) -> list[Expression]:
     """The variance of the start and of a step, relative to the guide's, in the modes that it steers most."""
     ratios: list[Expression] = []
     formulas = model.start_sd_formula, model.step_formulas.s
-    for attention, s, s0 in zip(guide.attention, formulas, sd_at(model, guide.approximation.z), strict=True):
+    for attention, s, s0 in zip(guide.attention, formulas, sd_at(model, prior.at(guide.approximation.z)), strict=True):
         weight = np.divide(attention, attention.sum() * s0**2, out=np.zeros_like(s0), where=attention > 0)
         ratios.append(call("sum", times(Given(weight), s, s)) if attention.any() else 1.0)
     return ratios
@@ -69,15 +70,15 @@ def _share(model: Model, s0: Floats, centring: Floats | float) -> Expression:
 
 
 def step_formulas(
-    model: Model, guide: Guide, centring: Floats | float, strength: float
+    model: Model, prior: Unknowns, guide: Guide, centring: Floats | float, strength: float
 ) -> tuple[list[Step[Expression]], Expression]:
     """For the start and for all other steps; and the term of the log density that no step accounts for. All in z."""
     (E, Phi, s, late), affine = model.step_formulas, guide.affine
     E0, Phi0, share = Given(affine.k.E), Given(affine.k.Phi), _share(model, affine.sd[1], centring)
     share = 0.0 if model.amplitude else share  # the amplitude would act on what is held back
     stepped, held = times(minus(1.0, share), float(strength)), times(share, float(strength))
-    own = _scale(model, guide) if model.unknowns else [1.0, 1.0]
-    error = guide.data.noisy.variance_ratio(guide.variance) if model.unknowns else 1.0
+    own = _scale(model, prior, guide) if prior else [1.0, 1.0]
+    error = guide.data.noisy.variance_ratio(guide.variance) if prior else 1.0
 
     def common(kind: int, s: Expression) -> Step[Expression]:
         over_s = 0.0 if guide.continuous else where(Given(affine.sd[kind]), over(1.0, s), 0.0)
@@ -89,7 +90,7 @@ def step_formulas(
         on_x=plus(times(stepped, E), times(minus(1.0, stepped), E0)),
         on_F=times(stepped, Phi),
         on_F0=times(minus(1.0, stepped), Phi0),
-        held_x=times(held, minus(E, E0)) if model.unknowns else 0.0,
+        held_x=times(held, minus(E, E0)) if prior else 0.0,
         held_F=times(held, Phi),
         held_F0=times(-1.0, held, Phi0),
     )
@@ -103,7 +104,6 @@ def step_formulas(
     log_factor = plus(*(times(-count / 2, call("log", scale)) for count, scale in zip(exact, own, strict=True)))
 
     def in_z(formula: Expression) -> Expression:
-        return bind(model.unknowns.in_z(formula))
+        return bind(prior.in_z(formula))
 
-    log_factor = plus(log_factor, model.unknowns.log_density)
     return [Step._make(map(in_z, formulas)) for formulas in (start, step)], in_z(log_factor)

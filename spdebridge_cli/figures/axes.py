@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from matplotlib import dates, ticker
 
+from ..config.dates import date_at, moment_name
 from ..config.specs.clock import SECONDS
 from ..engine.arrays import Floats
 from ..storage.field import StoredPaths
 from ..storage.result import settings
-from ..storage.times import clock_of, date_at, moment_name
+from ..storage.times import clock_of
 from .style import shortened
 
 _SAYS_NOTHING = re.compile(r"column \d+|v\d+|value|time", re.IGNORECASE)

@@ -2,17 +2,15 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from ..config.specs.experiment import ExperimentSpec
+from ..discretisation.discrete import Discrete
 from ..engine.arrays import Floats
 from ..engine.guides.guide import Approximation
-from ..engine.model import Model
-from ..samplers.target import Target
-from .grid import Grid, Grids, Part
+from .grid import Grids, Part
 from .limit import why_no_limit
 from .noise_free import NoiseFree, settings_of
 from .posterior import Posterior
@@ -44,9 +42,9 @@ class GridCheck:
         return None if math.isnan(self.error) else self.error <= (LARGE if self.in_sds else VISIBLE)
 
 
-def _checked(spec: ExperimentSpec, model: Model, build: Callable[[], Measure], check: GridCheck) -> GridCheck:
-    grids, grid = Grids(spec), Grid.of(spec.grid)
-    check.no_limit = why_no_limit(grids.equations, model)
+def _checked(discrete: Discrete, build: Callable[[], Measure], check: GridCheck) -> GridCheck:
+    grids, grid = Grids(discrete.problem), discrete.grid
+    check.no_limit = why_no_limit(discrete)
     try:
         measure = build()
     except np.linalg.LinAlgError:
@@ -61,17 +59,16 @@ def _checked(spec: ExperimentSpec, model: Model, build: Callable[[], Measure], c
         check.to_blame = tuple(part.value for part in by_size if found.by_part[part] >= least) or (Part.STEPS.value,)
         check.finer = found.grid.shown(beside=grid) or None
     if isinstance(measure, Posterior) and found.change is not None:
-        check.worst = [*model.unknowns.names, None][measure.sizes(*found.change).argmax()]
+        check.worst = [*discrete.prior.names, None][measure.sizes(*found.change).argmax()]
     return check
 
 
-def check_noise_free(spec: ExperimentSpec, model: Model, backend: str, binding: bool) -> GridCheck:
-    build = partial(NoiseFree, model, settings_of(spec, model), backend)
-    return _checked(spec, model, build, GridCheck(in_sds=False, binding=binding))
+def check_noise_free(discrete: Discrete, backend: str, binding: bool) -> GridCheck:
+    build = partial(NoiseFree, discrete.model, settings_of(discrete), backend)
+    return _checked(discrete, build, GridCheck(in_sds=False, binding=binding))
 
 
-def check_posterior(spec: ExperimentSpec, target: Target, near: Approximation, path: Floats, sd: Floats) -> GridCheck:
+def check_posterior(discrete: Discrete, backend: str, near: Approximation, path: Floats, sd: Floats) -> GridCheck:
     """`path` is one draw, and `sd` the field's."""
-    build = partial(Posterior, replace(target, guiding="auto"), near, path, Grids(spec).shaping(), sd)
-    is_measured = spec.observation is not None and spec.observation.values != "simulate"
-    return _checked(spec, target.model, build, GridCheck(in_sds=True, binding=is_measured))
+    build = partial(Posterior, discrete.target("auto", backend), near, path, Grids(discrete.problem).shaping(), sd)
+    return _checked(discrete, build, GridCheck(in_sds=True, binding=not discrete.problem.is_simulated))

@@ -1,24 +1,12 @@
 """One field on several grids."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ..engine.arrays import Floats
-from ..engine.bases.basis import Basis
 from ..engine.model import Model
 
 TIMES, MOST_POINTS = 40, {1: 200, 2: 40}
 USUAL = 0.9  # the quantile over time. A start that does not meet its boundary condition is wrong at first on any grid.
-
-
-def _at(basis: Basis, blocks: Floats, along: Sequence[Floats]) -> Floats:  # (..., J) -> (..., places)
-    """On the product of these positions."""
-    tables = [axis.at(x) for axis, x in zip(basis.axes, along, strict=True)]
-    if len(tables) == 1:
-        return blocks @ tables[0]
-    square = blocks[..., basis.ranks].reshape(*blocks.shape[:-1], len(tables[0]), -1)
-    return np.reshape(tables[0].T @ square @ tables[1], (*blocks.shape[:-1], -1))
 
 
 def _blocks_at(model: Model, path: Floats, times: Floats) -> Floats:  # (times, fields, J)
@@ -30,11 +18,7 @@ def _blocks_at(model: Model, path: Floats, times: Floats) -> Floats:  # (times, 
 
 def transferred(path: Floats, old: Model, new: Model) -> Floats:
     """The nearest path of another model."""
-    blocks = _blocks_at(old, path, new.times)
-    if new.basis != old.basis:
-        blocks = new.basis.integrals(_at(old.basis, blocks, [axis.quadrature.nodes for axis in new.basis.axes]))
-        blocks = blocks @ np.linalg.inv(new.basis.enriched.gram) if new.basis.enriched else blocks
-    return blocks.reshape(len(blocks), -1)
+    return new.basis.transfer(_blocks_at(old, path, new.times), old.basis).reshape(len(new.times), -1)
 
 
 class Places:
@@ -44,16 +28,13 @@ class Places:
         def some(count: int, most: int) -> list[int]:
             return sorted({*np.linspace(0, count - 1, most).round().astype(int).tolist()})
 
-        self.model, axes = model, model.basis.axes
-        self.steps, self.points = (
-            some(model.steps + 1, TIMES + 1),
-            [some(a.points, MOST_POINTS[len(axes)]) for a in axes],
-        )
+        self.model, shape = model, model.basis.shape
+        self.steps, self.points = some(model.steps + 1, TIMES + 1), [some(n, MOST_POINTS[len(shape)]) for n in shape]
         self.shape = len(self.steps), len(model.space.fields), int(np.prod([*map(len, self.points)]))
 
     def of_path(self, model: Model, path: Floats) -> Floats:  # `shape`
-        along = [axis.grid[own] for axis, own in zip(self.model.basis.axes, self.points, strict=True)]
-        return _at(model.basis, _blocks_at(model, path, self.model.times[self.steps]), along)
+        grids = {name: grid[i] for (name, grid), i in zip(self.model.basis.grids.items(), self.points, strict=True)}
+        return model.basis.sample(_blocks_at(model, path, self.model.times[self.steps]), grids)
 
     def of_field(self, field: Floats) -> Floats:  # (N + 1, fields * M) -> `shape`
         table = field[self.steps].reshape(*self.shape[:2], *self.model.basis.shape)

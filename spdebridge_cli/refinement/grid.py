@@ -3,20 +3,17 @@
 import math
 from enum import Enum
 from functools import cached_property
-from itertools import repeat
-from typing import NamedTuple
 
 import numpy as np
 
-from ..config.problem.equation import equations_of
-from ..config.specs.experiment import ExperimentSpec, least_modes, on_grid
-from ..config.specs.grid import SECOND_ORDER, GridSpec
-from ..config.specs.kinds import as_tuple
-from ..engine.bases.basis import Basis
-from ..engine.bases.trigonometric import Axis
+from ..config.specs.grid import SECOND_ORDER
+from ..discretisation.grid import Grid
+from ..discretisation.space import build_space
+from ..engine.cost import sweep_work
 from ..engine.formulas.expression import Call, Expression, parts, variables
 from ..engine.formulas.operations import ARITHMETIC
 from ..engine.scheme import STAGES
+from ..problem.problem import Problem
 
 # A formula in t, or in x, may have a feature that twice the steps or points would miss too. So it gets up to these.
 MANY_STEPS, MANY_POINTS, KERNEL_POINTS = 4096, {1: 4096, 2: 256}, {1: 1024, 2: 128}
@@ -30,38 +27,12 @@ class Part(Enum):
     MODES = "modes"
 
 
-class Grid(NamedTuple):
-    modes: tuple[int, ...]
-    points: tuple[int, ...]
-    steps: int
-    scheme: str
-
-    @classmethod
-    def of(cls, grid: GridSpec) -> "Grid":
-        return cls(as_tuple(grid.modes), as_tuple(grid.points), grid.steps or 1, grid.scheme)
-
-    def keys(self) -> dict[str, object]:
-        """Of the `grid` section."""
-        return {k: v[0] if isinstance(v, tuple) and len(v) == 1 else v for k, v in self._asdict().items()}
-
-    def shown(self, beside: "Grid | None" = None) -> str:
-        """The keys that differ from the other's, as in a file. Steps need their scheme, whose default they change."""
-        others = beside.keys() if beside else {}
-        if self.steps != others.get("steps") and self.scheme == SECOND_ORDER:
-            others.pop("scheme", None)
-        own = ((name, value) for name, value in self.keys().items() if value != others.get(name))
-        return ", ".join(f"{name}: {list(value) if isinstance(value, tuple) else value}" for name, value in own)
-
-
 class Grids:
-    """Those of one experiment."""
+    """The grids of one problem."""
 
-    def __init__(self, spec: ExperimentSpec, keeps_scheme: bool = False) -> None:
-        self._spec, self.equations, self.keeps_scheme = spec, equations_of(spec.spde), keeps_scheme
-        self._is_periodic, self._axes = spec.spde.domain.kind == "periodic", len(spec.spde.domain.lengths)
-
-    def spec(self, grid: Grid) -> ExperimentSpec:
-        return on_grid(self._spec, grid.keys())
+    def __init__(self, problem: Problem, keeps_scheme: bool = False) -> None:
+        self.problem, self.equations, self.keeps_scheme = problem, problem.equations, keeps_scheme
+        self._is_periodic, self._axes = problem.domain.kind == "periodic", len(problem.domain.coordinates)
 
     @cached_property
     def _trees(self) -> list[Expression]:
@@ -89,16 +60,14 @@ class Grids:
         """Roughly, the multiplications of a sweep; infinite if it would take too much memory."""
         nodes, rows = math.prod(grid.points), len(self.equations) * grid.steps * STAGES[grid.scheme]
         across = sum(grid.modes) * self.uses_points + (nodes if self._axes == 1 else sum(grid.points)) * self.has_kernel
-        return rows * (1000 + nodes * (20 + 2 * across)) if rows * nodes < MOST_CELLS else math.inf
+        return sweep_work(rows, nodes, across) if rows * nodes < MOST_CELLS else math.inf
 
     def number_alike(self, grid: Grid, other: Grid) -> bool:
         """Whether the mode numbers that the experiment names mean the same on both. On a rectangle they may not."""
-        domain, named = self._spec.spde.domain, least_modes(self._spec)
-        bases = (
-            Basis(tuple(map(Axis, repeat(domain.kind), domain.lengths, own.modes, own.modes))) for own in (grid, other)
-        )
-        first, second = (basis.omega[:named] for basis in bases)
-        return np.array_equal(first, second)
+        if not (named := self.problem.named_modes):
+            return True
+        first, second = (build_space(self.problem, sizes).basis.omega[:named] for sizes in (grid, other))
+        return np.allclose(first, second, rtol=1e-12)
 
     def odd_if_periodic(self, modes: float) -> int:
         return math.ceil(modes) | self._is_periodic

@@ -4,21 +4,21 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..config.problem.build import true_unknowns
-from ..config.problem.model import build_model
-from ..config.problem.observation import build_observation
-from ..config.specs.experiment import ExperimentSpec
+from ..discretisation.discrete import Discrete
+from ..discretisation.truth import true_unknowns
 from ..engine.arrays import Floats, Indices
+from ..engine.cost import NUMPY_SLOWDOWN
 from ..engine.model import Model
-from ..samplers.target import Target
+from ..engine.priors import NO_UNKNOWNS
+from ..engine.target import Part, Target
 from .fields import Places, over_time, ranges
 
 
-def settings_of(spec: ExperimentSpec, model: Model) -> list[dict[str, float]]:
-    """The true unknowns of simulated data. Otherwise two sets near the priors' medians, which may be just 0."""
-    unknowns = model.unknowns
-    if spec.observation and spec.observation.values == "simulate" and spec.observation.truth:
-        return [true_unknowns(spec, unknowns)]
+def settings_of(discrete: Discrete) -> list[dict[str, float]]:
+    """Return the true unknowns of simulated data, or else two sets near the priors' medians, which may be just 0."""
+    unknowns, data = discrete.prior, discrete.problem.data
+    if data and data.simulation and data.simulation.truth:
+        return [true_unknowns(data.simulation, unknowns)]
     aside = unknowns.scale * np.resize([0.5, -0.5], len(unknowns))
     values = [own for own in unknowns.values(unknowns.median + np.array([aside, -aside])) if unknowns.allows(own)]
     return [*map(unknowns.by_symbol, values)] if unknowns and values else [unknowns.typical]
@@ -31,28 +31,28 @@ class NoiseFree:
 
     def __init__(self, model: Model, settings: Sequence[Mapping[str, float]], backend: str) -> None:
         self.places, self.settings, self.backend = Places(model), settings, backend
-        self.dear /= 30 if backend == "numpy" else 1
+        self.dear /= NUMPY_SLOWDOWN if backend == "numpy" else 1
         self._readings: tuple[Floats, Indices] | None = None
 
-    def _read(self, spec: ExperimentSpec, model: Model, path: Floats) -> Floats:
+    def _read(self, discrete: Discrete, path: Floats) -> Floats:
         """Every site, at the first grid's times of observation."""
-        if spec.observation is None:
+        model, observation = discrete.model, discrete.observation
+        if observation is None:
             return np.zeros(0)
-        observation = build_observation(spec, spec.observation, model)
         if self._readings is None:
             self._readings = model.times[observation.steps], observation.site
         times, sites = self._readings
         states = path[np.rint((times - model.start) / model.dt).astype(int)]
         return np.concatenate([observation.rows[own] @ x for own, x in zip(sites, states, strict=True)])
 
-    def answer(self, spec: ExperimentSpec) -> Floats | None:
-        model, found = build_model(spec), []
+    def answer(self, discrete: Discrete) -> Floats | None:
+        model, found = discrete.model, []
         for values in self.settings:
-            engine = Target(model.at(values), None, backend=self.backend).forward_engine()
+            engine = Target(NO_UNKNOWNS, (Part(model.at(values)),), backend=self.backend).forward_engine()
             if engine.sweep(np.zeros(engine.size)) == -np.inf:
                 return None
             path = engine.path()
-            found.append(np.append(self.places.of_path(model, path), self._read(spec, model, path)))
+            found.append(np.append(self.places.of_path(model, path), self._read(discrete, path)))
         return np.array(found)
 
     def size(self, change: Floats, answer: Floats) -> float:

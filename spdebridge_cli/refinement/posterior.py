@@ -9,18 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..checks.stability import INACCURATE
-from ..checks.trials import trial
-from ..config.faults import Fault
-from ..config.problem.build import observed
-from ..config.problem.model import build_model
-from ..config.specs.experiment import ExperimentSpec, on_grid
+from ..discretisation.discrete import Discrete
 from ..engine.arrays import Floats
 from ..engine.guides.guide import Approximation, Guide
 from ..engine.noise import draw_seeds, stream
 from ..engine.protocol import Engine
+from ..engine.target import Target
 from ..samplers.guide_choice import expanded_about, is_quick
-from ..samplers.target import Target
 from .fields import Places, over_time, ranges, transferred
 from .refine import TooDear
 
@@ -30,24 +25,6 @@ MORE_MODES = 3  # the most by which the first finer grid multiplies them
 SHARPEST = 0.01  # of a field's range. Without noise its sd vanishes in places, where any error would count as infinite.
 NUDGE, MOST_NUDGED = 0.01, 12  # in sds; and how many unknowns, since each costs a guide
 FLATTEST, NARROW, PATHS, FAILED = 0.5, 1e-5, 16, 1e100
-
-
-def _on_grid_of(spec: ExperimentSpec, target: Target) -> Target:
-    model, own = build_model(spec), target.observation
-    assert own is not None
-    return replace(target, model=model, observation=observed(spec, model, own.values))
-
-
-def with_short_steps(spec: ExperimentSpec, target: Target, z: Floats) -> Target | None:
-    """Short enough at these free unknowns: the target itself, if its own are. None if there is no such grid."""
-    unknowns = target.model.unknowns
-    found = trial(target.model.at(unknowns.at(z))).stiffness
-    if found and found.rate <= INACCURATE:
-        return target
-    try:
-        return _on_grid_of(on_grid(spec, {"steps": found.steps}), target) if found and found.steps else None
-    except Fault:  # more times can take a table beyond its rows
-        return None
 
 
 def _most_likely(engine: Engine, position: Floats) -> Floats | None:
@@ -103,14 +80,14 @@ class Posterior:
         # But such noise lasts, and so fills another volume. That matters where the data resolve every mode.
         if steered is None and len(self.z) and engine.guide.affine.sd.any() and self.is_quick:
             self.modes = ALL
-        self._nudged = range(min(len(target.model.unknowns.free), MOST_NUDGED))  # those with labels hardly matter
+        self._nudged = range(min(len(target.prior.free), MOST_NUDGED))  # those with labels hardly matter
         self._volumes: dict[object, Floats] = {}
         assert gradient is not None
         spread = self._marginal_root(engine, position, gradient)
         self.sd = self._guided_sd(engine, position, spread) if sd is None else self.places.of_field(sd)
         self.root = self.root @ spread
         # The error of a feature may vanish just where the centre puts it, so look to either side of that.
-        side = np.linalg.norm(self.root, axis=1) * [name in shaping for name in target.model.unknowns.symbols]
+        side = np.linalg.norm(self.root, axis=1) * [name in shaping for name in target.prior.symbols]
         self._sides = [sign * np.linalg.solve(self.root, side) for sign in ((1, -1) if side.any() else (0,))]
 
     def _guide(self, target: Target, z: Floats, path: Floats) -> Guide:
@@ -141,7 +118,7 @@ class Posterior:
             engine.whitened(position)[:] = nudge
             if (moved := _most_likely(engine, position)) is not None:
                 row[:] = 2 * (gradient - moved)
-        to_prior = np.linalg.solve(self.root, np.diag(self.target.model.unknowns.scale))
+        to_prior = np.linalg.solve(self.root, np.diag(self.target.prior.scale))
         sizes, directions = np.linalg.eigh(to_prior.T @ (curvature + curvature.T) / 2 @ to_prior)
         return np.asarray(to_prior @ directions / np.sqrt(np.maximum(np.abs(sizes), FLATTEST)))
 
@@ -154,13 +131,13 @@ class Posterior:
                 fields.append(self.places.of_path(engine.model, engine.path()))
         return np.asarray(np.median(np.abs(fields - fields[0]), axis=0) / 0.67)
 
-    def answer(self, spec: ExperimentSpec) -> Floats | None:
-        target = _on_grid_of(spec, self.target)
+    def answer(self, discrete: Discrete) -> Floats | None:
+        target = discrete.target(self.target.guiding, self.target.backend)
         model = target.model
         if self.modes == ALL and model.space.size > self.target.model.space.size and not is_quick(target):
             raise TooDear
         engine, path = self._engine(target)
-        found, position, key = [], np.zeros(engine.size), (spec.grid.modes, spec.grid.steps, spec.grid.scheme)
+        found, position, key = [], np.zeros(engine.size), discrete.grid._replace(points=())
         if key not in self._volumes:  # the points hardly matter to it, and may be very many
             self._volumes[key] = self._volume_gradient(target, engine, path) @ self.root
         for y in self._sides:

@@ -9,10 +9,11 @@ from typing import Protocol
 import numpy as np
 
 from ..config.faults import Fault
-from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.grid import SECOND_ORDER
+from ..discretisation.discrete import Discrete, discretise
+from ..discretisation.grid import Grid
 from ..engine.arrays import Floats
-from .grid import FEWEST_STEPS, Grid, Grids, Part
+from .grid import FEWEST_STEPS, Grids, Part
 
 REST = 4 / 3  # the whole error over what one doubling removes, if it falls with the square
 MOST_ROUNDS = 12
@@ -29,7 +30,7 @@ class Measure(Protocol):
     dear: float  # and that beyond which refining stops
     is_quick: bool  # enough for a check to go on, and find a grid that would do
 
-    def answer(self, spec: ExperimentSpec) -> Floats | None:
+    def answer(self, discrete: Discrete) -> Floats | None:
         """With the same entries on every grid; None if the path fails."""
 
     def size(self, change: Floats, answer: Floats) -> float: ...
@@ -53,7 +54,7 @@ class Refiner:
     @np.errstate(all="ignore")
     def _answer(self, grid: Grid) -> Floats | None:
         try:
-            return self.measure.answer(self.grids.spec(grid))
+            return self.measure.answer(discretise(self.grids.problem, grid))
         except (Fault, np.linalg.LinAlgError):  # a finer grid may read a table beyond its rows
             return None
 

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 from ..config.specs.domain import End, HeldEnd, OpenEnd
 from ..config.specs.experiment import ExperimentSpec
-from ..config.specs.operator import shown_box
 
 _NAMED = {
     "dirichlet": "held at 0",
@@ -24,10 +23,7 @@ def _condition(end: End) -> str:
 
 def domain_rows(spec: ExperimentSpec) -> Iterator[tuple[str, str]]:
     domain, clock, (start, end) = spec.spde.domain, spec.grid.clock, spec.grid.span
-    yield (
-        "domain",
-        f"a {domain.shape} of radius {domain.length:.12g}" if domain.shape else shown_box(domain.origins, domain.ends),
-    )
+    yield "domain", str(domain)
     if isinstance(domain.boundary, str):
         yield "boundary", _NAMED[domain.boundary]
     yield from (

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..config.dates import date_at
 from ..config.specs.clock import Clock
 from ..engine.arrays import Floats
 from ..errors import InputError
@@ -17,7 +18,7 @@ from ..storage.filtered import is_filtered
 from ..storage.observed import Sensors
 from ..storage.predictive import KINDS, has_new_values, new_values
 from ..storage.result import Result, variables
-from ..storage.times import clock_of, date_at
+from ..storage.times import clock_of
 from ..storage.unknowns import derived_names, draws_of, unknowns_of
 
 Rows = Iterator[list[Any]]

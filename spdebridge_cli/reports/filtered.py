@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..config.dates import moment_name
 from ..config.faults import listed
 from ..storage.evidence import log_evidence_of
 from ..storage.result import Result
-from ..storage.times import clock_of, moment_name
+from ..storage.times import clock_of
 from .evidence import evidence_text
 from .report import Report
 

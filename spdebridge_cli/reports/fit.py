@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ..config.dates import moment_name
 from ..diagnostics.misfit import Test, main_cause, tests_of
 from ..engine.arrays import Floats
 from ..storage.field import StoredPaths
 from ..storage.observed import Sensors
 from ..storage.predictive import KINDS, has_new_values, new_values, scores_of
 from ..storage.result import Result
-from ..storage.times import clock_of, moment_name
+from ..storage.times import clock_of
 from .fit_advice import advice
 from .report import Report
 

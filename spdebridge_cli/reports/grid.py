@@ -4,8 +4,8 @@ import json
 import math
 from typing import Any
 
+from ..discretisation.grid import Grid
 from ..refinement.check import GridCheck
-from ..refinement.grid import Grid
 from ..storage.result import Result, settings
 from .report import Report
 

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..checks.stability import INACCURATE
+from ..config.dates import time_text
 from ..diagnostics.convergence import ESS, FEWEST_DRAWS, MOST_DIVERGED, RHAT
 from ..engine.arrays import Floats
 from ..storage.chain_recorder import monitored_values
 from ..storage.coordinates import place_text
 from ..storage.result import Result, variables
-from ..storage.times import clock_of, time_text
+from ..storage.times import clock_of
 from ..storage.unknowns import unknowns_of
 from .report import Report, meaningful_digits, number_text
 

@@ -126,7 +126,7 @@ def advance(
     if "z" in records:  # for all draws at once, since one at a time would rival a small model's trajectory
         before = chain.visits or [0] * len(plan.regions)
         chain.visits = [count + own.visits(records["z"]) for count, own in zip(before, plan.regions, strict=True)]
-        unknowns = sampler.target.model.unknowns
+        unknowns = sampler.target.prior
         values = unknowns.values(np.asfortranarray(records.pop("z")))
         records |= {f"unknown_{i}": values[:, place].copy() for i, place in enumerate(unknowns.places.values())}
     return Slice(chain, records, accepted / (chain.iteration - first) if chain.iteration > first else None)

@@ -13,11 +13,12 @@ from ..engine.guides.guide import Approximation, GuideFamily
 from ..engine.guides.linearisation import linearise, nonlinear_terms
 from ..engine.noise import draw_seeds
 from ..engine.protocol import Engine
+from ..engine.target import Target
 from .chain import chance
 from .guide_choice import ADVANTAGE, PATHS, Choice, guide_kinds
 from .sampler import Draw, Handover, Info, Plan, Sampler
+from .starts import first_path
 from .step_size import StepTuner
-from .target import Target, first_path
 
 ALONE, TOGETHER = 0.44, 0.25  # acceptance rates of a move in one part, and in all
 MOST_MOVES = 3  # for a draw
@@ -47,7 +48,12 @@ def _family(target: Target, approximation: Approximation) -> tuple[GuideFamily, 
     assert target.observation is not None
     anywhere = replace(target.observation, values=np.zeros_like(target.observation.values))
     guides = GuideFamily(
-        target.model, guide_data(anywhere), approximation, continuous=target.guiding == "continuous", free=True
+        target.model,
+        target.prior,
+        guide_data(anywhere),
+        approximation,
+        continuous=target.guiding == "continuous",
+        free=True,
     )
     return guides, target.engine(guides.at(anywhere.values[0]))
 

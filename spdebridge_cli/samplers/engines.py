@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from ..engine.protocol import Engine
+from ..engine.target import Target
 from .hierarchy import Hierarchy
 from .mixture import Mixture
 from .reparametrised import Reparametrised
 from .sampler import Plan
-from .target import Target
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Engines:
         self.target, self.components, main = target, plan.components, plan.choice.approximation
         self.approximations = [replace(main, z=own.z) for own in plan.components] or [main]
         self.mixture = Mixture(plan.components) if len(plan.components) > 1 else None
-        self._hierarchy = Hierarchy(target.model.unknowns)
+        self._hierarchy = Hierarchy(target.prior)
         self._inner: dict[tuple[int, Centring], Engine] = {}
         self._outer: dict[tuple[int, Centring], Engine] = {}
         for (k, centring), engine in earlier._inner.items() if earlier else ():

@@ -15,7 +15,7 @@ from ..engine.guides.guide import Approximation
 from ..engine.guides.linearisation import linearise
 from ..engine.guides.matching import matched_to
 from ..engine.guides.pseudo_data import PseudoData
-from .target import Target
+from ..engine.target import Target
 
 
 def _halves(is_noisy: NDArray[np.bool_]) -> list[NDArray[np.bool_]]:
@@ -33,7 +33,7 @@ def with_matched_data(
 
     If it has none yet, the values are first matched all together, to paths that have seen none of them.
     """
-    observation, unknowns = target.observation, target.model.unknowns.at(near.z)
+    observation, unknowns = target.observation, target.prior.at(near.z)
     assert observation is not None
     silent, turns = PseudoData.silent(observation), _halves(observation.is_noisy)
     if near.pseudo_data is None and len(turns) > 1:

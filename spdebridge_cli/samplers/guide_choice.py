@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engine.arrays import Floats
+from ..engine.cost import QUICK_PASS, pass_work, table_entries
 from ..engine.guides.guide import Approximation
 from ..engine.guides.linearisation import linearise, towards
 from ..engine.guides.pseudo_data import expanded_along
 from ..engine.noise import draw_seeds
 from ..engine.protocol import Engine
+from ..engine.target import Target
 from .expectation_propagation import with_matched_data
-from .target import Target
 
 PATHS, PATH_CELLS = 64, 4e6  # trial paths, and fewer where they would have more entries than this
 ROUNDS, STRIDE = 6, 0.7  # of fitting the linearisation to its own guide's paths, and how far each moves it
@@ -21,8 +22,6 @@ GOOD_ENOUGH = 0.25  # a spread at which 94% of the paths are effective
 ADVANTAGE = 0.7  # the linearised guide costs more, so its spread must be below this share of the other's
 ROUGH = 3.0  # beyond this spread, centring does better on the diagonal tables of a projection than on dense ones
 LARGEST_TABLES = 3e7  # entries of A
-QUICK_PASS, BRIEF_PASS = 2e9, 3e7  # multiplications in a backward pass that takes seconds, or a tenth of one
-STEP_COST = 3e4  # of any step, however small, in multiplications; so a long record is never quick
 SUSPECTS, MISSED = 4, 0.02
 
 
@@ -76,11 +75,11 @@ def try_guide(target: Target, approximation: Approximation, rng: np.random.Gener
     return Trial(engine, np.array(log_weights), np.array(paths), count)
 
 
-def _table_sizes(target: Target, growth: float = 1) -> tuple[float, float]:
+def _sizes(target: Target, growth: float = 1) -> tuple[int, float, int]:
+    """Return the steps, the size of the state and the number of values, on which the cost of a guide depends."""
     assert target.observation is not None
-    steps, size = target.model.shape[0], growth * target.model.shape[1]
-    rank = min(size, int(np.count_nonzero(~np.isnan(target.observation.values))))
-    return steps * rank * size, steps * (rank**2 * size + STEP_COST)
+    steps, size = target.model.shape
+    return steps, growth * size, int(np.count_nonzero(~np.isnan(target.observation.values)))
 
 
 def _is_plain(target: Target) -> bool:
@@ -90,7 +89,7 @@ def _is_plain(target: Target) -> bool:
 
 def is_quick(target: Target, limit: float = QUICK_PASS, growth: float = 1) -> bool:
     """Whether its guide can be built many times, with `growth` times the modes."""
-    return _table_sizes(target, growth)[1] < limit
+    return pass_work(*_sizes(target, growth)) < limit
 
 
 def guide_kinds(target: Target) -> list[str]:
@@ -100,7 +99,7 @@ def guide_kinds(target: Target) -> list[str]:
         return [target.guiding]
     assert target.observation is not None
     is_diagonal = target.observation.projected_modes is not None
-    would_fill = is_diagonal and drift.reads and _table_sizes(target)[0] > LARGEST_TABLES
+    would_fill = is_diagonal and drift.reads and table_entries(*_sizes(target)) > LARGEST_TABLES
     if would_fill or _is_plain(target):
         return ["discrete"]
     return ["discrete", "linearised"] if target.is_nonlinear else ["linearised"]
@@ -108,7 +107,7 @@ def guide_kinds(target: Target) -> list[str]:
 
 def expanded_about(target: Target, near: Approximation, paths: Floats, linearises: bool = True) -> Approximation:
     """Return the approximation with the log likelihood expanded about these paths, and F too if that is wanted."""
-    unknowns = target.model.unknowns.at(near.z)
+    unknowns = target.prior.at(near.z)
     pseudo_data = expanded_along(target.observation, paths, unknowns) if target.observation else None
     linearisation = linearise(target.model.at(unknowns), paths) if linearises else near.linearisation
     return replace(near, linearisation=linearisation, pseudo_data=pseudo_data)
@@ -130,7 +129,7 @@ def matched(target: Target, near: Approximation, rng: np.random.Generator) -> tu
 
 
 def _standing_still(target: Target, z: Floats) -> Floats:  # (1, N + 1, D)
-    return np.tile(target.model.at_free(z).x0, (1, len(target.model.times), 1))
+    return np.tile(target.model_at(z).x0, (1, len(target.model.times), 1))
 
 
 def _misses_mass(plain: Trial, linearised: Trial, rng: np.random.Generator) -> bool:
@@ -164,7 +163,7 @@ def choose_guide(
         elif "linearised" in kinds or (kinds == ["discrete"] and _is_plain(target)):
             choice.spreads = {kinds[0]: 0.0}
         return choice, None
-    linearisation, known = approximation.linearisation, target.model.at_free(approximation.z)
+    linearisation, known = approximation.linearisation, target.model_at(approximation.z)
     plain = try_guide(target, replace(approximation, linearisation=None), rng)
     best, latest, sweeps = None, plain, sweeps + plain.drawn
     if plain.spread < GOOD_ENOUGH and "discrete" in kinds:

@@ -10,7 +10,7 @@ from ..engine.protocol import Engine
 from .chain import chance
 from .engines import UNCENTRED, Centring, Engines
 from .sampler import Draw, Info
-from .target import Realisation, position_at
+from .starts import Realisation, position_at
 from .trajectory import QUARTER_TURN, Point, Reached, draw_of, guided_weight, jittered, point_at, trajectory
 
 

@@ -6,14 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engine.arrays import Floats, Indices, Seeds
+from ..engine.cost import path_cells
 from ..engine.guides.guide import Approximation
 from ..engine.model import Model
 from ..engine.moments import Moments
 from ..engine.noise import BATCH, HANDOVER, draw_seeds, stream
+from ..engine.priors import Unknowns
 from ..engine.protocol import Engine
 from ..engine.readout import Readout
+from ..engine.target import Target
 from .guide_choice import Choice, choose_guide
-from .target import Target
 
 
 class Batch(NamedTuple):
@@ -26,9 +28,9 @@ class Batch(NamedTuple):
         return Batch(self.log_weight[seen:], self.readings[seen:], self.unknowns[seen:], self.moments)
 
 
-def batch_size(model: Model) -> int:
+def batch_size(model: Model, prior: Unknowns) -> int:
     """Enough work to outweigh a task's overhead. It depends on the grid alone, never on the workers."""
-    return int(np.clip(4e7 // (model.steps * model.space.points), 8, 1024 if model.unknowns else 8192))
+    return int(np.clip(4e7 // path_cells(model.steps, model.space.points), 8, 1024 if prior else 8192))
 
 
 def window(rows: Floats, steps: Indices, centre: Floats | float = np.nan, tolerance: float = np.inf) -> Readout:
@@ -46,13 +48,13 @@ def no_window(model: Model) -> Readout:
 class Paths:
     def __init__(self, target: Target, readout: Readout, seed: int, family: int) -> None:
         self.target, self.readout, self.seed, self.family = target, readout, seed, family
-        self.size = batch_size(target.model)
+        self.size = batch_size(target.model, target.prior)
         self._engine: Engine | None = None
         self._latest: tuple[int, Seeds, Floats] | None = None
 
     def choose(self) -> Choice:
         if self.target.observation is None:
-            return Choice(Approximation.plain(self.target.model))
+            return Choice(Approximation.plain(self.target.prior))
         return choose_guide(self.target, Approximation(), stream(self.seed, HANDOVER, BATCH, self.family, 0))[0]
 
     def engine(self, choice: Choice) -> Engine:
@@ -64,7 +66,7 @@ class Paths:
         """For each path, the seeds of its innovations and its free unknowns."""
         if self._latest is None or self._latest[0] != batch:
             rng = stream(self.seed, BATCH, self.family, batch)
-            self._latest = batch, draw_seeds(rng, self.size), self.target.model.unknowns.draw(rng, self.size)
+            self._latest = batch, draw_seeds(rng, self.size), self.target.prior.draw(rng, self.size)
         return self._latest[1:]
 
     def _sweep(self, engine: Engine, draw: int) -> float:
@@ -83,10 +85,10 @@ class Paths:
             log_weight[i] = 0 if self._sweep(engine, batch * self.size + i) > -math.inf else -math.inf
             readings[i] = self.readout.of(engine.path())
             moments.add(log_weight[i], model.space.synthesise(engine.path()))
-        return Batch(log_weight, readings, model.unknowns.values(self._randomness(batch)[1])[:count], moments)
+        return Batch(log_weight, readings, self.target.prior.values(self._randomness(batch)[1])[:count], moments)
 
     def batch(self, choice: Choice, batch: int, count: int) -> Batch:
-        if self.target.model.unknowns:
+        if self.target.prior:
             return self._one_by_one(self.engine(choice), batch, count)
         log_weight, readings, moments = self.engine(choice).ensemble(self._randomness(batch)[0][:count], self.readout)
         return Batch(log_weight, readings, np.zeros((count, 0)), moments)

@@ -11,12 +11,13 @@ from ..engine.arrays import Floats
 from ..engine.guides.guide import Approximation
 from ..engine.noise import draw_seeds
 from ..engine.protocol import Engine
+from ..engine.target import Target
 from .chain import chance
 from .engines import Centring
 from .guide_choice import choose_guide
 from .sampler import Handover, Info, Plan, Sampler
+from .starts import first_path
 from .step_size import StepTuner
-from .target import Target, first_path
 from .trajectory import draw_of
 
 ACCEPTANCE = 0.25

@@ -27,6 +27,7 @@ class Reparametrised:
         self.inner, self.component = inner, component
         self.hierarchy, self.mixture, self.index = hierarchy, mixture, index
         self.model, self.guide, self.size, self.z = inner.model, inner.guide, inner.size, inner.z
+        self.prior = inner.prior
         self._innovations = slice(self.size - len(self.z))
         self._whitening = np.linalg.inv(inner.guide.approximation.root)
         self._shifted = np.empty(self.size)  # the inner position of the last sweep

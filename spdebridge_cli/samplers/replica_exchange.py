@@ -13,10 +13,11 @@ import numpy as np
 from ..engine.arrays import Floats
 from ..engine.noise import draw_seeds
 from ..engine.protocol import Engine
+from ..engine.target import Target
 from .chain import chance
 from .sampler import Info, Plan
+from .starts import Realisation, position_at
 from .step_size import StepTuner
-from .target import Realisation, Target, position_at
 from .trajectory import QUARTER_TURN, Point, draw_of, guided_weight, leapfrog, point_at
 
 ACCEPTANCE = 0.85  # high, since a rejection turns the velocity round
@@ -57,7 +58,7 @@ def graded_centring(target: Target, z: Floats, strength: float) -> Floats:
     """Patterns move fastest when only the modes that remember the start are centred. What is held back falls more
     slowly than the strength, which keeps neighbouring levels alike. The constants were fitted on Allen-Cahn.
     """
-    model = target.model.at_free(z)
+    model = target.model_at(z)
     decay = model.by_mode(model.decay).reshape(len(model.space.fields), -1)
     slowest = decay[:, : model.basis.modes].min(axis=1, keepdims=True)
     memory = np.exp(-(decay - slowest).clip(0) * (model.horizon - model.start) / 2).ravel()

@@ -12,10 +12,10 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from ..engine.arrays import Floats
+from ..engine.target import Target
 from .guide_choice import Choice
 from .mixture import Component
 from .regions import Region
-from .target import Target
 
 
 @dataclass

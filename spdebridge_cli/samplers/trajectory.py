@@ -10,9 +10,9 @@ import numpy as np
 from ..engine.arrays import Floats
 from ..engine.noise import draw_seeds
 from ..engine.protocol import Engine
+from ..engine.target import Target
 from .chain import chance
 from .sampler import Draw
-from .target import Target
 
 DIVERGENCE = 1000  # an error in the energy beyond this ends a trajectory
 QUARTER_TURN = math.pi / 2  # the time in which a Gaussian target forgets its start
@@ -45,7 +45,7 @@ def leapfrog(engine: Engine, start: Point, v: Floats, h: float, stops: Sequence[
     """Where it is after each of `stops` steps, or on diverging. The engine then holds that point's sweep, and `v` the
     velocity there.
     """
-    w, force, unknowns = start.w.copy(), start.force.copy(), engine.model.unknowns
+    w, force, unknowns = start.w.copy(), start.force.copy(), engine.prior
 
     def energy(log_weight: float) -> float:
         return float(w @ w + v @ v) / 2 - log_weight

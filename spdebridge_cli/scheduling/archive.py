@@ -26,8 +26,8 @@ from ..samplers.pcn import PcnState
 from ..samplers.regions import Region
 from ..samplers.replica_exchange import LadderState, Replica
 from ..samplers.sampler import Draw, Plan
+from ..samplers.starts import Realisation
 from ..samplers.step_size import StepTuner
-from ..samplers.target import Realisation
 from ..samplers.trajectory import Point
 from ..samplers.warmup.adaptive_hmc import AdaptiveState, History
 from ..samplers.warmup.optimiser import Optimum

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..config.problem.build import FailedPath, Problem
+from ..discretisation.discrete import Discrete
+from ..discretisation.truth import FailedPath
 from ..engine.arrays import Floats, Indices
 from ..engine.moments import Moments
 from ..samplers.guide_choice import Choice
@@ -25,8 +26,8 @@ CHOICE_TASK = -1  # the key of the first task, which chooses the guide
 class BatchRecorder(ABC):
     """Decides what a command keeps of each path, and how that enters the result."""
 
-    def __init__(self, problem: Problem, build_sampler: Callable[[], Paths], records: Records) -> None:
-        self.problem, self.records = problem, records
+    def __init__(self, discrete: Discrete, build_sampler: Callable[[], Paths], records: Records) -> None:
+        self.discrete, self.records = discrete, records
         self.build_sampler = Once(build_sampler)  # tasks that run in this process share its guide
         self.choice: Choice | None = None
 
@@ -41,7 +42,7 @@ class BatchRecorder(ABC):
     def require_a_survivor(self, first: int, log_weight: Floats) -> None:
         if first == 0 and (log_weight == -np.inf).all():
             subject = f"all of the first {len(log_weight):,} paths failed; path 0"
-            raise FailedPath(subject, self.problem.model, self.path(0), {})
+            raise FailedPath(subject, self.discrete, self.path(0), {})
 
     def note(self) -> str:
         """Returns a remark for the progress line."""
@@ -64,8 +65,8 @@ class BatchJob:
     def __init__(self, recorder: BatchRecorder, *, draws: int, paths: int) -> None:
         self.recorder, self.draws, self.paths = recorder, draws, paths
         self.build_sampler: Callable[[], Any] = recorder.build_sampler
-        self.model = recorder.problem.model
-        self.size = batch_size(self.model)
+        self.model = recorder.discrete.model
+        self.size = batch_size(self.model, recorder.discrete.prior)
         self.most_workers = -(-draws // self.size)
         self.done = 0
         # A last, short batch stays apart, so that a longer run can take it up again in full.

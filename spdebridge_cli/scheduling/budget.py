@@ -6,12 +6,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..config.faults import Fault
-from ..config.problem.equation import equations_of
-from ..config.problem.space import suits_plain_modes
 from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.kinds import as_tuple
-from ..config.specs.operator import Projection
+from ..discretisation.space import suits_plain_modes
 from ..engine.guides.reduction import MOST_NUMBERS
+from ..problem.equation import equations_of
 from ..samplers.guide_choice import LARGEST_TABLES
 from .memory import memory_limit
 from .workspace import Workspace
@@ -69,7 +68,7 @@ def guide_size(spec: ExperimentSpec) -> int:
     dense = 3 * sizes.times * min(sizes.values, sizes.modes + (0 if is_noisy else sizes.components)) * sizes.modes
     if is_noisy and spec.sampler.guiding != "continuous":
         dense = min(dense, 3 * int(MOST_NUMBERS))
-    if not isinstance(spec.observation.operator, Projection) or spec.sampler.guiding == "linearised":
+    if spec.observation.operator.kind != "projection" or spec.sampler.guiding == "linearised":
         return dense
     diagonal = 3 * sizes.times * sizes.modes
     return max(diagonal, min(dense, 3 * int(LARGEST_TABLES))) if spec.sampler.guiding == "auto" else diagonal
@@ -99,7 +98,7 @@ def needs(spec: ExperimentSpec, demand: Demand, size_key: str, workers: int) -> 
     copies, draws_key = workers + 1, f"sampler.{size_key}"
     couplings = sum(own.coupling is not None for own in spec.spde.equations.values())
     matrix = couplings * math.prod(as_tuple(spec.grid.points)) ** 2 if len(spec.spde.domain.lengths) == 1 else 0
-    if not suits_plain_modes(spec, equations_of(spec.spde)):  # its ports are matrices
+    if not suits_plain_modes(spec.spde.domain, equations_of(spec.spde), spec.grid.scheme):  # its ports are matrices
         matrix += 3 * J * max(2 * J, M) // len(spec.spde.equations) ** 2
     memory = {
         "grid": copies * PROCESS + 8.0 * N * M * (20 * copies + 3 * demand.states) + 8.0 * 5 * matrix * copies,

@@ -189,7 +189,7 @@ class ChainJob:
     def write(self, file: Any) -> Moments:
         diagnostics, mixed = self.diagnostics(), int(self.has_mixed)
         if missed := self._missed():
-            file.attrs["unvisited"] = json.dumps([region.described(self.recorder.model.unknowns) for region in missed])
+            file.attrs["unvisited"] = json.dumps([region.described(self.recorder.target.prior) for region in missed])
         file.attrs.update(
             draws=self.draws,
             warmup=self.warmup,

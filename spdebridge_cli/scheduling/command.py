@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 
 from ..config.experiment import Experiment
 from ..config.faults import Fault, Key
-from ..config.problem.build import Problem
-from ..config.problem.equation import equations_of
-from ..config.problem.functions import parameters_of
 from ..config.specs.experiment import ExperimentSpec
+from ..config.specs.spde import parameters_of
+from ..discretisation.discrete import Discrete
 from ..engine.moments import Moments
+from ..problem.equation import equations_of
 from ..refinement.check import GridCheck, check_noise_free
 from ..reports.report import Report
 from ..storage.records import Records
@@ -54,9 +54,9 @@ class Command(ABC):
     def takes_gradients(self, spec: ExperimentSpec) -> bool:
         return False
 
-    def check_grid(self, spec: ExperimentSpec, problem: Problem, job: Job, field: Moments, backend: str) -> GridCheck:
+    def check_grid(self, discrete: Discrete, job: Job, field: Moments, backend: str) -> GridCheck:
         """Returns the check of the grid for a finished job."""
-        return check_noise_free(spec, problem.model, backend, binding=problem.truth is None)
+        return check_noise_free(discrete, backend, binding=discrete.truth is None)
 
     def check(self, spec: ExperimentSpec) -> None:
         """Raise a `Fault` if the command cannot run this experiment. Nothing has been built yet."""
@@ -78,15 +78,15 @@ class Command(ABC):
         """Read what the command takes from other files."""
         return experiment
 
-    def problem(self, spec: ExperimentSpec, problem: Problem) -> Problem:
+    def adapted(self, spec: ExperimentSpec, discrete: Discrete) -> Discrete:
         """Returns the problem as the command sees it."""
-        return problem
+        return discrete
 
     @abstractmethod
     def demand(self, spec: ExperimentSpec) -> Demand: ...
 
     @abstractmethod
-    def job(self, spec: ExperimentSpec, problem: Problem, backend: str, records: Records) -> Job: ...
+    def job(self, spec: ExperimentSpec, discrete: Discrete, backend: str, records: Records) -> Job: ...
 
     @abstractmethod
     def describe(self, result: Result, report: Report) -> None:

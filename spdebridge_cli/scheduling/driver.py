@@ -11,14 +11,16 @@ import numpy as np
 from ..checks.trials import explanation
 from ..config.experiment import Experiment
 from ..config.faults import Fault
-from ..config.problem.build import FailedPath
-from ..config.problem.links import possible_link_advice
-from ..config.specs.experiment import ExperimentSpec
+from ..config.specs.experiment import ExperimentSpec, on_grid
+from ..discretisation.grid import Grid
+from ..discretisation.links import possible_link_advice
+from ..discretisation.truth import FailedPath
+from ..engine.cost import NUMPY_SLOWDOWN, path_cells
 from ..errors import InputError, RunError, explained
 from ..paths import expanded
-from ..refinement.choice import choose_grid
-from ..refinement.grid import Grid
-from ..samplers.target import NoStart
+from ..problem.problem import problem_of
+from ..refinement.choice import choose_grid, coarsest_grid
+from ..samplers.starts import NoStart
 from ..storage.result import Result
 from . import budget
 from .cluster import cluster_workers
@@ -65,8 +67,8 @@ def _worker_count(demand: budget.Demand, sizes: budget.Sizes, options: Options) 
         return 1
     if options.workers:
         return min(options.workers, 4 * available_cores())
-    slowdown = 30 if options.backend == "numpy" else 1
-    work = demand.sweeps * (sizes.times - 1) * max(100, sizes.points) * slowdown
+    slowdown = NUMPY_SLOWDOWN if options.backend == "numpy" else 1
+    work = demand.sweeps * path_cells(sizes.times - 1, max(100, sizes.points)) * slowdown
     return 1 if work < LEAST_WORK_FOR_WORKERS else int(min(available_cores(), demand.most_workers))
 
 
@@ -85,12 +87,11 @@ def _sample(run: Run, count: int, scheduler: str | None, stop: Stop, show: Calla
         try:
             run.work(workers, stop, show)
         except NoStart as failure:
-            model, (path, z) = run.problem.model, failure.args
-            unknowns = model.unknowns.at(z)
-            if (data := run.problem.observation) and data.likelihood and np.isfinite(path).all():
+            path, unknowns = failure.args[0], run.discrete.prior.at(failure.args[1])
+            if (data := run.discrete.observation) and data.likelihood and np.isfinite(path).all():
                 cure = possible_link_advice(data, unknowns) or "check its arguments against the sizes of the values"
                 raise RunError(f"observation.likelihood is 0 on every path that was tried: {cure}") from None
-            raise FailedPath("no path gave a chain its start; the last", model, path, unknowns) from None
+            raise FailedPath("no path gave a chain its start; the last", run.discrete, path, unknowns) from None
         run.checkpoint()  # writing the result may fill the disk, or outlast a deadline
 
 
@@ -140,16 +141,16 @@ def _compile_on_two_cores(
 def _with_grid(
     command: Command, experiment: Experiment, earlier: Earlier | None, backend: str, show: Callable[[Progress], None]
 ) -> Experiment:
-    def vet(spec: ExperimentSpec) -> None:
-        command.check(spec)
-        budget.check_room_to_build(spec)
-
     if earlier:
         keys = command.resumed_grid(earlier.identity["grid"], experiment.spec)
     else:
         show(Progress(0, 1, "choosing the grid"))
+        problem, spec = problem_of(experiment.spec), experiment.spec
+        coarsest = coarsest_grid(problem, spec.grid, spec.sampler.named_modes)
+        command.check(placed := on_grid(spec, coarsest.keys()))
+        budget.check_room_to_build(placed)
         with one_blas_thread():
-            keys = choose_grid(experiment.spec, command.samples_posterior, backend, vet).keys()
+            keys = choose_grid(problem, spec.grid, coarsest, command.samples_posterior, backend).keys()
     # The steps of a fit are chosen, and checked, with the error that moved times bring.
     return experiment.with_grid(keys, minds_moved_times=not command.samples_posterior)
 
@@ -209,7 +210,7 @@ def run_command(
     except InputError as error:
         raise _for_these_flags(error, options) from None
     except FailedPath as failure:
-        raise RunError(f"{experiment.origins.root.source}: {explanation(experiment.spec, failure)}") from None
+        raise RunError(f"{experiment.origins.root.source}: {explanation(failure)}") from None
     except RunError as error:
         raise RunError(f"{experiment.origins.root.source}: {error}") from None
     except MemoryError:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ..diagnostics.convergence import FEWEST_DRAWS, round_off
-from ..diagnostics.weights import diagnose_weights
 from ..engine.moments import Moments
 from ..engine.noise import ANNEALING, stream
 from ..samplers.evidence.annealing import Runs
@@ -30,7 +29,7 @@ class EvidenceJob:
         self._history: list[list[Runs]] = []  # a resumed run replays these outcomes
 
     def _posterior(self) -> Posterior:
-        job, unknowns = self.chains, self.chains.recorder.model.unknowns
+        job, unknowns = self.chains, self.chains.recorder.target.prior
         every = -(-job.draws // MOST_FITTED_DRAWS_PER_CHAIN)
         *values, probes = (
             table.reshape(-1, *table.shape[2:]) for table in job.recorder.tables(len(job.chains), job.draws, every)
@@ -51,7 +50,7 @@ class EvidenceJob:
         assert job.plan is not None
         tunings = [chain.state.tuning() for chain in job.chains if chain.state]
         rng, is_full = stream(job.seed, ANNEALING), self.effort == "full"
-        self._estimator = Estimator(job.recorder.model, job.plan, self._posterior(), diagnose_weights, rng)
+        self._estimator = Estimator(job.recorder.target, job.plan, self._posterior(), rng)
         self._rounds = Rounds(self._estimator.run(tunings, job.sweeps, is_full))
         for outcomes in self._history:
             self._rounds.send(outcomes)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from ..config.dates import moment_name
 from ..config.faults import Fault
 from ..config.specs.clock import Clock
 from ..engine.moments import Moments
@@ -11,7 +12,6 @@ from ..samplers.filtering.filter import Estimates, Extinct, Filter, FilterState
 from ..samplers.filtering.particles import Propagator
 from ..storage.filtered import FilterRecorder
 from ..storage.result import Result
-from ..storage.times import moment_name
 from .job import Progress, Task
 from .rounds import Rounds
 

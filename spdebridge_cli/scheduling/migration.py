@@ -15,7 +15,7 @@ from ..samplers.guide_choice import Choice
 from ..samplers.hmc import HmcState
 from ..samplers.replica_exchange import LadderState
 from ..samplers.sampler import Draw, Plan
-from ..samplers.target import Realisation
+from ..samplers.starts import Realisation
 from ..samplers.warmup.stages import STAGES, Sampling
 from ..samplers.warmup.tempering import TemperedSampling
 

@@ -14,12 +14,16 @@ import numpy as np
 from ..checks.stability import UNSTABLE
 from ..checks.trials import stiffness_of_run
 from ..config.experiment import Experiment
-from ..config.problem.build import Problem, Simulated, build_problem, cautions_of
-from ..config.problem.functions import parameters_of
+from ..config.specs.spde import parameters_of
+from ..discretisation.cautions import cautions_of
+from ..discretisation.discrete import Discrete, Simulated, discretise
+from ..discretisation.grid import Grid
+from ..discretisation.truth import with_truth
 from ..engine.arrays import Floats
 from ..engine.moments import Moments
 from ..engine.priors import Unknowns
 from ..errors import RunError
+from ..problem.problem import problem_of
 from ..storage.field import write_truth
 from ..storage.netcdf import Group, new_file
 from ..storage.observed import write_columns, write_observed
@@ -60,26 +64,26 @@ class Run:
         self.began = time.monotonic() - (saved.state["seconds"] if saved else 0)
         source = saved.source if saved else None
         self.records = source if isinstance(source, Records) else workspace.fresh_records()
-        built = self._problem(source if isinstance(source, Result) else None)
-        self.problem = command.problem(experiment.spec, built)
-        self.job = command.job(experiment.spec, self.problem, backend, self.records)
+        built = self._discrete(source if isinstance(source, Result) else None)
+        self.discrete = command.adapted(experiment.spec, built)
+        self.job = command.job(experiment.spec, self.discrete, backend, self.records)
         self.library_changes: list[str] = []
         if isinstance(source, Result):
             self.job.reread(source)
         if saved:
             job, changes = saved.state["job"], [libraries.change_warning(saved.state["libraries"])]
             if (version := saved.state["version"]) != STATE_VERSION:
-                job, changes = migration.migrated(job, version, self.problem.model), [*changes, migration.WARNING]
+                job, changes = migration.migrated(job, version, self.discrete.model), [*changes, migration.WARNING]
             if job is None:
                 raise other_release(workspace.folder.with_suffix(""))
             self.job.restore(job)
             self.library_changes = saved.state["library_changes"] + [change for change in changes if change]
         if isinstance(source, Records) and source.is_truncated:  # the last checkpoint counts rows that will now change
             self.checkpoint()
-        cautions = cautions_of(experiment.spec, built.model)
+        cautions = cautions_of(built)
         self.warnings = experiment.warnings(cautions) + self.library_changes
 
-    def _problem(self, result: Result | None) -> Problem:
+    def _discrete(self, result: Result | None) -> Discrete:
         """Data are simulated once, and then kept: under other libraries they could come out differently."""
         spec, records = self.experiment.spec, self.records
         if result and "truth/modes" in result:
@@ -87,25 +91,25 @@ class Run:
             self._keep(Simulated(path.reshape(len(path), -1), np.array(unknowns), result["observed_data/y"]))
         is_kept = records.count("true_path") > 0
         kept = Simulated._make(records.read(f"true_{name}") for name in Simulated._fields) if is_kept else None
-        problem = build_problem(spec, kept)
-        if problem.truth and not is_kept:
-            self._keep(problem.truth)
-        return problem
+        discrete = with_truth(discretise(problem_of(spec), Grid.of(spec.grid)), kept)
+        if discrete.truth and not is_kept:
+            self._keep(discrete.truth)
+        return discrete
 
     def _keep(self, truth: Simulated) -> None:
         for name, rows in truth._asdict().items():
             self.records.append(f"true_{name}", rows)
 
     def _judge_step(self, file: Any, field: Moments, medians: dict[str, float], draws: Floats) -> None:
-        model, is_posterior = self.problem.model, "posterior" in file
+        prior, is_posterior = self.discrete.prior, "posterior" in file
         centres = [medians]
-        if is_posterior and (truth := self.problem.truth) and model.unknowns:  # a stiff one can mimic a slow one
-            centres.append(model.unknowns.by_symbol(truth.unknowns))
+        if is_posterior and (truth := self.discrete.truth) and prior:  # a stiff one can mimic a slow one
+            centres.append(prior.by_symbol(truth.unknowns))
         if is_posterior and draws.size and not file.attrs["mixed"]:  # a long step can make a false mode for one chain
-            centres += map(model.unknowns.by_symbol, np.median(draws, axis=1))
+            centres += map(prior.by_symbol, np.median(draws, axis=1))
         # One unstable forward path is enough to spoil the summary.
-        outliers = map(model.unknowns.by_symbol, _outermost(draws, 0.05 * is_posterior, len(model.unknowns.free)))
-        rate, steps = stiffness_of_run(self.experiment.spec, model, field, centres, [*outliers], self.job.finished)
+        outliers = map(prior.by_symbol, _outermost(draws, 0.05 * is_posterior, len(prior.free)))
+        rate, steps = stiffness_of_run(self.discrete, field, centres, [*outliers], self.job.finished)
         file.attrs.update(stiffness=rate, **{"steps_needed": steps} if steps else {})
         if rate > UNSTABLE and "converged" in file.attrs:
             file.attrs["converged"] = 0
@@ -159,24 +163,24 @@ class Run:
                 backend=self.backend,
                 warnings=json.dumps(self.warnings),
             )
-            field, model = self.job.write(file), self.problem.model
-            draws, medians = _draws(file, model.unknowns), model.unknowns.typical
+            field, model, prior = self.job.write(file), self.discrete.model, self.discrete.prior
+            draws, medians = _draws(file, prior), prior.typical
             if "posterior" in file and len(draws):
-                medians = model.unknowns.by_symbol(np.median(draws, axis=(0, 1)))
+                medians = prior.by_symbol(np.median(draws, axis=(0, 1)))
             self._judge_step(file, field, medians, draws)
             if self.job.finished:
-                check = self.command.check_grid(self.experiment.spec, self.problem, self.job, field, self.backend)
+                check = self.command.check_grid(self.discrete, self.job, field, self.backend)
                 file.attrs["grid_check"] = json.dumps(asdict(check))
             if observation := self.experiment.spec.observation:
-                write_observed(file, self.problem, observation, medians)
+                write_observed(file, self.discrete, observation, medians)
                 write_columns(file, self.experiment.origins.tables)
-            if (observed := self.problem.observation) and observed.likelihood and not has_new_values(file):
+            if (observed := self.discrete.observation) and observed.likelihood and not has_new_values(file):
                 name = "prior_predictive" if "prior" in file else "posterior_predictive"
-                write_replicas(file, name, model, observed, self.experiment.spec.seed or 0)
-            if truth := self.problem.truth:
-                write_truth(file, model, truth.path, truth.unknowns)
-            if model.unknowns:
-                write_priors(file, model, self.experiment.spec.spde.parameters)
+                write_replicas(file, name, model, prior, observed, self.experiment.spec.seed or 0)
+            if truth := self.discrete.truth:
+                write_truth(file, model, prior, truth.path, truth.unknowns)
+            if prior:
+                write_priors(file, prior, self.experiment.spec.spde.parameters)
                 write_derived(file, parameters_of(self.experiment.spec.spde))
             mark_dates(file, self.experiment.spec.grid.clock)
             if self.job.finished:

@@ -10,19 +10,20 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..config.dates import time_text
 from ..diagnostics.convergence import Diagnostics, diagnose, round_off, thinning
 from ..engine.arrays import Floats, Indices
 from ..engine.moments import Moments
+from ..engine.target import Target
 from ..samplers.chain import Chain
 from ..samplers.sampler import Plan
-from ..samplers.target import Target
 from .coordinates import place_text
 from .field import evenly_spaced, write_paths
 from .guide_choice import write_choice
 from .netcdf import Group
 from .records import Records
 from .result import Result, texts, variables
-from .times import clock_of, time_text
+from .times import clock_of
 
 _STATS = {"log_weight": float, "accepted": bool, "diverging": bool}
 

@@ -5,13 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.arrays import Floats
 from ..engine.space import Space
 from .result import Result, settings, texts
-
-
-def point_axes(space: Space) -> dict[str, Floats]:
-    return {name: axis.grid for name, axis in zip("xy", space.basis.axes, strict=False)}
 
 
 def _fields(space: Space) -> dict[str, Any]:
@@ -23,7 +18,7 @@ def state_axes(space: Space) -> dict[str, Any]:
 
 
 def field_axes(space: Space) -> dict[str, Any]:
-    return _fields(space) | point_axes(space)
+    return _fields(space) | dict(space.basis.grids)
 
 
 def place_text(position: float) -> str:

@@ -10,7 +10,8 @@ import numpy as np
 from ..engine.arrays import Floats, Indices
 from ..engine.model import Model
 from ..engine.moments import Moments
-from .coordinates import field_axes, field_names, point_axes, state_axes
+from ..engine.priors import Unknowns
+from .coordinates import field_axes, field_names, state_axes
 from .netcdf import Group
 from .observed import Sensors
 from .result import Result, is_weighted, variables
@@ -28,7 +29,7 @@ def evenly_spaced(total: int, wanted: int) -> Indices:
 
 def write_paths(file: Any, model: Model, chains: int, draws: Indices, path: Callable[[int, int], Floats]) -> None:
     """Writes /paths. `path(chain, i)` gives the path of `draws[i]`."""
-    space, J, points = model.space, model.basis.modes, point_axes(model.space)
+    space, J, points = model.space, model.basis.modes, dict(model.space.basis.grids)
     axes = {"chain": np.arange(chains), "draw": draws, "time": model.times, **state_axes(space)}
     group = Group(file, "paths", **axes, **points)
     modes = group.create("modes", " ".join(axes))
@@ -47,12 +48,12 @@ def write_summary(file: Any, model: Model, moments: Moments) -> None:
     group.add("sd", " ".join(axes), np.where(known, np.sqrt(moments.variance), np.nan))
 
 
-def write_truth(file: Any, model: Model, truth: Floats, unknowns: Floats) -> None:
+def write_truth(file: Any, model: Model, prior: Unknowns, truth: Floats, unknowns: Floats) -> None:
     axes = {"time": model.times, **state_axes(model.space)}
-    group = Group(file, "truth", **axes, **label_axes(model.unknowns))
+    group = Group(file, "truth", **axes, **label_axes(prior))
     group.add("modes", " ".join(axes), truth)
-    for name, labels in unknown_axes(model.unknowns).items():
-        group.add(name, " ".join(labels), unknowns[model.unknowns.places[name]])
+    for name, labels in unknown_axes(prior).items():
+        group.add(name, " ".join(labels), unknowns[prior.places[name]])
 
 
 class StoredPaths:

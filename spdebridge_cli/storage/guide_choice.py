@@ -4,8 +4,8 @@ import json
 from typing import Any
 
 from ..engine.guides.linearisation import nonlinear_terms
+from ..engine.target import Target
 from ..samplers.guide_choice import Choice
-from ..samplers.target import Target
 
 
 def write_choice(file: Any, target: Target, choice: Choice | None) -> None:

@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 
 from ..config.experiment import load_experiment
 from ..config.formulas.likelihood import family_of
-from ..config.problem.build import Problem
-from ..config.problem.links import possible_link_advice
 from ..config.readings.components import Readings, Sites
 from ..config.specs.kinds import as_tuple
 from ..config.specs.observation import ObservationSpec
 from ..config.tables.account import Account
 from ..diagnostics.neighbours import Layout
+from ..discretisation.discrete import Discrete
+from ..discretisation.links import possible_link_advice
 from ..engine.arrays import Floats, Indices
 from ..engine.families import COUNT, FAMILIES
 from ..engine.formulas.expression import Expression, evaluate
@@ -28,9 +28,9 @@ from .netcdf import Group
 from .result import Result, settings, texts
 
 
-def observed_axes(problem: Problem) -> dict[str, Any]:
-    assert problem.observation is not None
-    times, count = problem.model.times[problem.observation.steps], problem.observation.values.shape[1]
+def observed_axes(discrete: Discrete) -> dict[str, Any]:
+    assert discrete.observation is not None
+    times, count = discrete.model.times[discrete.observation.steps], discrete.observation.values.shape[1]
     return {"time": times, "component": np.arange(count) + 1}
 
 
@@ -57,12 +57,12 @@ def write_columns(file: Any, tables: Iterable[Account]) -> None:
             file.attrs["columns"] = json.dumps({role: table.columns[role] for role in sorted(roles)})
 
 
-def write_observed(file: Any, problem: Problem, given: ObservationSpec, unknowns: Mapping[str, float]) -> None:
+def write_observed(file: Any, discrete: Discrete, given: ObservationSpec, unknowns: Mapping[str, float]) -> None:
     """Writes the data and the sensors. A noise that is not known is taken at these values of the unknowns."""
-    observation, readings, axes = problem.observation, given.readings, observed_axes(problem)
+    observation, readings, axes = discrete.observation, given.readings, observed_axes(discrete)
     assert observation is not None
     Group(file, "observed_data", **axes).add("y", "time component", observation.values)
-    state = state_axes(problem.model.space)
+    state = state_axes(discrete.model.space)
     group = Group(file, "constant_data", **axes, **state, site=np.arange(len(observation.rows)) + 1)
     if readings.moving:
         group.add("site_operator", " ".join(["site", *state]), observation.rows)
@@ -78,7 +78,7 @@ def write_observed(file: Any, problem: Problem, given: ObservationSpec, unknowns
     if advice := possible_link_advice(observation, unknowns):
         file.attrs["link_advice"] = advice
     if observation.likelihood:
-        found = as_field(observation, problem.model.at(unknowns).x0, unknowns)
+        found = as_field(observation, discrete.model.at(unknowns).x0, unknowns)
         for part in observation.likelihood.parts:  # a count of 0 says only that the mean is small
             found[part.chosen & (observation.values == 0) & (FAMILIES[part.family].values == COUNT)] = np.nan
         group.add("value_as_field", "time component", found)

@@ -17,6 +17,7 @@ from ..engine.arrays import Floats
 from ..engine.model import Model
 from ..engine.noise import REPLICAS, stream
 from ..engine.observation import Observation
+from ..engine.priors import Unknowns
 from ..samplers.sampler import Draw
 from .field import ALL, StoredPaths, evenly_spaced
 from .netcdf import Group
@@ -35,24 +36,23 @@ class _Sample(NamedTuple):
 
     paths: Any  # (chain, draw, time, ...), an array or a dataset
     unknowns: Floats  # (chain, draw, P)
+    prior: Unknowns
 
     @classmethod
-    def stored(cls, file: Any, model: Model) -> "_Sample":
+    def stored(cls, file: Any, prior: Unknowns) -> "_Sample":
         paths, draws = file["paths/modes"], file["paths/draw"][()]
-        return cls(
-            paths, stored_draws(file, model.unknowns)[:, draws] if model.unknowns else np.empty((*paths.shape[:2], 0))
-        )
+        return cls(paths, stored_draws(file, prior)[:, draws] if prior else np.empty((*paths.shape[:2], 0)), prior)
 
     @classmethod
-    def latest(cls, draws: Sequence[Draw], model: Model) -> "_Sample":
-        unknowns = model.unknowns.values(np.array([[draw.z] for draw in draws]))
-        return cls(np.array([[draw.path] for draw in draws]), unknowns)
+    def latest(cls, draws: Sequence[Draw], prior: Unknowns) -> "_Sample":
+        unknowns = prior.values(np.array([[draw.z] for draw in draws]))
+        return cls(np.array([[draw.path] for draw in draws]), unknowns, prior)
 
     def spread_out(self, model: Model, count: int) -> Iterator[tuple[Floats, dict[str, float]]]:
         chains, draws = self.paths.shape[:2]
         for place in evenly_spaced(chains * draws, count).tolist():
             at = divmod(place, draws)
-            yield self.paths[at].reshape(model.steps + 1, -1), model.unknowns.by_symbol(self.unknowns[at])
+            yield self.paths[at].reshape(model.steps + 1, -1), self.prior.by_symbol(self.unknowns[at])
 
     def each(self, model: Model) -> Iterator[tuple[int, int, Floats, dict[str, float]]]:
         """Yields for each path its chain, its index in that, the path, and its unknowns."""
@@ -61,7 +61,7 @@ class _Sample(NamedTuple):
         for chain in range(chains):
             for start in range(0, draws, size):
                 for i, path in enumerate(self.paths[chain, start : start + size], start):
-                    yield chain, i, path.reshape(len(path), -1), model.unknowns.by_symbol(self.unknowns[chain, i])
+                    yield chain, i, path.reshape(len(path), -1), self.prior.by_symbol(self.unknowns[chain, i])
 
 
 def _by_path(file: Any, name: str, model: Model, observation: Observation) -> Any:
@@ -118,7 +118,9 @@ def _add_innovations(
     sample: _Sample,
     layout: Layout | None,
 ) -> None:
-    found = innovations(model, observation, is_noisy, sample.spread_out(model, PATHS_FOR_INNOVATIONS))
+    found = innovations(
+        model, sample.prior.typical, observation, is_noisy, sample.spread_out(model, PATHS_FOR_INNOVATIONS)
+    )
     if not np.isnan(found).all():
         moments = ScoreMoments(Cells(~np.isnan(found[0]), observation.site, len(observation.rows), layout))
         for scores in found:
@@ -126,30 +128,30 @@ def _add_innovations(
         _add_scores(group, "innovation", moments.scores())
 
 
-def write_replicas(file: Any, name: str, model: Model, observation: Observation, seed: int) -> None:
+def write_replicas(file: Any, name: str, model: Model, prior: Unknowns, observation: Observation, seed: int) -> None:
     """Writes new values for each stored path into the group `name`. /paths and the unknowns' draws must be there."""
     if not len(draws := file["paths/draw"][()]):
         return
     replicas = _by_path(file, name, model, observation)
-    for chain, i, path, unknowns in _Sample.stored(file, model).each(model):
+    for chain, i, path, unknowns in _Sample.stored(file, prior).each(model):
         rng = stream(seed, REPLICAS, chain, int(draws[i]))
         replicas[chain, i] = _replica(observation, observation.readings(path), unknowns, rng)
 
 
 def write_predictive(
-    file: Any, model: Model, observation: Observation, sites: Sites, latest: Sequence[Draw], seed: int
+    file: Any, model: Model, prior: Unknowns, observation: Observation, sites: Sites, latest: Sequence[Draw], seed: int
 ) -> None:
     """Writes the replicas, the log likelihoods and /fit. /paths and /posterior must be there.
 
     Without stored paths, the chains' `latest` draws serve for the check of fit.
     """
     y, distribution = observation.values, observation.distribution
-    is_noisy = observation.at(model.unknowns.typical).is_noisy
+    is_noisy = observation.at(prior.typical).is_noisy
     if not is_noisy.any() or not file.attrs["draws"]:
         return
-    write_replicas(file, "posterior_predictive", model, observation, seed)
+    write_replicas(file, "posterior_predictive", model, prior, observation, seed)
     table = _LogLikelihood(_by_path(file, "log_likelihood", model, observation)) if len(file["paths/draw"]) else None
-    sample = _Sample.stored(file, model) if table else _Sample.latest(latest, model)
+    sample = _Sample.stored(file, prior) if table else _Sample.latest(latest, prior)
     layout, rng = Layout.of(sites.centres, sites.fields), stream(seed, REPLICAS)
     moments = ScoreMoments(Cells(is_noisy, observation.site, len(observation.rows), layout))
     for chain, i, path, unknowns in sample.each(model):

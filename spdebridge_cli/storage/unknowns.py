@@ -9,7 +9,6 @@ import numpy as np
 from ..config.formulas.parameters import Parameters
 from ..engine.arrays import Floats
 from ..engine.formulas.expression import evaluate
-from ..engine.model import Model
 from ..engine.priors import Unknowns, symbol
 from .netcdf import Group
 from .result import Result, texts, variables
@@ -50,10 +49,10 @@ def write_derived(file: Any, parameters: Parameters) -> None:
             )
 
 
-def write_priors(file: Any, model: Model, written: Mapping[str, object]) -> None:
+def write_priors(file: Any, labelled: Unknowns, written: Mapping[str, object]) -> None:
     """Writes the priors. The unknowns of a parameter with labels share one."""
-    priors = {prior.name: prior._replace(label=None) for prior in model.unknowns.priors}
-    unknowns = Unknowns(tuple(priors.values()), model.unknowns.nonnegative)
+    priors = {prior.name: prior._replace(label=None) for prior in labelled.priors}
+    unknowns = Unknowns(tuple(priors.values()), labelled.nonnegative)
     group = Group(file, "unknowns", parameter=np.array(unknowns.names), level=PRIOR_LEVELS, end=2)
     group.add_texts("prior", "parameter", [str(written[name]) for name in unknowns.names])
     draws = unknowns.values(unknowns.draw(np.random.default_rng(0), PRIOR_DRAWS))

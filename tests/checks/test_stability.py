@@ -134,9 +134,9 @@ def test_steps_that_are_named_keep_the_scheme_of_chosen_ones(cli):
 
 
 def test_a_chain_where_the_step_is_too_long_is_noticed():
-    model = problem_of(spde__parameters={"k": "normal(0, 10)"}, spde__reaction="k * u").model
-    field = Moments.empty(model.steps + 1, model.space.points)
+    problem = problem_of(spde__parameters={"k": "normal(0, 10)"}, spde__reaction="k * u")
+    field = Moments.empty(problem.model.steps + 1, problem.model.space.points)
     field.add(0.0, np.ones_like(field.mean))
-    calm, stiff = (model.unknowns.by_symbol(np.array([k])) for k in (-2.0, -18.0))
-    rates = [stiffness_of_run(None, model, field, *own, True).rate for own in (([calm], [stiff]), ([calm, stiff], []))]
+    calm, stiff = (problem.prior.by_symbol(np.array([k])) for k in (-2.0, -18.0))
+    rates = [stiffness_of_run(problem, field, *own, True).rate for own in (([calm], [stiff]), ([calm, stiff], []))]
     assert rates[0] < 0.5 < rates[1] < 2

@@ -6,11 +6,10 @@ import jsonschema
 import numpy as np
 import pytest
 import yaml
-from support import assert_same_arrays, changed, sample
+from support import assert_same_arrays, built, changed, sample
 
 from spdebridge_cli import InputError, load
 from spdebridge_cli.config.experiment import load_experiment
-from spdebridge_cli.config.problem.build import build_problem
 from spdebridge_cli.config.specs.schema import json_schema
 
 ONE = """
@@ -205,7 +204,7 @@ def test_check_says_what_holds_at_the_boundary(cli):
 def test_a_truth_is_used_and_the_rest_is_drawn():
     experiment = loaded(ONE, "spde.parameters.b=normal(a, 1e-3)", "observation.truth={a: 0.4}")
     assert not experiment.warnings()
-    assert build_problem(experiment.spec).truth.unknowns == pytest.approx([0.4, 0.4], abs=0.005)
+    assert built(experiment.spec).truth.unknowns == pytest.approx([0.4, 0.4], abs=0.005)
 
 
 @pytest.mark.parametrize(
@@ -236,7 +235,7 @@ def test_a_table_that_is_read_beyond_its_rows(cli, assignment, reading):
 
 @pytest.mark.parametrize("reaction", ["where(t > a, f(t - a), 0)", "f(max(t - a, 0))"])
 def test_a_reading_that_is_ruled_out_is_fine(reaction):
-    truth = build_problem(loaded(ONE, f"spde.reaction={reaction}", "spde.noise.sigma=0").spec).truth
+    truth = built(loaded(ONE, f"spde.reaction={reaction}", "spde.noise.sigma=0").spec).truth
     lagged = np.interp(np.arange(8) / 8 - truth.unknowns, [0, 0.5, 1], [0, 1, 3])
     assert truth.path[-1, 0] / np.sqrt(2) == pytest.approx(lagged.mean(), rel=0.005)  # a switch splits its step
 

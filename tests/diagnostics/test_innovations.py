@@ -26,9 +26,11 @@ def of_forward_paths(data):
     """Without data, a forward path is a posterior draw."""
     result, problem = sample("forward", data), problem_of(data)
     model, paths = problem.model, result["paths/modes"][0]
-    unknowns = np.transpose([result[f"prior/{name}"][0] for name in model.unknowns.names] or np.empty((0, len(paths))))
-    draws = [(x.reshape(len(x), -1), model.unknowns.by_symbol(own)) for x, own in zip(paths, unknowns, strict=True)]
-    return innovations(model, problem.observation, np.isfinite(problem.observation.values), draws)
+    unknowns = np.transpose([result[f"prior/{name}"][0] for name in problem.prior.names] or np.empty((0, len(paths))))
+    draws = [(x.reshape(len(x), -1), problem.prior.by_symbol(own)) for x, own in zip(paths, unknowns, strict=True)]
+    return innovations(
+        model, problem.prior.typical, problem.observation, np.isfinite(problem.observation.values), draws
+    )
 
 
 @pytest.mark.parametrize("scheme", ["semi-implicit", "exponential"])

@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 import sympy
 from scipy import integrate, optimize, special
-from support import LIMIT, changed, problem_of, sample
-
-from spdebridge_cli.samplers.target import Target
+from support import LIMIT, changed, problem_of, sample, target_of
 
 SILENT = {"kind": "white", "sigma": 0}
 AT = np.array([0, 0.03, 0.4, 0.61, 0.97, 1])
@@ -19,7 +17,7 @@ def readings(spde, modes, steps, scheme="second-order", at=AT, operator=None):
     observation = {"operator": {"kind": "points", "at": at} | (operator or {}), "noise_sd": 1, "values": 0 * at}
     spde = spde if "fields" in spde else {"noise": SILENT} | spde
     problem = problem_of({"spde": spde, "grid": grid, "observation": observation})
-    engine = Target(problem.model, None).forward_engine()
+    engine = problem.unconditioned("numba").forward_engine()
     assert np.isfinite(engine.sweep(np.zeros(engine.size)))
     return problem.observation.of(engine.path())[0]
 
@@ -135,7 +133,7 @@ def test_a_condition_on_an_unknown_counts_by_its_share(reaction, total, scheme):
     grid = {"modes": 1, "points": 7, "horizon": 1, "steps": 10, "scheme": scheme}
     model = problem_of({"spde": spde | {"reaction": reaction}, "grid": grid}).model
     for a in (0.123, 0.377):
-        engine = Target(model.at({"@a": a}), None, backend="numpy").forward_engine()
+        engine = target_of(model.at({"@a": a}), backend="numpy").forward_engine()
         engine.sweep(np.zeros(engine.size))
         assert engine.path()[-1, 0] == pytest.approx(total(a), abs=1e-12)
 

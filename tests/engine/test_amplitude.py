@@ -9,7 +9,6 @@ from spdebridge_cli import InputError
 from spdebridge_cli.engine.guides.guide import Approximation, no_guide
 from spdebridge_cli.engine.reference.engine import NumpyEngine
 from spdebridge_cli.samplers.guide_choice import expanded_about
-from spdebridge_cli.samplers.target import Target
 
 SCHEMES = ["semi-implicit", "exponential", "second-order"]
 SENSORS = {"operator": {"kind": "points", "at": [0.4, 1.5]}, "times": [0.5, 1], "noise_sd": 0.2}
@@ -73,7 +72,7 @@ def test_guided_paths_give_the_evidence_of_forward_ones():
     paths = forward(model, rng.standard_normal((40_000, *model.shape)))
     plain = np.exp(stats.norm(observation.of(paths), 0.2).logpdf(observation.values).sum(axis=(1, 2)))
     likely = paths[rng.choice(len(paths), 64, p=plain / plain.sum())]
-    engine = engine_of(problem, expanded_about(Target(model, observation), Approximation(), likely))
+    engine = engine_of(problem, expanded_about(problem.target(), Approximation(), likely))
     guided = np.exp(engine.sweep_batch(rng.standard_normal((10_000, *model.shape))) + engine.guide.log_g0)
     assert guided.std() < plain.std()
     assert abs(guided.mean() - plain.mean()) < LIMIT * np.hypot(stats.sem(guided), stats.sem(plain))

@@ -6,7 +6,6 @@ from support import LIMIT, changed, engine_of, problem_of
 
 from spdebridge_cli.engine.guides.guide import Approximation
 from spdebridge_cli.engine.noise import draw_seeds
-from spdebridge_cli.samplers.target import Target
 
 RIVER = {
     "seed": 1,
@@ -56,7 +55,7 @@ def test_the_size_of_a_guide_follows_the_data_and_not_the_modes():
 
     def steered(modes, noise_sd):
         problem = problem_of(unknown, grid__modes=modes, observation__noise_sd=noise_sd)
-        return Target(problem.model, problem.observation).guide().rows.A.shape[1]
+        return problem.target().guide().rows.A.shape[1]
 
     assert steered(40, 0.1) < 30
     assert steered(400, 0.1) < 2 * steered(40, 0.1) < 2 * steered(400, 0.001)

@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import quad
 from support import problem_of
 
-from spdebridge_cli.engine.bases.basis import Basis
+from spdebridge_cli.engine.bases.fourier import fourier_basis
 from spdebridge_cli.engine.bases.trigonometric import Axis, fewest_points
 
 BOUNDARIES = ["dirichlet", "neumann", "periodic"]
@@ -24,7 +24,7 @@ def test_periodic_modes_alternate_cosine_and_sine():
 
 
 def test_a_rectangle_sorts_by_wave_number_and_breaks_ties_along_x():
-    basis = Basis((Axis("dirichlet", 0.7, 8, 8), Axis("dirichlet", 0.7, 8, 8)))
+    basis = fourier_basis((Axis("dirichlet", 0.7, 8, 8), Axis("dirichlet", 0.7, 8, 8)))
     expected = sorted(np.ndindex(8, 8), key=lambda j: ((j[0] + 1) ** 2 + (j[1] + 1) ** 2, j[0]))
     assert [divmod(place, 8) for place in basis.order] == expected
 

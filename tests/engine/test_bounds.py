@@ -2,12 +2,11 @@ import numpy as np
 import pytest
 
 from spdebridge_cli.config.formulas.parser import parse
-from spdebridge_cli.engine.bases.basis import Basis
+from spdebridge_cli.engine.bases.fourier import fourier_basis
 from spdebridge_cli.engine.bases.trigonometric import Axis
 from spdebridge_cli.engine.formulas.expression import evaluate
 from spdebridge_cli.engine.formulas.operations import FUNCTIONS
 from spdebridge_cli.engine.integrals.bounds import RULES, Bounds, bounds, tabulated
-from spdebridge_cli.engine.integrals.projection import project
 
 FORMULAS = [
     *(f"{name}(x)" for name in FUNCTIONS),
@@ -61,7 +60,7 @@ def test_only_what_reaches_the_value_is_flagged(text, switching, narrow):
 
 def test_an_operation_without_a_rule_is_integrated_but_not_vouched_for(monkeypatch):
     monkeypatch.delitem(RULES, "sinh")
-    found = project(parse("sinh(x)", "x"), Basis((Axis("neumann", 1, 1, 1),)))
+    found = fourier_basis([Axis("neumann", 1, 1, 1)]).project(parse("sinh(x)", "x"))
     assert found.modes[0] == pytest.approx(np.cosh(1) - 1, abs=1e-12)
     assert not found.accurate
 

@@ -5,13 +5,12 @@ import pytest
 from scipy.special import j1
 
 from spdebridge_cli.config.formulas.parser import parse
-from spdebridge_cli.engine.bases.basis import Basis
+from spdebridge_cli.engine.bases.fourier import fourier_basis
 from spdebridge_cli.engine.bases.trigonometric import Axis
-from spdebridge_cli.engine.integrals.fixed_rule import adapted_rule
-from spdebridge_cli.engine.integrals.projection import project
+from spdebridge_cli.engine.formulas.expression import evaluate
 
 AXIS = Axis("neumann", 1, 7, 7)
-LINE, SQUARE = Basis((AXIS,)), Basis((AXIS, AXIS))
+LINE, SQUARE = fourier_basis((AXIS,)), fourier_basis((AXIS, AXIS))
 K = np.pi * np.arange(7)
 RADIAL = np.hypot.outer(K, K)
 PLACES = [0.5, 0.25 + 3e-6, *np.random.default_rng(0).uniform(0.1, 0.9, 2).tolist()]
@@ -51,7 +50,7 @@ SPIKES = {
 
 
 def assert_projects(text, basis, exact, within=1e-10, **parameters):
-    found = project(parse(text, "xy", parameters), basis)
+    found = basis.project(parse(text, "xy", parameters))
     np.testing.assert_allclose(found.modes, exact.ravel()[basis.order], rtol=0, atol=within)
     assert found.accurate
 
@@ -77,12 +76,12 @@ def test_many_spikes_and_one_beside_a_jump():
 def test_kinks_that_fall_exactly_where_boxes_are_split():
     text, c, w = "max(0, 1 - abs(x - c) / w) / w", 0.5 + 2**-7, 2**-17
     assert_projects(text, LINE, SPIKES[text](c, w), c=c, w=w)
-    found = project(parse("abs(x - y)", "xy"), SQUARE)
+    found = SQUARE.project(parse("abs(x - y)", "xy"))
     assert (found.modes[0], found.accurate) == (pytest.approx(1 / 3, abs=1e-12), True)
 
 
 def test_a_logarithmic_pole_inside_is_integrated():
-    found = project(parse("log(abs(x - 0.3))", "x"), LINE)
+    found = LINE.project(parse("log(abs(x - 0.3))", "x"))
     assert (found.modes[0], found.accurate) == (
         pytest.approx(0.3 * np.log(0.3) + 0.7 * np.log(0.7) - 1, abs=1e-10),
         True,
@@ -91,7 +90,7 @@ def test_a_logarithmic_pole_inside_is_integrated():
 
 def test_a_box_at_an_end_and_on_a_shifted_interval():
     assert_projects("(x < 1e-12) * 1e12", LINE, at(0))
-    shifted = Basis((Axis("neumann", 1, 7, 7, origin=-3.5),))
+    shifted = fourier_basis((Axis("neumann", 1, 7, 7, origin=-3.5),))
     assert_projects("(abs(x + 3.2) < 5e-5) * 1e4", shifted, box(0.3, 1e-4))
 
 
@@ -131,14 +130,14 @@ def test_a_small_disc_beside_the_edge_of_a_large_one():
     ],
 )
 def test_slanted_and_curved_edges(text, area):
-    found = project(parse(text, "xy"), SQUARE)
+    found = SQUARE.project(parse(text, "xy"))
     assert found.modes[0] == pytest.approx(area, rel=1e-9, abs=0)
     assert found.accurate
 
 
 def test_a_tiny_slanted_triangle_is_not_taken_for_part_of_a_curve():
     p, q = "((x - 0.4964) + (y - 0.6763)) / 1.3e-4", "((y - 0.6763) - (x - 0.4964)) / 2e-5"
-    found = project(parse(f"(x < y) + ({p} > 0) * ({q} > 0) * ({p} + {q} < 1) / 6.5e-10", "xy"), SQUARE)
+    found = SQUARE.project(parse(f"(x < y) + ({p} > 0) * ({q} > 0) * ({p} + {q} < 1) / 6.5e-10", "xy"))
     assert found.modes[0] == pytest.approx(1.5, abs=1e-8)
 
 
@@ -153,14 +152,14 @@ def test_a_tiny_slanted_triangle_is_not_taken_for_part_of_a_curve():
     ],
 )
 def test_what_floats_cannot_resolve_is_not_called_accurate(text, basis):
-    assert not project(parse(text, "xy"), basis).accurate
+    assert not basis.project(parse(text, "xy")).accurate
 
 
 def test_one_rule_serves_several_formulas_and_knows_what_it_misses():
     expressions = [parse(f"exp(-((x - {c}) / 0.01)^2) / (0.01 * sqrt(pi))", "x") for c in (0.3, 0.8)]
-    rule = adapted_rule(expressions, LINE)
+    rule = LINE.rule(expressions, 1e-12)
     for expression, c in zip(expressions, (0.3, 0.8), strict=True):
-        np.testing.assert_allclose(rule.project(expression), bell(c, 0.01), atol=1e-10)
+        np.testing.assert_allclose(rule.integrals(evaluate(rule.on_nodes(expression))), bell(c, 0.01), atol=1e-10)
     assert rule.error(parse("abs(x - 0.6) < 5e-5", "x")) > 0.5
 
 
@@ -170,16 +169,18 @@ def test_a_loose_rule_is_small_and_serves_formulas_that_it_has_not_seen():
         return parse("exp(-((x - c) / w)^2) / (w * sqrt(pi))", "x", {"c": c, "w": w}), bell(c, w)
 
     rng = np.random.default_rng(0)
-    rule = adapted_rule([draw(rng)[0] for _ in range(16)], LINE, tolerance=1e-5)
+    rule = LINE.rule([draw(rng)[0] for _ in range(16)], 1e-5)
     assert len(rule.nodes[0]) <= 128
     for expression, exact in (draw(rng) for _ in range(50)):
-        np.testing.assert_allclose(rule.project(expression), exact, atol=1e-4)
+        np.testing.assert_allclose(rule.integrals(evaluate(rule.on_nodes(expression))), exact, atol=1e-4)
 
 
 def test_a_rule_on_a_rectangle_keeps_to_its_size():
     round_one = parse("((x - 0.4)^2 + (y - 0.6)^2 < 0.09) / (0.09 * pi)", "xy")
-    rule = adapted_rule([round_one], SQUARE, most_nodes=256)
+    rule = SQUARE.rule([round_one], 1e-12)
     assert max(map(len, rule.nodes)) <= 256
-    missed = np.abs(rule.project(round_one) - disc(0.4, 0.6, 0.3).ravel()[SQUARE.order]).max()
+    missed = np.abs(
+        rule.integrals(evaluate(rule.on_nodes(round_one))) - disc(0.4, 0.6, 0.3).ravel()[SQUARE.order]
+    ).max()
     assert rule.error(round_one) == pytest.approx(missed / 2, rel=1e-5)
     assert missed < 0.01

@@ -11,7 +11,6 @@ from spdebridge_cli.engine.guides.guide import Approximation, no_guide
 from spdebridge_cli.engine.noise import draw_seeds, normals
 from spdebridge_cli.samplers.guide_choice import expanded_about
 from spdebridge_cli.samplers.independent import window
-from spdebridge_cli.samplers.target import Target
 
 
 def grid(boundary, modes, points=None, **more):
@@ -185,11 +184,11 @@ AS_PRINTED = [(case, "continuous", 0.0, 1) for case in [*list(CASES)[:6], "plate
 
 def engines(case, guiding="discrete", centring=0.0, strength=1):
     problem, rng = problem_of(**case), np.random.default_rng(0)
-    model, count = problem.model, len(problem.model.unknowns)
-    approximation = Approximation(None, model.unknowns.median + 0.1, 0.2 * np.eye(count) + 0.02)
+    model, count = problem.model, len(problem.prior)
+    approximation = Approximation(None, problem.prior.median + 0.1, 0.2 * np.eye(count) + 0.02)
     if guiding == "linearised":
         paths = rng.standard_normal((3, model.steps + 1, model.space.size)) / np.arange(3, model.space.size + 3) ** 2
-        approximation = expanded_about(Target(model, problem.observation), approximation, paths)
+        approximation = expanded_about(problem.target(), approximation, paths)
     both = (engine_of(problem, approximation, guiding, backend) for backend in ("numpy", "numba"))
     reference, compiled = (engine.varied(centring, strength) for engine in both)
     return reference, compiled, rng.standard_normal(reference.size)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from spdebridge_cli.engine.bases.basis import Basis
+from spdebridge_cli.engine.bases.fourier import fourier_basis
 from spdebridge_cli.engine.bases.trigonometric import Axis, fewest_points
 from spdebridge_cli.engine.compiled.simd import padded, zeros
 from spdebridge_cli.engine.compiled.transforms import plan_transform, to_grid, to_modes
@@ -14,7 +14,7 @@ def test_the_transform_is_the_matrix_at_every_size(boundary):
         for spare in (0, 1, 2, 3, 7, modes):
             points = fewest_points(boundary, modes) + 2 * closed + spare
             axis = Axis("dirichlet" if closed else boundary, 2.5, modes, points, closed=closed)
-            plan, (shape, slot, _) = plan_transform(Basis((axis,)), derivatives=True)
+            plan, (shape, slot, _) = plan_transform(fourier_basis((axis,)), derivatives=True)
             for variant, matrix in enumerate([axis.matrix, axis.derivative_matrix]):
                 x, u = rng.normal(size=(1, modes)), zeros(*shape)
                 close = {

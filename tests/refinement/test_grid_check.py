@@ -9,9 +9,10 @@ import yaml
 from support import changed, sample, written
 
 from spdebridge_cli import load, summary
+from spdebridge_cli.discretisation.grid import Grid
+from spdebridge_cli.problem.problem import problem_of
 from spdebridge_cli.refinement import posterior
-from spdebridge_cli.refinement.choice import first_guess
-from spdebridge_cli.refinement.grid import Grid
+from spdebridge_cli.refinement.choice import coarsest_grid, first_guess
 
 pytestmark = pytest.mark.checks_grid
 ROD = {
@@ -206,7 +207,8 @@ def test_a_first_guess_has_modes_beyond_those_that_grow():
         "noise": {"kind": "white", "sigma": 0},
         "initial": "cos(2 * pi * x / 50)",
     }
-    grid = first_guess(load({"spde": spde, "grid": {"horizon": 60}}).spec, lambda _: None)
+    spec = load({"spde": spde, "grid": {"horizon": 60}}).spec
+    grid = first_guess(problem := problem_of(spec), spec.grid, coarsest_grid(problem, spec.grid))
     assert grid.modes[0] >= 2 * 15  # seven wave numbers are below 1
     assert grid.steps < 10_000
 

@@ -12,7 +12,6 @@ from spdebridge_cli.engine.guides.guide import no_guide
 from spdebridge_cli.engine.reference.engine import NumpyEngine
 from spdebridge_cli.samplers.cpm import Cpm, Settings
 from spdebridge_cli.samplers.pcn import Pcn
-from spdebridge_cli.samplers.target import Target
 from spdebridge_cli.samplers.warmup.stage import Tempering
 from spdebridge_cli.samplers.warmup.stages import Bridges
 
@@ -49,7 +48,9 @@ def test_ranks_are_uniform(name):
     problem, ranks = problem_of(spde__reaction="2 * sin(2 * u) + 0.5"), []
     for i, rng in enumerate(np.random.default_rng(0).spawn(2000)):
         truth, values = simulated(problem.model, problem.observation, rng)
-        target = Target(problem.model, replace(problem.observation, values=values), ("discrete", "auto")[i % 2])
+        target = replace(problem, observation=replace(problem.observation, values=values)).target(
+            ("discrete", "auto")[i % 2]
+        )
         paths = run_chain(method(target), rng, every * DRAWS, range(every - 1, every * DRAWS, every))["path"]
         ranks.append(sum(features(path) < features(truth) for path in paths))
     assert_uniform(ranks)
@@ -71,9 +72,9 @@ def test_ranks_of_the_unknowns_of_a_nonlinear_model_are_uniform():
     model, ranks, every = problem.model, [], 12
     for rng in np.random.default_rng(0).spawn(1000):
         true = np.array([rng.uniform(0, 3), rng.lognormal(-0.7, 0.4), rng.gamma(6, 1 / 40)])
-        by_symbol = model.unknowns.by_symbol(true)
+        by_symbol = problem.prior.by_symbol(true)
         _, values = simulated(model.at(by_symbol), problem.observation.at(by_symbol), rng)
-        target = Target(model, replace(problem.observation, values=values), "auto")
+        target = replace(problem, observation=replace(problem.observation, values=values)).target("auto")
         records = run_chain(Bridges(target, warmup=60, chains=1), rng, every * DRAWS, ())
         ranks.append([np.sum(records[f"unknown_{i}"][every - 1 :: every] < true[i]) for i in range(3)])
     assert_uniform(ranks)
@@ -83,7 +84,7 @@ def ranks_among_draws(target, true, path, rng, every=12):
     """Of the unknowns, and of some features of the path."""
     kept = range(every - 1, every * DRAWS, every)
     records = run_chain(Bridges(target, warmup=60, chains=1), rng, every * DRAWS, kept)
-    draws = np.column_stack([records[f"unknown_{i}"] for i in range(len(target.model.unknowns.places))])[kept]
+    draws = np.column_stack([records[f"unknown_{i}"] for i in range(len(target.prior.places))])[kept]
     return np.append(np.sum(draws < true, axis=0), sum(features(own) < features(path) for own in records["path"]))
 
 
@@ -105,9 +106,9 @@ def test_ranks_are_uniform_for_counts_with_an_effect_of_each_sensor():
     for rng in np.random.default_rng(0).spawn(300):
         _, phi, tau = true = np.array([rng.lognormal(-0.5, 0.4), rng.gamma(4), abs(rng.normal(0, 0.5))])
         true = np.append(true, rng.normal(0, tau, 3))
-        path, _ = simulated(problem.model.at(problem.model.unknowns.by_symbol(true)), problem.observation, rng)
+        path, _ = simulated(problem.model.at(problem.prior.by_symbol(true)), problem.observation, rng)
         counts = rng.negative_binomial(phi, phi / (phi + 4 * np.exp(problem.observation.of(path) + true[3:])))
-        target = Target(problem.model, replace(problem.observation, values=counts.astype(float)), "auto")
+        target = replace(problem, observation=replace(problem.observation, values=counts.astype(float))).target("auto")
         ranks.append(ranks_among_draws(target, true, path, rng))
     assert_uniform(ranks)
 
@@ -125,7 +126,7 @@ def test_ranks_are_uniform_for_noise_with_an_amplitude():
     )
     for rng in np.random.default_rng(0).spawn(300):
         true = np.array([rng.lognormal(-0.5, 0.4), rng.uniform(0, 2)])
-        path, values = simulated(problem.model.at(problem.model.unknowns.by_symbol(true)), problem.observation, rng)
-        target = Target(problem.model, replace(problem.observation, values=values), "auto")
+        path, values = simulated(problem.model.at(problem.prior.by_symbol(true)), problem.observation, rng)
+        target = replace(problem, observation=replace(problem.observation, values=values)).target("auto")
         ranks.append(ranks_among_draws(target, true, path, rng))
     assert_uniform(ranks)

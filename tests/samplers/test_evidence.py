@@ -93,7 +93,7 @@ def test_annealing_gives_the_exact_evidence(base, exact, monkeypatch):
     ],
 )
 def test_priors_are_normalised_and_can_be_inverted(prior):
-    unknowns = problem_of(spde__parameters={"a": prior}, spde__reaction="a").model.unknowns
+    unknowns = problem_of(spde__parameters={"a": prior}, spde__reaction="a").prior
     z = np.linspace(-80, 20, 20_001)
     total = np.trapezoid(np.exp(evaluate(unknowns.log_density, **{unknowns.free[0]: z})), z)
     assert np.log(total) == pytest.approx(unknowns.log_total, abs=1e-6)

@@ -6,12 +6,11 @@ from spdebridge_cli.engine.guides.guide import Approximation
 from spdebridge_cli.engine.guides.linearisation import linearise
 from spdebridge_cli.samplers import guide_choice
 from spdebridge_cli.samplers.guide_choice import _misses_mass, choose_guide, try_guide
-from spdebridge_cli.samplers.target import Target
 
 
 def target_of(**overrides):
     problem = problem_of(**overrides)
-    return Target(problem.model, problem.observation, "auto")
+    return problem.target("auto")
 
 
 @pytest.mark.parametrize(

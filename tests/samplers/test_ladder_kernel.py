@@ -8,7 +8,6 @@ from spdebridge_cli.engine.guides.guide import Approximation
 from spdebridge_cli.samplers.guide_choice import Choice
 from spdebridge_cli.samplers.replica_exchange import Ladder, LadderState, Replica
 from spdebridge_cli.samplers.sampler import Plan
-from spdebridge_cli.samplers.target import Target
 from spdebridge_cli.samplers.trajectory import leapfrog, point_at
 
 STEPS, DT, START, SIGMA, VALUE, ERROR = 3, 0.5, 0.2, 0.8, 0.5, 0.5
@@ -34,7 +33,7 @@ def ladder():
         grid={"modes": 1, "horizon": STEPS * DT, "steps": STEPS},
         observation={"operator": {"kind": "projection", "modes": 1}, "values": [VALUE], "noise_sd": ERROR},
     )
-    target = Target(problem.model, problem.observation)
+    target = problem.target()
     return Ladder(target, target.engine(target.guide()), Plan(Choice(Approximation()), 0, strengths=STRENGTHS), None)
 
 

@@ -9,7 +9,6 @@ from support import assert_moments, changed, problem_of, sample
 
 from spdebridge_cli.engine.guides.guide import Approximation
 from spdebridge_cli.engine.guides.trend import Trend, fitted_trend
-from spdebridge_cli.samplers.target import Target
 
 STEPS, DT, ERROR = 300, 0.1, 0.01
 
@@ -72,7 +71,7 @@ def test_a_trend_reproduces_a_quadratic():
 def test_a_trend_changes_the_map_but_not_the_density_of_a_path(backend):
     short = changed(RECORD, grid={"modes": 3, "horizon": 1, "steps": 10}, observation__times=[0.5, 1])
     problem, rng = problem_of(short, observation__values=[[5.2], [5.4]]), np.random.default_rng(0)
-    target, plain = Target(problem.model, problem.observation, backend=backend), Approximation.plain(problem.model)
+    target, plain = problem.target(backend=backend), Approximation.plain(problem.prior)
     trend = Trend(np.array([0.1, -0.2]), rng.normal(size=(2, 2)), rng.normal(size=(5, 11, 3)) / 100)
     still, moving = (target.engine(target.guide(replace(plain, trend=own))) for own in (None, trend))
     w, direction = rng.standard_normal((2, moving.size)) / 2

@@ -5,7 +5,7 @@ import pytest
 from support import changed, problem_of, sample
 
 from spdebridge_cli import summary
-from spdebridge_cli.samplers.target import Target
+from spdebridge_cli.engine.target import Target
 from spdebridge_cli.samplers.warmup.guesses import spread_starts
 from spdebridge_cli.samplers.warmup.search import Search, SearchState, find_optimum, optima_for_chains
 from spdebridge_cli.samplers.warmup.stage import Context
@@ -55,7 +55,7 @@ HARD = {
 @pytest.mark.parametrize("name", HARD)
 def test_the_search_ends_near_the_truth(name, seeds):
     problem = problem_of(with_priors(HARD[name]))
-    target, unknowns = Target(problem.model, problem.observation, "auto"), problem.model.unknowns
+    target, unknowns = problem.target("auto"), problem.prior
     for rng in np.random.default_rng(0).spawn(seeds):
         searches = [
             Search(Context(target, 0, 4)).enter(SearchState(z), rng)[0] for z in spread_starts(unknowns, 4, rng)
@@ -65,14 +65,14 @@ def test_the_search_ends_near_the_truth(name, seeds):
 
 
 def test_the_starts_differ_under_the_vaguest_prior():
-    unknowns = problem_of(with_priors(HARD["gamma(0.001, 0.001)"])).model.unknowns
+    unknowns = problem_of(with_priors(HARD["gamma(0.001, 0.001)"])).prior
     starts = unknowns.values(spread_starts(unknowns, 30, np.random.default_rng(0)))
     assert (starts.min(axis=0) < 0.01).all() and (starts.max(axis=0) > 10).all()
 
 
 def test_an_optimum_can_be_found_outside_a_run():
     problem = problem_of(with_priors(on_all("lognormal(-1, 2)")))
-    target, unknowns = Target(problem.model, problem.observation, "auto"), problem.model.unknowns
+    target, unknowns = problem.target("auto"), problem.prior
     rng = np.random.default_rng(0)
     best = find_optimum(target, rng)
     np.testing.assert_allclose(unknowns.values(best.approximation.z), [TRUTH[n] for n in unknowns.names], rtol=0.5)
@@ -94,8 +94,8 @@ def test_many_unknowns_take_few_guides(monkeypatch):
     )
     problem = problem_of(experiment)
     monkeypatch.setattr(Target, "guide", lambda *arguments: guides.append(1) or build(*arguments))
-    best = find_optimum(Target(problem.model, problem.observation, "auto"), rng)
-    error, *found = problem.model.unknowns.values(best.approximation.z)
+    best = find_optimum(problem.target("auto"), rng)
+    error, *found = problem.prior.values(best.approximation.z)
     assert len(guides) < 20
     assert error == pytest.approx(0.05, rel=0.15)
     assert np.abs(found - offsets).max() < 5 * 0.05 / 12**0.5

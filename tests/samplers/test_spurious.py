@@ -1,7 +1,6 @@
 """A mode that only a long step makes gets no chain, and one of the equation's own does."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pytest
@@ -9,9 +8,7 @@ from exact import kalman_filter
 from scipy.stats import lognorm, uniform
 from support import assert_moments, changed, problem_of, sample
 
-from spdebridge_cli import load, summary
-from spdebridge_cli.refinement.posterior import with_short_steps
-from spdebridge_cli.samplers.target import Target
+from spdebridge_cli import summary
 from spdebridge_cli.samplers.warmup.search import find_optimum
 from spdebridge_cli.samplers.warmup.spurious import spurious_optima
 
@@ -81,12 +78,12 @@ def test_data_that_were_simulated_with_too_long_a_step_are_warned_of():
 
 def test_a_wide_spurious_optimum_goes_with_its_repeats_and_no_others():
     problem, rng = problem_of(DECAY), np.random.default_rng(0)
-    target = Target(problem.model, problem.observation, "auto")
+    target = problem.target("auto")
     sound, false = (find_optimum(target, rng, np.array([z])) for z in (-3.0, 1.0))
     wide = replace(false, marginal_root=100 * np.eye(1), log_density=sound.log_density - 1)
     sound_repeat, false_repeat = (replace(own, log_density=sound.log_density - 2) for own in (sound, false))
     optima = [false_repeat, sound_repeat, wide, sound]
-    assert spurious_optima(target, optima, partial(with_short_steps, load(DECAY).spec)) == [wide, false_repeat]
+    assert spurious_optima(target, optima, problem) == [wide, false_repeat]
 
 
 def test_the_sound_optimum_stays_when_a_wide_spurious_one_reaches_over_it():

@@ -12,7 +12,6 @@ from spdebridge_cli.engine.guides.guide import Approximation
 from spdebridge_cli.samplers.hierarchy import Hierarchy
 from spdebridge_cli.samplers.mixture import Component, Mixture
 from spdebridge_cli.samplers.reparametrised import Reparametrised
-from spdebridge_cli.samplers.target import Target
 
 TIMES = np.arange(1, 25) / 2
 # Of an Ornstein-Uhlenbeck process from 0, with unit rate and noise.
@@ -101,7 +100,7 @@ def reparametrised():
     """With a nested hierarchy, a shift and a mixture, none of them fitted to anything."""
     priors = {"t": "halfnormal(1)", "m": "normal(0, t)", "a": "normal(m, t / 2)", "b": "lognormal(m, t / 2)"}
     problem = problem_of(spde__parameters=priors, spde__reaction="a * u - b * u^3", observation__noise_sd=0.2)
-    target, rng = Target(problem.model, problem.observation, backend="numpy"), np.random.default_rng(0)
+    target, rng = problem.target(backend="numpy"), np.random.default_rng(0)
     inner = target.engine(target.guide(Approximation(None, np.zeros(4), np.eye(4) / 2)))
 
     def component():
@@ -110,7 +109,7 @@ def reparametrised():
         return Component(z, centre, np.array(root), rng.uniform(0, 3, (2, 4)), *shift, 0.3, np.eye(4)[0] * 3)
 
     components = [component(), component()]
-    engine = Reparametrised(inner, components[0], Hierarchy(problem.model.unknowns), Mixture(components))
+    engine = Reparametrised(inner, components[0], Hierarchy(problem.prior), Mixture(components))
     return engine, rng.standard_normal(inner.size)
 
 

@@ -3,14 +3,13 @@ import pytest
 from support import problem_of
 
 from spdebridge_cli.samplers.chain import chance
-from spdebridge_cli.samplers.target import Target
 from spdebridge_cli.samplers.trajectory import leapfrog, point_at
 
 
 @pytest.mark.parametrize("backend", ["numba", "numpy"])
 def test_a_trajectory_with_unknowns_is_reversible_and_of_second_order(backend):
     problem = problem_of(spde__parameters={"a": "normal(1, 0.3)"}, spde__reaction="a * (u - u^3)")
-    target = Target(problem.model, problem.observation, backend=backend)
+    target = problem.target(backend=backend)
     engine = target.engine(target.guide())
     w, v = np.random.default_rng(0).standard_normal((2, engine.size))
     start, speed = point_at(engine, w), v.copy()
@@ -27,7 +26,7 @@ def test_a_ratio_that_is_not_a_number_is_never_accepted():
 
 def test_a_huge_but_finite_error_in_the_energy_is_a_divergence():
     problem = problem_of(spde__reaction="300 * sin(u)")
-    target = Target(problem.model, problem.observation)
+    target = problem.target()
     engine = target.engine(target.guide())
     w, v = np.random.default_rng(0).standard_normal((2, engine.size))
     (end,) = leapfrog(engine, point_at(engine, w), v, 1.0, [3])

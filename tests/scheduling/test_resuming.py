@@ -213,7 +213,7 @@ def test_resuming_keeps_the_simulated_data_and_says_which_libraries_changed(cli,
     else:
         shorter = {f"sampler__{COMMANDS[command].section}__draws": 50}
         sample(command, options={"output": Path("a.h5")}, **settings, **shorter)
-    monkeypatch.setattr("spdebridge_cli.config.problem.build.TRUTH", 99)  # as if numpy drew other numbers
+    monkeypatch.setattr("spdebridge_cli.discretisation.truth.TRUTH", 99)  # as if numpy drew other numbers
     monkeypatch.setitem(libraries.versions(), "numpy", "9.0")
     assert not np.array_equal(sample(command, **settings)["truth/modes"], unbroken["truth/modes"])
     outcome = cli(command, written(**settings), "-o", "a.h5", "--resume")

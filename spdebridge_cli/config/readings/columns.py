@@ -14,7 +14,7 @@ from ..specs.data_file import OpenTable
 from ..specs.domain import Domain
 from ..specs.grid import GridSpec
 from ..specs.observation import ValuesFile
-from ..specs.operator import Operator, Points, Windows, listed_places, sensor_count
+from ..specs.operator import Operator
 from ..specs.table_times import read_times, time_like_columns
 from ..tables import pitfalls
 from ..tables.cells import SPREADSHEET_ERROR, is_missing, is_number
@@ -37,7 +37,7 @@ def open_values(spec: ValuesFile, by: list[str], origins: Origins, faults: list[
 
 
 def _centres(operator: Operator, domain: Domain) -> Floats | None:
-    return listed_places(operator, domain)[0] if isinstance(operator, Points | Windows) else None
+    return operator.places(domain)[0] if operator.is_placed else None
 
 
 def _is_long(spec: ValuesFile, opened: OpenTable, operator: Operator) -> bool:
@@ -46,14 +46,14 @@ def _is_long(spec: ValuesFile, opened: OpenTable, operator: Operator) -> bool:
         raise Fault((*KEY, "columns"), f"is for a wide table, and `{keys[0]}` for a long one; keep one of the two")
     if opened.table.gridded:
         return not spec.columns
-    if keys or spec.columns or sensor_count(operator):
+    if keys or spec.columns or operator.count:
         return bool(keys)
     return bool(opened.table.headed("x")) and not any(map(is_number, opened.table.headings))  # which may be positions
 
 
 def _take_long(spec: ValuesFile, opened: OpenTable, operator: Operator, domain: Domain) -> list[int]:
-    count, axes = sensor_count(operator), "xy"[: len(domain.lengths)]
-    is_placed = isinstance(operator, Points | Windows)
+    count, axes = operator.count, domain.coordinates
+    is_placed = operator.is_placed
     if spec.y and len(axes) == 1:
         raise Fault((*KEY, "y"), "is for a rectangle, but spde.domain.length is one number; remove it, or give a pair")
     if not is_placed and (spec.x or spec.y):
@@ -87,7 +87,7 @@ def _headed_others(opened: OpenTable) -> list[int]:
 
 
 def _take_wide(spec: ValuesFile, opened: OpenTable, operator: Operator, domain: Domain) -> list[int]:
-    table, count = opened.table, sensor_count(operator)
+    table, count = opened.table, operator.count
     if spec.columns:
         if count and len(spec.columns) != count:
             raise Fault(
@@ -225,7 +225,7 @@ def read_records(
         times = read_times(opened, spec, clock)
     else:
         times = only_time._replace(model=only_time.model.repeat(len(table.rows)))
-    if isinstance(operator, Points):
+    if operator.kind == "points":
         _warn_of_spatial_methods(opened, columns)
 
     # A row without a value need not say where it was taken.

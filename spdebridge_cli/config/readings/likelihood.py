@@ -19,7 +19,6 @@ from ..formulas.parameters import SENSOR
 from ..formulas.parser import KEYWORDS
 from ..formulas.spelling import NAME, FormulaError
 from ..specs.observation import ObservationSpec, ValuesFile
-from ..specs.operator import Points, Windows
 from ..specs.spde import SpdeSpec, curves_in, parameters_of
 from .records import Records
 
@@ -52,7 +51,7 @@ def _covariates(observation: ObservationSpec) -> list[str]:
 def likelihoods_of(observation: ObservationSpec, spde: SpdeSpec) -> dict[str | None, Written]:
     """Returns the likelihoods by the name in the table's `field` column; or one for all values, under None."""
     given, found = observation.likelihood, {}
-    axes = "xy"[: len(spde.domain.lengths)] if isinstance(observation.operator, Points | Windows) else ""
+    axes = spde.domain.coordinates if observation.operator.is_placed else ""
     texts: dict[str | None, str] = {None: given} if isinstance(given, str) else dict([*(given or {}).items()])
     for name, text in texts.items():
         key, known = KEY if name is None else (*KEY, name), [*axes, "t", *_covariates(observation)]

@@ -10,8 +10,7 @@ from ...errors import InputError
 from ..faults import Caution, listed
 from ..specs.data_file import OpenTable
 from ..specs.domain import Domain
-from ..specs.kinds import as_tuple
-from ..specs.operator import Averages, Operator, Projection, listed_places
+from ..specs.operator import Operator
 from ..tables.cells import bare
 
 _POSITIONS = {"x", "z", "position", "pos", "location", "depth", "distance", "height", "coordinate", "longitude", "lon"}
@@ -68,24 +67,12 @@ def _numbers_in(heading: str) -> tuple[float, ...]:
     return tuple(round(float(number.replace(",", ".")), 9) for number in found)
 
 
-def _signatures(operator: Operator, domain: Domain) -> list[Floats]:  # each (sensors, any)
-    """Returns the numbers by which headings may name the sensors."""
-    if isinstance(operator, Averages):
-        return []
-    if isinstance(operator, Projection):
-        modes = as_tuple(operator.modes) if isinstance(operator.modes, tuple) else range(1, operator.modes + 1)
-        return [np.array(modes, dtype=float)[:, None]]
-    centres, widths = listed_places(operator, domain)
-    ends = np.stack([centres - widths / 2, centres + widths / 2], axis=-1).reshape(len(centres), -1)
-    return [scale * numbers for numbers in (centres, ends) for scale in (1, 100, 1000)]  # also in cm and mm
-
-
 def order_cautions(headings: Sequence[str], operator: Operator, domain: Domain) -> Iterator[Caution]:
     """Warn where the headings of a wide table are the operator's sensors in another order."""
     if any(heading.startswith("column ") for heading in headings):
         return
     named = [_numbers_in(heading) for heading in headings]
-    for signature in _signatures(operator, domain):
+    for signature in operator.signatures(domain):
         wanted = [tuple(round(number, 9) for number in row) for row in signature.tolist()]
         if named != wanted and sorted(named) == sorted(wanted):
             heading_of = dict(zip(named, headings, strict=True))

@@ -12,13 +12,14 @@ from ..specs.domain import Domain
 from ..specs.grid import GridSpec
 from ..specs.kinds import as_tuple
 from ..specs.observation import ObservationSpec, ValuesFile
-from ..specs.operator import Operator, operator_faults, sensor_count
+from ..specs.operator import Operator
 from ..specs.spde import SpdeSpec
 from ..tables.cells import is_number
 from .columns import open_values, read_records, time_of_profile
-from .components import MOST_CELLS, Readings, arrange
+from .components import MOST_CELLS, Readings
 from .likelihood import check_values, key_faults, label_columns, likelihoods_of
 from .lookalikes import order_cautions
+from .measurements import Measurements
 from .records import Records
 from .sites import locate
 from .stored import stored_keys
@@ -28,7 +29,7 @@ _ALL_MISSING = "every value is missing; give at least one"
 
 
 def _from_lists(observation: ObservationSpec, grid: GridSpec) -> Records:
-    k, values = sensor_count(observation.operator), observation.values
+    k, values = observation.operator.count, observation.values
     if not k:
         raise Fault("observation.operator.at", "is required, unless a table gives the positions; add it")
     times = grid.clock.times_of(observation.times or (grid.horizon,), "observation.times")
@@ -65,7 +66,7 @@ def _within_the_run(records: Records, grid: GridSpec, key: str, source: object) 
     """In the order of time."""
     if not records.values.size:
         raise Fault("observation.values", _ALL_MISSING)
-    placement, times = place_times(records.times, grid), records.times.model
+    placement, times = place_times(records.times, grid, grid.steps), records.times.model
     trims = isinstance(source, ValuesFile) and source.trim
     if not (placement.inside.any() if trims else placement.inside.all()):
         raise range_fault(placement, grid, key, records.times.dated, may_trim=isinstance(source, ValuesFile))
@@ -151,7 +152,7 @@ def resolve_observation(
 ) -> ObservationSpec:
     operator, source, clock, domain = observation.operator, observation.values, grid.clock, spde.domain
     written, by = likelihoods_of(observation, spde), label_columns(spde)
-    faults.extend(wrong := [*operator_faults(operator, domain, grid), *key_faults(observation, spde, written)])
+    faults.extend(wrong := [*operator.faults(domain, grid), *key_faults(observation, spde, written)])
     if not all(isinstance(fault, Caution) for fault in wrong):
         return observation
     opened, key = None, "observation.times"
@@ -159,11 +160,11 @@ def resolve_observation(
         opened, key = open_values(source, by, origins, faults), "observation.values"
         only_time = time_of_profile(source, opened, observation.times or (), grid)
         records = read_records(source, by, opened, operator, domain, clock, only_time)
-        if not records.is_long and not sensor_count(operator):
+        if not records.is_long and not operator.count:
             operator = _placed_by_headings(operator, records, domain)
     else:
         records = _from_lists(observation, grid)
-    wrong = _noise_faults(observation, sensor_count(operator))
+    wrong = _noise_faults(observation, operator.count)
     faults.extend(wrong)
     records = _within_the_run(_headed(records, observation.headings, faults), grid, key, source)
     _check_times(records, observation, clock, key)
@@ -174,14 +175,12 @@ def resolve_observation(
     resolved = observation.model_copy(
         update={"operator": operator, **stored_keys(records, source == "simulate", clock)}
     )
-    resolved._distinct_times = tuple(np.unique(records.times.model).tolist())
+    resolved._measurements = Measurements(records, *locate(records, operator, domain), may_move=not operator.count)
     if grid.steps is None:  # still to be chosen, or the grid has a fault of its own
         return resolved
 
-    placement = place_times(records.times, grid)
-    sites, site = locate(records, operator, domain)
-    step = placement.step[np.searchsorted(placement.times, records.times.model)]
-    readings = arrange(records, sites, site, step, bool(placement.shift.any()), may_move=not sensor_count(operator))
+    placement = place_times(records.times, grid, grid.steps)
+    readings = resolved.measurements.at_steps(placement.step, bool(placement.shift.any()))
     faults.extend(shift_cautions(placement, grid, key))
     if records.headings and not records.is_long:
         faults.extend(order_cautions(records.headings, operator, domain))

@@ -4,8 +4,8 @@ import numpy as np
 
 from ...engine.arrays import Floats, Indices
 from ..faults import Fault
-from ..specs.domain import Domain
-from ..specs.operator import Operator, Points, Windows, listed_places, outside, sensor_count, shown_box, widths_at
+from ..specs.domain import Domain, shown_box
+from ..specs.operator import Operator, outside
 from .components import Sites
 from .records import Records
 
@@ -47,17 +47,17 @@ def _listed_sensors(positions: Floats, centres: Floats, domain: Domain) -> Indic
 
 def locate(records: Records, operator: Operator, domain: Domain) -> tuple[Sites, Indices]:
     """The sites, and the one of each value: (rows, columns)."""
-    count, shape = sensor_count(operator), records.values.shape
+    count, shape = operator.count, records.values.shape
     sensor, centres, widths = np.arange(count), None, None
     site = np.zeros((shape[0], 1), dtype=np.int64) if records.is_long else np.arange(count)
-    if isinstance(operator, Points | Windows):
-        centres, widths = listed_places(operator, domain)
+    if operator.is_placed:
+        centres, widths = operator.places(domain)
         if records.positions is not None and count:
             check_inside(records.positions, np.zeros_like(records.positions), domain)
             site = _listed_sensors(records.positions, centres, domain)[:, None]
         elif records.positions is not None:
             centres, inverse = np.unique(records.positions, axis=0, return_inverse=True)
-            widths = widths_at(operator, centres)
+            widths = operator.widths_at(centres)
             sensor, site = np.zeros(len(centres), dtype=np.int64), inverse.reshape(-1, 1)
         check_inside(centres, widths, domain)
     if records.fields is None:

@@ -1,9 +1,9 @@
 """Which grid step each time belongs to."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from fractions import Fraction
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,15 @@ ROUND_STEPS = (
     *(n * 3600 for n in (1, 2, 3, 6, 12, 24)),
 )
 FEW_STEPS, MOST_TO_MEET, VERY_MANY = 3, 2000, 10**9
+
+
+class Timed(Protocol):
+    """A grid's spec, or a problem."""
+
+    @property
+    def span(self) -> tuple[float, float]: ...
+    @property
+    def clock(self) -> Clock: ...
 
 
 class Placement(NamedTuple):
@@ -53,8 +62,8 @@ def _rounding_of_dates(times: Floats, dt: float, clock: Clock) -> float:
 
 
 @np.errstate(all="ignore")
-def place_times(times: Times, grid: GridSpec) -> Placement:
-    (start, end), steps = grid.span, grid.steps or VERY_MANY
+def place_times(times: Times, grid: Timed, steps: int | None) -> Placement:
+    (start, end), steps = grid.span, steps or VERY_MANY
     distinct, dt = np.unique(times.model), (end - start) / steps
     step = np.nan_to_num(np.floor((distinct - start) / dt + 0.5 + 1e-9)).clip(0, steps)  # halfway goes up, always
     shift = start + step * dt - distinct
@@ -89,7 +98,7 @@ def range_fault(placement: Placement, grid: GridSpec, key: str, dated: bool, may
     return Fault(key, f"{given} the run, which goes from {clock.shown(start)} to {clock.shown(end)}; {cure}")
 
 
-def _least_fitting_steps(times: Floats, grid: GridSpec, most: int) -> int | None:
+def _least_fitting_steps(times: Floats, grid: Timed, most: int) -> int | None:
     (start, end), unit = grid.span, 1
     for share in (times - start) / (end - start):
         unit = math.lcm(unit, Fraction(share).limit_denominator(most).denominator)
@@ -105,25 +114,25 @@ def _fitting_steps(times: Floats, grid: GridSpec) -> int | None:
     return unit and unit * max(1, round(steps / unit))
 
 
-def steps_meeting(distinct: Sequence[float], grid: GridSpec) -> int:
+def steps_meeting(times: Floats, grid: Timed) -> int:
     """A count whose multiples have all the times on the grid, as far as their digits tell. Failing that, one that parts
     most of them.
     """
-    times, (start, end) = np.array(distinct), grid.span
+    start, end = grid.span
     gaps = np.diff(np.union1d(times.clip(start, end), [start, end]))
     most, usual = max(MOST_TO_MEET, 4 * len(times)), max(1, round((end - start) / np.median(gaps)))
     exact = _least_fitting_steps(times, grid, most)
     for steps in range(usual, min(exact or most, 12 * usual), usual):
-        if not place_times(Times(times, False), grid.model_copy(update={"steps": steps})).moved.any():
+        if not place_times(Times(times, False), grid, steps).moved.any():
             return steps
     return exact or _round_steps(min(usual, most), grid)
 
 
-def _round_steps(least: int, grid: GridSpec) -> int:
+def _round_steps(least: int, grid: Timed) -> int:
     """With dates, a step that a clock can show."""
-    if not grid.clock.epoch or not grid.unit:
+    if not grid.clock.epoch or not grid.clock.unit:
         return least
-    seconds = round((grid.span[1] - grid.span[0]) * SECONDS[grid.unit], 3)
+    seconds = round((grid.span[1] - grid.span[0]) * SECONDS[grid.clock.unit], 3)
     counts = (int(seconds // step) for step in ROUND_STEPS if seconds % step == 0)
     return min((count for count in counts if least <= count <= 3 * least), default=least)
 

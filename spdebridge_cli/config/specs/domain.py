@@ -75,6 +75,10 @@ else:
     Corner = one_or_many(Real, tuple[Real, Real])
 
 
+def shown_box(lows: Any, highs: Any) -> str:
+    return " x ".join(f"[{low:.12g}, {high:.12g}]" for low, high in zip(lows, highs, strict=True))
+
+
 class Domain(Spec):
     shape: Literal["disc", "ball"] | None = Field(default=None, description="For a field that depends on the radius, x")
     length: Lengths = Field(description="A number for an interval, or the radius; [a, b] for a rectangle")
@@ -84,6 +88,11 @@ class Domain(Spec):
     @property
     def dimension(self) -> int:
         return {"disc": 2, "ball": 3}[self.shape] if self.shape else len(self.lengths)
+
+    @property
+    def coordinates(self) -> str:
+        """Return the names of the coordinates that formulas and tables may use, a letter for each."""
+        return "xy"[: len(self.lengths)]
 
     @property
     def conditions(self) -> dict[str, End]:
@@ -138,6 +147,9 @@ class Domain(Spec):
     @property
     def ends(self) -> tuple[float, ...]:
         return tuple(map(sum_as_written, self.origins, self.lengths))
+
+    def __str__(self) -> str:
+        return f"a {self.shape} of radius {self.length:.12g}" if self.shape else shown_box(self.origins, self.ends)
 
     @property
     def as_interval(self) -> str:

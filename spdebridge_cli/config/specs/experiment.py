@@ -2,7 +2,6 @@
 
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -11,15 +10,13 @@ from pydantic import Field
 
 from ...engine.formulas.expression import variables
 from ...errors import InputError
-from ..faults import Caution, Fault, Key, Origins, Place, suggest
+from ..faults import Caution, Fault, Key, Origins, suggest
 from ..formulas.parameters import Labelled, read_parameters
 from ..readings.resolve import resolve_observation
 from .curves import resolve_curve
 from .grid import GridSpec, check_dimensions, resolve_grid
-from .initial import InitialModes
-from .kinds import ROUND_OFF, Natural, Positive, Seed, Spec, as_tuple
+from .kinds import ROUND_OFF, Natural, Positive, Seed, Spec
 from .observation import ObservationSpec
-from .operator import Projection
 from .sampler import SamplerSpec, sampler_faults
 from .spde import SpdeSpec, resolve_spde
 
@@ -103,22 +100,10 @@ def resolve(spec: ExperimentSpec, origins: Origins, faults: list[Fault]) -> Expe
     return spec.model_copy(update={"spde": spde, "grid": grid, "observation": observation})
 
 
-def least_modes(spec: ExperimentSpec) -> int:
-    """The highest mode number that the experiment names."""
-    numbers = [len(own.initial.modes) for own in spec.spde.equations.values() if isinstance(own.initial, InitialModes)]
-    if spec.observation and isinstance(spec.observation.operator, Projection):
-        numbers += as_tuple(spec.observation.operator.modes)
-    return max([1, *numbers, *(number for number in as_tuple(spec.sampler.reject.modes) if isinstance(number, int))])
-
-
 def on_grid(spec: ExperimentSpec, keys: Mapping[str, object]) -> ExperimentSpec:
-    """A resolved experiment with other modes, points, steps or scheme."""
-    grid, observation, old = spec.grid.model_copy(update=keys), spec.observation, spec.grid.steps
-    if observation and grid.steps and grid.steps != old:
-        is_fixed = old and (observation.values == "simulate" or observation.readings.given_times is None)
-        if old and is_fixed and grid.steps % old == 0:  # which spares reading the table again
-            readings, observation = observation.readings, observation.model_copy()
-            observation._readings = replace(readings, steps=readings.steps * (grid.steps // old))
-        else:
-            observation = resolve_observation(observation, spec.spde, grid, Origins(Place("")), [])
+    """Return a resolved experiment with these keys of its grid filled in, and its data placed on that grid."""
+    grid, observation = spec.grid.model_copy(update=keys), spec.observation
+    if observation:
+        observation = observation.model_copy()
+        observation._readings = observation.measurements.on(grid, grid.steps)
     return spec.model_copy(update={"grid": grid, "observation": observation})

@@ -54,7 +54,7 @@ else:
 def read_profile(
     source: ProfileFile, key: Key, domain: Domain, origins: Origins, faults: list[Fault]
 ) -> InitialProfile:
-    roles = {role: getattr(source, role) for role in (*"xy"[: len(domain.lengths)], "value")}
+    roles = {role: getattr(source, role) for role in (*domain.coordinates, "value")}
     opened = OpenTable(source, key, origins, faults, list(roles.values()))
     columns = [opened.take(role, [name])[0] for role, name in roles.items()]
     opened.table.check_decimal_mark(columns)

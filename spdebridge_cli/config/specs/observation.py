@@ -7,10 +7,11 @@ from pydantic import BeforeValidator, Field, PrivateAttr
 
 from ...engine.arrays import Indices
 from ..readings.components import Readings
+from ..readings.measurements import Measurements
 from .clock import Moment
 from .data_file import Name, Names, Switch
 from .kinds import LISTED, SOME, NonNegativeQuantity, Reading, Real, Seed, Spec, one_of, one_or_many
-from .operator import Operator, sensor_count
+from .operator import AnyOperator
 from .table_times import TimedFile
 
 
@@ -65,7 +66,7 @@ else:
 
 
 class ObservationSpec(Spec):
-    operator: Operator
+    operator: AnyOperator
     times: Annotated[tuple[Moment, ...], SOME, LISTED] | None = Field(default=None, description="Default: the horizon")
     noise_sd: NoiseSd = Field(default=0.0, description="One number, or one for each of the operator's; 0 is exact")
     likelihood: Likelihoods | None = Field(default=None, description="Instead of noise_sd, as in poisson(exp(u))")
@@ -75,12 +76,13 @@ class ObservationSpec(Spec):
     truth: dict[str, Truth] | None = Field(default=None, description="Of unknowns; default: drawn from their priors")
 
     _readings: Readings | None = PrivateAttr(default=None)
-    _distinct_times: tuple[float, ...] = PrivateAttr(default=())
+    _measurements: Measurements | None = PrivateAttr(default=None)
 
     @property
-    def distinct_times(self) -> tuple[float, ...]:
-        """In model time. They are known while the steps are still to be chosen, and the readings are not."""
-        return self._distinct_times
+    def measurements(self) -> Measurements:
+        """Return the data at their own times. They are known even while the steps are still to be chosen."""
+        assert self._measurements is not None, "the spec is not resolved"
+        return self._measurements
 
     @property
     def readings(self) -> Readings:
@@ -90,7 +92,7 @@ class ObservationSpec(Spec):
 
     @property
     def components(self) -> int:
-        return sensor_count(self.operator) if self._readings is None else self._readings.values.shape[1]
+        return self.operator.count if self._readings is None else self._readings.values.shape[1]
 
     @property
     def noise_entries(self) -> Indices:  # (times, k)

@@ -1,7 +1,7 @@
 """`observation.operator`: how a sensor reads the field."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,7 @@ from pydantic import Field
 from ...engine.arrays import Floats
 from ..faults import Fault
 from .data_file import Name
-from .domain import Domain
+from .domain import Domain, shown_box
 from .grid import GridSpec, mode_faults
 from .kinds import LISTED, ROUND_OFF, SOME, Count, FormulaInX, Positive, Real, Spec, as_tuple, by_kind, one_or_many
 
@@ -27,23 +27,91 @@ _KEY = ("observation", "operator")
 _FIELD = Field(default=None, description="Which of spde.fields it reads")
 
 
-class Projection(Spec):
+class Operator(Spec):
+    """What the readers of tables know of any kind of operator. `problem/operators.py` has the rows of each."""
+
+    is_placed: ClassVar[bool] = False  # its sensors have positions, which a table may give
+    if TYPE_CHECKING:
+        kind: str
+        field: str | None
+
+    @property
+    def count(self) -> int:
+        """Return how many sensors it lists, which is 0 if it leaves that to a table."""
+        raise NotImplementedError
+
+    def places(self, domain: Domain) -> tuple[Floats, Floats]:  # (sensors, d) twice
+        """Return the centres and the widths of the sensors that it lists, if it is placed."""
+        raise NotImplementedError
+
+    def widths_at(self, centres: Floats) -> Floats:  # (sites, d)
+        return np.zeros_like(centres)
+
+    def signatures(self, domain: Domain) -> list[Floats]:  # each (sensors, any)
+        """Return the numbers by which a table's headings may name the sensors."""
+        return []
+
+    def faults(self, domain: Domain, grid: GridSpec) -> list[Fault]:
+        return []
+
+
+class Projection(Operator):
     """The first so many modes, or a list of mode numbers from 1"""
 
     kind: Literal["projection"]
     modes: ModeChoice
     field: Name | None = _FIELD
 
+    @property
+    def numbers(self) -> tuple[int, ...]:
+        return self.modes if isinstance(self.modes, tuple) else tuple(range(1, self.modes + 1))
 
-class Averages(Spec):
+    @property
+    def count(self) -> int:
+        return self.modes if isinstance(self.modes, int) else len(self.modes)
+
+    def signatures(self, domain: Domain) -> list[Floats]:
+        return [np.array(self.numbers, dtype=float)[:, None]]
+
+    def faults(self, domain: Domain, grid: GridSpec) -> list[Fault]:
+        return list(mode_faults("observation.operator.modes", as_tuple(self.modes), grid))
+
+
+class Averages(Operator):
     """The integral of u * w for each formula w"""
 
     kind: Literal["averages"]
     weights: Annotated[tuple[FormulaInX, ...], SOME, LISTED]
     field: Name | None = _FIELD
 
+    @property
+    def count(self) -> int:
+        return len(self.weights)
 
-class Windows(Spec):
+
+class _Placed(Operator):
+    is_placed = True
+    if TYPE_CHECKING:
+        at: tuple[Side, ...] | None
+
+    @property
+    def count(self) -> int:
+        return len(self.at or ())
+
+    def places(self, domain: Domain) -> tuple[Floats, Floats]:
+        centres = np.array(self.at or (), dtype=float).reshape(-1, len(domain.lengths))
+        return centres, self.widths_at(centres)
+
+    def signatures(self, domain: Domain) -> list[Floats]:
+        centres, widths = self.places(domain)
+        ends = np.stack([centres - widths / 2, centres + widths / 2], axis=-1).reshape(len(centres), -1)
+        return [scale * numbers for numbers in (centres, ends) for scale in (1, 100, 1000)]  # also in cm and mm
+
+    def faults(self, domain: Domain, grid: GridSpec) -> list[Fault]:
+        return list(_place_faults(self, None, domain))
+
+
+class Windows(_Placed):
     """The mean of u on each interval [a, b] or box [[x0, x1], [y0, y1]], or on a width around each position"""
 
     kind: Literal["windows"]
@@ -52,8 +120,31 @@ class Windows(Spec):
     at: Annotated[tuple[Side, ...], SOME, LISTED] | None = Field(default=None, description="Default: from the table")
     field: Name | None = _FIELD
 
+    @property
+    def count(self) -> int:
+        return len(self.over or self.at or ())
 
-class Points(Spec):
+    def widths_at(self, centres: Floats) -> Floats:
+        return np.zeros_like(centres) + (self.width or 0.0)
+
+    def places(self, domain: Domain) -> tuple[Floats, Floats]:
+        if self.over is None:
+            return super().places(domain)
+        low, high = np.moveaxis(np.reshape(self.over, (-1, len(domain.lengths), 2)), -1, 0)
+        if domain.boundary != "periodic":
+            return (low + high) / 2, high - low
+        wraps = (high < low) & (domain.origins <= high) & (low <= domain.ends)
+        high = np.where(wraps, high + domain.lengths, high)
+        centres = (low + high) / 2
+        turns = ((centres > domain.ends) & (low <= domain.ends)).astype(int)
+        turns -= (centres < domain.origins) & (high >= domain.origins)
+        return centres - turns * domain.lengths, high - low
+
+    def faults(self, domain: Domain, grid: GridSpec) -> list[Fault]:
+        return list(_window_faults(self, domain)) or list(_place_faults(self, self.over, domain))
+
+
+class Points(_Placed):
     """u at each point x, or [x, y]"""
 
     kind: Literal["points"]
@@ -62,43 +153,9 @@ class Points(Spec):
 
 
 if TYPE_CHECKING:
-    Operator = Projection | Averages | Windows | Points
+    AnyOperator = Operator
 else:
-    Operator = by_kind(projection=Projection, averages=Averages, windows=Windows, points=Points)
-
-
-def sensor_count(operator: Operator) -> int:
-    """How many sensors the operator lists: 0 if it leaves that to a table."""
-    match operator:
-        case Projection(modes=modes):
-            return modes if isinstance(modes, int) else len(modes)
-        case Averages(weights=weights):
-            return len(weights)
-        case Windows(over=over) if over:
-            return len(over)
-    return len(operator.at or ())
-
-
-def widths_at(operator: Points | Windows, centres: Floats) -> Floats:  # (sites, d)
-    width = operator.width if isinstance(operator, Windows) else None
-    return np.zeros_like(centres) + (width or 0.0)
-
-
-def listed_places(operator: Points | Windows, domain: Domain) -> tuple[Floats, Floats]:  # (sensors, d) twice
-    """The centres and the widths."""
-    dimensions = len(domain.lengths)
-    if isinstance(operator, Points) or operator.over is None:
-        centres = np.array(operator.at or (), dtype=float).reshape(-1, dimensions)
-        return centres, widths_at(operator, centres)
-    low, high = np.moveaxis(np.reshape(operator.over, (-1, dimensions, 2)), -1, 0)
-    if domain.boundary != "periodic":
-        return (low + high) / 2, high - low
-    wraps = (high < low) & (domain.origins <= high) & (low <= domain.ends)
-    high = np.where(wraps, high + domain.lengths, high)
-    centres = (low + high) / 2
-    turns = ((centres > domain.ends) & (low <= domain.ends)).astype(int)
-    turns -= (centres < domain.origins) & (high >= domain.origins)
-    return centres - turns * domain.lengths, high - low
+    AnyOperator = by_kind(projection=Projection, averages=Averages, windows=Windows, points=Points)
 
 
 def outside(centres: Floats, widths: Floats, domain: Domain) -> NDArray[np.bool_]:  # (sites,)
@@ -107,10 +164,6 @@ def outside(centres: Floats, widths: Floats, domain: Domain) -> NDArray[np.bool_
     reach = 0.0 if domain.boundary == "periodic" else widths / 2
     beyond = (centres - reach < domain.origins - slack) | (centres + reach > domain.ends + slack)
     return np.asarray(beyond.any(axis=1))
-
-
-def shown_box(lows: Any, highs: Any) -> str:
-    return " x ".join(f"[{low:.12g}, {high:.12g}]" for low, high in zip(lows, highs, strict=True))
 
 
 def _has_form(place: Any, shape: tuple[int, ...]) -> bool:
@@ -131,8 +184,7 @@ def _window_faults(windows: Windows, domain: Domain) -> Iterator[Fault]:
 
 
 @np.errstate(all="ignore")
-def _place_faults(operator: Points | Windows, domain: Domain) -> Iterator[Fault]:
-    over = operator.over if isinstance(operator, Windows) else None
+def _place_faults(operator: _Placed, over: tuple[tuple[Side, Side], ...] | None, domain: Domain) -> Iterator[Fault]:
     name, forms = ("over", ("[a, b]", "[[a, b], [c, d]]")) if over else ("at", ("x", "[x, y]"))
     shape = (2,) * (len(domain.lengths) - (0 if over else 1))
     misshapen = [i for i, place in enumerate(over or operator.at or ()) if not _has_form(place, shape)]
@@ -140,7 +192,7 @@ def _place_faults(operator: Points | Windows, domain: Domain) -> Iterator[Fault]
         yield Fault((*_KEY, name, i), f"needs the form {forms[len(domain.lengths) - 1]} on this domain")
     if misshapen:
         return
-    centres, widths = listed_places(operator, domain)
+    centres, widths = operator.places(domain)
     for i, is_outside in enumerate(outside(centres, widths, domain)):
         if over and not is_outside and not (widths[i] > 0).all():
             yield Fault((*_KEY, name, i), "is empty; give the lower end first")
@@ -149,12 +201,3 @@ def _place_faults(operator: Points | Windows, domain: Domain) -> Iterator[Fault]
             yield Fault(
                 (*_KEY, name, i), f"lies outside the domain {box}; move it, or set spde.domain.origin and length"
             )
-
-
-def operator_faults(operator: Operator, domain: Domain, grid: GridSpec) -> list[Fault]:
-    if isinstance(operator, Projection):
-        return list(mode_faults("observation.operator.modes", as_tuple(operator.modes), grid))
-    if isinstance(operator, Averages):
-        return []
-    faults = list(_window_faults(operator, domain)) if isinstance(operator, Windows) else []
-    return faults or list(_place_faults(operator, domain))

@@ -8,7 +8,7 @@ from pydantic import Field
 from ..faults import Fault
 from .data_file import Name
 from .grid import GridSpec, mode_faults
-from .kinds import SOME, Count, Natural, Positive, Real, Share, Spec, StepSize, one_of, one_or_many
+from .kinds import SOME, Count, Natural, Positive, Real, Share, Spec, StepSize, as_tuple, one_of, one_or_many
 from .observation import ObservationSpec
 
 if TYPE_CHECKING:
@@ -92,6 +92,11 @@ class SamplerSpec(Spec):
     filter: FilterSpec = FilterSpec()
     cpm: CpmSpec = CpmSpec()
     reject: RejectSpec = RejectSpec()
+
+    @property
+    def named_modes(self) -> int:
+        """Return the highest mode number that `reject.modes` names, or 0."""
+        return max([0, *(number for number in as_tuple(self.reject.modes) if isinstance(number, int))])
 
 
 def sampler_faults(sampler: SamplerSpec, grid: GridSpec, observation: ObservationSpec | None) -> Iterator[Fault]:

@@ -1,142 +1,231 @@
-"""The functions of all axes together."""
+"""What the rest of the package knows of a domain: a set of functions on it, and a quadrature for them.
+
+A field is reported at the *points*, and the formulas of F are evaluated and integrated at the *nodes*. Both are flat
+arrays. The functions are orthonormal *modes*, followed by a *lift* for each end whose value is held.
+"""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..arrays import Floats, Indices
-from .enriched import EnrichedAxis
-from .trigonometric import Axis
+from ..formulas.expression import Expression
+from ..reader import Image
+
+Positions = Mapping[str, Floats]  # by the name of each coordinate
 
 
-def _flat_grids(along: list[Floats]) -> dict[str, Floats]:
-    return {name: grid.ravel() for name, grid in zip("xy", np.meshgrid(*along, indexing="ij"), strict=False)}
+class End(NamedTuple):
+    """A part of the boundary on which a field has one value."""
+
+    values: Floats  # (J,): of each function there
+    surface: float
 
 
-@dataclass(frozen=True)
-class Basis:
-    """Products of the axes' modes, sorted by wave number. A field is a flat array over the grid, x slowest.
+class Projected(NamedTuple):
+    """The integrals of a formula against the functions of a basis."""
 
-    The field is reported at the *points*, and F is evaluated at the *nodes*. They differ only on an enriched axis.
-    """
-
-    axes: tuple[Axis | EnrichedAxis, ...]  # an enriched one stands alone
+    modes: Floats  # (J,)
+    mass: float  # the integral of the formula's absolute value
+    error: float  # estimated, of the integral against a function of size 1
+    accuracy: float  # what the error should be within, relative to the mass
 
     @property
-    def enriched(self) -> EnrichedAxis | None:
-        return self.axes[0] if isinstance(self.axes[0], EnrichedAxis) else None
+    def accurate(self) -> bool:
+        return self.error <= self.accuracy * self.mass
 
-    @cached_property
-    def plain_axes(self) -> tuple[Axis, ...]:
-        return tuple(axis.plain if isinstance(axis, EnrichedAxis) else axis for axis in self.axes)
 
-    @cached_property
-    def modes(self) -> int:
-        return math.prod(axis.modes for axis in self.axes)
+class Rule(Protocol):
+    """A quadrature that is small enough to project a formula again in every sweep."""
+
+    def on_nodes(self, expression: Expression) -> Expression:
+        """Return the formula with the rule's nodes in place of the coordinates."""
+
+    def integrals(self, values: Floats) -> Floats:  # (J,)
+        """Integrate the values of such a formula against each function."""
+
+    def transpose(self, modes: Floats) -> Floats:
+        """Apply the transpose of `integrals`."""
+
+    def error(self, expression: Expression) -> float:
+        """Return the worst error of the formula's projection, relative to its size."""
+
+
+class Pairs(NamedTuple):
+    """Where a coupling kernel is evaluated: at all pairs of nodes, or for a convolution at all their offsets."""
+
+    variables: Positions  # the distance r, and for all pairs also their positions x and z
+    grid: tuple[int, ...]  # of the nodes: flat for all pairs, and else that of the convolution
+
+
+class Basis(Protocol):
+    """A basis that is a frozen dataclass shares its projections with those made from the same settings.
+
+    The methods with a body serve one whose functions are tabulated on its nodes, and a fast transform overrides them.
+    """
+
+    @property
+    def omega(self) -> Floats:  # (J,)
+        """Return the wave number of each function, which is 0 for a lift."""
+
+    @property
+    def ends(self) -> Mapping[str, End]:
+        """Return the parts of the boundary that can take an inflow or a held value, by name."""
+
+    @property
+    def bounds(self) -> Mapping[str, tuple[float, float]]:
+        """Return the range of each coordinate."""
+
+    @property
+    def periodic(self) -> bool:
+        """Tell whether the domain wraps round at its bounds."""
+
+    @property
+    def resolution(self) -> Mapping[str, float]:
+        """Return the length over the number of modes, along each coordinate."""
+
+    @property
+    def grids(self) -> Positions:
+        """Return the dimensions of a field in a result. The points are their product."""
+
+    @property
+    def coordinates(self) -> Positions:  # each (points,)
+        """Return the positions of the points."""
+
+    @property
+    def nodes(self) -> Positions:  # each (nodes,)
+        """Return the positions of the nodes."""
+
+    @property
+    def weights(self) -> Floats:  # (nodes,)
+        """Return the quadrature's weights."""
+
+    @property
+    def cells(self) -> Mapping[str, tuple[Floats, Floats]]:
+        """Return the lower and the upper edge of the cell that each node stands for, along each coordinate."""
+
+    @property
+    def lifted(self) -> tuple[str, ...]:
+        """Return the ends that have a lift, in the order of their functions."""
+        return ()
+
+    @property
+    def diffusivity(self) -> Expression:
+        """Return the formula D in the coordinates, such that the modes are the eigenfunctions of div(D grad)."""
+        return 1.0
+
+    @property
+    def spectrum(self) -> Positions:  # each (J,)
+        """Return j and omega as the formulas for the decay and the noise see them."""
+        return {"j": np.arange(1.0, self.modes + 1), "omega": self.omega}
 
     @property
     def noisy_modes(self) -> int:
-        return self.enriched.noisy_modes if self.enriched else self.modes
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(axis.points for axis in self.axes)
-
-    @cached_property
-    def points(self) -> int:
-        return math.prod(self.shape)
-
-    @cached_property
-    def weights(self) -> Floats:  # (nodes,)
-        return np.asarray(reduce(np.multiply.outer, [axis.quadrature.weights for axis in self.axes])).ravel()
-
-    @cached_property
-    def nodes(self) -> dict[str, Floats]:
-        return _flat_grids([axis.quadrature.nodes for axis in self.axes])
-
-    @cached_property
-    def cells(self) -> dict[str, tuple[Floats, Floats]]:
-        """The lower and the upper edge of each node's cell, along each axis."""
-        edges = [axis.quadrature.edges for axis in self.axes]
-        low, high = _flat_grids([own[:-1] for own in edges]), _flat_grids([own[1:] for own in edges])
-        return {name: (low[name], high[name]) for name in low}
+        """Return how many of the functions, from the first, the noise acts on."""
+        return self.modes - len(self.lifted)
 
     @property
     def volume(self) -> float:
-        return (
-            float(self.enriched.quadrature.weights.sum()) if self.enriched else math.prod(a.length for a in self.axes)
-        )
-
-    @cached_property
-    def _unsorted_omega(self) -> Floats:
-        return np.asarray(reduce(np.hypot.outer, [axis.omega for axis in self.axes])).ravel()
-
-    @cached_property
-    def order(self) -> Indices:
-        """Each mode's place in the flattened table of products."""
-        if len(self.axes) == 1:
-            return np.arange(self.modes)
-        rough = np.argsort(self._unsorted_omega)
-        omega = self._unsorted_omega[rough]
-        # Wave numbers that differ by round-off are ties, which the index along x decides.
-        level = np.cumsum(np.diff(omega, prepend=omega[0]) > 1e-12 * omega)
-        return rough[np.lexsort((rough, level))]
-
-    @cached_property
-    def ranks(self) -> Indices:
-        """The inverse of `order`."""
-        return np.argsort(self.order)
+        return float(self.weights.sum())
 
     @property
-    def omega(self) -> Floats:
-        return self._unsorted_omega[self.order]
+    def interior(self) -> NDArray[np.bool_]:  # (nodes,)
+        """Return False for the nodes at which every function is 0."""
+        return np.ones(len(self.weights), dtype=bool)
 
-    def around(self, count: int) -> tuple["Basis", Indices]:
-        """The smallest basis on the same points that has the first so many modes; and the places of its modes here."""
-        if self.enriched:
-            return self, np.arange(self.modes)
-        shape = [axis.modes for axis in self.axes]
-        sizes = [1 + int(index.max(initial=0)) for index in np.unravel_index(self.order[:count], shape)]
-        small = Basis(tuple(replace(axis, modes=size) for axis, size in zip(self.plain_axes, sizes, strict=True)))
-        return small, self.ranks[np.ravel_multi_index(np.unravel_index(small.order, sizes), shape)]
+    @property
+    def transform_work(self) -> float:
+        """Return the multiplications for each mode that take a field to the nodes."""
+        return len(self.weights)
 
-    @cached_property
-    def coordinates(self) -> dict[str, Floats]:
-        """Of the points."""
-        return _flat_grids([axis.grid for axis in self.axes])
+    @property
+    def modes(self) -> int:
+        """Return the number of its functions, with the lifts."""
+        return len(self.omega)
 
-    def synthesise(self, x: Floats, along: int | None = None) -> Floats:  # (..., J) -> (..., M)
-        """The field on the points, or its derivative along a plain axis."""
-        if self.enriched:
-            return x @ self.enriched.matrix
-        if len(self.axes) == 1:
-            return self.plain_axes[0].synthesise(x, along == 0)
-        first, second = self.plain_axes
-        table = x.take(self.ranks, axis=-1).reshape(*x.shape[:-1], first.modes, second.modes)
-        u = second.synthesise(first.synthesise(table.mT, along == 0).mT, along == 1)
-        return u.reshape(*x.shape[:-1], self.points)
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.grids.values()))
 
-    def transpose(self, u: Floats, along: int | None = None) -> Floats:  # (..., M) -> (..., J)
-        """Of `synthesise`, on plain axes."""
-        if len(self.axes) == 1:
-            return self.plain_axes[0].transpose(u, along == 0)
-        first, second = self.plain_axes
-        table = first.transpose(second.transpose(u.reshape(*u.shape[:-1], *self.shape), along == 1).mT, along == 0).mT
-        return table.reshape(*u.shape[:-1], self.modes).take(self.order, axis=-1)
+    @property
+    def points(self) -> int:
+        return math.prod(self.shape)
+
+    def matrix(self, along: int | None = None) -> Floats | None:  # (J, nodes)
+        """Return the functions on the nodes, or their slopes along a coordinate. With a fast transform it is None."""
 
     def on_nodes(self, x: Floats, along: int | None = None) -> Floats:  # (..., J) -> (..., nodes)
-        return x @ self.enriched.on_nodes[along is not None] if self.enriched else self.synthesise(x, along)
+        return np.asarray(x @ np.asarray(self.matrix(along)))
+
+    def transpose(self, u: Floats, along: int | None = None) -> Floats:  # (..., nodes) -> (..., J)
+        """Apply the transpose of `on_nodes`."""
+        return np.asarray(u @ np.asarray(self.matrix(along)).T)
 
     def integrals(self, u: Floats) -> Floats:  # (..., nodes) -> (..., J)
-        """Against each function."""
-        return (self.weights * u) @ self.enriched.on_nodes[0].T if self.enriched else self.transpose(self.weights * u)
+        """Integrate a field against each function."""
+        return self.transpose(self.weights * u)
+
+    def gram(self) -> Floats:  # (J, J)
+        """Return the integrals of the products of its functions, which only the lifts keep from being the identity."""
+        gram, count = np.eye(self.modes), self.modes - len(self.lifted)
+        gram[count:] = self.integrals(self.on_nodes(gram[count:]))
+        gram[:, count:] = gram[count:].T
+        return gram
+
+    def coefficients(self, integrals: Floats) -> Floats:  # (..., J) both
+        """Return the coefficients of the projection that has these integrals against the functions."""
+        return integrals @ np.linalg.inv(self.gram()) if self.lifted else integrals
+
+    def synthesise(self, x: Floats) -> Floats:  # (..., J) -> (..., points)
+        """Return the field at the points."""
+
+    def analyse(self, u: Floats) -> Floats:  # (..., points) -> (..., J)
+        """Return the coefficients of a field that is near these values at the points."""
+
+    def sample(self, x: Floats, grids: Positions) -> Floats:  # (..., J) -> (..., places)
+        """Return the field on the product of some other `grids`."""
+
+    def transfer(self, x: Floats, other: Self) -> Floats:  # (..., its J) -> (..., J)
+        """Project a field from another basis of the same domain onto this one."""
 
     def means(self, centres: Floats, widths: Floats) -> Floats:  # both (boxes, d) -> (boxes, J)
-        """The mean of each mode on each box, which for a width of 0 is its value at the centre."""
-        indices = np.unravel_index(self.order, [axis.modes for axis in self.axes])
-        rows = np.ones((len(centres), self.modes))
-        for axis, index, centre, width in zip(self.axes, indices, centres.T, widths.T, strict=True):
-            rows *= axis.means(centre, width)[:, index]
-        return rows
+        """Return the mean of each function on each box, which for a width of 0 is its value at the centre."""
+
+    def image(self, centres: Floats, widths: Floats) -> Image | None:
+        """Return a faster way to read these boxes, if they lie on a product grid and the basis is a product too."""
+        return None
+
+    def project(self, expression: Expression) -> Projected:
+        """Integrate a formula in the coordinates accurately. The result is not finite where the formula is not."""
+
+    def project_table(self, knots: Sequence[Floats], table: Floats) -> Floats:  # (J,)
+        """Integrate the function that is linear between the knots along each coordinate, and constant beyond them."""
+
+    def rule(self, expressions: Sequence[Expression], tolerance: float) -> Rule:
+        """Return one small rule that projects these formulas, and others like them, as far as its size allows."""
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    def pairs(self) -> Pairs:
+        """Return where a coupling kernel is to be evaluated."""
+
+    def around(self, count: int) -> tuple[Self, Indices]:
+        """Return a basis on the same nodes that has at least the first so many modes, and their places in this one."""
+        return self, np.arange(self.modes)
+
+    def far_omega(self, count: int) -> Floats:
+        """Return the wave numbers of the Laplacian's first so many modes, however few of them the basis has."""
+
+    def wave_vectors(self, count: int) -> tuple[Indices, Floats]:  # (waves,), (waves, d)
+        """Return about so many modes from the longest to the shortest, each with the wave that it resembles."""
+
+
+@lru_cache(maxsize=1024)
+def projection_of(expression: Expression, basis: Basis) -> Projected:
+    """Project a formula only once for each basis, since the model and its warnings ask for the same."""
+    return basis.project(expression)

@@ -46,6 +46,11 @@ class Axis:
         return sum_as_written(self.origin, self.length)
 
     @property
+    def plain(self) -> "Axis":
+        """Return itself, as an enriched axis returns the plain one that it adds to."""
+        return self
+
+    @property
     def mixed(self) -> bool:
         return "-" in self.boundary
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..arrays import Floats
 from ..drift import Drift
-from .drift import DriftPlan, Planner, PortTransform, finish, read
+from .drift import DriftPlan, Planner, finish, read, shared_transform
 from .jit import inline, routine
 from .simd import LANES, load, load_before, store, store_before, zeros
 from .tape import add_last
@@ -23,10 +23,7 @@ class AmplitudePlan(NamedTuple):
 
 
 def plan_amplitude(drift: Drift, free: Sequence[str], steps: int) -> AmplitudePlan:
-    planner, D = (
-        Planner(drift, free, None if drift.space.basis.enriched else PortTransform(drift)),
-        drift.space.size // 2,
-    )
+    planner, D = Planner(drift, free, shared_transform(drift)), drift.space.size // 2
     arrays = zeros(steps + 1, D), zeros(steps + 1, D), zeros(2, D), zeros(3, 1, 1, 2 * D)
     return AmplitudePlan(planner.forward, planner.adjoint(), len(planner.drift.reads), D, *arrays)
 

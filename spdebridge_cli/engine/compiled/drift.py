@@ -68,10 +68,10 @@ class PortTransform:
     def __init__(self, drift: Drift) -> None:
         basis, self._variants = drift.space.basis, dict[int, int]()
         self.outputs = [Port(field) for field in range(len(drift.space.fields))]
-        if basis.enriched is None:
+        if basis.matrix() is None:
             self.transform, self.layout = plan_transform(basis, drift.has_derivatives)
             return
-        on_points = np.pad(basis.enriched.matrix, ((0, 0), (0, len(basis.weights) - basis.points)))
+        on_points = np.pad(basis.synthesise(np.eye(basis.modes)), ((0, 0), (0, len(basis.weights) - basis.points)))
         self.outputs = [replace(port, matrix=on_points) for port in self.outputs]
         ports = [*self.outputs, *drift.reads.values(), *(term.port for term in drift.terms)]
         matrices = {id(port.matrix): port.matrix for port in ports if port.matrix is not None}
@@ -88,11 +88,15 @@ class PortTransform:
         return 0 if port.along is None else 1 + port.along
 
 
+def shared_transform(drift: Drift) -> PortTransform | None:
+    """Return the fast transform that all drifts on this basis can share, if it has one."""
+    return PortTransform(drift) if drift.space.basis.matrix() is None else None
+
+
 class Planner:
     """The two plans of a drift. The forward one can also read the fields at the points, where F does not."""
 
     def __init__(self, drift: Drift, free: Sequence[str], plain: PortTransform | None) -> None:
-        """All drifts on a plain basis share one transform."""
         drift = drift if plain else with_square_matrices(drift)
         ports = plain or PortTransform(drift)
         self.drift, self.free, self.ports = drift, free, ports
@@ -149,7 +153,7 @@ class Planner:
 
     def _table(self, kernel: CouplingKernel, unknowns: Mapping[str, float], transpose: bool) -> Floats:
         table = self.drift.table(kernel, unknowns)
-        if len(kernel.grid) == 1:
+        if kernel.is_matrix:
             return (table if transpose else table.T)[:, self.layout.point_of_slot]
         # A kernel that is even along both axes is diagonal in the real Fourier basis.
         return table[np.ix_(*((np.arange(period) + 1) // 2 for period in kernel.shape))]
@@ -159,7 +163,7 @@ class Planner:
         if self.kernels:
             anywhere = dict.fromkeys(self.free, 0.0)
             tables = padded(np.array([self._table(kernel, anywhere, transpose) for kernel in self.kernels]))
-        if self.kernels and len(self.kernels[0].grid) == 2:
+        if self.kernels and not self.kernels[0].is_matrix:
             along_x, along_y = map(_fourier_rows, self.kernels[0].shape, self.kernels[0].grid)
             fourier, slots = plan_separable(along_x[None], along_y[None], np.arange(0))[0], np.arange(0)
         size = len(self.layout.point_of_slot)

@@ -14,12 +14,13 @@ from ..likelihood import Likelihood
 from ..model import Model
 from ..moments import Moments
 from ..pointwise import PointwiseTerm
+from ..priors import NO_UNKNOWNS, Unknowns
 from ..readout import Ensemble, Readout
 from ..stepping import Step
 from . import innovations, sweeps
 from .amplitude import plan_amplitude
 from .assembler import assemble
-from .drift import DriftPlan, Planner, PortTransform
+from .drift import DriftPlan, Planner, shared_transform
 from .jit import bound
 from .misfit import plan_misfit
 from .pointwise import CompiledTerm
@@ -46,15 +47,17 @@ def _adjoint_tape(dependent: Dependent, width: int) -> Tape:
 class CompiledEngine(BaseEngine):
     term_type = CompiledTerm
 
-    def __init__(self, model: Model, guide: Guide, likelihood: Likelihood | None = None) -> None:
-        super().__init__(model, guide, likelihood)
-        self._plain = None if model.basis.enriched else PortTransform(model.drift)
+    def __init__(
+        self, model: Model, guide: Guide, likelihood: Likelihood | None = None, prior: Unknowns = NO_UNKNOWNS
+    ) -> None:
+        super().__init__(model, guide, likelihood, prior)
+        self._plain = shared_transform(model.drift)
         self._planners: dict[int, Planner] = {}  # by the number of targets; these three are shared with all variants
         self._adjoints: dict[int, DriftPlan] = {}
         self._reads: dict[tuple[int, ...], Floats] = {}
         self._steering, self._place = plan_steering(guide, gains(guide, self._guide_steps[0])[0])
         self._data = plan_misfit(self.likelihood, model.steps)
-        self._amplified = plan_amplitude(self._amplitude, model.unknowns.free, model.steps) if self._amplitude else None
+        self._amplified = plan_amplitude(self._amplitude, self.prior.free, model.steps) if self._amplitude else None
         self._outer = bool(self._shapes or self._kernels)
         N, D = model.steps, model.space.size
         stages, targets = model.drift.stages, 2 if guide.affine.drift.terms else 1
@@ -66,7 +69,7 @@ class CompiledEngine(BaseEngine):
             push=zeros(N + 1, D),
             F_bar=zeros(stages * N + 1 if self._outer else 1, 2, 1, D),
             z=np.zeros((2, len(self.z))),
-            bars=interleaved(np.zeros((2, len(Step._fields), D if model.unknowns else 0))),
+            bars=interleaved(np.zeros((2, len(Step._fields), D if self.prior else 0))),
             scratch=zeros(7, 1, D),
             path_bar=zeros(N + 1 if self._term else 0, D),
         )
@@ -84,7 +87,7 @@ class CompiledEngine(BaseEngine):
     @property
     def _planner(self) -> Planner:
         if self.drift.targets not in self._planners:
-            self._planners[self.drift.targets] = Planner(self.drift, self.model.unknowns.free, self._plain)
+            self._planners[self.drift.targets] = Planner(self.drift, self.prior.free, self._plain)
         return self._planners[self.drift.targets]
 
     @property
@@ -98,18 +101,18 @@ class CompiledEngine(BaseEngine):
     def _tables(self) -> tuple[sweeps.Tables, sweeps.UnknownTapes]:
         if self._laid_out is None:
             model, approximation, D = self.model, self.guide.approximation, self.model.space.size
-            varies, levels = bool(model.unknowns), len(self.likelihood.count)
+            varies, levels = bool(self.prior), len(self.likelihood.count)
             tapes = _tape(self._formulas, D, varies), _tape(self._levels, levels, varies)
             (coefficients, log_factor), (precision, log_levels) = self._guide_steps, self._levels(approximation.z)
             rows = sweeps.ON_F0 if self.drift.targets == 1 else sweeps.HELD_X
             rows = (
                 sweeps.ROWS
-                if model.unknowns or model.amplitude or self.guide.continuous or self.drift.stages == 2
+                if self.prior or model.amplitude or self.guide.continuous or self.drift.stages == 2
                 else rows
             )
             steps, precision = interleaved(np.array(coefficients)[:, :rows]), padded(precision)
             self._constant = log_factor + log_levels.item()
-            if model.unknowns:
+            if self.prior:
                 precision, self._constant = tapes[1].rows[0, 0], 0.0
             flags = (
                 D,

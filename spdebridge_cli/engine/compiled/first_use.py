@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..bases.basis import Basis
+from ..bases.fourier import Interval
 from ..bases.trigonometric import Axis
 from ..drift import Drift, Port, Term
 from ..guides.data import guide_data
@@ -10,6 +10,7 @@ from ..guides.guide import Approximation, GuideFamily, no_guide
 from ..model import Model
 from ..noise import draw_seeds, stream
 from ..observation import Observation
+from ..priors import NO_UNKNOWNS
 from ..space import Space
 from . import sweeps
 from .cache import awaits_compiling
@@ -22,7 +23,7 @@ def is_first_use() -> bool:
 
 def _any_model() -> Model:
     """One compilation serves all."""
-    drift = Drift(Space(Basis((Axis("neumann", 1.0, 2, 2),))), {"u": Port()}, (Term("u", Port()),))
+    drift = Drift(Space(Interval(Axis("neumann", 1.0, 2, 2))), {"u": Port()}, (Term("u", Port()),))
     return Model(drift, 1.0, 1.0, 0.0, None, start=0.0, horizon=1.0, steps=1, scheme="exponential")
 
 
@@ -31,7 +32,7 @@ def compile_sweep() -> None:
     engine, one = CompiledEngine(model := _any_model(), no_guide(model)), np.ones((1, 1))
     engine.sweep(engine.normals(draw_seeds(stream(0))))
     observation = Observation(np.ones((1, 2)), np.array([1]), np.array([[0]]), one, one)
-    GuideFamily(model, guide_data(observation), Approximation(), backend="numba")
+    GuideFamily(model, NO_UNKNOWNS, guide_data(observation), Approximation(), backend="numba")
 
 
 def compile_gradient() -> None:

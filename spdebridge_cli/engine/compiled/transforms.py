@@ -17,6 +17,7 @@ import numpy as np
 
 from ..arrays import Floats, Indices
 from ..bases.basis import Basis
+from ..bases.fourier import Interval, Rectangle
 from ..bases.trigonometric import Axis
 from .chirp import NO_CHIRP, Chirp, chirp_sum, fft_length, plan_twin_chirp
 from .folded import (
@@ -128,15 +129,17 @@ def plan_separable(along_x: Floats, along_y: Floats, order: Indices) -> tuple[Tr
 
 
 def plan_transform(basis: Basis, derivatives: bool) -> tuple[Transform, Layout]:
+    """Plan the fast transform of a basis that has one, with the slopes if those are wanted."""
+    assert isinstance(basis, Interval | Rectangle)
     variants = 1 + len(basis.axes) if derivatives else 1
 
     def matrices(i: int) -> Floats:
-        axis = basis.plain_axes[i]
+        axis = basis.axes[i]
         return np.array([axis.derivative_matrix if variant == 1 + i else axis.matrix for variant in range(variants)])
 
-    if len(basis.axes) == 2:
+    if isinstance(basis, Rectangle):
         return plan_separable(matrices(0), matrices(1), basis.order)
-    (axis,) = basis.plain_axes
+    axis = basis.axis
     if axis.boundary == "dirichlet" and axis.modes == axis.points and axis.points % 2 == 0 and not derivatives:
         return _plan_twinned(axis)
     return _plan_folded(axis, variants)

@@ -1,14 +1,17 @@
 """The guide: tables that steer each step towards the data, built once, for an affine model near the true one."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Floats, Indices
+from ..cost import QUICK_PASS, pass_work
 from ..formulas.expression import evaluate
 from ..model import Model
+from ..priors import Unknowns
 from ..scheme import Coefficients, coefficients
 from .affine import Affine
 from .backward import DataSets, Pass, Rows, dense_pass, diagonal_pass
@@ -20,7 +23,6 @@ from .trend import Trend
 
 # What a guide may leave out over a whole path, as a variance of log Psi: if it can be exact, and otherwise.
 ROUND_OFF, HARMLESS = 1e-18, 0.01
-QUICK_PASS = 2e9  # multiplications; without unknowns, a guide that takes fewer steers all modes
 FAR = 4  # sds of the unknowns, out to which a guide must serve
 
 
@@ -37,8 +39,8 @@ class Approximation:
     pseudo_data: PseudoData | None = None  # for values that are not Gaussian; None: those taken at the data
 
     @classmethod
-    def plain(cls, model: Model) -> "Approximation":
-        return cls(None, np.zeros(len(model.unknowns)), np.eye(len(model.unknowns)))
+    def plain(cls, prior: Unknowns) -> "Approximation":
+        return cls(None, np.zeros(len(prior)), np.eye(len(prior)))
 
     def _arrays(self) -> list[Floats]:
         tables = (array for part in (self.trend, self.pseudo_data) if part for array in vars(part).values())
@@ -130,41 +132,38 @@ def no_guide(model: Model, approximation: Approximation | None = None) -> Guide:
         zeros, Coefficients(*[zeros] * 4), np.stack([zeros, zeros]), replace(model.drift, terms=()), model.steps
     )
     first = np.zeros(model.steps + 2, dtype=np.int64)
-    return Guide(
-        approximation or Approximation.plain(model), affine, Rows(*[none] * 5), first, no_data(len(zeros)), np.ones(1)
-    )
+    return Guide(approximation or Approximation(), affine, Rows(*[none] * 5), first, no_data(len(zeros)), np.ones(1))
 
 
-def sd_at(model: Model, z: Floats) -> Floats:  # (2, D)
-    values = model.unknowns.at(z)
+def sd_at(model: Model, values: Mapping[str, float]) -> Floats:  # (2, D)
     formulas = model.start_sd_formula, model.step_formulas.s
     return np.array([np.full(model.space.size, evaluate(formula, **values)) for formula in formulas])
 
 
 @np.errstate(all="ignore")
-def relative_sd(model: Model, z: Floats) -> Floats:  # (2, fields, block)
+def relative_sd(model: Model, values: Mapping[str, float]) -> Floats:  # (2, fields, block)
     """The shapes of the spectra."""
-    sd = sd_at(model, z).reshape(2, len(model.space.fields), model.space.block)
+    sd = sd_at(model, values).reshape(2, len(model.space.fields), model.space.block)
     return np.asarray(sd / sd.max(axis=2, keepdims=True))
 
 
 @np.errstate(all="ignore")
-def _steered_sd(model: Model, approximation: Approximation) -> Floats:  # (2, D)
+def _steered_sd(model: Model, prior: Unknowns, approximation: Approximation) -> Floats:  # (2, D)
     """The noise that the guide counts on. To steer by a mode whose noise all but vanishes for other likely values of
     the unknowns would take huge innovations there, so such a mode counts for less.
     """
     covariance, shape = approximation.root @ approximation.root.T, (2, len(model.space.fields), model.space.block)
-    sd, least = sd_at(model, approximation.z).reshape(shape), np.ones(shape)
+    sd, least = sd_at(model, prior.at(approximation.z)).reshape(shape), np.ones(shape)
     # Unknowns with labels may be many, and stand only in the likelihood.
-    directions = (FAR * covariance / np.sqrt(covariance.diagonal())[:, None])[: len(model.unknowns.free)]
+    directions = (FAR * covariance / np.sqrt(covariance.diagonal())[:, None])[: len(prior.free)]
     for z in [*(approximation.z - directions), *(approximation.z + directions), *approximation.extremes]:
-        least = np.fmin(least, relative_sd(model, z))
+        least = np.fmin(least, relative_sd(model, prior.at(z)))
     return np.asarray(np.minimum(sd, sd.max(axis=2, keepdims=True) * np.sqrt(10 * least)).reshape(2, -1))
 
 
-def affine_model(model: Model, approximation: Approximation, continuous: bool = False) -> Affine:
-    known = model.at_free(approximation.z)
-    k, sd = known.step, _steered_sd(model, approximation)
+def affine_model(model: Model, prior: Unknowns, approximation: Approximation, continuous: bool = False) -> Affine:
+    known = model.at(prior.at(approximation.z))
+    k, sd = known.step, _steered_sd(model, prior, approximation)
     if continuous:  # the exponential scheme is exact for F = 0, so its backward pass gives the paper's L_t and R_t
         k = coefficients("exponential", known.by_mode(known.decay), known.by_mode(known.noise), known.dt)
         sd[1] = k.s
@@ -174,10 +173,12 @@ def affine_model(model: Model, approximation: Approximation, continuous: bool = 
     return Affine(known.x0, k, sd, drift, model.steps, None, path, *amplitude)
 
 
-def _steered_modes(model: Model, data: GuideData, affine: Affine, variance: Floats, wanted: int | None) -> int:
+def _steered_modes(
+    model: Model, prior: Unknowns, data: GuideData, affine: Affine, variance: Floats, wanted: int | None
+) -> int:
     """Only a guide on all modes can meet exact values, or have constant weights."""
-    size, rank = model.space.size, min(model.space.size, len(data.noisy.values.step))
-    if data.exact or (wanted is None and not model.unknowns and model.steps * size * rank**2 < QUICK_PASS):
+    is_quick = pass_work(model.steps, model.space.size, len(data.noisy.values.step)) < QUICK_PASS
+    if data.exact or (wanted is None and not prior and is_quick):
         return model.basis.noisy_modes
     return best_modes(affine, data.noisy, variance) if wanted is None else wanted
 
@@ -197,26 +198,27 @@ class GuideFamily:
     def __init__(
         self,
         model: Model,
+        prior: Unknowns,
         data: GuideData,
         approximation: Approximation,
         continuous: bool = False,
         free: bool = False,
         backend: str = "numpy",
     ) -> None:
-        affine = affine_model(model, approximation, continuous)
-        values = model.unknowns.at(approximation.z)
+        affine = affine_model(model, prior, approximation, continuous)
+        values = prior.at(approximation.z)
         variance = evaluate(data.noisy.variance, **values)
         diagonals = affine.diagonals if data.picks_modes else None
         if diagonals is None and not continuous:
-            modes = _steered_modes(model, data, affine, variance, approximation.modes)
+            modes = _steered_modes(model, prior, data, affine, variance, approximation.modes)
             affine = replace(affine, steered=steered_entries(model.space, modes))
         sets = DataSets(whitened(affine, data.noisy, variance), data.exact, data.exact_count if free else 0)
         if diagonals is not None:
             self._pass: Pass = diagonal_pass(affine, sets, diagonals)
         else:
-            rough = model.unknowns or (approximation.linearisation is not None and nonlinear_terms(model.drift))
+            rough = prior or (approximation.linearisation is not None and nonlinear_terms(model.drift))
             negligible = (HARMLESS if rough else ROUND_OFF) / model.steps
-            self._pass = _dense_pass(affine, sets, negligible, bool(model.unknowns), backend)
+            self._pass = _dense_pass(affine, sets, negligible, bool(prior), backend)
         self._guide = Guide(approximation, affine, self._pass.rows, self._pass.first, data, variance, 0, 0, continuous)
         self._log_jacobian = self._pass.log_det - data.exact_count * math.log(2 * math.pi) / 2
         self._log_factor = data.noisy.log_constant + evaluate(data.noisy.log_factor, **values).item()

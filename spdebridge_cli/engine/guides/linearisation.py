@@ -1,6 +1,5 @@
 """An affine stand-in for F, with the mean value and the mean slope of each formula over some paths."""
 
-from collections.abc import Set
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -11,7 +10,8 @@ from ..arrays import Floats
 from ..drift import Drift, Term, stretches
 from ..formulas.algebra import plus, times
 from ..formulas.derivative import slope
-from ..formulas.expression import Call, Expression, Given, Program, parts, variables
+from ..formulas.expression import Expression, Given, Program, variables
+from ..formulas.terms import is_affine
 from ..model import Model
 
 # For each term that is not affine already: its offset, and its slopes. All are (rows, nodes), or (rows, 1) at an end.
@@ -21,15 +21,6 @@ PATH = "path"  # its key for the mean of those paths
 
 def _slopes(drift: Drift, term: Term) -> dict[str, Expression]:
     return {name: slope(term.formula, name) for name in drift.reads if name in variables(term.formula)}
-
-
-def is_affine(formula: Expression, names: Set[str]) -> bool:
-    for node in (node for node in parts(formula) if isinstance(node, Call) and node.variables & names):
-        varying = [bool(variables(argument) & names) for argument in node.arguments]
-        allowed = {"add": True, "subtract": True, "divide": not varying[-1], "where": not varying[0]}
-        if not (allowed | dict.fromkeys(("multiply", "chain"), not all(varying))).get(node.name):
-            return False
-    return True
 
 
 def nonlinear_terms(drift: Drift) -> dict[int, Term]:

@@ -17,9 +17,9 @@ from ..families import FAMILIES
 from ..formulas.algebra import over, plus, power, times
 from ..formulas.derivative import slope
 from ..formulas.expression import Expression, Given, evaluate, rewrite, substitute, variables
+from ..formulas.terms import is_affine
 from ..likelihood import Likelihood, Noisy, compressed_likelihood
 from ..observation import Observation
-from .linearisation import is_affine
 
 MOST_NEWTON_STEPS = 60
 MOST_PATHS = 64  # that the slopes are averaged over

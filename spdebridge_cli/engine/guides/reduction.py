@@ -4,12 +4,12 @@ The weight has the true likelihood, so a guide on fewer modes changes no answer.
 cheaper, and leaves the chains a little more to do.
 """
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from .. import cost
 from ..arrays import Floats, Indices
 from ..likelihood import Likelihood
 from ..space import Space
@@ -66,14 +66,15 @@ def best_modes(affine: Affine, data: Likelihood, variance: Floats) -> int:
     # By the number of modes. HMC's step falls with the fourth root of the squared signals at each time.
     left_out, squares = (np.append(np.cumsum((by_field**p).sum(axis=0)[:plain][::-1])[::-1], 0) for p in (1, 2))
     steps_needed = (1 + 10 * left_out + 10 * squares / len(np.unique(data.values.step))) ** 0.25
-    size = len(space.fields) * np.arange(plain + 1)
-    rank = np.minimum(size, values)
+    size = len(space.fields) * np.arange(plain + 1.0)
+    rank = cost.rank(size, values)
     # Multiplications in one step of a sweep and its gradient, and the share of the backward passes that falls on them.
-    across = min(sum(len(axis.quadrature.nodes) for axis in space.basis.axes), 50 * math.log2(1 + space.block))
     has_transforms = bool(affine.drift.reads) and not affine.drift.is_shift
-    sweep = 2000 + space.size * (60 + 4 * affine.drift.stages * across * has_transforms)
+    sweep = cost.sweep_work(2, space.size, 5 + affine.drift.stages * space.basis.transform_work * has_transforms)
     work = sweep * (1 + rank / 300 * (not affine.is_steady)) + 6 * size * rank + size**2 * rank / 20
-    work_per_sample = np.where(affine.steps * size * rank <= MOST_NUMBERS, work * steps_needed, np.inf)
+    work_per_sample = np.where(
+        cost.table_entries(affine.steps, size, values) <= MOST_NUMBERS, work * steps_needed, np.inf
+    )
     fewest = min(plain, FEWEST_MODES)
     # Noise that the data see and the guide does not steer costs the search, which would then tune that noise away.
     is_cheap = affine.steps * size**2 * rank < CHEAP_PASS

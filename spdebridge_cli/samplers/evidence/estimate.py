@@ -1,14 +1,16 @@
 """How much annealing the evidence takes, and whether to believe the result."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...diagnostics.weights import diagnose_weights
 from ...engine.arrays import Floats
-from ...engine.model import Model
+from ...engine.cost import path_cells
 from ...engine.priors import Unknowns
+from ...engine.target import Target
 from ..calls import Algorithm
 from ..engines import Centring
 from ..sampler import Plan
@@ -23,17 +25,6 @@ HEAVY_TAIL, LIGHT_TAIL = 0.7, 0.55  # Pareto's k
 APART = 5.0  # standard errors between the weighted runs and the chains
 TASK_CELLS, TASKS = 5e7, 8  # sweeps times steps times points in a task, and the tasks of a round
 ACCEPTANCE, PRIOR_DRAWS = 0.75, 100_000
-
-
-class Weights(Protocol):
-    @property
-    def log_mean(self) -> float: ...
-    @property
-    def standard_error(self) -> float: ...
-    @property
-    def ess(self) -> float: ...
-    @property
-    def pareto_k(self) -> float: ...
 
 
 class Posterior(NamedTuple):
@@ -99,15 +90,8 @@ def _finer(schedule: Schedule, batches: Sequence[Runs], first_step: float) -> Sc
 
 
 class Estimator:
-    def __init__(
-        self,
-        model: Model,
-        plan: Plan,
-        posterior: Posterior,
-        judge: Callable[[Floats], Weights],
-        rng: np.random.Generator,
-    ) -> None:
-        self.model, self.plan, self.posterior, self.judge, self.rng = model, plan, posterior, judge, rng
+    def __init__(self, target: Target, plan: Plan, posterior: Posterior, rng: np.random.Generator) -> None:
+        self.model, self.prior, self.plan, self.posterior, self.rng = target.model, target.prior, plan, posterior, rng
         near = plan.choice.approximation
         self.reference = Reference.fitted(
             np.linalg.solve(near.root, (posterior.z - near.z).T).T.astype(float), posterior.ess
@@ -118,7 +102,7 @@ class Estimator:
     def _runs(self, schedule: Schedule, count: int) -> Algorithm[list[Runs]]:
         self.rounds += 1
         self.planned = self.spent + round(count * schedule.sweeps)
-        size = np.clip(TASK_CELLS / (schedule.sweeps * self.model.steps * self.model.space.points), 3, 500)
+        size = np.clip(TASK_CELLS / (schedule.sweeps * path_cells(self.model.steps, self.model.space.points)), 3, 500)
         counts, batches = [*map(len, np.array_split(range(count), max(2, math.ceil(count / size))))], list[Runs]()
         for start in range(0, len(counts), TASKS):
             shared = self.plan, self.reference, schedule
@@ -130,7 +114,7 @@ class Estimator:
     def _evidence(self, schedule: Schedule, batches: Sequence[Runs]) -> Evidence:
         """Weights can look even and yet miss a mode, so their means must also be those of the chains."""
         log_weights, posterior = _log_weights(batches), self.posterior
-        weights = self.judge(log_weights)
+        weights = diagnose_weights(log_weights)
         found = Evidence(math.nan, math.nan, len(log_weights), len(schedule.powers), weights.ess, weights.pareto_k)
         if not (weights.ess >= FEWEST_EFFECTIVE and weights.pareto_k <= HEAVY_TAIL):
             return found
@@ -140,12 +124,12 @@ class Estimator:
             np.abs(mean - posterior.mean) > APART * posterior.sd * math.sqrt(1 / weights.ess + 1 / posterior.ess)
         ).any():
             return found._replace(disagrees=True)
-        log_total, error = _log_prior_total(self.model.unknowns)
+        log_total, error = _log_prior_total(self.prior)
         error = math.hypot(weights.standard_error, error)
         return found._replace(log_evidence=weights.log_mean - log_total, standard_error=error)
 
     def _more_runs(self, schedule: Schedule, batches: Sequence[Runs], cheap: float, budget: float) -> int:
-        done, weights = len(_log_weights(batches)), self.judge(_log_weights(batches))
+        done, weights = len(_log_weights(batches)), diagnose_weights(_log_weights(batches))
         needed = done * (1.2 * WANTED_EFFECTIVE / weights.ess - 1) * (weights.ess < WANTED_EFFECTIVE)
         useful = min(done * ((weights.standard_error / SMALL_ERROR) ** 2 - 1), (cheap - self.spent) / schedule.sweeps)
         count = int(min(max(needed, useful), 3 * done, (budget - self.spent) / schedule.sweeps))
@@ -158,7 +142,7 @@ class Estimator:
         schedule, first_step = _first_schedule(tunings)
         while self.spent + (PILOT + FEWEST_EFFECTIVE) * schedule.sweeps < budget:
             batches = yield from self._runs(schedule, PILOT if len(schedule.step_sizes) else PLAIN_PILOT)
-            if self.judge(_log_weights(batches)).ess >= PROMISING:
+            if diagnose_weights(_log_weights(batches)).ess >= PROMISING:
                 while count := self._more_runs(schedule, batches, cheap, budget):
                     batches += yield from self._runs(schedule, count)
             latest = self._evidence(schedule, batches)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...engine.arrays import Floats, Indices
+from ...engine.cost import path_cells
 from ...engine.guides.guide import Approximation
 from ...engine.moments import Moments
 from ...engine.noise import FILTER, stream
@@ -120,7 +121,7 @@ class Filter:
 
     def _shares(self, steps: int) -> list[tuple[slice, int]]:
         """The particles of each task, and how many of them are stored. They never depend on the workers."""
-        tasks = min(self.count, math.ceil(self.count * (steps + 1) * self.model.space.points / TASK_CELLS))
+        tasks = min(self.count, math.ceil(self.count * path_cells(steps + 1, self.model.space.points) / TASK_CELLS))
         ends = pairwise(i * self.count // tasks for i in range(tasks + 1))
         return [(slice(a, b), b * self.stored // self.count - a * self.stored // self.count) for a, b in ends]
 

@@ -17,9 +17,9 @@ from ...engine.guides.linearisation import linearise
 from ...engine.guides.matching import matched_to
 from ...engine.moments import Moments
 from ...engine.noise import FILTER, stream
+from ...engine.target import Part, Target
 from ..expectation_propagation import with_matched_data
 from ..guide_choice import guide_kinds
-from ..target import Target
 from .segment import Segment, data_at, guide_after, model_between, value_order
 
 MOST_LINEARISATIONS = 4
@@ -91,7 +91,7 @@ class Propagator:
         begin, end = self.begin(window.first), self.steps[last]
         model = model_between(self.model, begin, end, window.centre)
         observation = data_at(self.observation, self.times[window.first : last + 1], begin)
-        return replace(self.target, model=model, observation=observation), end - begin
+        return replace(self.target, parts=(Part(model, observation),)), end - begin
 
     def _new(self, window: Window) -> Segment:
         if (key := ("new", window.last)) in self._segments:
@@ -115,7 +115,7 @@ class Propagator:
         if (key := ("ahead", begin)) in self._segments:
             return self._segments[key]
         model = model_between(self.model, begin or 0, end, None if begin is None else 0 * self.model.x0)
-        target = replace(self.target, model=model, observation=None)
+        target = replace(self.target, parts=(Part(model),))
         return self._keep(key, Segment(target, target.guide(), end - (begin or 0)))
 
     def _forecast(self, paths: Floats, is_alive: NDArray[np.bool_], stored: int) -> Forecast:

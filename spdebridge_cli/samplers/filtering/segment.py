@@ -15,7 +15,7 @@ from ...engine.guides.guide import Guide
 from ...engine.model import Model
 from ...engine.noise import draw_seeds
 from ...engine.observation import Observation
-from ..target import Target
+from ...engine.target import Target
 
 
 def _drift_between(drift: Drift, begin: int, end: int) -> Drift:

@@ -14,8 +14,8 @@ from ..chain import chance
 from ..engines import Centring, Engines
 from ..hmc import Hmc, HmcState
 from ..sampler import Info
+from ..starts import Realisation
 from ..step_size import StepTuner
-from ..target import Realisation
 from ..trajectory import QUARTER_TURN, Point, point_at, trajectory
 from .autocorrelation import autocorrelation_time
 

@@ -7,7 +7,7 @@ import numpy as np
 from ...engine.guides.guide import Approximation
 from ..guide_choice import choose_guide
 from ..sampler import Handover, Plan
-from ..target import Realisation
+from ..starts import Realisation
 from . import patterns
 from .adaptive_hmc import AdaptiveHmc, AdaptiveState, Schedule
 from .stage import Context, Stage

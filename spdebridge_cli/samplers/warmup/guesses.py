@@ -5,8 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from ...engine.arrays import Floats, Indices
-from ...engine.formulas.expression import variables
-from ...engine.priors import Unknowns, symbol
+from ...engine.priors import Unknowns
 
 QUANTILES, STRIDES = 24, 8  # of a scan
 MOST_PAIRS, DECADES = 100, 8
@@ -22,38 +21,12 @@ def spread_starts(unknowns: Unknowns, count: int, rng: np.random.Generator) -> F
     return rng.permuted(np.where(is_far, unknowns.median + np.outer(2 * levels - 1, reach), middle), axis=0)
 
 
-def _generations(unknowns: Unknowns) -> Indices:
-    """How many priors lie above each unknown's."""
-    by_symbol: dict[str, int] = {}
-    for prior in unknowns.priors:
-        parents = (name for argument in prior.arguments for name in variables(argument))
-        by_symbol[symbol(prior.name)] = 1 + max((by_symbol[name] for name in parents), default=-1)
-    return np.array([by_symbol[symbol(prior.name)] for prior in unknowns.priors])
-
-
-@np.errstate(all="ignore")
-def _free(unknowns: Unknowns, values: Floats, otherwise: Floats) -> Floats:  # all (count, P)
-    """The z of these values, by bisection. One that its prior rules out is taken from `otherwise`."""
-    z, generations = np.array(np.broadcast_to(otherwise, values.shape)), _generations(unknowns)
-    for i in (np.flatnonzero(generations == generation) for generation in np.unique(generations)):
-        wanted, fallback, z[:, i] = values[:, i], z[:, i].copy(), 0
-        start = unknowns.values(z)[:, i]
-        z[:, i] = 1
-        direction, angle = np.sign(unknowns.values(z)[:, i] - start), np.zeros(wanted.shape)
-        for stride in 16 * 0.5 ** np.arange(56):
-            z[:, i] = np.sinh(angle)
-            angle += stride * direction * np.sign(wanted - unknowns.values(z)[:, i])
-        is_reached = np.isclose(unknowns.values(z)[:, i], wanted, rtol=1e-6, atol=0)
-        z[:, i] = np.where(is_reached, z[:, i], fallback)
-    return z
-
-
 def smaller(unknowns: Unknowns, z: Floats, rng: np.random.Generator) -> Floats:  # both (count, P)
     """By up to several decades, and with either sign, where the prior allows that. Under a vague prior, the values that
     give a sensible path are mostly much smaller than its draws.
     """
     values = unknowns.values(z) / 10 ** (np.linspace(1, DECADES, len(z))[:, None] * rng.random(z.shape))
-    return _free(unknowns, rng.choice([-1, 1], z.shape) * values, _free(unknowns, values, z))
+    return unknowns.free_of(rng.choice([-1, 1], z.shape) * values, unknowns.free_of(values, z))
 
 
 def images(unknowns: Unknowns, z: Floats, among: Indices, rng: np.random.Generator) -> Floats:  # (any, P)
@@ -65,7 +38,7 @@ def images(unknowns: Unknowns, z: Floats, among: Indices, rng: np.random.Generat
     flips = [*each[among], each.any(axis=0), *(each[i] | each[j] for i, j in pairs)]
     changed = [np.where(flip, -values, values) for flip in flips]
     changed += [np.where(each[i], values[j], np.where(each[j], values[i], values)) for i, j in pairs]
-    found = [_free(unknowns, np.array(changed), z), np.where(flips[: len(among) + 1], 2 * unknowns.median - z, z)]
+    found = [unknowns.free_of(np.array(changed), z), np.where(flips[: len(among) + 1], 2 * unknowns.median - z, z)]
     return np.unique(np.vstack(found).round(9), axis=0)
 
 

@@ -65,7 +65,7 @@ class LowerBound:
     """For one guide and an antithetic pair of innovations. The engine's unknowns must be `centre + scale * y`."""
 
     def __init__(self, engine: Engine, centre: Floats, widths: Floats, seeds: Seeds, cost: Cost) -> None:
-        self.engine, self.centre, self.cost, self.scale = engine, centre, cost, engine.model.unknowns.scale
+        self.engine, self.centre, self.cost, self.scale = engine, centre, cost, engine.prior.scale
         self.widths = widths.clip(1e-7 * self.scale)
         self.positions = [sign * engine.normals(seeds) for sign in (1, -1)]
 

@@ -13,9 +13,10 @@ import numpy as np
 from ...engine.arrays import Floats
 from ...engine.guides.guide import Approximation
 from ...engine.noise import draw_seeds
+from ...engine.target import Target
 from ..guide_choice import expanded_about, guide_kinds
 from ..regions import Region
-from ..target import Realisation, Target
+from ..starts import Realisation
 from .lower_bound import LONGEST_STEP, Cost, LowerBound, Maximum
 
 ROUNDS = 25
@@ -47,7 +48,7 @@ class Optimiser:
     def __init__(self, target: Target, rng: np.random.Generator) -> None:
         self.target, self.seeds, self.cost = target, draw_seeds(rng), Cost()
         self.kinds, self.curved = guide_kinds(target), not target.is_gaussian
-        self.scale = target.model.unknowns.scale
+        self.scale = target.prior.scale
 
     @np.errstate(all="ignore")
     def try_guide_at(self, approximation: Approximation) -> tuple[float, LowerBound | None]:

@@ -42,7 +42,7 @@ class Profiles:
     def __init__(self, optimiser: Optimiser, hierarchy: Hierarchy, optimum: Optimum, near: Approximation) -> None:
         """`near` is the optimum's approximation, with the linearisation that the chains will use."""
         self.optimiser, self.hierarchy, self.optimum, self.near = optimiser, hierarchy, optimum, near
-        self.model, self.scale = optimiser.target.model, optimiser.scale
+        self.model, self.prior, self.scale = optimiser.target.model, optimiser.target.prior, optimiser.scale
         self.value, self.bound = optimiser.try_guide_at(near)
 
     @np.errstate(all="ignore")
@@ -50,8 +50,8 @@ class Profiles:
         """Of the noise in each field, and in the data."""
         assert self.bound is not None
         model = self.model
-        values = model.unknowns.at(z)
-        process = sd_at(model, z).reshape(-1, model.space.block).max(axis=1)
+        values = self.prior.at(z)
+        process = sd_at(model, values).reshape(-1, model.space.block).max(axis=1)
         variances = evaluate(self.bound.engine.guide.data.noisy.variance, **values)
         return np.asarray(np.log(np.append(process, np.sqrt(variances))))
 
@@ -63,7 +63,7 @@ class Profiles:
 
     def _noise_levels(self) -> list[int]:
         assert self.bound is not None
-        model, unknowns = self.model, self.model.unknowns
+        model, unknowns = self.model, self.prior
         formulas = model.noise, model.start_sd_formula, self.bound.engine.guide.data.noisy.variance
         used = {name for formula in formulas for name in variables(substitute(formula, unknowns.formulas))}
         return [i for i, name in enumerate(unknowns.free) if name in used and not self.hierarchy.is_member[i]]
@@ -188,15 +188,15 @@ def _tails(components: list[Component], which: int) -> list[Region]:
 
 def extremes(optimiser: Optimiser, approximation: Approximation) -> list[Floats]:
     """How far the posterior goes where an unknown, such as a length scale, takes the noise out of some modes."""
-    model, found = optimiser.target.model, []
-    here = relative_sd(model, approximation.z)
+    model, prior, found = optimiser.target.model, optimiser.target.prior, []
+    here = relative_sd(model, prior.at(approximation.z))
 
     def value(z: Floats) -> float:
         return optimiser.try_guide_at(replace(approximation, z=z, root=NUDGE * approximation.root))[0]
 
-    strides = np.diag(model.unknowns.scale)[: len(model.unknowns.free)]
+    strides = np.diag(prior.scale)[: len(prior.free)]
     for stride in np.vstack([strides, -strides]):
-        if not (relative_sd(model, approximation.z + 2 * stride) < FADED * here).any():
+        if not (relative_sd(model, prior.at(approximation.z + 2 * stride)) < FADED * here).any():
             continue
         lowest, inside, outside = value(approximation.z) - TAIL, 0.0, FURTHEST
         for _ in range(BISECTIONS):

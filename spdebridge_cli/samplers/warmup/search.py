@@ -12,14 +12,17 @@ from typing import Self
 
 import numpy as np
 
+from ...discretisation.discrete import Discrete
 from ...engine.arrays import Floats
+from ...engine.cost import BRIEF_PASS
 from ...engine.guides.guide import Approximation
 from ...engine.guides.pseudo_data import gaps
-from ..guide_choice import BRIEF_PASS, Choice, choose_guide, is_quick, matched
+from ...engine.target import Target
+from ..guide_choice import Choice, choose_guide, is_quick, matched
 from ..hierarchy import Hierarchy
 from ..regions import NOTICEABLE, Region
 from ..sampler import Handover, Info, Plan
-from ..target import NoStart, Realisation, Target
+from ..starts import NoStart, Realisation
 from .adaptive_hmc import AdaptiveState
 from .components import single_component
 from .guesses import images, scan, smaller, spread_starts
@@ -27,7 +30,7 @@ from .lower_bound import MANY, LowerBound
 from .optimiser import Optimiser, Optimum
 from .profile import Profiles, extremes
 from .ridges import along_ridges
-from .spurious import HOPELESS, RELEVANT, Refined, spurious_optima
+from .spurious import HOPELESS, RELEVANT, spurious_optima
 from .stage import Context, Stage
 from .whitening import SHORTEST_WARMUP
 
@@ -66,7 +69,7 @@ def _far_mass(optimum: Optimum, which: int, points: Floats, values: Floats) -> l
 
 def _candidates(target: Target, optimum: Optimum, bound: LowerBound, rng: np.random.Generator) -> list[Floats]:
     """High places that a valley parts from the optimum, the highest first. Also notes its regions."""
-    unknowns, here, hierarchy = target.model.unknowns, optimum.approximation.z, Hierarchy(target.model.unknowns)
+    unknowns, here, hierarchy = target.prior, optimum.approximation.z, Hierarchy(target.prior)
     chosen = rng.permutation(np.flatnonzero(~hierarchy.is_member[: len(unknowns.free)]))[:MOST_SCANS]
     found = [(bound.value(z), z) for z in images(unknowns, here, chosen, rng) if optimum.distance(z) > APART / 2]
     found = [(value, z) for value, z in found if value > optimum.log_density - HOPELESS]
@@ -91,7 +94,7 @@ def _misfits(guesses: Floats, state: SearchState, optimiser: Optimiser) -> Float
     """
     observation, engine = optimiser.target.observation, optimiser.target.forward_engine()
     assert observation is not None
-    unknowns = engine.model.unknowns
+    unknowns = engine.prior
     misfits, position = np.full(len(guesses), math.inf), np.zeros(engine.size)
     field_of = (np.abs(observation.rows).argmax(axis=1) // optimiser.target.model.space.block)[observation.site]
     seen = ~np.isnan(observation.values)
@@ -109,7 +112,7 @@ def _misfits(guesses: Floats, state: SearchState, optimiser: Optimiser) -> Float
 
 def _starts(state: SearchState, optimiser: Optimiser, rng: np.random.Generator) -> Iterator[LowerBound]:
     """The chain's own. If that fails, or the prior is vague, also some of the guesses that fit best."""
-    unknowns = optimiser.target.model.unknowns
+    unknowns = optimiser.target.prior
     if state.z is None:
         return
     if own := optimiser.first_bound(state.z):
@@ -162,9 +165,9 @@ def _search(target: Target, state: SearchState, rng: np.random.Generator) -> int
     return optimiser.cost.sweeps
 
 
-def _genuine(target: Target, searches: list[SearchState], refined: Refined | None) -> list[SearchState]:
+def _genuine(target: Target, searches: list[SearchState], discrete: Discrete | None) -> list[SearchState]:
     optima = [optimum for search in searches for optimum in search.optima]
-    spurious = spurious_optima(target, optima, refined) if refined else []
+    spurious = spurious_optima(target, optima, discrete) if discrete else []
     return [replace(search, optima=[own for own in search.optima if own not in spurious]) for search in searches]
 
 
@@ -199,7 +202,7 @@ def _other_optima(best: Optimum, searches: list[SearchState], hierarchy: Hierarc
 
 @np.errstate(all="ignore")
 def find_optimum(
-    target: Target, rng: np.random.Generator, start: Floats | None = None, refined: Refined | None = None
+    target: Target, rng: np.random.Generator, start: Floats | None = None, discrete: Discrete | None = None
 ) -> Optimum:
     """The best that one chain's search finds; or the one above the free unknowns `start`, if their paths do not fail.
 
@@ -207,16 +210,16 @@ def find_optimum(
     """
     if start is not None and (bound := (optimiser := Optimiser(target, rng)).first_bound(start)):
         return optimiser.maximise(bound, start)[0]
-    state = SearchState(target.model.unknowns.median if start is None else start)
+    state = SearchState(target.prior.median if start is None else start)
     _search(target, state, rng)
-    return optima_for_chains(_genuine(target, [state], refined))[0]
+    return optima_for_chains(_genuine(target, [state], discrete))[0]
 
 
 def initial_unknowns(context: Context, rng: np.random.Generator) -> Handover:
-    model = context.target.model
+    prior = context.target.prior
     count = context.chains if is_quick(context.target, BRIEF_PASS) else min(context.chains, FEWEST_SEARCHES)
-    states = [*map(SearchState, [*spread_starts(model.unknowns, count, rng), *[None] * (context.chains - count)])]
-    return Handover(Plan(Choice(Approximation.plain(model)), context.warmup), states)
+    states = [*map(SearchState, [*spread_starts(prior, count, rng), *[None] * (context.chains - count)])]
+    return Handover(Plan(Choice(Approximation.plain(prior)), context.warmup), states)
 
 
 class Search(Stage[SearchState]):
@@ -239,7 +242,7 @@ class Search(Stage[SearchState]):
         return Info(None, 0)
 
     def finish(self, plan: Plan, states: list[SearchState], rng: np.random.Generator) -> Handover:
-        states = _genuine(self.target, states, self.context.refined)
+        states = _genuine(self.target, states, self.context.discrete)
         context, optimiser, optima = self.context, Optimiser(self.target, rng), optima_for_chains(states)
         best, others = optima[0], _other_optima(optima[0], states, context.hierarchy)
         near = replace(best.approximation, extremes=extremes(optimiser, best.approximation))

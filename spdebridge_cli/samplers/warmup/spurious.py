@@ -3,17 +3,16 @@
 The second-order step damps as little at a rate near 2 / dt as at one near 0, so data that show a slow decay fit both.
 """
 
-from collections.abc import Callable
 from functools import cache
 
+from ...checks.stability import INACCURATE
+from ...checks.trials import trial
+from ...config.faults import Fault
+from ...discretisation.discrete import Discrete
 from ...engine.arrays import Floats
 from ...engine.noise import stream
-from ..target import Target
+from ...engine.target import Target
 from .optimiser import SAME, Optimiser, Optimum
-
-# For some free unknowns, the same problem with steps that are short enough there. That may be the target itself.
-# None if there is no such grid.
-Refined = Callable[[Target, Floats], Target | None]
 
 # In the log posterior: how far below the highest an optimum still gets a chain, and how far it is no rival at all.
 RELEVANT, HOPELESS = 7, 50
@@ -41,11 +40,23 @@ def _vanishes(optimum: Optimum, sound: Optimum, finer: Target) -> bool:
     return other.distance(own.approximation.z) < SAME or own.log_density < other.log_density - 2 * RELEVANT
 
 
-def spurious_optima(target: Target, optima: list[Optimum], refined: Refined) -> list[Optimum]:
+def _with_short_steps(discrete: Discrete, target: Target, z: Floats) -> Target | None:
+    """Return the target with steps that are short enough at these free unknowns, which may be the target itself."""
+    found = trial(target.model_at(z)).stiffness
+    if found and found.rate <= INACCURATE:
+        return target
+    try:
+        finer = found and found.steps and discrete.on(discrete.grid._replace(steps=found.steps))
+    except Fault:  # more times can take a table beyond its rows
+        return None
+    return finer.target(target.guiding, target.backend) if finer else None
+
+
+def spurious_optima(target: Target, optima: list[Optimum], discrete: Discrete) -> list[Optimum]:
     """Only beside a rival whose step is short enough. Without one, the run goes on to warn of its step."""
     groups = _grouped(optima)
     rivals = [group[0] for group in groups]
-    finer = cache(lambda i: refined(target, rivals[i].approximation.z))
+    finer = cache(lambda i: _with_short_steps(discrete, target, rivals[i].approximation.z))
     sound = next((own for i, own in enumerate(rivals) if len(rivals) > 1 and finer(i) is target), None)
     return [
         repeat

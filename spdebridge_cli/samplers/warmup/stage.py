@@ -7,12 +7,12 @@ from typing import ClassVar, Generic
 
 import numpy as np
 
+from ...discretisation.discrete import Discrete
 from ...engine.guides.linearisation import nonlinear_terms
+from ...engine.target import Target
 from ..engines import Centring, Engines
 from ..hierarchy import Hierarchy
 from ..sampler import Handover, Kernel, Plan, State
-from ..target import Target
-from .spurious import Refined
 
 SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)  # of centring
 NEARLY_EXACT = 0.5  # a spread of log Psi below which centring has nothing to gain
@@ -35,7 +35,7 @@ class Context:
     chains: int
     centring: float | None = None
     tempering: Tempering | None = None
-    refined: Refined | None = None
+    discrete: Discrete | None = None  # by which an optimum can be tried on a finer grid
     _engines: Engines | None = field(default=None, init=False)
 
     @property
@@ -44,7 +44,7 @@ class Context:
 
     @cached_property
     def hierarchy(self) -> Hierarchy:
-        return Hierarchy(self.target.model.unknowns)
+        return Hierarchy(self.target.prior)
 
     @property
     def may_reparametrise(self) -> bool:
@@ -72,7 +72,7 @@ class Context:
     def looks_for_patterns(self) -> bool:
         model = self.target.model
         can_tell = self.chains > 1 and self.warmup >= SHORTEST_FOR_PATTERNS and self.target.guiding != "continuous"
-        return self.tempering is not None and can_tell and not model.unknowns and bool(nonlinear_terms(model.drift))
+        return self.tempering is not None and can_tell and not self.target.prior and bool(nonlinear_terms(model.drift))
 
 
 class Stage(ABC, Generic[State]):

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from ...discretisation.discrete import Discrete
 from ...engine.protocol import Engine
+from ...engine.target import Target
 from ..engines import Centring
 from ..hmc import Hmc, HmcState
 from ..sampler import Handover, Kernel, Plan, Sampler, Tuned
-from ..target import Target
 from .exploration import Exploration, initial_paths
 from .search import Search, initial_unknowns
-from .spurious import Refined
 from .stage import Context, Stage, Tempering
 from .tempering import Spacing, TemperedSampling, Weakening
 from .tuning import Tuning
@@ -50,10 +50,10 @@ class Bridges(Sampler[Any]):
         chains: int,
         centring: float | None = None,
         tempering: Tempering | None = None,
-        refined: Refined | None = None,
+        discrete: Discrete | None = None,
     ) -> None:
         super().__init__(target, warmup)
-        self.context = Context(target, warmup, chains, centring, tempering, refined)
+        self.context = Context(target, warmup, chains, centring, tempering, discrete)
         self.stages = [stage(self.context) for stage in STAGES]
 
     def _kernel(self, plan: Plan) -> Kernel[Any]:
@@ -66,7 +66,7 @@ class Bridges(Sampler[Any]):
     def next_stage(self, plan: Plan | None, states: Sequence[Tuned | None], rng: np.random.Generator) -> Handover:
         if plan is None:
             first = 0
-            handover = (initial_unknowns if self.target.model.unknowns else initial_paths)(self.context, rng)
+            handover = (initial_unknowns if self.target.prior else initial_paths)(self.context, rng)
         else:
             first = plan.stage + (not self.stages[plan.stage].repeats(plan, [*states]))
             handover = self.stages[plan.stage].finish(plan, [*states], rng)

@@ -34,7 +34,7 @@ def _whole_ladder(plan: Plan, weakest: float, levels: int | None, states: list[L
 
 def first_ladder(context: Context, plan: Plan, chains: list[AdaptiveState]) -> Handover:
     assert context.tempering is not None
-    if "discrete" in guide_kinds(context.target) and not context.target.model.unknowns:
+    if "discrete" in guide_kinds(context.target) and not context.target.prior:
         # As F weakens, a linearised guide would hold the path in its own pattern.
         plain = Approximation(pseudo_data=plan.choice.approximation.pseudo_data)
         plan = replace(plan, choice=replace(plan.choice, approximation=plain))

@@ -43,7 +43,7 @@ class Whitening(Stage[AdaptiveState]):
     def start(self, plan: Plan) -> Plan | None:
         warmup = self.context.warmup
         ends = [end for share in WINDOWS if (end := round(share * warmup)) > plan.begin]
-        return replace(plan, end=ends[0]) if ends and self.target.model.unknowns and warmup >= SHORTEST_WARMUP else None
+        return replace(plan, end=ends[0]) if ends and self.target.prior and warmup >= SHORTEST_WARMUP else None
 
     def kernel(self, plan: Plan) -> AdaptiveHmc:
         assert plan.end is not None
@@ -57,7 +57,7 @@ class Whitening(Stage[AdaptiveState]):
     ) -> Choice:
         if "linearised" in guide_kinds(self.target):
             paths = np.array([own.path for state in states for own in state.history.realisations])
-            near = replace(near, linearisation=linearise(self.target.model.at_free(near.z), paths))
+            near = replace(near, linearisation=linearise(self.target.model_at(near.z), paths))
         # A fit to the chains' own paths will not lose a clear lead.
         if old.spreads.get("linearised", math.inf) == old.spread < CLEAR * old.spreads.get("discrete", 0):
             rematched, sweeps = matched(self.target, near, rng)
@@ -66,7 +66,7 @@ class Whitening(Stage[AdaptiveState]):
 
     def finish(self, plan: Plan, states: list[AdaptiveState], rng: np.random.Generator) -> Handover:
         context, near, components = self.context, plan.choice.approximation, plan.components
-        correction = _correction(states, bool(self.target.model.unknowns.nonnegative))
+        correction = _correction(states, bool(self.target.prior.nonnegative))
         is_last = plan.end == round(WINDOWS[-1] * context.warmup)
         stays = len(components) > 1 or (bool(components) and is_last)
         if not components or components[0].shifts is None:  # a shift is fitted to uncentred innovations

@@ -56,7 +56,7 @@ def series(stored, format="NETCDF4", **attributes):
 
 def hours(stored, grid=HOURS, **attributes):
     write(time=("time", stored, attributes), v=("time", np.ones(len(stored))))
-    return list(read(**ONE_SENSOR, **grid).spec.observation.distinct_times)
+    return list(read(**ONE_SENSOR, **grid).spec.observation.measurements.times)
 
 
 @pytest.mark.parametrize("kind", ["i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8"])
@@ -380,7 +380,7 @@ def test_the_advice_for_an_unknown_filter_removes_it():
 @pytest.mark.parametrize("history", [10, 9000])
 def test_a_classic_file_that_is_cut_short_gives_no_zeros(count, history):
     write(CLASSIC, time=("time", np.linspace(1, 2, count)), v=("time", np.full(count, 0.3), {"note": "x" * history}))
-    assert len(read(**ONE_SENSOR).spec.observation.distinct_times) == count
+    assert len(read(**ONE_SENSOR).spec.observation.measurements.times) == count
     raw = Path("data.nc").read_bytes()
     Path("data.nc").write_bytes(raw[: raw.rindex(np.array(0.3, ">f8").tobytes()) + 5])
     with pytest.raises(InputError, match=r"cannot be read as netCDF \(it is cut short\)"):

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import built
 from tabled import JANUARY, UNPLACED, experiment_of, listed, readings_of, tabled
 
 from spdebridge_cli import InputError, load
-from spdebridge_cli.config.problem.build import build_problem
 
 LONG = "note,Day,Depth,A,B,se\nwet,2,0.7,5,6,0.4\n,1,0.7,3,NA,0\n,1,0.3,1,2,0.3\n,2,0.7,7,,0.4\n"
 KEYS = {"time": "Day", "x": "Depth", "value": ["A", "B"]}
@@ -24,7 +24,7 @@ def test_replicates_are_components_that_share_a_site():
 
 def test_the_variances_of_the_column_and_of_the_key_add():
     listing = {"observation__operator__at": [0.7, 0.3], "observation__noise_sd": [0.3, 0.4]}
-    observation = build_problem(experiment_of(LONG, KEYS | {"sd": "se"}, **listing).spec).observation
+    observation = built(experiment_of(LONG, KEYS | {"sd": "se"}, **listing).spec).observation
     present = ~np.isnan(observation.values)
     assert observation.values[present].tolist() == [3, 1, 2, 5, 7, 6]
     np.testing.assert_allclose(observation.noise_sd[present], [0.3, 0.5, 0.5, 0.5, 0.5, 0.5])

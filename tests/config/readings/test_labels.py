@@ -2,11 +2,11 @@
 
 import pandas as pd
 import pytest
+from support import built
 from tabled import UNPLACED, checked, tabled
 
 from spdebridge_cli import InputError
-from spdebridge_cli.config.problem.build import build_problem
-from spdebridge_cli.config.problem.cautions import model_cautions
+from spdebridge_cli.discretisation.cautions import cautions_of
 
 KEYS = UNPLACED | {"observation__noise_sd": None, "observation__likelihood": "normal(u + b, 0.1)"}
 
@@ -34,8 +34,8 @@ def labelled(write, labels, by="plot", x=0.5, **keys):
     frame = pd.DataFrame({"time": range(1, len(labels) + 1), "x": x, "plot": labels, "value": 1.5})
     keys |= {"file": write(frame), "value": "value", "x": "x"}
     experiment = checked(tabled(None, keys, **KEYS, spde__parameters={"b": {"prior": "normal(0, 1)", "by": by}}))
-    model = build_problem(experiment.spec).model
-    return model.unknowns.groups[0].labels, experiment.warnings(model_cautions(experiment.spec, model))
+    discrete = built(experiment.spec)
+    return discrete.prior.groups[0].labels, experiment.warnings(cautions_of(discrete))
 
 
 @each_kind

@@ -7,13 +7,12 @@ import numpy as np
 import pytest
 import yaml
 from scipy import special, stats
-from support import changed, problem_of
+from support import built, changed, problem_of
 from tabled import SENSORS, UNPLACED, checked, experiment_of, listed, tabled
 
 from spdebridge_cli import InputError
-from spdebridge_cli.config.problem.build import build_problem
-from spdebridge_cli.config.problem.cautions import model_cautions
-from spdebridge_cli.config.problem.links import possible_link_advice
+from spdebridge_cli.discretisation.cautions import cautions_of
+from spdebridge_cli.discretisation.links import possible_link_advice
 
 HEAD = "time,x,value,Hours,plot\n"
 ROWS = HEAD + "1,0.2,3,2,B\n1,0.6,0,4,A\n2,0.6,4,8,B\n"
@@ -27,8 +26,8 @@ def keys(likelihood, **more):
 
 def test_a_formula_has_each_rows_covariates_place_time_and_label():
     text = "poisson(effort * exp(u + offset + x * t))"
-    problem = build_problem(experiment_of(ROWS, EFFORT, **keys(text, spde__parameters=OFFSETS)).spec)
-    unknowns, observation = problem.model.unknowns, problem.observation
+    problem = built(experiment_of(ROWS, EFFORT, **keys(text, spde__parameters=OFFSETS)).spec)
+    unknowns, observation = problem.prior, problem.observation
     assert unknowns.names == ["tau", "offset[A]", "offset[B]"]
     values = unknowns.values(np.array([0.3, 1.0, -2.0]))
     np.testing.assert_allclose(values[1:], [values[0], -2 * values[0]])
@@ -48,15 +47,13 @@ def test_a_wide_table_has_censored_cells_covariates_and_a_label_for_each_sensor(
     assert listed(readings.values) == [[0.5, 3], [None, 7]]
     assert readings.censored.tolist() == [[-1, 0], [0, 1]]
     assert listed(readings.covariates["s"]) == [[2, 2], [None, 4]]
-    assert build_problem(spec).model.unknowns.names == ["gain[up]", "gain[down]"]
+    assert built(spec).prior.names == ["gain[up]", "gain[down]"]
 
 
 def test_a_column_may_give_labels_beside_its_other_role_and_numbers_sort_as_such():
     years = {"a": {"prior": "normal(0, 1)", "by": "Hours"}, "b": {"prior": "normal(0, 1)", "by": "time"}}
     text = ROWS.replace(",2,B", ",10,B")
-    unknowns = build_problem(
-        experiment_of(text, **keys("normal(u + a + b, 1)", spde__parameters=years)).spec
-    ).model.unknowns
+    unknowns = built(experiment_of(text, **keys("normal(u + a + b, 1)", spde__parameters=years)).spec).prior
     assert unknowns.names == ["a[4]", "a[8]", "a[10]", "b[1]", "b[2]"]
     assert [group.axis for group in unknowns.groups] == ["Hours", "b_label"]
 
@@ -65,8 +62,8 @@ def test_a_covariate_or_a_label_may_be_missing_where_its_formula_does_not_hold()
     text = "time,x,value,Hours,plot,field\n1,0.2,3,2,B,nests\n1,0.2,-0.4,,,u\n"
     likelihood = {"nests": "poisson(effort * exp(u + offset))", "u": "normal(u, 1)"}
     spec = experiment_of(text, EFFORT | {"field": "field"}, **keys(likelihood, spde__parameters=OFFSETS)).spec
-    problem = build_problem(spec)
-    assert problem.model.unknowns.names == ["tau", "offset[B]"]
+    problem = built(spec)
+    assert problem.prior.names == ["tau", "offset[B]"]
     assert [part.family for part in problem.observation.likelihood.parts] == ["poisson", "normal"]
 
 
@@ -182,16 +179,16 @@ def test_no_effort_is_fine_where_the_value_stays_possible(row, mean):
 @pytest.mark.parametrize(("unit", "factor"), [(1, 100), (1000, 100_000), (0.001, 0.1)])
 def test_the_advised_link_suits_the_size_of_the_data(unit, factor):
     """The least field that they show is 4.5 / 8, over the unit."""
-    problem = build_problem(experiment_of(ROWS, EFFORT, **keys(f"poisson({unit} * effort * u)")).spec)
+    problem = built(experiment_of(ROWS, EFFORT, **keys(f"poisson({unit} * effort * u)")).spec)
     assert f"softplus({factor} * u) / {factor} " in possible_link_advice(problem.observation, {})
 
 
 def test_labels_are_in_counting_order_and_lookalikes_draw_a_warning():
     text = HEAD + "1,0.2,3,2,T10\n1,0.6,0,4,T2\n2,0.6,4,8,t 2\n"
     spec = experiment_of(text, **keys("normal(u + offset, 1)", spde__parameters=OFFSETS)).spec
-    model = build_problem(spec).model
-    assert model.unknowns.groups[0].labels == ("T2", "T10", "t 2")
-    (caution,) = model_cautions(spec, model)
+    discrete = built(spec)
+    assert discrete.prior.groups[0].labels == ("T2", "T10", "t 2")
+    (caution,) = cautions_of(discrete)
     assert "'T2' and 't 2' count as two labels" in str(caution)
 
 
@@ -209,7 +206,7 @@ def test_labels_are_in_counting_order_and_lookalikes_draw_a_warning():
 )
 def test_stans_name_for_the_negative_binomial_is_accepted_and_stays_free_for_other_uses(text, more):
     Path("phi.csv").write_text("time,value\n0,3\n9,3\n")
-    observation = build_problem(experiment_of(ROWS, EFFORT, **keys(text, **more)).spec).observation
+    observation = built(experiment_of(ROWS, EFFORT, **keys(text, **more)).spec).observation
     found = observation.distribution.log_density(observation.values, observation.readings(np.zeros((17, 4))), {})
     np.testing.assert_allclose(
         found, stats.nbinom(3, 3 / (3 + np.array([[2, 4], [1, 8]]))).logpmf([[3, 0], [np.nan, 4]])

@@ -1,1 +1,0 @@
-"""From resolved specs to the engine's arrays."""

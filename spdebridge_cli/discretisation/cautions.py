@@ -1,0 +1,75 @@
+"""Warnings about a model that no finer grid would mend, or that do not take one to see."""
+
+from collections.abc import Iterator
+
+from ..config.faults import Caution, shown
+from ..config.tables.cells import is_number
+from ..engine.bases.basis import Basis
+from ..engine.formulas.expression import variables
+from ..engine.priors import Unknowns, is_symbol, symbol
+from ..problem.equation import Equation
+from ..problem.problem import Data
+from .discrete import Discrete
+from .functions import projection_cautions
+from .grid import Grid
+from .initial import initial_cautions
+from .links import link_cautions
+
+
+def _unused_unknowns(discrete: Discrete, data: Data) -> Iterator[Caution]:
+    """No data can tell anything about an unknown that the model leaves out."""
+    model = discrete.model
+    trees = [model.decay, model.noise, model.initial, model.start_sd_formula, *data.noise_sd]
+    trees += [shape.formula for shape in model.shapes] + [term.formula for term in model.drift.terms]
+    trees += [term.formula for term in (model.amplitude.terms if model.amplitude else ())]
+    trees += [term.kernel.formula for term in model.drift.terms if term.kernel]
+    trees += [argument for prior in discrete.prior.priors for argument in prior.arguments]
+    trees += [argument for written in data.likelihoods.values() for argument in written.arguments]
+    used = frozenset().union(*map(variables, trees))
+    for name in discrete.prior.places:
+        if symbol(name) not in used:
+            yield Caution(("spde", "parameters", name), "has a prior, but the model does not use it; use or remove it")
+
+
+def _unpaired_cosine(basis: Basis, grid: Grid) -> Iterator[Caution]:
+    if basis.periodic and any(count % 2 == 0 for count in grid.modes):
+        odd = [count | 1 for count in grid.modes]
+        message = (
+            "an even number on a periodic domain leaves the last cosine without its sine, so the result depends on"
+            f" position where the equation does not; give {odd if len(odd) == 2 else odd[0]}"
+        )
+        yield Caution("grid.modes", message)
+
+
+def _labels_alike(unknowns: Unknowns) -> Iterator[Caution]:
+    for group in unknowns.groups:
+        seen = dict[str | float, str]()
+        for label in group.labels:
+            is_short_number = is_number(label) and len(label) < 16  # which a float holds exactly
+            key = float(label.replace(",", ".")) if is_short_number else "".join(label.casefold().split())
+            if (other := seen.setdefault(key, label)) != label:
+                trouble = f"{shown(other)} and {shown(label)} count as two labels; if they are one, spell them alike"
+                yield Caution(("spde", "parameters", group.prior.name, "by"), trouble)
+
+
+def _constant_fluxes(equation: Equation) -> Iterator[Caution]:
+    for key, tree in equation.flux:
+        if tree != 0 and all(name == "t" or is_symbol(name) for name in variables(tree)):
+            cure = f"a velocity c is `flux: c * {equation.name}`"
+            yield Caution(key, f"is the same everywhere, and so carries nothing along; {cure}")
+
+
+def cautions_of(discrete: Discrete) -> list[Caution]:
+    problem, basis, prior, data = discrete.problem, discrete.model.basis, discrete.prior, discrete.problem.data
+    cautions = [*(_unused_unknowns(discrete, data) if data else ()), *_unpaired_cosine(basis, discrete.grid)]
+    cautions += _labels_alike(prior)
+    for equation in problem.equations:
+        cautions += [*initial_cautions(equation, basis, problem.parameters.unknowns), *_constant_fluxes(equation)]
+        cure = "give it a diffusivity, or remove this condition"
+        trouble = f"is not used: {equation.name} neither diffuses nor drifts, and so has no boundary condition"
+        cautions += [Caution(key, f"{trouble}; {cure}") for key in equation.dropped]
+    for formula in data.operator.formulas if data else ():
+        cautions += projection_cautions(formula, basis)
+    if discrete.observation:
+        cautions += link_cautions(discrete.model, discrete.observation, prior.typical)
+    return cautions

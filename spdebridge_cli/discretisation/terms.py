@@ -1,0 +1,145 @@
+"""The terms of F: every key of the equations in the engine's one form."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..config.faults import Fault
+from ..engine.amplitude import doubled, noise_name
+from ..engine.arrays import Floats
+from ..engine.coupling import CouplingKernel
+from ..engine.drift import Drift, Port, Term
+from ..engine.formulas.algebra import minus, over, plus, times, where
+from ..engine.formulas.expression import Expression, Given, bind, evaluate, substitute, variables
+from ..engine.formulas.shares import by_share, in_series
+from ..engine.space import Space
+from ..problem.equation import Equation
+from ..problem.formula import Formula
+
+EDGE_WIDTH = 4  # of a moving jump in a diffusivity, in lengths over modes
+
+
+class Terms:
+    """`times` are all the grid's. A step evaluates the formulas at its start and, with two stages, at its end."""
+
+    def __init__(self, space: Space, times: Floats, stages: int, equations: Sequence[Equation]) -> None:
+        self.space, self.basis, self.times, self.stages, self.equations = space, space.basis, times, stages, equations
+        self.axes, self.dt = list(space.basis.coordinates), float(times[-1] - times[0]) / (len(times) - 1)
+        self._step_of_row = np.arange(len(times) - 1).repeat(stages)[:, None]
+        self._time_of_row = self._step_of_row + np.arange(len(self._step_of_row))[:, None] % stages
+        self._written: dict[tuple[bool, int | None], Floats] = {}
+
+    def _read(self, field: int, along: int | None = None) -> Port:
+        return Port(field, along, matrix=self.basis.matrix(along))
+
+    def _write(self, field: int, along: int | None = None) -> Port:
+        port, kind = self._read(field, along), (field in self.space.free, along)
+        if port.matrix is None:
+            return port
+        return replace(port, matrix=self._written.setdefault(kind, self.space.coefficients(field, port.matrix)))
+
+    def _by_vector(self, field: int, vector: Floats) -> Port:
+        return Port(field, vector=self.space.placed(field, vector))
+
+    @cached_property
+    def ports(self) -> dict[str, Port]:
+        ports: dict[str, Port] = {}
+        for i, name in enumerate(self.space.fields):
+            ports[name] = self._read(i)
+            ports |= {f"{name}_{axis}": self._read(i, along) for along, axis in enumerate(self.axes)}
+            ports |= {f"{name} {side}": self._by_vector(i, end.values) for side, end in self.basis.ends.items()}
+        return ports
+
+    def on_grid(self, tree: Expression) -> Expression:
+        cells = {name: (low[None], high[None]) for name, (low, high) in self.basis.cells.items()}
+        cells["t"] = self.times[self._step_of_row], self.times[self._step_of_row + 1]
+        places = {name: nodes[None] for name, nodes in self.basis.nodes.items()}
+        return bind(by_share(tree, cells, always=self.stages == 2), t=self.times[self._time_of_row], **places)
+
+    def held_value(self, value: Formula, t: Floats | float) -> Expression:
+        cell = np.maximum(t - self.dt / 2, self.times[0]), np.minimum(t + self.dt / 2, self.times[-1])
+        return bind(by_share(value.tree, {"t": cell}, always=self.stages == 2), t=t)
+
+    @cached_property
+    def _uniform_weight(self) -> float | None:
+        """Return the weight of the nodes at which the modes do not all vanish, if those have the same."""
+        weights = self.basis.weights[self.basis.interior]
+        return None if np.ptp(weights) else float(weights[0])
+
+    def _weighted(self, tree: Expression, vanishes_on_boundary: bool = False) -> Expression:
+        weights, formula = self.basis.weights[None], self.on_grid(tree)
+        if not np.ptp(weights):
+            return times(float(weights.max()), formula)
+        if vanishes_on_boundary and (weight := self._uniform_weight):  # a formula may be undefined there
+            return where(Given(self.basis.interior[None].astype(float)), times(weight, formula), 0.0)
+        return times(Given(weights), formula)
+
+    def _coupling(self, field: int, kernel: Formula, activation: Formula) -> Term:
+        values, spread = self._weighted(activation.tree), CouplingKernel.on(self.basis, kernel.tree)
+        if weight := self._uniform_weight:
+            return Term(times(weight, values), self._write(field), spread)
+        weighted = bind(times(Given(self.basis.weights[:, None]), spread.formula))
+        return Term(values, self._write(field), replace(spread, formula=weighted))
+
+    def _fluxes(self, equation: Equation, implicit: Expression) -> Iterator[Expression]:
+        implicit, cells = times(implicit, self.basis.diffusivity), {}
+        for name, nodes in self.basis.nodes.items():
+            half = EDGE_WIDTH / 2 * self.basis.resolution[name]
+            cells[name] = nodes[None] - half, nodes[None] + half
+        diffusivity = in_series(equation.diffusivity.tree, cells)
+        for i, axis in enumerate(self.axes):
+            flux = equation.flux[i].tree if equation.flux else 0.0
+            if equation.diffusion_varies and implicit != equation.diffusivity.tree:
+                flux = plus(flux, times(minus(implicit, diffusivity), f"{equation.name}_{axis}"))
+            yield flux
+
+    def _held(self, field: int, end: str, value: Formula, implicit: Expression) -> Iterator[Term]:
+        """The end takes its next value, and the modes make up for what the lift does meanwhile."""
+        space, basis, damping = self.space, self.basis, self.equations[field].rest_of_decay
+        if "j" in variables(damping.tree):
+            raise Fault(damping.key, "uses j, which says nothing of how a held end's line decays; write it in omega")
+        rate, lift = bind(damping.tree, omega=0.0), space.lift(end)
+        if isinstance(rate, float) and not math.isfinite(rate):
+            raise Fault(damping.key, "is infinite or undefined at omega = 0, where a held end needs it; change it")
+        before, after = (self.held_value(value, self.times[self._step_of_row + i]) for i in (0, 1))
+        mean = times(0.5, plus(before, after))
+        loss = plus(over(minus(after, before), self.dt), times(rate, mean))
+        yield Term(after, self._by_vector(field, np.eye(space.block)[lift]), linear=True)
+        yield Term(bind(loss), self._by_vector(field, space.coefficients(field, -basis.gram()[lift])), linear=True)
+        if basis.diffusivity != 1:  # a straight line is then no steady state
+            now = self.held_value(value, self.times[self._time_of_row]) if self.stages == 2 else after
+            slope = basis.on_nodes(np.eye(space.block)[lift], along=0)
+            stiffness = basis.transpose(basis.weights * evaluate(basis.diffusivity, **basis.nodes) * slope, along=0)
+            port = self._by_vector(field, space.coefficients(field, -stiffness))
+            yield Term(bind(times(implicit, now)), port, linear=True)
+
+    def _of_field(self, field: int, implicit: Expression) -> Iterator[Term]:
+        space, equation = self.space, self.equations[field]
+        yield Term(self._weighted(equation.reaction.tree, vanishes_on_boundary=True), self._write(field))
+        if equation.coupling:
+            yield self._coupling(field, *equation.coupling)
+        for along, flux in enumerate(self._fluxes(equation, implicit)):
+            yield Term(self._weighted(flux), self._write(field, along))
+        for end, inflow in equation.inflow.items():
+            local = substitute(inflow.tree, {name: f"{name} {end}" for name in space.fields})
+            integrals = self.basis.ends[end].surface * self.basis.ends[end].values
+            yield Term(self.on_grid(local), self._by_vector(field, space.coefficients(field, integrals)))
+        for end, value in equation.held.items():
+            yield from self._held(field, end, value, implicit)
+
+    def amplitude(self) -> Drift | None:
+        """Of the noise, at the start of each step."""
+        if all(own.amplitude.tree == 1 for own in self.equations):
+            return None
+        both = Terms(doubled(self.space), self.times, 1, self.equations)
+        formulas = (times(own.amplitude.tree, noise_name(own.name)) for own in self.equations)
+        terms = (Term(both._weighted(formula, True), both._write(field)) for field, formula in enumerate(formulas))
+        return Drift(both.space, both.ports, tuple(terms))
+
+    def drift(self, implicit: Sequence[Expression]) -> Drift:
+        """`implicit` is the factor of each field's diffusion in the linear part. F has what is left of the true one."""
+        terms = (term for field, own in enumerate(implicit) for term in self._of_field(field, own))
+        return Drift(self.space, self.ports, tuple(term for term in terms if term.formula != 0), self.stages)

@@ -1,0 +1,1 @@
+"""An equation, its data and its priors, with no grid."""

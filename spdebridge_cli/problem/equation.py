@@ -1,0 +1,173 @@
+"""Each field's equation as trees, in the user's own variables and the symbols of the unknowns."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..config.faults import Fault, Key
+from ..config.specs import initial
+from ..config.specs.domain import HeldEnd, OpenEnd
+from ..config.specs.kinds import as_tuple
+from ..config.specs.noise import MaternNoise, Noise, WhiteNoise
+from ..config.specs.spde import SpdeSpec
+from ..engine.arrays import Floats
+from ..engine.formulas.algebra import minus, over, plus, power, times
+from ..engine.formulas.expression import Expression, call, variables
+from ..engine.formulas.terms import factors
+from ..engine.priors import is_symbol
+from .formula import Formula, formula_of
+
+Parts = tuple[tuple[Expression, Floats], ...]  # a list whose entries may hold unknowns, as a sum of number * list
+
+
+class InitialModes(NamedTuple):
+    key: Key
+    parts: Parts
+
+
+class InitialProfile(NamedTuple):
+    key: Key
+    positions: tuple[Floats, ...]  # of each entry, along each coordinate
+    parts: Parts
+
+
+@dataclass(frozen=True)
+class Equation:
+    name: str
+    key: Key
+    diffusivity: Formula
+    rest_of_decay: Formula  # a_j, but for the diffusion; in j and omega
+    reaction: Formula
+    flux: tuple[Formula, ...]  # none, or one for each axis
+    coupling: tuple[Formula, Formula] | None  # the kernel and the activation
+    held: Mapping[str, Formula]  # by end, where the value is not 0
+    inflow: Mapping[str, Formula]
+    noise: Formula  # q_j, in j and omega
+    initial: Formula | InitialModes | InitialProfile
+    initial_noise: Formula | None
+    amplitude: Formula  # of the noise; 1 if that is additive
+    dropped: tuple[Key, ...] = ()  # conditions at the ends that it cannot obey, since it does not move
+
+    @property
+    def diffusion_varies(self) -> bool:
+        return not all(map(is_symbol, variables(self.diffusivity.tree)))
+
+    @property
+    def _slopes(self) -> set[str]:
+        """Those that its reaction reads."""
+        return {name for name in variables(self.reaction.tree) if name.endswith(("_x", "_y")) and not is_symbol(name)}
+
+    @property
+    def has_slopes(self) -> bool:
+        """Whether its terms in F hold derivatives."""
+        return bool(self._slopes) or self.diffusion_varies or any(flux.tree != 0 for flux in self.flux)
+
+    @property
+    def moves(self) -> bool:
+        """Whether the field spreads or drifts. Otherwise it has no boundary condition."""
+        spreads = self.diffusivity.tree != 0 or bool(variables(self.rest_of_decay.tree) & {"j", "omega"})
+        drifts = any(flux.tree != 0 for flux in self.flux) or bool(self._slopes & {f"{self.name}_{a}" for a in "xy"})
+        return spreads or drifts
+
+    def pointwise(self) -> Iterator[Formula]:
+        """The formulas that are evaluated at the grid's points and times."""
+        yield from (self.reaction, self.diffusivity, *self.flux, *self.inflow.values(), self.amplitude)
+        if self.coupling:
+            yield self.coupling[1]
+
+
+def _variances(spde: SpdeSpec, key: Key, noise: Noise) -> Formula:
+    def number(name: str) -> Expression:
+        return formula_of(spde, (*key, name), getattr(noise, name)).tree
+
+    if isinstance(noise, WhiteNoise):
+        return Formula(key, power(number("sigma"), 2.0))
+    if not isinstance(noise, MaternNoise):
+        return Formula(key, formula_of(spde, (*key, "variance"), noise.variance, "j", "omega").tree)
+    squares = plus(power(over(1.0, number("rho")), 2.0), power(times(2 * math.pi, "omega"), 2.0))
+    falling = times(plus(spde.domain.dimension / 2, number("nu")), call("log", squares))
+    return Formula(key, call("exp", minus(times(2.0, call("log", number("sigma0"))), falling)))
+
+
+def _at_ends(spde: SpdeSpec, field: str, kind: type[HeldEnd | OpenEnd], *names: str) -> dict[str, Formula]:
+    found = {}
+    for end, condition in spde.domain.conditions.items():
+        if isinstance(condition, kind):
+            ((name, text),) = condition
+            key: Key = (*spde.domain.key_of(end), name)
+            key, text = ((*key, field), text.get(field)) if isinstance(text, dict) else (key, text)
+            found[end] = formula_of(spde, key, text, *names)
+    return {end: formula for end, formula in found.items() if formula.tree != 0}
+
+
+def _coupling(spde: SpdeSpec, name: str) -> tuple[Formula, Formula] | None:
+    if (given := spde.equations[name].coupling) is None:
+        return None
+    key = (*spde.key_of(name), "coupling")
+    kernel = formula_of(spde, (*key, "kernel"), given.kernel, "x", "z", "r")
+    if spde.domain.shape and "r" in variables(kernel.tree):
+        cure = "write the kernel's mean over the two spheres, in their radii x and z"
+        raise Fault(kernel.key, f"uses r, but on a {spde.domain.shape} two radii are no one distance apart; {cure}")
+    if given.activation is None:  # the field itself, which a parameter of its name hides from formulas
+        return kernel, Formula((*key, "activation"), name)
+    return kernel, formula_of(spde, (*key, "activation"), given.activation, *spde.equations, "t")
+
+
+def _parts(spde: SpdeSpec, key: Key, entries: tuple[float | str, ...]) -> Parts:
+    """Return the known entries together, and each of the others alone."""
+    known = np.array([0.0 if isinstance(entry, str) else entry for entry in entries])
+    formulas = ((i, entry) for i, entry in enumerate(entries) if isinstance(entry, str))
+    return (1.0, known), *((formula_of(spde, key, text).tree, np.eye(1, len(known), i)[0]) for i, text in formulas)
+
+
+def _initial(spde: SpdeSpec, key: Key, given: object) -> Formula | InitialModes | InitialProfile:
+    if isinstance(given, initial.InitialModes):
+        return InitialModes(key, _parts(spde, key, given.modes))
+    if isinstance(given, initial.InitialProfile):
+        positions = tuple(np.array(column) for column in (given.x, given.y) if column is not None)
+        return InitialProfile(key, positions, _parts(spde, key, given.u))
+    assert isinstance(given, str), "the spec is not resolved"
+    return formula_of(spde, key, given, *spde.domain.coordinates)
+
+
+def _equation(spde: SpdeSpec, name: str) -> Equation:
+    own, key, fields = spde.equations[name], spde.key_of(name), list(spde.equations)
+    axes = spde.domain.coordinates
+    local = *fields, *(f"{field}_{axis}" for field in fields for axis in axes), *axes, "t"
+    assert own.noise, "the spec is not resolved"
+    rest = ("damping", own.damping) if own.decay is None else ("decay", own.decay, "j", "omega")
+    flux_keys = [(*key, "flux", i) for i in range(2)] if len(axes) == 2 else [(*key, "flux")]
+    amplitude = formula_of(spde, (*key, "noise", "amplitude"), own.noise.amplitude or 1.0, *fields, *axes, "t")
+    # The factors of the amplitude that are one number go into q, whose changes a guide can follow.
+    level, shape = factors(amplitude.tree, lambda node: not all(map(is_symbol, variables(node))))
+    noise = _variances(spde, (*key, "noise"), own.noise)
+    return Equation(
+        name=name,
+        key=key,
+        diffusivity=formula_of(spde, (*key, "diffusivity"), own.diffusivity, *fields, *axes, "t"),
+        rest_of_decay=formula_of(spde, (*key, rest[0]), rest[1], *map(str, rest[2:])),
+        reaction=formula_of(spde, (*key, "reaction"), own.reaction, *local),
+        flux=tuple(formula_of(spde, *pair, *local) for pair in zip(flux_keys, as_tuple(own.flux or ()), strict=False)),
+        coupling=_coupling(spde, name),
+        held=_at_ends(spde, name, HeldEnd, "t"),
+        inflow=_at_ends(spde, name, OpenEnd, *fields, "t"),
+        noise=noise._replace(tree=times(level, level, noise.tree)),
+        amplitude=amplitude._replace(tree=shape),
+        initial=_initial(spde, (*key, "initial"), own.initial),
+        initial_noise=_variances(spde, (*key, "initial_noise"), own.initial_noise) if own.initial_noise else None,
+    )
+
+
+def _unbounded(equation: Equation, others_move: bool) -> Equation:
+    """An inflow that is meant for this field stays, as a source at the end: with one mode, that is a stirred tank."""
+    inflow = {end: own for end, own in equation.inflow.items() if own.key[-1] == equation.name or not others_move}
+    dropped = (own.key for own in equation.held.values() if own.key[-1] == equation.name or not others_move)
+    return replace(equation, held={}, inflow=inflow, dropped=tuple(dropped))
+
+
+def equations_of(spde: SpdeSpec) -> list[Equation]:
+    equations = [_equation(spde, name) for name in spde.equations]
+    return [own if own.moves else _unbounded(own, any(other.moves for other in equations)) for own in equations]

@@ -1,0 +1,103 @@
+"""What an experiment says about the world, apart from how it is to be computed."""
+
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from ..config.faults import Fault, shown, suggest
+from ..config.formulas.parameters import Parameters
+from ..config.readings.likelihood import Written, likelihoods_of
+from ..config.readings.measurements import Measurements
+from ..config.specs.clock import Clock
+from ..config.specs.domain import Domain
+from ..config.specs.experiment import ExperimentSpec
+from ..config.specs.kinds import as_tuple
+from ..config.specs.observation import ObservationSpec
+from ..config.specs.spde import SpdeSpec, parameters_of
+from ..engine.formulas.expression import Expression
+from .equation import Equation, InitialModes, equations_of
+from .formula import formula_of
+from .operators import OPERATORS, Operator
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """How the values are to be simulated."""
+
+    seed: int
+    truth: Mapping[str, float | tuple[float, ...]]  # by the names that the user wrote; the others are drawn
+
+    def of(self, name: str) -> tuple[str, float | tuple[float, ...]] | None:
+        """Return the true value of a parameter, with its name as it was written, if it is given."""
+        return next((pair for pair in self.truth.items() if unicodedata.normalize("NFKC", pair[0]) == name), None)
+
+
+@dataclass(frozen=True)
+class Data:
+    operator: Operator
+    measurements: Measurements
+    site_fields: tuple[int, ...]  # the field that each site reads, or one for all sites
+    noise_sd: tuple[Expression, ...]  # one for all sensors, or one for each
+    likelihoods: dict[str | None, Written]  # instead of that; see `likelihoods_of`
+    simulation: Simulation | None  # None for measured values
+    has_values: bool  # False until they have been simulated
+
+
+@dataclass(frozen=True)
+class Problem:
+    domain: Domain
+    equations: tuple[Equation, ...]
+    named_fields: bool  # results then get an axis of fields
+    parameters: Parameters  # with the priors
+    span: tuple[float, float]  # the first and the last time
+    clock: Clock
+    data: Data | None
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return tuple(equation.name for equation in self.equations)
+
+    @property
+    def is_simulated(self) -> bool:
+        return self.data is not None and self.data.simulation is not None
+
+    @property
+    def named_modes(self) -> int:
+        """Return the highest mode number that the initial state or the operator names, or 0."""
+        starts = (equation.initial for equation in self.equations)
+        counts = [len(start.parts[0][1]) for start in starts if isinstance(start, InitialModes)]
+        return max([0, *counts, *(self.data.operator.mode_numbers if self.data else ())])
+
+
+def _site_fields(given: ObservationSpec, fields: list[str], written: Mapping[str | None, Written]) -> list[int]:
+    """Under a likelihood a site may have another name, or none. It then counts for the first field in its formula."""
+    names = given.measurements.sites.fields
+    if written and given.operator.field in (None, *fields, *written):
+        reads = {name: [i for i, u in enumerate(fields) if u in law.variables] for name, law in written.items()}
+        first = {name: (read or [0])[0] for name, read in reads.items()} | {u: i for i, u in enumerate(fields)}
+        return [first.get(name, first.get(None, 0)) for name in names or [None]]
+    if names is None and len(fields) > 1:
+        raise Fault("observation.operator", f"needs `field`, to say which of {', '.join(fields)} it reads; add it")
+    for name in sorted(set(names or ()) - set(fields)):
+        key = "observation.values.field" if given.operator.field is None else "observation.operator.field"
+        raise Fault(key, f"{shown(name)} is not a field; {suggest(name, fields)}")
+    return [fields.index(name) for name in names] if names else [0]
+
+
+def _data(given: ObservationSpec, spde: SpdeSpec, seed: int | None) -> Data:
+    written, seed = likelihoods_of(given, spde), (seed or 0) if given.seed is None else given.seed
+    return Data(
+        operator=OPERATORS[given.operator.kind](given.operator, spde),
+        measurements=given.measurements,
+        site_fields=tuple(_site_fields(given, list(spde.equations), written)),
+        noise_sd=tuple(formula_of(spde, ("observation", "noise_sd"), sd).tree for sd in as_tuple(given.noise_sd)),
+        likelihoods=written,
+        has_values=given.values != "simulate",
+        simulation=Simulation(seed, given.truth or {}) if given.values == "simulate" else None,
+    )
+
+
+def problem_of(spec: ExperimentSpec) -> Problem:
+    spde, grid = spec.spde, spec.grid
+    equations, data = tuple(equations_of(spde)), _data(spec.observation, spde, spec.seed) if spec.observation else None
+    return Problem(spde.domain, equations, bool(spde.fields), parameters_of(spde), grid.span, grid.clock, data)
