@@ -51,7 +51,7 @@ def _rule(formula: Formula, basis: Basis, unknowns: Unknowns) -> Rule:
 
 
 def initial_mean(terms: Terms, field: int, equation: Equation, unknowns: Unknowns) -> tuple[Expression, list[Shape]]:
-    """Return one field's start: a formula in the unknowns, and what has to be projected anew for each of their values."""
+    """Return one field's start: a formula in the unknowns, and what has to be projected anew as they change."""
     space, basis, given, shapes = terms.space, terms.basis, equation.initial, []
     integrals: list[tuple[Expression, Floats]] = []
     if isinstance(given, InitialProfile):

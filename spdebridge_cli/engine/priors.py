@@ -228,7 +228,7 @@ class Unknowns:
 
     @np.errstate(all="ignore")
     def free_of(self, values: Floats, otherwise: Floats | None = None) -> Floats:  # all (draws, P)
-        """Invert `values` by bisection. A value that its prior rules out gets the z in `otherwise`, if that is given."""
+        """Invert `values` by bisection. A value that its prior rules out gets the z in `otherwise`, if given."""
         z = np.array(np.broadcast_to(0.0 if otherwise is None else otherwise, values.shape))
         for i in self._generations:
             wanted, fallback, z[:, i] = values[:, i], z[:, i].copy(), 0

@@ -22,7 +22,7 @@ MOST_CUTS, MOST_SPLITS = 3000, 300  # along x on a rectangle, where every node c
 
 
 def edges_for(axis: AnyAxis, tolerance: float = TOLERANCE, fewest: int = 8) -> Floats:
-    """Return the edges of panels on each of which every mode is a polynomial through the nodes, within the tolerance."""
+    """Return the edges of panels on which every mode is a polynomial through the nodes, within the tolerance."""
     phase = 4 * (tolerance * math.factorial(ORDER)) ** (1 / ORDER)
     omega = axis.plain_omega if isinstance(axis, EnrichedAxis) else axis.omega
     count = max(fewest, math.ceil(omega.max() * axis.length / phase))
