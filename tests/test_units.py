@@ -10,7 +10,7 @@ from support import changed, problem_of, sample
 from spdebridge_cli import summary
 from spdebridge_cli.engine.guides.guide import Approximation, affine_model
 from spdebridge_cli.samplers.chain import Chain, advance, next_stage
-from spdebridge_cli.samplers.warmup.patterns import APART
+from spdebridge_cli.samplers.warmup.patterns import MOST_DISAGREEMENT
 from spdebridge_cli.samplers.warmup.stage import Tempering
 from spdebridge_cli.samplers.warmup.stages import Bridges
 
@@ -58,7 +58,7 @@ def test_a_run_is_the_same_in_any_unit(experiment, unit):
     assert summary(scaled)["fit"]["rms"] == pytest.approx(summary(plain)["fit"]["rms"], rel=1e-3)
 
 
-def test_patterns_are_noticed_beside_a_huge_field():
+def test_posterior_modes_are_noticed_beside_a_huge_field():
     wells = {"reaction": "3 * (u - u^3)", "initial": {"modes": [0.06]}, "noise": white(0.36)}
     experiment = changed(
         spde={"domain": {"length": 2}, "fields": {"u": wells, "n": {"initial": {"modes": [1e12]}}}},
@@ -73,7 +73,7 @@ def test_patterns_are_noticed_beside_a_huge_field():
             chains = [advance(method, plan, chain, plan.end, (), np.inf).chain for chain in chains]
         plan, states, _ = next_stage(method, plan, [chain.state for chain in chains], np.random.default_rng(4))
         chains = [replace(chain, state=state) for chain, state in zip(chains, states, strict=True)]
-    assert plan.disagreement > APART
+    assert plan.disagreement > MOST_DISAGREEMENT
 
 
 def test_the_noise_of_a_reading_is_not_lost_beside_huge_ones():

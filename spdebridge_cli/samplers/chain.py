@@ -14,11 +14,11 @@ from ..engine.arrays import Floats
 from ..engine.moments import Moments
 from .sampler import Draw, Handover, Plan, Sampler, State
 
-BATCH = 0.1  # of the draws before it
+BATCH_SHARE_OF_DRAWS = 0.1  # the length of a batch, as a share of all the draws before it
 
 
 def chance(log_ratio: float) -> float:
-    """The Metropolis acceptance probability."""
+    """Return the Metropolis acceptance probability, which is 0 if the ratio is NaN."""
     return 0.0 if math.isnan(log_ratio) else math.exp(min(0.0, log_ratio))
 
 
@@ -36,9 +36,10 @@ class BatchMeans:
     total: Floats | float = 0.0  # of the weighted estimates
 
     def is_due(self, draws: int) -> bool:
-        return draws >= (1 + BATCH) * self.draws
+        return draws >= (1 + BATCH_SHARE_OF_DRAWS) * self.draws
 
     def add(self, draws: int, mean: Floats) -> None:
+        """End a batch, given the number and the mean of all draws so far."""
         if self.draws:
             self.total += (mean - self.mean) ** 2 * (self.draws * draws)
             self.weight += draws - self.draws
@@ -47,31 +48,37 @@ class BatchMeans:
 
 @dataclass
 class Chain(Generic[State]):
+    """All that a chain needs to go on, in another process or after a checkpoint."""
+
     random_state: dict[str, Any]
     state: State | None = None
     draw: Draw | None = None
-    plan: int = -1  # the number of the last one that it entered
+    plan: int = -1  # the number of the last plan that it entered
     iteration: int = 0
     sweeps: int = 0
     warmup_divergences: int = 0
     moments: Moments | None = None  # of the draws before the current state
     held: int = 0  # draws spent in the current state; they enter the moments together, when it is left
     batch_means: BatchMeans = field(default_factory=BatchMeans)
-    visits: list[int] = field(default_factory=list)  # by its draws, to each of the plan's regions
+    visits: list[int] = field(default_factory=list)  # the number of its draws in each of the plan's regions
 
     def settle(self) -> None:
+        """Add the current state to the moments, weighted by the number of draws that were spent in it."""
         if self.held and self.draw and self.draw.field is not None:
             self.moments = self.moments or Moments.empty(*self.draw.field.shape)
             self.moments.add(math.log(self.held), self.draw.field)
         self.held = 0
 
     def all_moments(self) -> Moments | None:
+        """Return the moments of all draws. A copy is settled, so that asking does not change later round-off."""
         settled = replace(self, moments=copy.deepcopy(self.moments))
         settled.settle()
         return settled.moments
 
 
 class Slice(NamedTuple, Generic[State]):
+    """The outcome of `advance`: the chain afterwards, and what it drew meanwhile."""
+
     chain: Chain[State]
     records: dict[str, Floats]  # by name, one row for each draw
     acceptance: float | None
@@ -87,7 +94,10 @@ def _record(rows: dict[str, list[Any]], draw: Draw) -> None:
 def advance(
     sampler: Sampler[State], plan: Plan, chain: Chain[State], stop: int, stored: Container[int], seconds: float
 ) -> Slice[State]:
-    """Run up to the iteration `stop`, or for about `seconds`. Keeps the paths of the draws in `stored`."""
+    """Run a copy of the chain up to the iteration `stop`, or for about `seconds`, and return it with its records.
+
+    Whole paths are recorded only for the draws whose indices are in `stored`.
+    """
     chain, rng = copy.deepcopy(chain), np.random.default_rng(0)  # a cluster may run the same task twice
     rng.bit_generator.state = chain.random_state
     kernel = sampler.kernel(plan)
@@ -125,16 +135,16 @@ def advance(
     records = {name: np.array(values, dtype=float) for name, values in rows.items()}
     if "z" in records:  # for all draws at once, since one at a time would rival a small model's trajectory
         before = chain.visits or [0] * len(plan.regions)
-        chain.visits = [count + own.visits(records["z"]) for count, own in zip(before, plan.regions, strict=True)]
+        chain.visits = [count + region.visits(records["z"]) for count, region in zip(before, plan.regions, strict=True)]
         unknowns = sampler.target.prior
         values = unknowns.values(np.asfortranarray(records.pop("z")))
-        records |= {f"unknown_{i}": values[:, place].copy() for i, place in enumerate(unknowns.places.values())}
+        records |= {f"unknown_{i}": values[:, column].copy() for i, column in enumerate(unknowns.places.values())}
     return Slice(chain, records, accepted / (chain.iteration - first) if chain.iteration > first else None)
 
 
 def next_stage(
     sampler: Sampler[State], plan: Plan | None, states: list[State | None], rng: np.random.Generator
 ) -> Handover:
-    """The next plan, with its number."""
+    """Return the sampler's handover to the next stage, with the new plan numbered. The arguments stay unchanged."""
     handover = sampler.next_stage(plan, copy.deepcopy(states), copy.deepcopy(rng))
     return handover._replace(plan=replace(handover.plan, number=plan.number + 1 if plan else 0))

@@ -15,18 +15,21 @@ from ..engine.noise import draw_seeds
 from ..engine.protocol import Engine
 from ..engine.target import Target
 from .chain import chance
-from .guide_choice import ADVANTAGE, PATHS, Choice, guide_kinds
+from .guide_choice import MOST_SPREAD_RATIO, MOST_TRIAL_PATHS, Choice, guide_kinds
 from .sampler import Draw, Handover, Info, Plan, Sampler
 from .starts import first_path
 from .step_size import StepTuner
 
-ALONE, TOGETHER = 0.44, 0.25  # acceptance rates of a move in one part, and in all
-MOST_MOVES = 3  # for a draw
-SHARES = (0.0, 0.1, 0.2, 0.3)  # of centring, that are tried with a linearised guide
+TARGET_ACCEPTANCE_ALONE = 0.44  # for a move of one component of y, or of the noise alone
+TARGET_ACCEPTANCE_TOGETHER = 0.25  # for a move of all at once
+MOST_MOVES_PER_DRAW = 3
+CENTRING_SHARES = (0.0, 0.1, 0.2, 0.3)  # these are tried with a linearised guide
 
 
 @dataclass
 class CpmState:
+    """The state of a chain. `beta` is the random walk's step in y, and `rho` the Crank-Nicolson step of the noise."""
+
     y: Floats
     w: list[Floats]  # one for each particle
     log_density: float
@@ -39,12 +42,15 @@ class CpmState:
 
 
 class Settings(NamedTuple):
+    """The user's settings. A step that is None is tuned in warm-up."""
+
     beta: float | tuple[float, ...] | None = None
     rho: float | None = None
     particles: int = 1
 
 
 def _family(target: Target, approximation: Approximation) -> tuple[GuideFamily, Engine]:
+    """Return the guides for all values of y, which share one backward pass, and an engine for them."""
     assert target.observation is not None
     anywhere = replace(target.observation, values=np.zeros_like(target.observation.values))
     guides = GuideFamily(
@@ -76,7 +82,7 @@ class _Kernel:
         self.engine = self.engine.varied(plan.choice.centring) if plan.choice.centring else self.engine
 
     def _estimate(self, y: Floats, w: list[Floats], rng: np.random.Generator) -> tuple[float, Draw]:
-        """The log of an unbiased estimate of y's density, and one particle drawn by its weight."""
+        """Return the log of an unbiased estimate of y's density, and one particle drawn by its weight."""
         guide = self.guides.at(y)
         self.engine.retarget(guide)
         log_total, path = -math.inf, None
@@ -98,10 +104,15 @@ class _Kernel:
         sd = np.hypot(model.start_sd, model.step.s * math.sqrt(model.steps))
         width = np.linalg.norm(self.observation.rows[self.observation.site[0]] * sd, axis=1) / 4
         beta, rho = width if self.beta is None else np.full(self.k, self.beta), self.rho or 0.1
-        tuners = [*(StepTuner(float(b), ALONE) for b in width), StepTuner(rho, ALONE, 1), StepTuner(0.7, TOGETHER, 10)]
+        tuners = [
+            *(StepTuner(float(b), TARGET_ACCEPTANCE_ALONE) for b in width),
+            StepTuner(rho, TARGET_ACCEPTANCE_ALONE, 1),
+            StepTuner(0.7, TARGET_ACCEPTANCE_TOGETHER, 10),
+        ]
         return CpmState(y, w, log_density, beta, rho, tuners), Info(draw, 1 + 2 * self.particles)
 
     def _move(self, state: CpmState, rng: np.random.Generator, beta: Floats, rho: float) -> tuple[Info, float]:
+        """Make one Metropolis move of y and the noise, and return its outcome and its acceptance probability."""
         y = state.y + beta * rng.standard_normal(self.k)
         w = [self.engine.perturb(particle, rho, draw_seeds(rng)) for particle in state.w]
         log_density, draw = self._estimate(y, w, rng)
@@ -112,14 +123,15 @@ class _Kernel:
         return Info(draw, self.particles), alpha
 
     def _combine(self, state: CpmState, factor: float) -> None:
+        """Set the steps of a joint move to `factor` times those tuned singly, except where the user fixed them."""
         if self.beta is None:
             state.beta = factor * np.array([tuner.settled for tuner in state.tuners[: self.k]]) / math.sqrt(self.k)
         if self.rho is None:
             state.rho = min(1.0, factor * state.tuners[self.k].settled)
 
     def _draw(self, state: CpmState, rng: np.random.Generator) -> Info:
-        """y mixes no faster than the noise, so a draw gets about the moves that would renew the noise once."""
-        count = min(MOST_MOVES, round(max(state.rho, 0.1) ** -2))
+        """Make about as many moves as would renew the noise once, since y mixes no faster than the noise."""
+        count = min(MOST_MOVES_PER_DRAW, round(max(state.rho, 0.1) ** -2))
         moves = [self._move(state, rng, state.beta, state.rho)[0] for _ in range(count)]
         draw = next((move.draw for move in reversed(moves) if move.draw), None)
         return Info(draw, count * self.particles, any(move.diverged for move in moves))
@@ -145,11 +157,11 @@ class _Kernel:
 
 
 def _spread(guides: GuideFamily, engine: Engine, ends: Floats, seeds: Seeds) -> float:
-    """The sd of the log of the density's estimate, from two guided paths to each of some values of y."""
+    """Return the sd of the log of the density's estimate, from two guided paths to each y in `ends`."""
     gaps = []
     for y, pair in zip(ends, seeds.reshape(len(ends), 2, *seeds.shape[1:]), strict=True):
         engine.retarget(guides.at(y))
-        first, second = (engine.sweep(engine.normals(own)) for own in pair)
+        first, second = (engine.sweep(engine.normals(path_seeds)) for path_seeds in pair)
         if min(first, second) > -math.inf:
             gaps.append(first - second)
     return math.sqrt(np.mean(np.square(gaps)) / 2) if 4 * len(gaps) >= len(ends) else math.inf
@@ -161,21 +173,23 @@ class Cpm(Sampler[CpmState]):
         self.settings = settings
 
     def _choose(self, rng: np.random.Generator) -> Choice:
-        """The guide must serve every likely y, so the linearisation is fitted to forward paths."""
+        """Return the choice of guide. It must serve every likely y, so F is linearised along forward paths."""
         target, kinds = self.target, guide_kinds(self.target)
         assert target.observation is not None
         if "linearised" not in kinds:
             return Choice(Approximation())
         if not nonlinear_terms(target.model.drift):
             return Choice(Approximation({}), {"linearised": 0.0})
-        paths = _forward_paths(target, PATHS, rng)
-        trial = target.observation.of(paths)[:, 0], draw_seeds(rng, 2 * PATHS)
+        paths = _forward_paths(target, MOST_TRIAL_PATHS, rng)
+        trial = target.observation.of(paths)[:, 0], draw_seeds(rng, 2 * MOST_TRIAL_PATHS)
         spreads = {"discrete": _spread(*_family(target, Approximation()), *trial)} if "discrete" in kinds else {}
-        sweeps = PATHS * (1 + 2 * (len(spreads) + len(SHARES)))
+        sweeps = MOST_TRIAL_PATHS * (1 + 2 * (len(spreads) + len(CENTRING_SHARES)))
         approximation = Approximation(linearise(target.model, paths))
         guides, engine = _family(target, approximation)
-        spreads["linearised"], share = min((_spread(guides, engine.varied(share), *trial), share) for share in SHARES)
-        if "discrete" in kinds and not spreads["linearised"] < ADVANTAGE * spreads["discrete"]:
+        spreads["linearised"], share = min(
+            (_spread(guides, engine.varied(share), *trial), share) for share in CENTRING_SHARES
+        )
+        if "discrete" in kinds and not spreads["linearised"] < MOST_SPREAD_RATIO * spreads["discrete"]:
             return Choice(Approximation(), spreads, sweeps)
         return Choice(approximation, spreads, sweeps, share)
 

@@ -15,6 +15,8 @@ from .sampler import Plan
 
 @dataclass(frozen=True)
 class Centring:
+    """The share of F that is taken out of the step and put into the weight; see "HMC" in docs/samplers.md."""
+
     share: float = 0.0
     observed_only: bool = False  # centre just the modes that a projection observes
 
@@ -23,12 +25,12 @@ UNCENTRED = Centring()
 
 
 class Engines:
-    """Those of a plan, under any centring. Each is built when it is first needed."""
+    """The engines of a plan, for each component and centring. Each is built when it is first needed."""
 
     def __init__(self, target: Target, plan: Plan, earlier: "Engines | None" = None) -> None:
-        """It takes over the guides that `earlier` has too."""
+        """Take over those engines of `earlier` whose guides are unchanged, which saves their backward passes."""
         self.target, self.components, main = target, plan.components, plan.choice.approximation
-        self.approximations = [replace(main, z=own.z) for own in plan.components] or [main]
+        self.approximations = [replace(main, z=component.z) for component in plan.components] or [main]
         self.mixture = Mixture(plan.components) if len(plan.components) > 1 else None
         self._hierarchy = Hierarchy(target.prior)
         self._inner: dict[tuple[int, Centring], Engine] = {}
@@ -38,6 +40,7 @@ class Engines:
                 self._inner[k, centring] = engine
 
     def _built(self, k: int, centring: Centring) -> Engine:
+        """Return the engine for the guide of component k, before the component's change of coordinates."""
         if (k, centring) in self._inner:
             return self._inner[k, centring]
         target, is_centred = self.target, np.ones(self.target.model.space.size, dtype=bool)
@@ -51,7 +54,7 @@ class Engines:
         return self._inner.setdefault((k, centring), engine)
 
     def get(self, k: int = 0, centring: Centring = UNCENTRED) -> Engine:
-        """For the component k."""
+        """Return the engine in whose coordinates a chain moves under component k."""
         if not self.components:
             return self._built(0, centring)
         if (k, centring) not in self._outer:
@@ -60,9 +63,9 @@ class Engines:
         return self._outer[k, centring]
 
     def log_constant(self, k: int) -> float:
-        """What makes the weights of different components comparable."""
+        """Return the term that makes the log weights of component k comparable with those of the others."""
         return self.get(k).guide.log_g0 + self._log_volumes[k]
 
     @cached_property
     def _log_volumes(self) -> list[float]:
-        return [float(np.linalg.slogdet(own.root)[1]) for own in self.components]
+        return [float(np.linalg.slogdet(component.root)[1]) for component in self.components]

@@ -1,4 +1,7 @@
-"""The choice between the guide for F = 0 and a linearised one, by the spread of their weights on trial paths."""
+"""The choice between the guide for F = 0 and a linearised one, by the spread of their weights on trial paths.
+
+The *spread* of a guide is the sd of log Psi, and the *plain* guide is that for F = 0.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -16,17 +19,22 @@ from ..engine.protocol import Engine
 from ..engine.target import Target
 from .expectation_propagation import with_matched_data
 
-PATHS, PATH_CELLS = 64, 4e6  # trial paths, and fewer where they would have more entries than this
-ROUNDS, STRIDE = 6, 0.7  # of fitting the linearisation to its own guide's paths, and how far each moves it
-GOOD_ENOUGH = 0.25  # a spread at which 94% of the paths are effective
-ADVANTAGE = 0.7  # the linearised guide costs more, so its spread must be below this share of the other's
-ROUGH = 3.0  # beyond this spread, centring does better on the diagonal tables of a projection than on dense ones
-LARGEST_TABLES = 3e7  # entries of A
-SUSPECTS, MISSED = 4, 0.02
+MOST_TRIAL_PATHS = 64
+MOST_TRIAL_ENTRIES = 4e6  # in all paths of a trial together, so a large grid gets fewer paths
+MOST_LINEARISATIONS = 6  # rounds of fitting the linearisation to the paths of the guide that it gives
+RELINEARISATION_SHARE = 0.7  # of the way from the old linearisation to the new fit, in each round
+GOOD_SPREAD = 0.25  # at this spread, 94% of the paths are effective
+MOST_SPREAD_RATIO = 0.7  # the linearised guide costs more, so its spread must be below this share of the plain one's
+MOST_SPREAD_FOR_DENSE_TABLES = 3.0  # beyond this, centring does better on the diagonal tables of a projection
+LARGEST_TABLES = 3e7  # the most entries of A to which a linearisation may fill a projection's tables
+PLAIN_PATHS_TO_CHECK = 4  # the heaviest, which `_misses_mass` sweeps under the linearised guide
+MOST_MISSED_SHARE = 0.02  # of the mass that the linearised guide found
 
 
 @dataclass
 class Choice:
+    """The approximation that the guide is to be built from, and what the trials measured and cost."""
+
     approximation: Approximation
     spreads: dict[str, float] = field(default_factory=dict)  # the sd of log Psi, under each guide that was tried
     sweeps: int = 0
@@ -39,10 +47,13 @@ class Choice:
 
     @property
     def spread(self) -> float:
+        """Return the spread of the chosen guide, or infinity if none is recorded."""
         return self.spreads.get("discrete" if self.approximation.linearisation is None else "linearised", math.inf)
 
 
 class Trial(NamedTuple):
+    """Some independent paths under one guide. `drawn` counts the failed ones too."""
+
     engine: Engine
     log_weights: Floats  # with log g_0, so that guides can be compared; only of the paths that did not fail
     paths: Floats
@@ -51,7 +62,7 @@ class Trial(NamedTuple):
     @property
     @np.errstate(over="ignore")
     def spread(self) -> float:
-        """A failed path counts as much as it lowers the effective sample size."""
+        """Return the sd of the log weights. A failed path adds as much as it lowers the effective sample size."""
         if 4 * len(self.log_weights) < self.drawn:
             return math.inf
         return math.sqrt(self.log_weights.var() + math.log(self.drawn / len(self.log_weights)))
@@ -62,9 +73,9 @@ class Trial(NamedTuple):
 
 
 def try_guide(target: Target, approximation: Approximation, rng: np.random.Generator) -> Trial:
-    """With the unknowns held at the approximation."""
+    """Return a trial of the approximation's guide, with the unknowns held at the values that it is built for."""
     engine = target.engine(target.guide(approximation))
-    count = int(np.clip(PATH_CELLS / math.prod(target.model.shape), 16, PATHS))
+    count = int(np.clip(MOST_TRIAL_ENTRIES / math.prod(target.model.shape), 16, MOST_TRIAL_PATHS))
     log_weights, paths = [], []
     for seeds in draw_seeds(rng, count):
         position = engine.normals(seeds)
@@ -88,12 +99,12 @@ def _is_plain(target: Target) -> bool:
 
 
 def is_quick(target: Target, limit: float = QUICK_PASS, growth: float = 1) -> bool:
-    """Whether its guide can be built many times, with `growth` times the modes."""
+    """Tell whether the target's guide is cheap enough to be built many times, with `growth` times the modes."""
     return pass_work(*_sizes(target, growth)) < limit
 
 
 def guide_kinds(target: Target) -> list[str]:
-    """The guides worth a trial."""
+    """Return the kinds of guide that are worth a trial."""
     drift = target.model.drift
     if target.guiding != "auto":
         return [target.guiding]
@@ -129,29 +140,31 @@ def matched(target: Target, near: Approximation, rng: np.random.Generator) -> tu
 
 
 def _standing_still(target: Target, z: Floats) -> Floats:  # (1, N + 1, D)
+    """Return a path that stays at the initial state, along which to linearise if all trial paths failed."""
     return np.tile(target.model_at(z).x0, (1, len(target.model.times), 1))
 
 
 def _misses_mass(plain: Trial, linearised: Trial, rng: np.random.Generator) -> bool:
-    """Whether the plain guide found likely paths that the linearised one would all but never propose.
+    """Tell whether the plain guide found likely paths that the linearised one would all but never propose.
 
-    A linearisation can settle on one of several patterns, and then its weights look perfect.
+    A linearisation can settle on one of several posterior modes, and then its weights look perfect. A path from another
+    posterior mode gives itself away by a weight far above all those of the trial.
     """
     engine, missed = linearised.engine, -math.inf
     too_heavy = linearised.log_weights.max() + math.log(10 * linearised.drawn)
-    for i in np.argsort(-plain.log_weights)[:SUSPECTS]:
+    for i in np.argsort(-plain.log_weights)[:PLAIN_PATHS_TO_CHECK]:
         position = engine.position_of(plain.paths[i], engine.guide.approximation.z, engine.normals(draw_seeds(rng)))
         if engine.sweep(position) + engine.guide.log_g0 > too_heavy:
             missed = np.logaddexp(missed, plain.log_weights[i] - math.log(plain.drawn))
-    return missed > linearised.log_evidence + math.log(MISSED)
+    return missed > linearised.log_evidence + math.log(MOST_MISSED_SHARE)
 
 
 def choose_guide(
     target: Target, approximation: Approximation, rng: np.random.Generator, can_centre: bool = False
 ) -> tuple[Choice, Floats | None]:
-    """Refine the approximation's pseudo-observations and linearisation, and choose a guide.
+    """Refine the approximation's pseudo-observations and linearisation, and return the choice of guide.
 
-    The plain guide's paths are returned too, if it was tried.
+    The plain guide's paths are returned too, if it was tried against a nonlinear F.
     """
     kinds, (approximation, sweeps) = guide_kinds(target), matched(target, approximation, rng)
     if "linearised" not in kinds or not target.is_nonlinear:
@@ -166,22 +179,22 @@ def choose_guide(
     linearisation, known = approximation.linearisation, target.model_at(approximation.z)
     plain = try_guide(target, replace(approximation, linearisation=None), rng)
     best, latest, sweeps = None, plain, sweeps + plain.drawn
-    if plain.spread < GOOD_ENOUGH and "discrete" in kinds:
+    if plain.spread < GOOD_SPREAD and "discrete" in kinds:
         return Choice(plain.engine.guide.approximation, {"discrete": plain.spread}, sweeps), plain.paths
-    for turn in range(ROUNDS if is_quick(target) else 2):
+    for turn in range(MOST_LINEARISATIONS if is_quick(target) else 2):
         if turn or linearisation is None:
             paths = latest.paths if len(latest.paths) else _standing_still(target, approximation.z)
-            linearisation = towards(linearisation, linearise(known, paths), STRIDE if turn else 1)
+            linearisation = towards(linearisation, linearise(known, paths), RELINEARISATION_SHARE if turn else 1)
         latest = try_guide(target, replace(approximation, linearisation=linearisation), rng)
         sweeps += latest.drawn
         settled = best is not None and 0.8 * best.spread < latest.spread < min(1, 1.25 * best.spread)
         best = latest if best is None or latest.spread < best.spread else best
-        if settled or best.spread < GOOD_ENOUGH:
+        if settled or best.spread < GOOD_SPREAD:
             break
     assert best is not None and target.observation is not None
-    limit = ADVANTAGE * plain.spread
+    limit = MOST_SPREAD_RATIO * plain.spread
     if can_centre and target.observation.projected_modes is not None:
-        limit = min(limit, ROUGH)
+        limit = min(limit, MOST_SPREAD_FOR_DENSE_TABLES)
     spreads = {"discrete": plain.spread, "linearised": best.spread}
     wins = "discrete" not in kinds or (best.spread < limit and not _misses_mass(plain, best, rng))
     return Choice((best if wins else plain).engine.guide.approximation, spreads, sweeps), plain.paths

@@ -2,7 +2,7 @@
 
 A *member* is an unknown with a normal or lognormal prior whose sd is unknown too. It is mean + sd z, or the exponential
 of that. Where the data are weak z is standard normal, and where they are strong it narrows as the sd grows. With a
-Gaussian picture of its likelihood, z has a known mean and sd in either case, and u is z standardised by those.
+Gaussian approximation of its likelihood, z has a known mean and sd in either case, and u is z standardised by those.
 """
 
 from typing import NamedTuple
@@ -16,6 +16,8 @@ from ..engine.priors import Unknowns
 
 
 class _Siblings(NamedTuple):
+    """Members that share one prior, and the *parents*: the unknowns on which that prior depends."""
+
     members: Indices
     parents: Indices
     arguments: Dependent  # their prior's mean and sd, as functions of the parents' z
@@ -25,7 +27,11 @@ class _Siblings(NamedTuple):
 
 
 class Hierarchy:
-    """`likelihood` is (2, P): the precision and the centre of each member's. With a precision of 0, u is z."""
+    """The map between the free unknowns z and the standardised ones u. It is false if there are no members.
+
+    Its methods take a `likelihood` of shape (2, P): the precision and the centre of each member's Gaussian likelihood.
+    With a precision of 0, u is z.
+    """
 
     def __init__(self, unknowns: Unknowns) -> None:
         by_prior: dict[tuple[Expression, ...], list[int]] = {}
@@ -45,48 +51,49 @@ class Hierarchy:
         return bool(self._siblings)
 
     def likelihood(self, z: Floats, gradient: Floats, curvatures: Floats) -> Floats:
-        """From the log posterior's gradient, and the diagonal of its negative Hessian."""
-        found = np.zeros((2, len(z)))
+        """Return the members' Gaussian likelihoods, from the log posterior's gradient and its curvature in each z."""
+        fitted = np.zeros((2, len(z)))
         for siblings in self._siblings:
-            own, (mean, sd) = siblings.members, siblings.mean_and_sd(z)
-            information = (curvatures[own] - 1).clip(1e-9)
-            gap = ((gradient[own] + z[own]) / information**0.5).clip(-10, 10) / information**0.5
-            found[:, own] = information / sd**2, mean + sd * (z[own] + gap)
-        return np.where(np.isfinite(found).all(axis=0), found, 0)
+            members, (mean, sd) = siblings.members, siblings.mean_and_sd(z)
+            information = (curvatures[members] - 1).clip(1e-9)
+            gap = ((gradient[members] + z[members]) / information**0.5).clip(-10, 10) / information**0.5
+            fitted[:, members] = information / sd**2, mean + sd * (z[members] + gap)
+        return np.where(np.isfinite(fitted).all(axis=0), fitted, 0)
 
     @staticmethod
     def _law(mean: float, sd: float, likelihood: Floats) -> tuple[Floats, Floats]:
-        """The mean and the variance of z."""
+        """Return the mean and the variance of the members' z, given their prior's mean and sd and their likelihoods."""
         variance = 1 / (1 + sd * sd * likelihood[0])
         return sd * likelihood[0] * (likelihood[1] - mean) * variance, variance
 
     def standardised(self, z: Floats, likelihood: Floats) -> Floats:
+        """Return u for the free unknowns z. This is the inverse of `free`."""
         u = z.copy()
         for siblings in self._siblings:
-            own, (mean, sd) = siblings.members, siblings.mean_and_sd(z)
-            centre, variance = self._law(mean, sd, likelihood[:, own])
-            u[own] = (z[own] - centre) / np.sqrt(variance)
+            members, (mean, sd) = siblings.members, siblings.mean_and_sd(z)
+            centre, variance = self._law(mean, sd, likelihood[:, members])
+            u[members] = (z[members] - centre) / np.sqrt(variance)
         return u
 
     def free(self, u: Floats, likelihood: Floats) -> tuple[Floats, float]:
-        """z, and the log Jacobian."""
+        """Return z for the standardised unknowns u, and the log Jacobian of that map."""
         z, log_jacobian = u.copy(), 0.0
         for siblings in self._siblings:
-            own, (mean, sd) = siblings.members, siblings.mean_and_sd(z)
-            centre, variance = self._law(mean, sd, likelihood[:, own])
-            z[own] = centre + np.sqrt(variance) * u[own]
+            members, (mean, sd) = siblings.members, siblings.mean_and_sd(z)
+            centre, variance = self._law(mean, sd, likelihood[:, members])
+            z[members] = centre + np.sqrt(variance) * u[members]
             log_jacobian += np.log(variance).sum() / 2
         return z, log_jacobian
 
     def adjoint(self, z: Floats, z_bar: Floats, likelihood: Floats) -> Floats:
-        """The gradient in u, with that of the log Jacobian."""
+        """Return the gradient in u from `z_bar`, the gradient in z, with that of the log Jacobian added."""
         bar = z_bar.copy()
         for siblings in reversed(self._siblings):
-            own, (mean, sd) = siblings.members, siblings.mean_and_sd(z)
-            centre, variance = self._law(mean, sd, likelihood[:, own])
-            gain = likelihood[0, own] * variance
-            z_slope = gain * (likelihood[1, own] - mean - sd * (z[own] + centre))
-            bars = -sd * (gain @ bar[own]), z_slope @ bar[own] - sd * gain.sum()
+            members, (mean, sd) = siblings.members, siblings.mean_and_sd(z)
+            centre, variance = self._law(mean, sd, likelihood[:, members])
+            gain = likelihood[0, members] * variance
+            z_slope = gain * (likelihood[1, members] - mean - sd * (z[members] + centre))
+            bars = -sd * (gain @ bar[members]), z_slope @ bar[members] - sd * gain.sum()
             bar[siblings.parents] += siblings.arguments.gradient(z[siblings.parents], bars)
-            bar[own] *= np.sqrt(variance)
+            bar[members] *= np.sqrt(variance)
         return bar

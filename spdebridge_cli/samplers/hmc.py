@@ -16,6 +16,8 @@ from .trajectory import QUARTER_TURN, Point, Reached, draw_of, guided_weight, ji
 
 @dataclass
 class HmcState:
+    """The position of a chain, and the settings with which it moves."""
+
     starts: list[Realisation] = field(default_factory=list)  # if there are any, a stage begins from the first
     point: Point | None = None
     centring: Centring = UNCENTRED
@@ -32,6 +34,8 @@ class HmcState:
 
 
 class Hmc:
+    """The `Kernel` that makes the draws. Warm-up builds on its parts; see `warmup.adaptive_hmc`."""
+
     def __init__(self, engines: Engines) -> None:
         self.engines, self.target = engines, engines.target
 
@@ -39,7 +43,7 @@ class Hmc:
         return self.engines.get(state.component, state.centring)
 
     def log_weight(self, state: HmcState, point: Point) -> float:
-        """Without centring. The engine must hold the point's sweep."""
+        """Return the point's log Psi without centring. The engine must hold the point's sweep."""
         return guided_weight(self.engine(state), self.engines.get(state.component), point)
 
     def draw(self, state: HmcState) -> Draw:
@@ -47,7 +51,7 @@ class Hmc:
         return draw_of(self.target, self.engine(state), self.log_weight(state, state.point))
 
     def restart(self, state: HmcState, rng: np.random.Generator) -> Info:
-        """From the next of its starts, or else from a guided path."""
+        """Move the chain to the next of its starts, or to a new guided path if it has none."""
         start, mixture = state.starts.pop(0) if state.starts else None, self.engines.mixture
         state.component = int(mixture.log_weights(start.z).argmax()) if mixture and start else 0
         engine, guided = self.engine(state), self.engines.get(state.component)
@@ -56,13 +60,16 @@ class Hmc:
         return Info(self.draw(state), 3)
 
     def propose(self, state: HmcState, rng: np.random.Generator) -> Reached:
+        """Return the end of one trajectory from the chain's point, with a jittered number of steps."""
         assert state.point is not None
         (end,) = trajectory(self.engine(state), state.point, state.step, [jittered(state.mean_steps(), rng)], rng)
         return end
 
     def _jump(self, state: HmcState, rng: np.random.Generator, k: int, log_ratio: float = 0.0) -> int:
-        """Metropolis, to the same position under another component. That moves the unknowns to their like place there,
-        and with exact guides it is a move on their marginal posterior. Returns the sweeps: 2 if it is accepted.
+        """Make a Metropolis move to the same position under component k, and return its sweeps: 2 only if accepted.
+
+        The unknowns keep their standardised values, and so move to the corresponding point of that component. With
+        exact guides, this is a move on their marginal posterior. `log_ratio` is that of the proposal probabilities.
         """
         assert state.point is not None
         engines, w = self.engines, state.point.w
@@ -78,11 +85,11 @@ class Hmc:
         return 2
 
     def accept(self, state: HmcState, rng: np.random.Generator, end: Reached) -> Info:
-        """Or reject. In a mixture, the chain then tries a neighbouring component, and one from anywhere."""
+        """Accept or reject a trajectory's end. In a mixture, then try a neighbouring component, and a random one."""
         jumps = []
         if moved := rng.random() < chance(-end.error):
             state.point = end.point
-        if mixture := self.engines.mixture:  # each component has a work space of its own, which keeps its last sweep
+        if mixture := self.engines.mixture:  # each component has a separate work space, which keeps its last sweep
             jumps.append(self._jump(state, rng, state.component + 2 * int(rng.integers(2)) - 1))
             k = int(rng.choice(len(mixture.proposal), p=mixture.proposal))
             jumps.append(self._jump(state, rng, k, math.log(mixture.proposal[state.component] / mixture.proposal[k])))

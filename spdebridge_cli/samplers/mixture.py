@@ -15,7 +15,10 @@ from ..engine.arrays import Floats
 
 @dataclass
 class Component:
-    """Where its guide is built, and the coordinates that a chain moves in under it; see `reparametrised`."""
+    """The unknowns z at which a guide is built, and the coordinates that a chain moves in under it.
+
+    See `reparametrised` for the change of coordinates.
+    """
 
     z: Floats
     centre: Floats  # u = centre + root @ y
@@ -28,22 +31,27 @@ class Component:
 
 
 class Mixture:
+    """The weights p(k | z), which are proportional to each component's mass times a Gaussian density about its z."""
+
     def __init__(self, components: Sequence[Component]) -> None:
-        precisions = np.array([own.precisions for own in components], dtype=float)
-        self._telling = np.flatnonzero(precisions.all(axis=0))
-        self._precisions = precisions[:, self._telling]
-        self._centres = np.array([own.z[self._telling] for own in components])
-        log_masses = np.array([own.log_mass for own in components])
+        precisions = np.array([component.precisions for component in components], dtype=float)
+        # Only the unknowns in which every component has a precision enter the weights.
+        self._profiled = np.flatnonzero(precisions.all(axis=0))
+        self._precisions = precisions[:, self._profiled]
+        self._centres = np.array([component.z[self._profiled] for component in components])
+        log_masses = np.array([component.log_mass for component in components])
         self._log_peaks = log_masses + np.log(self._precisions).sum(axis=1) / 2
-        # Flatter than the masses, which are only estimates.
+        # Jumps propose a component by these probabilities. They are flatter than the masses, which are only estimates.
         self.proposal = np.exp((log_masses - log_masses.max()) / 2)
         self.proposal /= self.proposal.sum()
 
     def log_weights(self, z: Floats) -> Floats:
-        log_densities = self._log_peaks - (self._precisions * (z[self._telling] - self._centres) ** 2).sum(axis=1) / 2
+        """Return log p(k | z) for every component k."""
+        log_densities = self._log_peaks - (self._precisions * (z[self._profiled] - self._centres) ** 2).sum(axis=1) / 2
         return np.asarray(log_densities - np.logaddexp.reduce(log_densities))
 
     def gradient(self, k: int, z: Floats, log_weights: Floats) -> Floats:
-        slopes, found = self._precisions * (self._centres - z[self._telling]), np.zeros(len(z))
-        found[self._telling] = slopes[k] - np.exp(log_weights) @ slopes
-        return found
+        """Return the gradient of log p(k | z) in z, given the `log_weights` there."""
+        slopes, gradient = self._precisions * (self._centres - z[self._profiled]), np.zeros(len(z))
+        gradient[self._profiled] = slopes[k] - np.exp(log_weights) @ slopes
+        return gradient

@@ -20,7 +20,7 @@ from .starts import first_path
 from .step_size import StepTuner
 from .trajectory import draw_of
 
-ACCEPTANCE = 0.25
+TARGET_ACCEPTANCE = 0.25
 
 
 @dataclass
@@ -42,7 +42,7 @@ class _Kernel:
     def enter(self, state: PcnState | None, rng: np.random.Generator) -> tuple[PcnState, Info]:
         w, log_weight = first_path(self.engine, rng)
         beta = self.beta or 0.1
-        state = PcnState(w, log_weight, beta, StepTuner(beta, ACCEPTANCE, largest=1))
+        state = PcnState(w, log_weight, beta, StepTuner(beta, TARGET_ACCEPTANCE, largest=1))
         return state, Info(draw_of(self.target, self.engine, log_weight), 1)
 
     def step(self, state: PcnState, rng: np.random.Generator, iteration: int) -> Info:
@@ -59,6 +59,8 @@ class _Kernel:
 
 
 class Pcn(Sampler[PcnState]):
+    """The pCN sampler, which has a single stage. If `beta` is None, warm-up tunes it."""
+
     def __init__(self, target: Target, warmup: int, beta: float | None = None) -> None:
         super().__init__(target, warmup)
         self.beta = beta
@@ -68,7 +70,7 @@ class Pcn(Sampler[PcnState]):
         return Handover(Plan(choice, self.warmup), states, choice.sweeps)
 
     def engine(self, plan: Plan, centring: Centring) -> Engine:
-        """It never centres."""
+        """Return the chains' engine. `centring` is ignored, since pCN never centres."""
         return cast(_Kernel, self.kernel(plan)).engine
 
     def _kernel(self, plan: Plan) -> _Kernel:

@@ -19,7 +19,10 @@ from .mixture import Component, Mixture
 
 
 class Reparametrised:
-    """See `Engine`. In a mixture, the weight includes that of the component number `index`."""
+    """An `Engine` that wraps another in the coordinates of a component. The protocol documents its methods.
+
+    In a mixture, the weight includes p(k | z) for the component k = `index`.
+    """
 
     def __init__(
         self, inner: Engine, component: Component, hierarchy: Hierarchy, mixture: Mixture | None = None, index: int = 0
@@ -33,16 +36,21 @@ class Reparametrised:
         self._shifted = np.empty(self.size)  # the inner position of the last sweep
 
     def _unknowns(self, position: Floats) -> tuple[Floats, Floats, float]:
-        """u less its centre, z, and the log Jacobian that depends on them."""
-        own = self.component
-        offset = own.root @ self.whitened(position)
-        if own.likelihood is None:
-            return offset, own.centre + offset, 0.0
-        return offset, *self.hierarchy.free(own.centre + offset, own.likelihood)
+        """Return u less its centre, the free unknowns z, and the part of the log Jacobian that depends on them."""
+        component = self.component
+        offset = component.root @ self.whitened(position)
+        if component.likelihood is None:
+            return offset, component.centre + offset, 0.0
+        return offset, *self.hierarchy.free(component.centre + offset, component.likelihood)
 
     def _shift(self, offset: Floats) -> Floats | None:
-        own = self.component
-        return None if own.directions is None or own.shifts is None else offset @ own.directions @ own.shifts
+        """Return how far the innovations move with this offset of u, or None if they do not follow the unknowns."""
+        component = self.component
+        return (
+            None
+            if component.directions is None or component.shifts is None
+            else offset @ component.directions @ component.shifts
+        )
 
     def sweep(self, position: Floats, record: bool = False) -> float:
         offset, z, log_weight = self._unknowns(position)
@@ -55,21 +63,22 @@ class Reparametrised:
         if self.mixture:
             self._log_weights = self.mixture.log_weights(z)
             log_weight += self._log_weights[self.index]
+        # A weight is relative to N(0, I) in the engine's position, so the ratio of the two Gaussians enters it.
         log_weight += self.inner.sweep(self._shifted, record) + float(self._y @ self._y - inner_y @ inner_y) / 2
         self.z = self.inner.z
         return float(log_weight) if math.isfinite(log_weight) else -math.inf
 
     def gradient(self, out: Floats | None = None) -> Floats:
-        out, own, w = self.inner.gradient(out), self.component, self._innovations
+        out, component, w = self.inner.gradient(out), self.component, self._innovations
         bar = (self.whitened(out) - self.whitened(self._shifted)) @ self._whitening
         if self.mixture:
             bar += self.mixture.gradient(self.index, self.z, self._log_weights)
-        if own.likelihood is not None:
-            bar = self.hierarchy.adjoint(self.z, bar, own.likelihood)
-        if own.directions is not None and own.shifts is not None and self._moved is not None:
-            bar += own.directions @ (own.shifts @ (out[w] - self._shifted[w]))
+        if component.likelihood is not None:
+            bar = self.hierarchy.adjoint(self.z, bar, component.likelihood)
+        if component.directions is not None and component.shifts is not None and self._moved is not None:
+            bar += component.directions @ (component.shifts @ (out[w] - self._shifted[w]))
             out[w] -= self._moved
-        self.whitened(out)[:] = bar @ own.root + self._y
+        self.whitened(out)[:] = bar @ component.root + self._y
         return out
 
     def varied(self, centring: Floats | float, strength: float = 1.0) -> Self:
@@ -84,9 +93,11 @@ class Reparametrised:
         return position + (self.inner.position_for(other.inner, self._shifted) - self._shifted)
 
     def position_of(self, path: Floats, z: Floats, spare: Floats) -> Floats:
-        own, position = self.component, self.inner.position_of(path, z, spare)
-        offset = (z if own.likelihood is None else self.hierarchy.standardised(z, own.likelihood)) - own.centre
-        self.whitened(position)[:] = np.linalg.solve(own.root, offset)
+        component, position = self.component, self.inner.position_of(path, z, spare)
+        offset = (
+            z if component.likelihood is None else self.hierarchy.standardised(z, component.likelihood)
+        ) - component.centre
+        self.whitened(position)[:] = np.linalg.solve(component.root, offset)
         if (shift := self._shift(offset)) is not None:
             position[self._innovations] -= shift
         return position

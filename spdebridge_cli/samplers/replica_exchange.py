@@ -1,8 +1,8 @@
-"""Replica exchange on the strength of F, for a posterior with several patterns.
+"""Replica exchange on the strength of F, for a multimodal posterior.
 
-Each chain has a replica at every level of a ladder. Where F is weak a replica moves freely between patterns, and swaps
-carry new ones up to full strength. Even and odd pairs swap in turn (Syed, Bouchard-Cote, Deligiannidis and Doucet,
-2022). Replicas keep most of their velocity between short trajectories, and take it along when they swap.
+Each chain has a replica at every level of a ladder. Where F is weak a replica moves freely between posterior modes, and
+swaps carry new ones up to full strength. Even and odd pairs swap in turn (Syed, Bouchard-Cote, Deligiannidis and
+Doucet, 2022). Replicas keep most of their velocity between short trajectories, and take it along when they swap.
 """
 
 import math
@@ -20,11 +20,12 @@ from .starts import Realisation, position_at
 from .step_size import StepTuner
 from .trajectory import QUARTER_TURN, Point, draw_of, guided_weight, leapfrog, point_at
 
-ACCEPTANCE = 0.85  # high, since a rejection turns the velocity round
-MOST_STEPS, LONGEST_TIME = 4, 1.2  # of a trajectory
-FRICTION = 0.16  # the rate at which a velocity is renewed
-SNAPSHOT_EVERY = 25  # iterations
-NEITHER, RISING, FALLING = range(3)  # which end of the ladder a replica saw last
+TARGET_ACCEPTANCE = 0.85  # high, since a rejection turns the velocity round
+MOST_TRAJECTORY_STEPS = 4
+TRAJECTORY_TIME = 1.2  # steps times step size, if that takes no more than the most steps
+VELOCITY_RENEWAL_RATE = 0.16  # per unit of a trajectory's time
+ITERATIONS_PER_SNAPSHOT = 25
+NEITHER, RISING, FALLING = range(3)  # a replica's heading, by which end of the ladder it saw last
 
 
 @dataclass
@@ -36,12 +37,14 @@ class Replica:
 
 @dataclass
 class LadderState:
-    origin: Realisation | None  # the chain's pattern at full strength, before any ladder
+    """The state of one chain. Its lists run from the weakest level to full strength."""
+
+    origin: Realisation | None  # the chain's state at full strength, before any ladder
     starts: list[Realisation | None]  # for each level, where the next stage begins
     steps: Floats  # the step size at each level
     replicas: list[Replica] = field(default_factory=list)
     tuners: list[StepTuner] = field(default_factory=list)
-    swaps: Floats = field(default_factory=lambda: np.zeros((3, 0)))  # by pair: attempts, chances, and -log ratios
+    swaps: Floats = field(default_factory=lambda: np.zeros((3, 0)))  # by pair: summed attempts, chances, -log ratios
     round_trips: int = 0
     snapshots: list[Floats] = field(default_factory=list)  # of the weakest level, for the end of the stage
 
@@ -51,12 +54,16 @@ class LadderState:
 
 
 def _length(step: float) -> int:
-    return min(MOST_STEPS, math.ceil(LONGEST_TIME / step))
+    """Return the number of steps in a trajectory with this step size."""
+    return min(MOST_TRAJECTORY_STEPS, math.ceil(TRAJECTORY_TIME / step))
 
 
 def graded_centring(target: Target, z: Floats, strength: float) -> Floats:
-    """Patterns move fastest when only the modes that remember the start are centred. What is held back falls more
-    slowly than the strength, which keeps neighbouring levels alike. The constants were fitted on Allen-Cahn.
+    """Return the centring of each basis mode, for a level with this strength of F.
+
+    A replica moves fastest between posterior modes when only the slowly decaying basis modes, which remember the start,
+    are centred. What is held back falls more slowly than the strength, which keeps neighbouring levels alike. The
+    constants were fitted on Allen-Cahn.
     """
     model = target.model_at(z)
     decay = model.by_mode(model.decay).reshape(len(model.space.fields), -1)
@@ -66,13 +73,16 @@ def graded_centring(target: Target, z: Floats, strength: float) -> Floats:
 
 
 class Ladder:
+    """The `Kernel` that swaps neighbouring replicas, and then moves each by HMC. Draws come from the top level."""
+
     def __init__(self, target: Target, guided: Engine, plan: Plan, centring: float | None) -> None:
         self.target, self.guided, self.plan = target, guided, plan
         z = plan.choice.approximation.z
-        shares = (graded_centring(target, z, own) if centring is None else centring for own in plan.strengths)
-        self.engines = [guided.varied(share, own) for share, own in zip(shares, plan.strengths, strict=True)]
+        shares = (graded_centring(target, z, strength) if centring is None else centring for strength in plan.strengths)
+        self.engines = [guided.varied(share, strength) for share, strength in zip(shares, plan.strengths, strict=True)]
 
-    def _shown(self, state: LadderState, sweeps: int, diverged: bool = False) -> Info:
+    def _draw_info(self, state: LadderState, sweeps: int, diverged: bool = False) -> Info:
+        """Return the draw at full strength. That level's engine must hold its replica's sweep."""
         engine, point = self.engines[-1], state.replicas[-1].point
         return Info(draw_of(self.target, engine, guided_weight(engine, self.guided, point)), sweeps, diverged)
 
@@ -85,14 +95,17 @@ class Ladder:
             point = point_at(engine, position_at(engine, start, rng))
             state.replicas.append(Replica(point, engine.normals(draw_seeds(rng))))
             state.tuners.append(
-                StepTuner(float(step), ACCEPTANCE, QUARTER_TURN, updates=10, log_average=math.log(step))
+                StepTuner(float(step), TARGET_ACCEPTANCE, QUARTER_TURN, updates=10, log_average=math.log(step))
             )
         state.starts = []
         self._count_afresh(state)
-        return state, self._shown(state, 3 * len(self.engines))
+        return state, self._draw_info(state, 3 * len(self.engines))
 
     def _swap(self, state: LadderState, low: int, rng: np.random.Generator) -> int:
-        """Returns the sweeps that it took. The two that decide are not repeated, where the work space allows."""
+        """Propose to swap the replicas at the levels `low` and `low + 1`, and return the number of sweeps.
+
+        The levels share a work space, so of the two sweeps that decide, only the later can be reused for a gradient.
+        """
         (weak, strong), (below, above) = self.engines[low : low + 2], state.replicas[low : low + 2]
         down, up = weak.sweep(above.point.w), strong.sweep(below.point.w, record=True)
         log_ratio = down + up - below.point.log_weight - above.point.log_weight
@@ -105,10 +118,10 @@ class Ladder:
         return 5
 
     def _move(self, state: LadderState, level: int, rng: np.random.Generator, tuning: bool) -> tuple[int, bool, bool]:
-        """The sweeps, and whether the trajectory was accepted and whether it diverged."""
+        """Move one replica by HMC. Return the sweeps, whether the move was accepted, and whether it diverged."""
         engine, replica, step = self.engines[level], state.replicas[level], float(state.steps[level])
         length = _length(step)
-        renewed = math.sqrt(-math.expm1(-2 * FRICTION * length * step))
+        renewed = math.sqrt(-math.expm1(-2 * VELOCITY_RENEWAL_RATE * length * step))
         replica.velocity = engine.perturb(replica.velocity, renewed, draw_seeds(rng))
         velocity = replica.velocity.copy()
         (end,) = leapfrog(engine, replica.point, velocity, step * rng.uniform(0.8, 1.2), [length])
@@ -123,6 +136,7 @@ class Ladder:
         return 2 * end.steps, accepted, end.error == math.inf
 
     def _count_trips(self, state: LadderState) -> None:
+        """Count a round trip when a replica is back at full strength after a visit to the weakest level."""
         weakest, strongest = state.replicas[0], state.replicas[-1]
         weakest.heading = RISING if weakest.heading != NEITHER else NEITHER
         state.round_trips += strongest.heading == RISING
@@ -133,11 +147,11 @@ class Ladder:
         return Realisation(self.engines[level].path(), self.engines[level].z.copy())
 
     def _record(self, state: LadderState, done: int, length: int) -> int:
-        """After `done` iterations of a stage of this length. Returns the sweeps."""
+        """Record what is due after `done` of a stage's `length` iterations, and return the number of sweeps."""
         sweeps = 0
         if done == length // 4:  # the replicas have settled in
             self._count_afresh(state)
-        if done >= length // 4 and done % SNAPSHOT_EVERY == 0:
+        if done >= length // 4 and done % ITERATIONS_PER_SNAPSHOT == 0:
             state.snapshots.append(self.target.snapshots(self._realisation(state, 0).path))
             sweeps += 1
         if done == length:
@@ -162,4 +176,4 @@ class Ladder:
             return Info(None, sweeps, diverged)
         if not accepted:
             self.engines[-1].sweep(state.replicas[-1].point.w, record=True)
-        return self._shown(state, sweeps if accepted else sweeps + 1, diverged)
+        return self._draw_info(state, sweeps if accepted else sweeps + 1, diverged)

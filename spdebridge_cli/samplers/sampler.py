@@ -20,18 +20,20 @@ from .regions import Region
 
 @dataclass
 class Plan:
+    """The settings that all chains share during one stage."""
+
     choice: Choice
     warmup: int  # the iteration at which the draws begin, as far as is known
     begin: int = 0
     end: int | None = None  # the iterations at which this stage begins and ends; the last has no end
-    stage: int = 0  # its place in the sampler's list
+    stage: int = 0  # its index in the sampler's list
     activity: str = "warm-up"  # for the progress line
     strengths: Floats = field(default_factory=lambda: np.ones(1))  # of F at each level of a ladder, rising to 1
     disagreement: float | None = None  # between the chains without a ladder, if it was measured
     components: list[Component] = field(default_factory=list)  # none: the chains move in the engine's own coordinates
-    regions: list[Region] = field(default_factory=list)  # that they must visit
+    regions: list[Region] = field(default_factory=list)  # the chains must visit these
     tries_centring: bool = True
-    number: int = 0
+    number: int = 0  # counts the plans of a run, so that chains and workers notice a new one
 
 
 @dataclass
@@ -46,6 +48,8 @@ class Draw:
 
 
 class Info(NamedTuple):
+    """The outcome of one iteration."""
+
     draw: Draw | None  # None: the chain stays where it is
     sweeps: int
     diverged: bool = False
@@ -73,11 +77,11 @@ class Handover(NamedTuple):
 
     plan: Plan
     states: Sequence[Tuned | None]
-    sweeps: int = 0  # that it took to make
+    sweeps: int = 0  # the work of making the plan
 
 
 class Sampler(ABC, Generic[State]):
-    """Each worker builds one, which keeps the kernel of the latest plan."""
+    """An algorithm, as a sequence of plans and a kernel for each. Every worker builds one."""
 
     def __init__(self, target: Target, warmup: int) -> None:
         self.target, self.warmup = target, warmup
@@ -85,12 +89,13 @@ class Sampler(ABC, Generic[State]):
 
     @abstractmethod
     def next_stage(self, plan: Plan | None, states: Sequence[State | None], rng: np.random.Generator) -> Handover:
-        """Before the first there is no plan, and no chain has a state."""
+        """Return the next plan and the states for it. Before the first stage, the plan and all states are None."""
 
     @abstractmethod
     def _kernel(self, plan: Plan) -> Kernel[State]: ...
 
     def kernel(self, plan: Plan) -> Kernel[State]:
+        """Return the kernel for the plan. Only the latest is kept."""
         if self._latest is None or self._latest[0] != plan.number:
             self._latest = None  # its tables may be large
             self._latest = plan.number, self._kernel(plan)

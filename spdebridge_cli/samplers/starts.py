@@ -9,7 +9,7 @@ from ..engine.arrays import Floats
 from ..engine.noise import draw_seeds
 from ..engine.protocol import Engine
 
-ATTEMPTS = 100  # at a first path that does not blow up
+MOST_START_ATTEMPTS = 100  # paths that are drawn in search of one that does not blow up
 
 
 class NoStart(Exception):
@@ -25,8 +25,8 @@ class Realisation:
 
 
 def first_path(engine: Engine, rng: np.random.Generator) -> tuple[Floats, float]:
-    """A position from its reference law, and its finite log weight. The engine is left with the sweep recorded."""
-    for _ in range(ATTEMPTS):
+    """Return a position drawn from N(0, I), and its finite log weight. The engine is left with the sweep recorded."""
+    for _ in range(MOST_START_ATTEMPTS):
         w = engine.normals(draw_seeds(rng))
         if (log_weight := engine.sweep(w, record=True)) > -math.inf:
             return w, log_weight
@@ -34,7 +34,10 @@ def first_path(engine: Engine, rng: np.random.Generator) -> tuple[Floats, float]
 
 
 def position_at(engine: Engine, start: Realisation | None, rng: np.random.Generator) -> Floats:
-    """The position of a realisation; or a new one, if round-off under unstable dynamics makes its path fail."""
+    """Return the position that gives a realisation.
+
+    A new position is drawn if there is no realisation, or if round-off under unstable dynamics makes its path fail.
+    """
     if start is not None:
         position = engine.position_of(start.path, start.z, engine.normals(draw_seeds(rng)))
         if engine.sweep(position, record=True) > -math.inf:

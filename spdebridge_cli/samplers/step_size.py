@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 @dataclass
 class StepTuner:
-    """Robbins-Monro on the logarithm of a step, towards a rate of acceptance."""
+    """A Robbins-Monro iteration on the logarithm of a step size, towards a target rate of acceptance."""
 
     step: float
     acceptance: float
@@ -15,6 +15,7 @@ class StepTuner:
     log_average: float = 0.0
 
     def update(self, chance: float) -> None:
+        """Lengthen the step if the last acceptance probability was above the target, and shorten it if below."""
         self.updates += 1
         gain = 2 / (self.updates + 1) ** 0.6
         self.step = min(self.largest, self.step * math.exp(gain * (chance - self.acceptance)))
@@ -26,4 +27,5 @@ class StepTuner:
 
     @property
     def settled(self) -> float:
+        """Return the step to keep after tuning: a geometric mean in which the later steps count most."""
         return min(self.largest, math.exp(self.log_average)) if self.updates else self.step

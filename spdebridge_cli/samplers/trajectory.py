@@ -14,18 +14,22 @@ from ..engine.target import Target
 from .chain import chance
 from .sampler import Draw
 
-DIVERGENCE = 1000  # an error in the energy beyond this ends a trajectory
+MOST_ENERGY_ERROR = 1000  # a trajectory whose energy rises by this much has diverged
 QUARTER_TURN = math.pi / 2  # the time in which a Gaussian target forgets its start
 
 
 @dataclass
 class Point:
+    """A position, with its log Psi and the gradient of that, which is the force."""
+
     w: Floats  # a position
     log_weight: float
     force: Floats
 
 
 class Reached(NamedTuple):
+    """Where a trajectory is after some steps."""
+
     steps: int
     point: Point
     error: float  # in the energy; infinite if the trajectory diverged
@@ -33,7 +37,10 @@ class Reached(NamedTuple):
 
     @property
     def success(self) -> float:
-        """What a step size is tuned by. A bounce is accepted, but gets nowhere."""
+        """Return the acceptance probability times the share of steps without a bounce, by which a step size is tuned.
+
+        A bounce is accepted but gets nowhere, so acceptance alone would favour long steps.
+        """
         return chance(-self.error) * (1 - self.bounces / self.steps)
 
 
@@ -42,8 +49,10 @@ def point_at(engine: Engine, w: Floats) -> Point:
 
 
 def leapfrog(engine: Engine, start: Point, v: Floats, h: float, stops: Sequence[int]) -> Iterator[Reached]:
-    """Where it is after each of `stops` steps, or on diverging. The engine then holds that point's sweep, and `v` the
-    velocity there.
+    """Yield where the trajectory is after each of `stops` steps of size h, and end early if it diverges.
+
+    At each yield the engine holds that point's sweep, and `v` the velocity there. The point's arrays are overwritten
+    when the trajectory goes on.
     """
     w, force, unknowns = start.w.copy(), start.force.copy(), engine.prior
 
@@ -67,25 +76,29 @@ def leapfrog(engine: Engine, start: Point, v: Floats, h: float, stops: Sequence[
             kick = h / 2
             engine.kick_and_move(w, v, force, kick, 0.0)
             error = energy(log_weight) - initial
-            yield Reached(step, Point(w, log_weight, force), error if error < DIVERGENCE else math.inf, bounces)
-            if not error < DIVERGENCE:
+            yield Reached(step, Point(w, log_weight, force), error if error < MOST_ENERGY_ERROR else math.inf, bounces)
+            if not error < MOST_ENERGY_ERROR:
                 return
 
 
 def trajectory(
     engine: Engine, start: Point, step_size: float, stops: Sequence[int], rng: np.random.Generator
 ) -> Iterator[Reached]:
-    """With a new velocity."""
+    """Return a `leapfrog` trajectory with a new velocity and a jittered step size."""
     h = step_size * rng.uniform(0.7, 1.2)  # against resonance, and for regions that need a shorter step
     return leapfrog(engine, start, engine.normals(draw_seeds(rng)), h, stops)
 
 
 def jittered(mean_steps: float, rng: np.random.Generator) -> int:
+    """Return a random number of steps within about 40% of the mean."""
     return max(1, round(mean_steps * rng.uniform(0.6, 1.4)))
 
 
 def guided_weight(engine: Engine, guided: Engine, point: Point) -> float:
-    """log Psi without centring, of the last path: the target's density is the same at both images of a path."""
+    """Return the log Psi that the last path has without centring, under the engine `guided`.
+
+    That needs no new weight, since the target's density is the same at both positions that give the path.
+    """
     if engine is guided:
         return point.log_weight
     w = engine.position_for(guided, point.w)
@@ -93,7 +106,7 @@ def guided_weight(engine: Engine, guided: Engine, point: Point) -> float:
 
 
 def draw_of(target: Target, engine: Engine, log_weight: float) -> Draw:
-    """Of the engine's last sweep."""
+    """Return the draw that the engine's last sweep gives."""
     path = engine.path()
     field = target.model.space.synthesise(path)
     return Draw(path, engine.z.copy(), field, field[target.probe_steps][:, target.probe_points], log_weight)

@@ -24,7 +24,7 @@ RIVER = {
 
 @pytest.mark.parametrize("noise_sd", [1e3, 0.1, 1e-9])
 def test_both_passes_give_the_exact_guide_of_an_affine_model(monkeypatch, noise_sd):
-    monkeypatch.setattr("spdebridge_cli.engine.compiled.backward.CELLS", 5000)  # several stretches of steps
+    monkeypatch.setattr("spdebridge_cli.engine.compiled.backward.CELLS_PER_STRETCH", 5000)  # several stretches of steps
     problem = problem_of(RIVER, observation__noise_sd=noise_sd)
     reference, compiled = (engine_of(problem, Approximation({}), backend=name) for name in ("numpy", "numba"))
     w = np.random.default_rng(0).standard_normal(reference.size)

@@ -73,7 +73,7 @@ def test_a_truncated_prior_counts_with_its_constant():
 
 @pytest.mark.parametrize(("base", "exact"), [(ROD, rod_evidence), (WELL, well_evidence)])
 def test_annealing_gives_the_exact_evidence(base, exact, monkeypatch):
-    monkeypatch.setattr(estimate, "PLAIN_PILOT", 7)  # too few to be promising
+    monkeypatch.setattr(estimate, "PLAIN_PILOT_RUNS", 7)  # too few to be promising
     result = sample("bridge", base)
     value, error = found(result)
     assert result["evidence/powers"] > 2
@@ -109,8 +109,8 @@ def test_auto_is_cheap_and_silent_about_chains_that_have_not_mixed():
 
 
 def test_full_says_when_it_cannot(monkeypatch):
-    monkeypatch.setattr(estimate, "LEAST_DEAR", 0)
-    monkeypatch.setattr(estimate, "DEAR", 0.001)
+    monkeypatch.setattr(estimate, "LEAST_FULL_BUDGET_SWEEPS", 0)
+    monkeypatch.setattr(estimate, "FULL_BUDGET_FACTOR", 0.001)
     report = summary(sample("bridge", WELL))
     assert report["log_evidence"] is None and any("could not be estimated" in own for own in report["warnings"])
 
@@ -122,8 +122,8 @@ def test_weights_that_miss_a_part_of_the_posterior_give_no_number(monkeypatch):
         return fitted(draws[draws[:, 0] > np.quantile(draws[:, 0], 0.99)][:1] + np.array([[-1e-3], [1e-3]]), ess)
 
     monkeypatch.setattr(estimate.Reference, "fitted", one_side)
-    monkeypatch.setattr(estimate, "LEAST_DEAR", 0)
-    monkeypatch.setattr(estimate, "DEAR", 0.3)
+    monkeypatch.setattr(estimate, "LEAST_FULL_BUDGET_SWEEPS", 0)
+    monkeypatch.setattr(estimate, "FULL_BUDGET_FACTOR", 0.3)
     assert summary(sample("bridge", ROD))["log_evidence"] is None
 
 

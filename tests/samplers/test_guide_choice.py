@@ -28,7 +28,7 @@ def test_auto_takes_the_linearised_guide_only_where_it_pays(reaction, kind, exac
     assert (choice.kind(target), choice.spread == 0) == (kind, exact)
 
 
-def test_a_linearisation_that_serves_one_of_two_patterns_is_noticed():
+def test_a_linearisation_that_serves_one_of_two_posterior_modes_is_noticed():
     """The data see only the first mode, which the square of the second one feeds. So that one may have either sign."""
     target = target_of(
         spde__reaction="2 * u^2 / (1 + u^2 / 9)",

@@ -86,7 +86,7 @@ def test_however_a_table_is_split_or_ordered_the_result_is_that_of_one_run(kind,
 
 def test_workers_and_a_crash_change_nothing(monkeypatch):
     table(ROWS)
-    monkeypatch.setattr("spdebridge_cli.samplers.filtering.filter.TASK_CELLS", 1000)
+    monkeypatch.setattr("spdebridge_cli.samplers.filtering.filter.CELLS_PER_TASK", 1000)
     whole, checkpoint = sample("filter", TRACK, {"workers": 2}), Run.checkpoint
 
     def crash(run):

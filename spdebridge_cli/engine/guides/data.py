@@ -10,18 +10,22 @@ from ..observation import Observation
 
 
 class Exact(NamedTuple):
+    """The values without noise at one step, which demand rows @ x = target."""
+
     rows: Floats  # (k, D)
     target: Floats
 
 
 class GuideData(NamedTuple):
+    """The noisy and the exact values, in the form that a backward pass takes."""
+
     noisy: Likelihood
     exact: dict[int, Exact]  # by step
     picks_modes: bool  # each row is one mode
 
     @property
     def exact_count(self) -> int:
-        return sum(len(own.target) for own in self.exact.values())
+        return sum(len(at_step.target) for at_step in self.exact.values())
 
 
 def no_data(size: int) -> GuideData:
@@ -29,7 +33,7 @@ def no_data(size: int) -> GuideData:
 
 
 def guide_data(observation: Observation, pseudo: Likelihood | None = None) -> GuideData:
-    """Collect the data for a guide. Noisy values that are not plain need the likelihood of pseudo-observations."""
+    """Return the data for a guide. Noisy values that are not Gaussian need pseudo-observations, given as `pseudo`."""
     rows, sets = observation.rows, zip(observation.site, observation.values, observation.is_exact, strict=True)
     exact = {
         int(n): Exact(rows[sites[chosen]], np.asarray(values[chosen]))

@@ -10,7 +10,10 @@ from .guide import Guide
 
 
 class Gains(NamedTuple):
-    """For each row of the guide, a step pulls by q = g r - h p, where r is the mean's residual and p the noise's."""
+    """The gains of each row of a guide; see "Unknowns" in docs/method.md.
+
+    A step pulls by q = g r - h p. Here r is the residual of the step's mean, and p is the step's noise along the row.
+    """
 
     g: Floats
     h: Floats
@@ -20,11 +23,12 @@ class Gains(NamedTuple):
 
 
 def _by_row(guide: Guide, steps: list[Step[Floats]], name: str) -> Floats:
+    """Return a scalar field of `Step` for each row of the guide. `steps` has the start and all later steps."""
     return np.repeat([getattr(step, name)[0] for step in steps], [guide.first[1], guide.first[-1] - guide.first[1]])
 
 
 def gains(guide: Guide, steps: list[Step[Floats]]) -> tuple[Gains, float]:
-    """And the log Jacobian that they add. At the guide's own unknowns g is 1."""
+    """Return the gains, and the log Jacobian that they add to the weight. At the guide's own unknowns g is 1."""
     c, share, exact = guide.rows.c, guide.rows.share, guide.rows.exact
     t = _by_row(guide, steps, "process") * (1 - share) + _by_row(guide, steps, "error") * share
     g = 1 / (1 + c**2 * (t - 1))
@@ -35,13 +39,16 @@ def gains(guide: Guide, steps: list[Step[Floats]]) -> tuple[Gains, float]:
     return Gains(g, h, idle, t, gamma), float((1 - exact) @ np.log(t * g)) / 2
 
 
-def gains_adjoint(guide: Guide, found: Gains, r: Floats, p: Floats, q_bar: Floats, bars: list[Step[Floats]]) -> None:
+def gains_adjoint(
+    guide: Guide, row_gains: Gains, r: Floats, p: Floats, q_bar: Floats, bars: list[Step[Floats]]
+) -> None:
+    """Write into `bars` the gradient in each step's variances, given `q_bar`, the gradient in the pulls q."""
     c, share, exact = guide.rows.c, guide.rows.share, guide.rows.exact
-    g, h, _, t, gamma = found
-    growth = (1 - c**2) * g / (2 * t)  # of log gamma in t
+    g, h, _, t, gamma = row_gains
+    growth = (1 - c**2) * g / (2 * t)  # the derivative of log gamma in t
     g_slope = -((c * g) ** 2)
     h_slope = (g_slope - h * gamma * growth) / (1 + gamma)
     t_bar = q_bar * (r * g_slope - p * h_slope) + (1 - exact) * growth
-    for bar, own in zip(bars, (guide.span(0), slice(guide.first[1], None)), strict=True):
-        bar.process[0], bar.error[0] = t_bar[own] @ (1 - share[own]), t_bar[own] @ share[own]
-        bar.over_own[0] = -(exact[own] @ p[own] ** 2) / 2
+    for bar, span in zip(bars, (guide.span(0), slice(guide.first[1], None)), strict=True):
+        bar.process[0], bar.error[0] = t_bar[span] @ (1 - share[span]), t_bar[span] @ share[span]
+        bar.over_own[0] = -(exact[span] @ p[span] ** 2) / 2

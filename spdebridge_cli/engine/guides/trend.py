@@ -15,17 +15,19 @@ from ..arrays import Floats
 
 @dataclass
 class Trend:
-    """A quadratic in t = directions @ (z - centre). Its terms are each t, and then each product of two."""
+    """The shift of the path, as a quadratic in t = directions @ (z - centre)."""
 
     centre: Floats  # (P,)
     directions: Floats  # (Q, P)
     paths: Floats  # (terms, N + 1, D)
 
     def terms(self, z: Floats) -> Floats:
+        """Return the monomials that multiply `paths`: each entry of t, and then each product of two entries."""
         t = self.directions @ (z - self.centre)
         return np.append(t, [a * b for a, b in combinations_with_replacement(t, 2)])
 
     def gradient(self, z: Floats, terms_bar: Floats) -> Floats:  # (P,)
+        """Return the gradient in z, given `terms_bar`, the gradient in the terms."""
         t = self.directions @ (z - self.centre)
         products = np.zeros((len(t), len(t)))
         products[np.triu_indices(len(t))] = terms_bar[len(t) :]
@@ -33,7 +35,7 @@ class Trend:
 
 
 def fitted_trend(path_at: Callable[[Floats], Floats], centre: Floats, root: Floats, count: int) -> Trend:
-    """By finite differences, with the first so many columns of the root as the steps."""
+    """Return the trend of `path_at` by finite differences, with the first `count` columns of `root` as the steps."""
     steps, middle = root.T[:count], path_at(centre)
     ahead, behind = ([path_at(centre + sign * step) - middle for step in steps] for sign in (1, -1))
     paths = [(a - b) / 2 for a, b in zip(ahead, behind, strict=True)]

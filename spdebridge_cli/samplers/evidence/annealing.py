@@ -20,28 +20,31 @@ from ..trajectory import Point, jittered, trajectory
 from ..warmup.stages import Bridges
 from .reference import Reference
 
-LONGEST = 16  # steps of a trajectory
+MOST_TRAJECTORY_STEPS = 16
 
 
 class Schedule(NamedTuple):
+    """The powers that a run goes through, and the settings of the HMC move at each."""
+
     powers: Floats  # from 0 to 1
     step_sizes: Floats  # of the trajectory at each power in between
-    time: float  # that a trajectory lasts
+    time: float  # how long a trajectory lasts: its steps times their size
     centring: Centring
 
     @property
     def lengths(self) -> Floats:
-        return np.asarray(np.clip(self.time / self.step_sizes, 1, LONGEST))
+        """Return the mean number of steps in the trajectory at each power in between."""
+        return np.asarray(np.clip(self.time / self.step_sizes, 1, MOST_TRAJECTORY_STEPS))
 
     @property
     def sweeps(self) -> float:
-        """Of one run."""
+        """Return the expected number of sweeps in one run."""
         return 1 + 2 * float(self.lengths.sum())
 
 
 @dataclass
 class Runs:
-    """Independent ones."""
+    """The outcome of a batch of independent annealing runs."""
 
     log_weight: Floats  # (runs,): its exponential has the evidence as its mean, but for the priors' constants
     spread: Floats  # (powers - 1,): the sd of what each rise of the power adds to it
@@ -51,7 +54,7 @@ class Runs:
 
 
 class _Tempered:
-    """An engine whose weight is Psi to a power, times that of the reference to the rest."""
+    """An engine whose weight is Psi^power times the reference's weight^(1 - power)."""
 
     def __init__(self, engine: Engine, reference: Reference) -> None:
         self.engine, self.reference, self.power = engine, reference, 1.0
@@ -67,20 +70,24 @@ class _Tempered:
         return self._mixed(self.engine.gradient(out), self.power, self._y)
 
     def _mixed(self, force: Floats, share: float, y: Floats) -> Floats:
+        """Blend the force in place with the reference's, keeping `share` of it, and return it."""
         force *= share
         if len(y):
             self.engine.whitened(force)[:] += (1 - share) * self.reference.force(y)
         return force
 
     def raised(self, point: Point, power: float) -> Point:
-        """Switch to this power. The point needs no new sweep."""
+        """Switch to this power, and return the point with its weight and force there. That needs no new sweep."""
         share, y, self.power = power / self.power, self.engine.whitened(point.w), power
         log_weight = share * point.log_weight + (1 - share) * self.reference.log_weight(y)
         return Point(point.w, log_weight, self._mixed(point.force.copy(), share, y))
 
 
 def _run(engine: _Tempered, schedule: Schedule, w: Floats, rng: np.random.Generator) -> tuple[Floats, Floats, int]:
-    """The terms of one run's log weight, its chances of acceptance, and its sweeps. The engine is left at its end."""
+    """Anneal from w, and return the terms of the log weight, the chances of acceptance, and the number of sweeps.
+
+    The engine is left with the sweep of the run's last point.
+    """
     rises, chances, engine.power = np.diff(schedule.powers), np.full(len(schedule.step_sizes), np.nan), 1.0
     log_weight, sweeps = engine.sweep(w, record=len(rises) > 1), 1
     terms = rises * (log_weight - engine.reference.log_weight(engine.whitened(w)))
@@ -101,6 +108,7 @@ def _run(engine: _Tempered, schedule: Schedule, w: Floats, rng: np.random.Genera
 
 @np.errstate(all="ignore")
 def anneal(sampler: Bridges | Pcn, plan: Plan, reference: Reference, schedule: Schedule, seed: int, count: int) -> Runs:
+    """Return the outcome of `count` runs, each from a guided path with unknowns drawn from the reference."""
     target, rng = sampler.target, np.random.default_rng(seed)
     plain = sampler.engine(plan, schedule.centring if len(schedule.step_sizes) else Centring())
     engine, rows = _Tempered(plain, reference), []
@@ -113,7 +121,7 @@ def anneal(sampler: Bridges | Pcn, plan: Plan, reference: Reference, schedule: S
     alive = np.isfinite(log_weight)
     weight = np.exp(log_weight[alive] - np.logaddexp.reduce(log_weight[alive], initial=-np.inf))
     probes = target.model.space.synthesise(np.tensordot(weight, states[alive], 1))[:, target.probe_points]
-    # Of neighbours' differences the median, since a few runs start far out.
+    # The spread is the median difference between successive runs, since a few runs start far out.
     spread = np.median(np.abs(np.diff(terms[alive], axis=0)), axis=0) if alive.sum() > 1 else np.nan * terms[0]
     acceptance, monitored = chances[alive].sum(axis=0) / alive.sum(), np.append(weight @ z[alive], probes)
     return Runs(np.where(alive, log_weight, -np.inf), spread, acceptance, monitored, int(sweeps.sum()))

@@ -18,7 +18,10 @@ class Reference:
 
     @classmethod
     def fitted(cls, draws: Floats, ess: float) -> "Reference":  # (draws, P)
-        """Correlations shrink as far as they are noise, which counts where the unknowns are many."""
+        """Return the reference with the mean and the covariance of the draws as its centre and scale.
+
+        Correlations are shrunk as far as they are noise, which counts where the unknowns are many.
+        """
         count, mean = draws.shape[1], draws.mean(axis=0)
         covariance = (draws - mean).T @ (draws - mean) / len(draws) + 1e-12 * np.eye(count)
         sd = np.sqrt(covariance.diagonal())
@@ -45,13 +48,13 @@ class Reference:
         return np.asarray(self.mean + stretch * rng.standard_normal((count, len(self.mean))) @ self.root.T)
 
     def log_weight(self, y: Floats) -> float:
-        """Its log density, in the form that log Psi has: over exp(-|y|^2 / 2)."""
+        """Return the log of the density over exp(-|y|^2 / 2), which is the form that log Psi has."""
         if not len(y):
             return 0.0
         r, nu = self._whitening @ (y - self.mean), self._degrees
         return self._log_peak - (nu + len(y)) / 2 * math.log1p(r @ r / nu) + float(y @ y) / 2
 
     def force(self, y: Floats) -> Floats:
-        """The gradient of that."""
+        """Return the gradient of `log_weight`."""
         r, nu = self._whitening @ (y - self.mean), self._degrees
         return np.asarray(y - (nu + len(y)) / (nu + r @ r) * (r @ self._whitening))

@@ -19,12 +19,12 @@ from .prediction import predict
 from .segment import data_at
 
 KEPT_SHARE = 0.5  # of the particles that stay effective in a stage of tempering
-MOST_STAGES = 200
-ACCEPTANCE = 0.35  # that a move's step size aims at
-# That a guide is fitted to. Whether a value is an outlier turns on the prediction's variance, which they fix to 9%.
-FITTED_PARTICLES = 256
-TASK_CELLS = 2**20  # particles times steps times points in a task
-FORECAST_STEPS = 64  # in a task
+MOST_TEMPERING_STAGES = 200  # for one observed time; the last takes all the power that is left
+TARGET_ACCEPTANCE = 0.35  # for the step size of a move
+# A guide is fitted to so many. Whether a value is an outlier turns on the prediction's variance, which they fix to 9%.
+PARTICLES_PER_GUIDE_FIT = 256
+CELLS_PER_TASK = 2**20  # particles times steps times grid points
+FORECAST_STEPS_PER_TASK = 64
 
 
 class Extinct(Exception):
@@ -33,15 +33,15 @@ class Extinct(Exception):
 
 @dataclass(frozen=True)
 class FilterState:
-    """Equally weighted particles, after so many observed times."""
+    """Equally weighted particles, after `done` observed times."""
 
     done: int
-    window: Window | None  # the last
-    starts: Floats  # of the next window
-    w: Floats  # from there to the last time
-    ends: Floats
+    window: Window | None  # the latest window
+    starts: Floats  # each particle's state at the beginning of the next window
+    w: Floats  # its innovations from there to the last time
+    ends: Floats  # its state at the last time
     genealogy: Genealogy
-    beta: float = 0.5
+    beta: float = 0.5  # the Crank-Nicolson step of the moves
     sweeps: int = 0
 
 
@@ -53,7 +53,7 @@ class Statistics(NamedTuple):
     ess: float  # of the weights without tempering
     stages: int
     acceptance: float
-    ancestors: float  # their effective number
+    ancestors: float  # the effective number of ancestors
 
 
 class Estimates(NamedTuple):
@@ -89,6 +89,7 @@ def _rise(log_ratio: Floats, most: float) -> float:
 
 
 def _systematic(weights: Floats, rng: np.random.Generator) -> Indices:
+    """Return the indices of the particles that systematic resampling picks."""
     total = np.cumsum(weights)
     marks = (np.arange(len(weights)) + rng.random()) * total[-1] / len(weights)
     return np.asarray(np.searchsorted(total, marks, side="right"))
@@ -109,7 +110,10 @@ def _merged(forecasts: list[Forecast]) -> tuple[Estimates, Floats]:
 
 
 class Filter:
-    """Each observed time has its own random stream, so where a run is interrupted or extended changes nothing."""
+    """The particle filter, as algorithms that yield tasks for the workers.
+
+    Each observed time has a separate random stream, so where a run is interrupted or extended changes nothing.
+    """
 
     def __init__(self, propagator: Propagator, particles: int, moves: int, stored: int, seed: int) -> None:
         self.propagator, self.model = propagator, propagator.model
@@ -120,8 +124,8 @@ class Filter:
         return FilterState(0, None, starts, starts[:, :0], starts, genealogy)
 
     def _shares(self, steps: int) -> list[tuple[slice, int]]:
-        """The particles of each task, and how many of them are stored. They never depend on the workers."""
-        tasks = min(self.count, math.ceil(self.count * path_cells(steps + 1, self.model.space.points) / TASK_CELLS))
+        """Return the particles of each task, and how many of them are stored. Neither depends on the workers."""
+        tasks = min(self.count, math.ceil(self.count * path_cells(steps + 1, self.model.space.points) / CELLS_PER_TASK))
         ends = pairwise(i * self.count // tasks for i in range(tasks + 1))
         return [(slice(a, b), b * self.stored // self.count - a * self.stored // self.count) for a, b in ends]
 
@@ -131,7 +135,7 @@ class Filter:
         return len(self._shares(max(step - self.propagator.begin(max(0, i - lag)) for i, step in enumerate(steps))))
 
     def assimilate(self, state: FilterState) -> Algorithm[tuple[FilterState, Estimates]]:
-        """Take in the next observed time."""
+        """Take in the next observed time, and return the new state and the estimates up to that time."""
         propagator, i, before, count = self.propagator, state.done, state.window, self.count
         first = before.next_first if before else 0
         rng, shares = stream(self.seed, FILTER, i), self._shares(propagator.steps[i] - propagator.begin(first))
@@ -141,7 +145,7 @@ class Filter:
 
         centre = state.starts.mean(axis=0) if first else None
         window = Window(first, i, max(first, i + 1 - propagator.lag), centre, Approximation())
-        few = slice(None, None, -(-count // FITTED_PARTICLES))
+        few = slice(None, None, -(-count // PARTICLES_PER_GUIDE_FIT))
         ((window, sweeps),) = yield [(Propagator.fit, (before, window, state.starts[few], state.w[few], seed()))]
         found = yield [
             (Propagator.propagate, (before, window, state.starts[part], state.w[part], stored, seed()))
@@ -149,22 +153,24 @@ class Filter:
         ]
         particles, (estimates, expected) = _joined([pair[0] for pair in found]), _merged([pair[1] for pair in found])
         del found
-        genealogy, beta, left, log_score = state.genealogy.new_generation(), state.beta, 1.0, 0.0
-        sizes, rates = list[float](), list[float]()
-        while left:
+        genealogy, beta, power_left, log_score = state.genealogy.new_generation(), state.beta, 1.0, 0.0
+        ess_by_stage, rates = list[float](), list[float]()
+        # Raise the power of the new weights from 0 to 1 in stages. Each resamples, and if one stage is not enough, each
+        # also moves the particles.
+        while power_left:
             with np.errstate(invalid="ignore"):
                 log_ratio = np.where(particles.log_old > -np.inf, particles.log_new - particles.log_old, -np.inf)
             if not (log_ratio > -np.inf).any():
                 raise Extinct(propagator.steps[i])
-            sizes.append(_ess(log_ratio))
-            rise = _rise(log_ratio, left) if len(sizes) < MOST_STAGES else left
-            weights, ends, left = _weights(rise * log_ratio), particles.end, left - rise
+            ess_by_stage.append(_ess(log_ratio))
+            rise = _rise(log_ratio, power_left) if len(ess_by_stage) < MOST_TEMPERING_STAGES else power_left
+            weights, ends, power_left = _weights(rise * log_ratio), particles.end, power_left - rise
             log_score += np.logaddexp.reduce(rise * log_ratio) - math.log(count)
             genealogy.weigh(weights)
             chosen = _systematic(weights, rng)
             particles, genealogy.ancestors = particles.only(chosen), genealogy.ancestors[:, chosen]
-            if self.moves and (left or rates) and particles.w.size:
-                settings = 1 - left, beta, self.moves
+            if self.moves and (power_left or rates) and particles.w.size:
+                settings = 1 - power_left, beta, self.moves
                 moved = yield [
                     (Propagator.move, (before, window, particles.only(part), *settings, seed())) for part, _ in shares
                 ]
@@ -173,7 +179,7 @@ class Filter:
                 weights, ends, beta = (
                     np.full(count, 1 / count),
                     particles.end,
-                    min(1, beta * math.exp(2 * (rates[-1] - ACCEPTANCE))),
+                    min(1, beta * math.exp(2 * (rates[-1] - TARGET_ACCEPTANCE))),
                 )
 
         weights, fields = weights[weights > 0], self.model.space.synthesise(ends[weights > 0])
@@ -183,9 +189,10 @@ class Filter:
         acceptance, ancestors = float(np.mean(rates)) if rates else math.nan, 1 / genealogy.coincidence()
         variance = max(genealogy.variance, genealogy.least_variance)
         estimates = estimates._replace(
-            statistics=Statistics(log_score, variance, sizes[0], len(sizes), acceptance, ancestors),
+            statistics=Statistics(log_score, variance, ess_by_stage[0], len(ess_by_stage), acceptance, ancestors),
             predictions=predict(data_at(propagator.observation, propagator.times[i : i + 1], 0), expected, rng),
         )
+        # Drop the innovations of the steps that the next window no longer covers.
         passed = propagator.begin(window.next_first) - propagator.begin(first)
         passed += first == 0 < window.next_first and self.model.initial_noise is not None  # the start is a step too
         sweeps += state.sweeps + 2 * count * (1 + self.moves * len(rates))
@@ -193,11 +200,11 @@ class Filter:
         return FilterState(i + 1, window, particles.later, w, particles.end, genealogy, beta, sweeps), estimates
 
     def forecast(self, state: FilterState, begin: int) -> Algorithm[tuple[FilterState, Estimates]]:
-        """Some steps on from the state's `ends`, which are at the step `begin`."""
-        end, rng = min(begin + FORECAST_STEPS, self.model.steps), stream(self.seed, FILTER, state.done, begin)
-        found = yield [
+        """Return the state and the estimates some steps on from the state's `ends`, which are at the step `begin`."""
+        end, rng = min(begin + FORECAST_STEPS_PER_TASK, self.model.steps), stream(self.seed, FILTER, state.done, begin)
+        forecasts = yield [
             (Propagator.forecast, (begin, end, state.ends[part], stored, rng.integers(2**63)))
-            for part, stored in self._shares(FORECAST_STEPS)
+            for part, stored in self._shares(FORECAST_STEPS_PER_TASK)
         ]
-        estimates, ends = _merged(found)
+        estimates, ends = _merged(forecasts)
         return replace(state, ends=ends), estimates

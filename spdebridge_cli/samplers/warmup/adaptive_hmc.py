@@ -1,4 +1,21 @@
-"""HMC that tunes its centring, its number of steps and its step size, and keeps a history for the end of its stage."""
+"""The HMC kernel of warm-up, which tunes its centring, its number of steps and its step size.
+
+The *centring* is the share of F that is moved from the step into the weight (docs/samplers.md). It changes which
+innovations give a path, but not the posterior, so a chain can switch between centrings and keep its path. Each centring
+needs a different step size, and so has a `StepTuner` to itself.
+
+A stage of warm-up says by a `Schedule` what happens at which iteration. The tuning stage has three phases:
+
+1. Cycling. The chain makes ordinary HMC moves towards equilibrium, under each centring in turn.
+2. The trial. Each iteration runs one long trajectory, and notes where it would have ended after 1, 2, 3, 4, 6, ...
+   steps. The squared jumps predict the autocorrelation time of every pair of centring and length. Half way through,
+   only the best centrings stay in. At the end, the pair with the fewest sweeps per effective sample wins.
+3. The chain makes ordinary moves with that pair, and tunes only the step size.
+
+Earlier stages have no trial. They use the `History` of the chains to refit the guide, or to pick new starts.
+
+Work is counted in sweeps. A gradient counts as one more, so a leapfrog step costs two.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,70 +36,85 @@ from ..step_size import StepTuner
 from ..trajectory import QUARTER_TURN, Point, point_at, trajectory
 from .autocorrelation import autocorrelation_time
 
-FINALISTS = 2  # centrings that go on to the second half of the trial
-LENGTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)  # in steps
-ACCEPTANCE, ON_A_RIDGE = 0.75, 0.9  # a ridge bends, so its ends need a shorter step than its middle
+FINALIST_CENTRINGS = 2  # go on to the second half of the trial
+TRIAL_LENGTHS_IN_STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+TARGET_ACCEPTANCE = 0.75
+TARGET_ACCEPTANCE_ON_RIDGE = 0.9  # a ridge bends, so its ends need a shorter step than its middle
 NEVER = range(0)
 
 
 class Schedule(NamedTuple):
-    """The iterations at which a chain does what."""
+    """The iterations at which a chain does each thing. They count from the start of the run, not of the stage."""
 
-    tuning_ends: int
-    cycling: range = NEVER  # through the centrings, since any one may be a poor way to equilibrium
-    trial: range = NEVER  # of centrings and lengths
-    restarts: range = NEVER  # from the next of its starts
-    keeping: range = NEVER  # its realisation, in the history
-    recording: range = NEVER  # the field and the unknowns, in the history
+    tuning_ends: int  # the iteration from which the chain has its averaged step size
+    cycling: range = NEVER  # it takes the centrings in turn, since any one may be a poor way to equilibrium
+    trial: range = NEVER  # it compares centrings and trajectory lengths
+    restarts: range = NEVER  # it begins again from the next of its starts
+    keeping: range = NEVER  # it adds its whole path to the history
+    recording: range = NEVER  # it adds snapshots of the field, the unknowns and their gradient to the history
 
 
 @dataclass
 class History:
-    """Of one chain in one stage."""
+    """What one chain has recorded in the current stage, for the stage's `finish` to learn from."""
 
     realisations: list[Realisation] = field(default_factory=list)
-    snapshots: Moments | None = None
-    z: list[Floats] = field(default_factory=list)
+    snapshots: Moments | None = None  # the running mean and variance of the field at the probe times
+    z: list[Floats] = field(default_factory=list)  # the free unknowns, (P,) at each recorded iteration
     gradients: list[Floats] = field(default_factory=list)  # of the log density in the whitened unknowns
 
 
 @dataclass
 class AdaptiveState(HmcState):
-    choice: int = 0  # among the centrings
-    contenders: list[int] = field(default_factory=list)
+    """The state of an HMC chain, with all that its tuning has learnt so far."""
+
+    choice: int = 0  # the index of the current centring, in `AdaptiveHmc.centrings` and in `tuners`
+    contenders: list[int] = field(default_factory=list)  # the indices of the centrings that are still in the trial
     tuners: list[StepTuner] = field(default_factory=list)  # one for each centring
-    # For each trial trajectory: the centring, and rows of (chance, monitored values) at its start and each length.
+    # For each trial trajectory, the index of its centring and a table of shape (1 + lengths, 1 + monitored values).
+    # Row 0 is the start, and row i the point after TRIAL_LENGTHS_IN_STEPS[i - 1] steps. Column 0 is the probability of
+    # accepting that point, and the other columns are its monitored values.
     trials: list[tuple[int, Floats]] = field(default_factory=list)
     history: History = field(default_factory=History)
 
     def frozen(self) -> HmcState:
+        """Return the state for sampling, which has the tuned settings and no means to change them."""
         return HmcState(self.starts, self.point, self.centring, self.step, self.length, self.component)
 
 
 class AdaptiveHmc:
+    """A `Kernel` that moves by `Hmc`, and adapts its settings as the schedule says."""
+
     def __init__(self, engines: Engines, centrings: Sequence[Centring], schedule: Schedule) -> None:
         self.hmc, self.engines, self.target = Hmc(engines), engines, engines.target
         self.centrings, self.schedule = centrings, schedule
 
     def _monitored(self, state: AdaptiveState, point: Point) -> Floats:
+        """Return the values by which mixing is judged: the field at the probes, the unknowns, and the log weight.
+
+        The engine must hold the point's sweep.
+        """
         engine = self.hmc.engine(state)
         probes = self.target.snapshots(engine.path())[:, self.target.probe_points]
         return np.concatenate([probes.ravel(), engine.z, [self.hmc.log_weight(state, point)]])
 
-    def _choose(self, state: AdaptiveState, choice: int) -> None:
+    def _use_centring(self, state: AdaptiveState, choice: int) -> None:
+        """Switch to a centring and its step size. The caller must bring the point into line; see `_recentre`."""
         state.choice, state.centring, state.step = choice, self.centrings[choice], state.tuners[choice].step
 
     def _restart(self, state: AdaptiveState, rng: np.random.Generator) -> Info:
+        """Move the chain to the next of its starts, or to a new guided path if it has none."""
         # Centred innovations give their path back without the round-off that unstable dynamics amplify.
         most_centred = max(range(len(self.centrings)), key=lambda i: self.centrings[i].share)
-        self._choose(state, most_centred if state.starts else 0)
+        self._use_centring(state, most_centred if state.starts else 0)
         return self.hmc.restart(state, rng)
 
     def enter(self, state: AdaptiveState | None, rng: np.random.Generator) -> tuple[AdaptiveState, Info]:
+        """Begin a stage with an empty history and all centrings in contention. Step sizes carry over if they can."""
         state = state or AdaptiveState()
         state.history = History()
         if len(state.tuners) != len(self.centrings):
-            acceptance = ON_A_RIDGE if self.engines.approximations[0].trend else ACCEPTANCE
+            acceptance = TARGET_ACCEPTANCE_ON_RIDGE if self.engines.approximations[0].trend else TARGET_ACCEPTANCE
             state.tuners = [StepTuner(state.step, acceptance, QUARTER_TURN) for _ in self.centrings]
         for tuner in state.tuners:
             tuner.restart()
@@ -93,7 +125,7 @@ class AdaptiveHmc:
         return state, info
 
     def _recentre(self, state: AdaptiveState, choice: int) -> int:
-        """Express the same path under another centring, and sweep it. Returns the sweeps that this takes."""
+        """Express the same path under another centring, sweep it, and return the number of sweeps that this took."""
         assert state.point is not None
         old, new, same = (
             self.hmc.engine(state),
@@ -103,43 +135,57 @@ class AdaptiveHmc:
         old.sweep(state.point.w, record=True)
         if not same:
             state.point = point_at(new, old.position_for(new, state.point.w))
-        self._choose(state, choice)
+        self._use_centring(state, choice)
         return 1 if same else 3
 
-    def _try(self, state: AdaptiveState, rng: np.random.Generator, turn: int) -> Info:
-        """One trajectory under the next centring, recording at each length where it would have led."""
+    def _trial_trajectory(self, state: AdaptiveState, rng: np.random.Generator, turn: int) -> Info:
+        """Run one trajectory under the next contender, and record where each length would have led.
+
+        The shorter lengths are the beginnings of the longest, so they cost no more sweeps. The chain itself accepts or
+        rejects only the last point.
+        """
         sweeps = self._recentre(state, state.contenders[turn % len(state.contenders)])
         assert state.point is not None
-        stops = [length for length in LENGTHS if length == 1 or length * state.step <= 2.2 * QUARTER_TURN]
-        rows = np.tile(np.append(0.0, self._monitored(state, state.point)), (1 + len(stops), 1))
+        # A Gaussian target is back at minus its start after half a turn, so lengths far beyond that are not tried.
+        stops = [
+            length for length in TRIAL_LENGTHS_IN_STEPS if length == 1 or length * state.step <= 2.2 * QUARTER_TURN
+        ]
+        # A length that diverges, or is never reached, keeps this row: the start, with no chance of acceptance.
+        table = np.tile(np.append(0.0, self._monitored(state, state.point)), (1 + len(stops), 1))
         ends = trajectory(self.hmc.engine(state), state.point, state.step, stops, rng)
         successes = np.zeros(len(stops))
-        for i, (row, end) in enumerate(zip(rows[1:], ends, strict=False)):
+        for i, (row, end) in enumerate(zip(table[1:], ends, strict=False)):
             if end.error < math.inf:
                 row[:] = chance(-end.error), *self._monitored(state, end.point)
                 successes[i] = end.success
+        # The step size is tuned by the longer half of the lengths.
         state.tuners[state.choice].update(successes[len(stops) // 2 :].mean())
-        state.trials.append((state.choice, rows))
+        state.trials.append((state.choice, table))
         info = self.hmc.accept(state, rng, end)
         return info._replace(sweeps=info.sweeps + sweeps)
 
     def _ranking(self, state: AdaptiveState) -> list[tuple[int, int]]:
-        """Pairs of centring and length, from the fewest sweeps for an effective sample to the most."""
-        everything, cost = np.array([rows[0, 1:] for _, rows in state.trials]), {}
+        """Return the pairs (index of centring, length), from the fewest sweeps per effective sample to the most."""
+        all_starts, cost = np.array([table[0, 1:] for _, table in state.trials]), {}
         field_of = np.tile(self.target.probe_points // self.target.model.basis.points, len(self.target.probe_steps))
-        for choice, (i, length) in product(state.contenders, enumerate(LENGTHS, 1)):
-            own = [rows for c, rows in state.trials if c == choice]
-            pairs = np.array([rows[[0, i]] for rows in own if i < len(rows)])
-            if 2 * len(pairs) > len(own):
-                draws = autocorrelation_time(pairs[:, 0, 1:], pairs[:, 1, 1:], pairs[:, 1, 0], everything, field_of)
-                cost[choice, length] = draws * (length + 0.5)  # a draw's own work is about one sweep's
+        for choice, (i, length) in product(state.contenders, enumerate(TRIAL_LENGTHS_IN_STEPS, 1)):
+            tables = [table for tried, table in state.trials if tried == choice]
+            # The start and the end of each trajectory that had this length: (trajectories, 2, 1 + monitored values).
+            pairs = np.array([table[[0, i]] for table in tables if i < len(table)])
+            if 2 * len(pairs) > len(tables):  # a length counts only if most trajectories included it
+                draws_per_ess = autocorrelation_time(
+                    pairs[:, 0, 1:], pairs[:, 1, 1:], pairs[:, 1, 0], all_starts, field_of
+                )
+                # The cost is in leapfrog steps. Recording a draw takes about one sweep, which is half a step.
+                cost[choice, length] = draws_per_ess * (length + 0.5)
         return sorted(cost, key=cost.__getitem__)
 
-    def _in_trial(self, state: AdaptiveState, rng: np.random.Generator, iteration: int) -> Info:
+    def _trial_step(self, state: AdaptiveState, rng: np.random.Generator, iteration: int) -> Info:
+        """Make one iteration of the trial. Narrow the contenders at its middle, and adopt the winner at its end."""
         trial = self.schedule.trial
-        info = self._try(state, rng, iteration - trial.start)
+        info = self._trial_trajectory(state, rng, iteration - trial.start)
         if iteration == trial[len(trial) // 2]:
-            state.contenders = list(dict.fromkeys(choice for choice, _ in self._ranking(state)))[:FINALISTS]
+            state.contenders = list(dict.fromkeys(choice for choice, _ in self._ranking(state)))[:FINALIST_CENTRINGS]
         if iteration == trial[-1]:
             choice, state.length = self._ranking(state)[0]
             state.tuners[choice].restart()
@@ -147,7 +193,8 @@ class AdaptiveHmc:
             return info._replace(sweeps=info.sweeps + self._recentre(state, choice))
         return info
 
-    def _move(self, state: AdaptiveState, rng: np.random.Generator, iteration: int) -> Info:
+    def _ordinary_step(self, state: AdaptiveState, rng: np.random.Generator, iteration: int) -> Info:
+        """Make one HMC move and adapt the step size, after any restart or change of centring that is due."""
         sweeps = self._restart(state, rng).sweeps if iteration in self.schedule.restarts else 0
         if iteration in self.schedule.cycling and len(self.centrings) > 1:
             sweeps += self._recentre(state, iteration % len(self.centrings))
@@ -158,6 +205,10 @@ class AdaptiveHmc:
         return info._replace(sweeps=info.sweeps + sweeps)
 
     def _record(self, state: AdaptiveState, iteration: int, is_swept: bool) -> int:
+        """Add the current state to the history, and return the number of sweeps that this took.
+
+        `is_swept` says that the engine holds the state's sweep. After a rejection it holds the proposal's instead.
+        """
         assert state.point is not None
         engine, history = self.hmc.engine(state), state.history
         if not is_swept:
@@ -175,7 +226,8 @@ class AdaptiveHmc:
 
     @np.errstate(all="ignore")  # a diverging trajectory overflows, and is rejected
     def step(self, state: AdaptiveState, rng: np.random.Generator, iteration: int) -> Info:
-        info = (self._in_trial if iteration in self.schedule.trial else self._move)(state, rng, iteration)
+        """Make one iteration in place, and record it if the schedule says so."""
+        info = (self._trial_step if iteration in self.schedule.trial else self._ordinary_step)(state, rng, iteration)
         if iteration in self.schedule.keeping or iteration in self.schedule.recording:
             return info._replace(sweeps=info.sweeps + self._record(state, iteration, info.draw is not None))
         return info

@@ -1,4 +1,4 @@
-"""Without unknowns: the first guide, and the stage that spreads the chains over the patterns that fit the data."""
+"""The start of a run without unknowns: the first guide, and the stage that spreads the chains over posterior modes."""
 
 from dataclasses import replace
 
@@ -12,22 +12,24 @@ from . import patterns
 from .adaptive_hmc import AdaptiveHmc, AdaptiveState, Schedule
 from .stage import Context, Stage
 
-MOST_STARTS, SHORTEST_RUN = 4, 25  # for each chain, and the fewest iterations from each
+MOST_STARTS_PER_CHAIN = 4
+FEWEST_ITERATIONS_PER_START = 25
 
 
 def _starts_per_chain(context: Context) -> int:
-    return int(np.clip(context.warmup // 4 // SHORTEST_RUN, 1, MOST_STARTS))
+    return int(np.clip(context.warmup // 4 // FEWEST_ITERATIONS_PER_START, 1, MOST_STARTS_PER_CHAIN))
 
 
 def _most_different(context: Context, among: list[Realisation], count: int) -> list[Realisation]:
-    snapshots = np.array([context.target.snapshots(own.path) for own in among])
+    snapshots = np.array([context.target.snapshots(realisation.path) for realisation in among])
     return [among[i] for i in patterns.most_different(snapshots, context.fields, min(count, len(among)))]
 
 
 def initial_paths(context: Context, rng: np.random.Generator) -> Handover:
+    """Return the first plan, with its choice of guide, and the chains' states with the paths to start from."""
     chains = context.chains
     choice, paths = choose_guide(context.target, Approximation(), rng, can_centre=True)
-    # A linearised guide leans towards one pattern, so the chains start from paths of the other.
+    # A linearised guide leans towards one posterior mode, so the chains start from paths of the plain guide.
     starts = [Realisation(path, choice.approximation.z) for path in (() if paths is None else paths)]
     if starts and context.looks_for_patterns:
         starts = _most_different(context, starts, chains * _starts_per_chain(context))
@@ -38,7 +40,7 @@ def initial_paths(context: Context, rng: np.random.Generator) -> Handover:
 
 
 class Exploration(Stage[AdaptiveState]):
-    """Each chain tries several starts, and the most different of all their ends go on."""
+    """The stage in which each chain tries several starts. The most different of all their ends go on."""
 
     state_type = AdaptiveState
     activity = "warm-up, trying several starts"
@@ -55,7 +57,7 @@ class Exploration(Stage[AdaptiveState]):
         return AdaptiveHmc(context.engines(plan), context.centrings(plan), schedule)
 
     def finish(self, plan: Plan, states: list[AdaptiveState], rng: np.random.Generator) -> Handover:
-        ends = [own for state in states for own in state.history.realisations]
+        ends = [realisation for state in states for realisation in state.history.realisations]
         for state, start in zip(states, _most_different(self.context, ends, len(states)), strict=True):
             state.starts = [start]
         return Handover(plan, states)

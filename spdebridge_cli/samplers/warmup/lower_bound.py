@@ -13,34 +13,42 @@ import numpy as np
 from ...engine.arrays import Floats, Seeds
 from ...engine.protocol import Engine
 
-HESSIANS, HALVINGS, DOUBLINGS = 8, 12, 3
-MANY = 16  # unknowns, beyond which quasi-Newton steps take the place of further Hessians
-LONGEST_STEP, FLATTEST = 2.0, 0.5  # in units of the prior's scale
-NUDGE = 1e-5  # of the posterior's width, as far as that is known
-SMALL_GAIN, SMALL_SHARE = 0.1, 0.02  # in the log posterior, and of all that has been gained
-LEAST_KNOWN = 1e-3  # the share of the information that is taken not to be missing
+MOST_NEWTON_STEPS = 8  # in one maximisation; many unknowns get some more
+MOST_STEP_HALVINGS = 12  # in a line search
+MOST_STEP_DOUBLINGS = 3  # after a step that gained more than expected
+MANY = 16  # the number of unknowns beyond which quasi-Newton steps replace all Hessians but the first
+MOST_STEP_SCALES = 2.0  # in any one unknown, in units of its prior's scale
+LEAST_CURVATURE = 0.5  # in units of the prior's scale, so that no direction is much wider than the prior
+DIFFERENCE_STEP_SDS = 1e-5  # the step of a finite difference, in posterior sds as far as those are known
+SMALL_LOG_GAIN = 0.1  # a step that adds less to the log posterior ends the maximisation
+SMALL_GAIN_SHARE = 0.02  # so does one that adds less than this share of all that has been gained
+LEAST_KNOWN_SHARE = 1e-3  # at least this share of the information is taken not to be missing
 
 
 @dataclass
 class Cost:
+    """A count of sweeps that several bounds add to."""
+
     sweeps: int = 0
 
 
 class Expansion(NamedTuple):
-    """Of the bound about a point, in units of the prior's scale."""
+    """The second-order expansion of the bound about a point, in units of the prior's scale."""
 
     gradient: Floats
-    curvature: Floats
-    missing: Floats
+    curvature: Floats  # (P, P): minus the Hessian, at fixed innovations
+    missing: Floats  # (P, P): the missing information, by which that exceeds the curvature of the log posterior
 
     def axes(self) -> tuple[Floats, Floats]:
-        """A root of the covariance at fixed innovations, and the missing share along each of its columns, rising."""
+        """Return a root of the covariance at fixed innovations, and the missing share along each column, rising."""
         root = root_of(self.curvature)
-        lost, directions = np.linalg.eigh(_finite(root.T @ self.missing @ root))
-        return root @ directions, lost
+        missing_share, directions = np.linalg.eigh(_finite(root.T @ self.missing @ root))
+        return root @ directions, missing_share
 
 
 class Maximum(NamedTuple):
+    """A maximum of the bound, and the shape of the posterior about it."""
+
     z: Floats
     log_density: float
     root: Floats  # of the covariance at fixed innovations
@@ -48,13 +56,17 @@ class Maximum(NamedTuple):
 
     @property
     def marginal_root(self) -> Floats:
+        """Return a root of the covariance with the innovations integrated out."""
         return np.asarray(self.root / np.sqrt(self.known))
 
 
 def root_of(curvature: Floats) -> Floats:
-    """Of its inverse. The curvature counts with its absolute value, so that every Newton step leads uphill."""
+    """Return a square root of the curvature's inverse.
+
+    The eigenvalues count with their absolute values, so that every Newton step leads uphill.
+    """
     sizes, directions = np.linalg.eigh(curvature)
-    return np.asarray(directions / np.sqrt(np.maximum(np.abs(sizes), FLATTEST)))
+    return np.asarray(directions / np.sqrt(np.maximum(np.abs(sizes), LEAST_CURVATURE)))
 
 
 def _finite(values: Floats) -> Floats:
@@ -62,7 +74,10 @@ def _finite(values: Floats) -> Floats:
 
 
 class LowerBound:
-    """For one guide and an antithetic pair of innovations. The engine's unknowns must be `centre + scale * y`."""
+    """The bound for one guide, estimated from an antithetic pair of innovations.
+
+    The engine's unknowns must be `centre + scale * y`. `widths` are rough posterior sds, for the finite differences.
+    """
 
     def __init__(self, engine: Engine, centre: Floats, widths: Floats, seeds: Seeds, cost: Cost) -> None:
         self.engine, self.centre, self.cost, self.scale = engine, centre, cost, engine.prior.scale
@@ -70,6 +85,7 @@ class LowerBound:
         self.positions = [sign * engine.normals(seeds) for sign in (1, -1)]
 
     def _sweep(self, position: Floats, z: Floats, record: bool = False) -> float:
+        """Write z into the position, sweep it, and return log Psi plus the log of y's Gaussian factor."""
         y = self.engine.whitened(position)
         y[:] = (z - self.centre) / self.scale
         self.cost.sweeps += 1 + record
@@ -77,6 +93,7 @@ class LowerBound:
 
     @np.errstate(all="ignore")
     def value(self, z: Floats) -> float:
+        """Return the bound at z, or -inf if either path fails."""
         value = np.mean([self._sweep(position, z) for position in self.positions]) + self.engine.guide.log_g0
         return float(value) if np.isfinite(value) else -math.inf
 
@@ -89,56 +106,64 @@ class LowerBound:
 
     @np.errstate(all="ignore")
     def gradients(self, z: Floats, shift: Floats | None = None) -> tuple[Floats, Floats]:
-        """Of the log density: its mean in y, and for each of the pair that in the innovations, moved by `shift`."""
-        found = np.zeros((2, self.engine.size))
-        for row, position in zip(found, self.positions, strict=True):
+        """Return the log density's gradient in y, averaged over the pair, and its two gradients in the innovations.
+
+        Any `shift` is first added to the innovations of both.
+        """
+        by_position = np.zeros((2, self.engine.size))
+        for row, position in zip(by_position, self.positions, strict=True):
             if shift is not None:
                 position = position + np.append(shift, np.zeros(len(z)))
             if self._sweep(position, z, record=True) > -math.inf:
                 np.subtract(self.engine.gradient(row), position, out=row)
-        return _finite(found[:, -len(z) :].mean(axis=0)), found[:, : -len(z)]
+        return _finite(by_position[:, -len(z) :].mean(axis=0)), by_position[:, : -len(z)]
 
     @np.errstate(all="ignore")
     def expansion(self, z: Floats) -> Expansion:
+        """Return the expansion about z, by finite differences of the gradients. It takes four sweeps per unknown."""
         gradient, forces = self.gradients(z)
         curvature, pulls = np.empty((len(z), len(z))), np.empty((2, len(z), forces.shape[1]), dtype=np.float32)
-        for i, nudge in enumerate(np.diag(NUDGE * self.widths)):
+        for i, nudge in enumerate(np.diag(DIFFERENCE_STEP_SDS * self.widths)):
             nudged, (first, second) = self.gradients(z + nudge)
             size, first, second = nudge[i] / self.scale[i], first - forces[0], second - forces[1]
             curvature[i] = (gradient - nudged) / size
             # The change in the innovations' mean, and that in their spread, which carries half the information.
             pulls[:, i] = (first + second) / (2 * size), (first - second) / (8**0.5 * size)
-        missing = _finite(np.sum([own @ own.T for own in pulls], axis=0, dtype=float))
+        missing = _finite(np.sum([pull @ pull.T for pull in pulls], axis=0, dtype=float))
         return Expansion(gradient, curvature / 2 + curvature.T / 2, missing)
 
     def _line_search(self, z: Floats, value: float, step: Floats) -> tuple[Floats, float]:
-        for _ in range(HALVINGS):
+        """Halve the step until it gains, and return the new z and its value, or the old ones if it never does."""
+        for _ in range(MOST_STEP_HALVINGS):
             if (reached := self.value(z + step)) > value:
                 return z + step, reached
             step = step / 2
         return z, value
 
     def _step(self, z: Floats, value: float, gradient: Floats, covariance: Floats) -> tuple[Floats, float, bool]:
-        """Also says whether the bound was as quadratic as hoped."""
+        """Take a Newton step. Return the new z, its value, and whether the gain was as a quadratic predicts."""
         step = covariance @ gradient
         expected, longest = float(gradient @ step) / 2, np.abs(step).max(initial=1e-300)
-        moved, reached = self._line_search(z, value, self.scale * step * min(1, LONGEST_STEP / longest))
-        is_quadratic = abs(reached - value - expected) < min(0.1 * expected, 1) + SMALL_GAIN / 10
+        moved, reached = self._line_search(z, value, self.scale * step * min(1, MOST_STEP_SCALES / longest))
+        is_quadratic = abs(reached - value - expected) < min(0.1 * expected, 1) + SMALL_LOG_GAIN / 10
         # Newton's method creeps down an exponential, as where a noise level is far too small.
-        for _ in range(DOUBLINGS if reached - value > 1.1 * expected else 0):
+        for _ in range(MOST_STEP_DOUBLINGS if reached - value > 1.1 * expected else 0):
             further = 2 * moved - z
-            if np.abs((further - z) / self.scale).max() > LONGEST_STEP or not (higher := self.value(further)) > reached:
+            if (
+                np.abs((further - z) / self.scale).max() > MOST_STEP_SCALES
+                or not (higher := self.value(further)) > reached
+            ):
                 break
             moved, reached = further, higher
         return moved, reached, is_quadratic
 
     @np.errstate(all="ignore")
     def maximum(self, z: Floats, fixed: int | None = None) -> Maximum:
-        """One unknown may stay `fixed`."""
+        """Return the maximum that Newton's method reaches from z. The unknown with the index `fixed` does not move."""
         free = np.flatnonzero(np.arange(len(z)) != fixed)
         first = value = self.value(z)
         covariance, gradient, before = np.zeros((len(z), len(z))), np.zeros(len(z)), z
-        for turn in range(HESSIANS + len(z) // MANY * 4):
+        for turn in range(MOST_NEWTON_STEPS + len(z) // MANY * 4):
             if turn == 0 or len(z) <= MANY:
                 gradient, curvature, _ = expansion = self.expansion(z)
                 root = root_of(curvature[np.ix_(free, free)])
@@ -148,15 +173,18 @@ class LowerBound:
                 covariance = _bfgs(covariance, (z - before) / self.scale, previous - gradient)
             before, (z, reached, is_quadratic) = z, self._step(z, value, gradient, covariance)
             gain, value = reached - value, reached
-            if (is_quadratic and len(z) <= MANY) or not gain > max(SMALL_GAIN, SMALL_SHARE * (value - first)):
+            if (is_quadratic and len(z) <= MANY) or not gain > max(SMALL_LOG_GAIN, SMALL_GAIN_SHARE * (value - first)):
                 break
-        root, lost = expansion.axes()
+        root, missing_share = expansion.axes()
         # No direction is wider than the prior. Far from an optimum, more than all may seem to be missing.
-        known = np.maximum(np.abs(1 - lost), FLATTEST * (root**2).sum(axis=0)).clip(LEAST_KNOWN, 1)
+        known = np.maximum(np.abs(1 - missing_share), LEAST_CURVATURE * (root**2).sum(axis=0)).clip(
+            LEAST_KNOWN_SHARE, 1
+        )
         return Maximum(z, value, self.scale[:, None] * root, known)
 
 
 def _bfgs(covariance: Floats, step: Floats, change: Floats) -> Floats:
+    """Return the BFGS update of an inverse Hessian, or the old one if the step showed no positive curvature."""
     if not step @ change > 0:
         return covariance
     projection = np.eye(len(step)) - np.outer(step, change) / (step @ change)

@@ -17,16 +17,18 @@ from ...engine.target import Target
 from ..guide_choice import expanded_about, guide_kinds
 from ..regions import Region
 from ..starts import Realisation
-from .lower_bound import LONGEST_STEP, Cost, LowerBound, Maximum
+from .lower_bound import MOST_STEP_SCALES, Cost, LowerBound, Maximum
 
-ROUNDS = 25
-SETTLED = 0.5  # a gain in the log posterior
-FIRST_STRETCH = 30.0  # the most by which a step is stretched, until that has been tried
-SAME = 3  # sds, within which a search is bound for an optimum that is known already
+MOST_EM_ROUNDS = 25
+SETTLED_LOG_GAIN = 0.5  # the maximisation ends once a round promises less in the log posterior
+FIRST_STRETCH_FACTOR = 30.0  # the most by which an EM step is stretched, until a stretch has been tried
+SAME = 3  # the distance, in sds, within which a search is bound for an optimum that is known already
 
 
 @dataclass(eq=False)
 class Optimum:
+    """A local maximum of the unknowns' posterior, with a guide's approximation and a path there."""
+
     approximation: Approximation  # its root is that of the covariance at fixed innovations
     realisation: Realisation
     log_density: float
@@ -38,12 +40,12 @@ class Optimum:
         return np.asarray(np.linalg.norm(self.marginal_root, axis=1))
 
     def distance(self, z: Floats) -> float:
-        """In its own sds."""
+        """Return the Mahalanobis distance of z from the optimum, under the marginal covariance."""
         return float(np.linalg.norm(np.linalg.solve(self.marginal_root, z - self.approximation.z)))
 
 
 class Optimiser:
-    """All its bounds have the same innovations, so that their values can be compared."""
+    """A builder and maximiser of lower bounds. All have the same innovations, so that their values can be compared."""
 
     def __init__(self, target: Target, rng: np.random.Generator) -> None:
         self.target, self.seeds, self.cost = target, draw_seeds(rng), Cost()
@@ -52,6 +54,7 @@ class Optimiser:
 
     @np.errstate(all="ignore")
     def try_guide_at(self, approximation: Approximation) -> tuple[float, LowerBound | None]:
+        """Build a guide, and return its bound's value at the approximation's z and the bound; or -inf and None."""
         try:
             guide = self.target.guide(approximation)
         except np.linalg.LinAlgError:  # coefficients that are not finite
@@ -63,27 +66,31 @@ class Optimiser:
         return value, bound if value > -math.inf else None
 
     def _bound_at(self, near: Approximation, wanted: float = -math.inf) -> tuple[float, LowerBound | None]:
-        """None if its paths fail. The plain guide is tried only where the linearised one falls short."""
-        found, is_plain = [self.try_guide_at(near)], near.linearisation is None and near.pseudo_data is None
-        if not is_plain and "discrete" in self.kinds and found[0][0] < wanted:
-            found.append(self.try_guide_at(replace(near, linearisation=None, pseudo_data=None)))
-        return max(found, key=lambda pair: pair[0])
+        """Return the same as `try_guide_at`, but try the plain guide too if the value falls short of `wanted`."""
+        candidates, is_plain = [self.try_guide_at(near)], near.linearisation is None and near.pseudo_data is None
+        if not is_plain and "discrete" in self.kinds and candidates[0][0] < wanted:
+            candidates.append(self.try_guide_at(replace(near, linearisation=None, pseudo_data=None)))
+        return max(candidates, key=lambda pair: pair[0])
 
     def first_bound(self, z: Floats) -> LowerBound | None:
+        """Return a bound at z with no paths to linearise along, or None if its paths fail."""
         is_exact = "linearised" in self.kinds and not self.target.is_nonlinear
         return self._bound_at(Approximation({} if is_exact else None, z, np.diag(self.scale) / 10))[1]
 
     def _stretched(self, maximum: Maximum, centre: Floats, most: float) -> tuple[Floats, float]:
-        """Where Newton's method would lead from the guide's centre, and how much higher than the maximum."""
+        """Return where Newton's method would lead from the guide's centre, and the gain over the bound's maximum."""
         along, stretch = np.linalg.solve(maximum.root, maximum.z - centre), np.minimum(1 / maximum.known, most) - 1
         step = maximum.root @ (stretch * along)
-        share = min(1, LONGEST_STEP / np.abs(step / self.scale).max(initial=1e-300))
+        share = min(1, MOST_STEP_SCALES / np.abs(step / self.scale).max(initial=1e-300))
         return maximum.z + share * step, float(share * stretch @ along**2 / 2)
 
     def maximise(self, bound: LowerBound, z: Floats, known: Sequence[Optimum] = ()) -> tuple[Optimum, LowerBound]:
-        """From a z where the bound is finite. Also gives the bound on which the optimum lies."""
-        best, most = None, FIRST_STRETCH
-        for _ in range(ROUNDS):
+        """Climb from a z where the bound is finite, and return the optimum and the bound on which it lies.
+
+        The climb ends early if it comes close to one of the `known` optima.
+        """
+        best, most = None, FIRST_STRETCH_FACTOR
+        for _ in range(MOST_EM_ROUNDS):
             start, maximum = bound.value(bound.centre), bound.maximum(z)
             z, value, paths = maximum.z, maximum.log_density, bound.paths(maximum.z)
             guided_by = bound.engine.guide.approximation
@@ -91,13 +98,16 @@ class Optimiser:
             gain = value - best[0].log_density if best else math.inf
             if gain > 0:
                 best = Optimum(near, Realisation(paths[0], z), value, maximum.marginal_root), bound
-            further, more = self._stretched(maximum, bound.centre, most)
+            further, extra_gain = self._stretched(maximum, bound.centre, most)
             gain = gain if self.curved or value < start else min(gain, value - start)
-            is_known = any(own.distance(z) < SAME and value < own.log_density + SETTLED for own in known)
-            if is_known or gain <= 0 or gain + more < SETTLED:
+            is_known = any(
+                optimum.distance(z) < SAME and value < optimum.log_density + SETTLED_LOG_GAIN for optimum in known
+            )
+            if is_known or gain <= 0 or gain + extra_gain < SETTLED_LOG_GAIN:
                 break
             near, rebuilt = expanded_about(self.target, near, paths, "linearised" in self.kinds), None
-            if more > max(SETTLED / 2, (value - start) / 10):
+            # Try the stretched step. If it gains, allow a longer stretch; if not, shorten it and take the EM step.
+            if extra_gain > max(SETTLED_LOG_GAIN / 2, (value - start) / 10):
                 reached, rebuilt = self.try_guide_at(replace(near, z=further))
                 most, rebuilt = (
                     (3 * most, rebuilt) if reached > value else (min(most, 1 / maximum.known.min()) ** 0.5, None)
