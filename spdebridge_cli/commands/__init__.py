@@ -18,6 +18,7 @@ COMMANDS: dict[str, Command] = {
 
 
 def report_of(result: Result) -> Report:
+    """Return the report of a finished result, as the command that made it describes it."""
     name = result.attrs["command"]
     if name not in COMMANDS:
         raise InputError(f"{result.path}: comes from the command {name!r}, which this release lacks; upgrade it")

@@ -22,7 +22,7 @@ from ..storage.observed import observed_axes
 from ..storage.records import Records
 from ..storage.result import Result
 
-FAMILY = 0  # among the random streams of chains
+CHAIN_STREAM_KEY = 0  # keeps its random numbers apart from those of other commands' chains
 
 
 class _Recorder(ChainRecorder):
@@ -66,7 +66,7 @@ class PseudoMarginal(Command):
             spec,
             partial(Cpm, target, cpm.warmup, Settings(cpm.beta, cpm.rho, cpm.particles)),
             _Recorder(target, [y], spec.output.paths, records),
-            family=FAMILY,
+            family=CHAIN_STREAM_KEY,
             warmup=cpm.warmup,
             draws=cpm.draws,
         )

@@ -21,10 +21,12 @@ from ..storage.netcdf import Group
 from ..storage.records import Records
 from ..storage.result import Result
 
-FAMILY = 1  # among the random streams of batches
+BATCH_STREAM_KEY = 1  # keeps its random numbers apart from those of other commands' batches
 
 
 class _Weights(BatchRecorder):
+    """The recorder of each path's log weight, from which the evidence is estimated."""
+
     def record(self, first: int, batch: Batch) -> None:
         self.require_a_survivor(first, batch.log_weight)
         self.records.append("log_weight", batch.log_weight)
@@ -65,7 +67,7 @@ class Guided(Command):
         assert discrete.observation is not None
         check_exact_observations(discrete.target(), spec.grid.clock)
         target = discrete.target(spec.sampler.guiding, backend)
-        paths = partial(Paths, target, no_window(discrete.model), spec.seed or 0, FAMILY)
+        paths = partial(Paths, target, no_window(discrete.model), spec.seed or 0, BATCH_STREAM_KEY)
         return BatchJob(_Weights(discrete, paths, records), draws=spec.sampler.guide.draws, paths=spec.output.paths)
 
     def describe(self, result: Result, report: Report) -> None:

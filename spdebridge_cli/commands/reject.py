@@ -21,12 +21,13 @@ from ..storage.netcdf import Group
 from ..storage.records import Records
 from ..storage.result import Result
 
-FAMILY = 2  # among the random streams of batches
-MOST_MOVING = 50
+BATCH_STREAM_KEY = 2  # keeps its random numbers apart from those of other commands' batches
+MAX_MOVING_VALUES = 50  # from moving sensors; hardly a path would meet more
 MODES_KEY = "sampler.reject.modes"
 
 
 def _window(spec: ExperimentSpec, discrete: Discrete) -> Readout:
+    """Return what is read off each path, with the bounds within which the path is kept."""
     model, observation, truth = discrete.model, discrete.observation, discrete.truth
     modes, tolerance = spec.sampler.reject.modes, spec.sampler.reject.tolerance
     assert observation is not None
@@ -41,8 +42,8 @@ def _window(spec: ExperimentSpec, discrete: Discrete) -> Readout:
     # Mode numbers are those of the first field that is observed.
     first = int(np.argmax(observation.rows[0] != 0)) // model.space.block * model.space.block
     if modes == "extreme":
-        own = end[first : first + model.basis.noisy_modes]
-        modes = int(own.argmax()) + 1, int(own.argmin()) + 1
+        coefficients = end[first : first + model.basis.noisy_modes]
+        modes = int(coefficients.argmax()) + 1, int(coefficients.argmin()) + 1
     if truth is None and observation.projected_modes is not None and observation.steps[-1] == model.steps:
         end[observation.projected_modes] = observation.values[-1]
     numbers = first + np.array(modes)
@@ -54,12 +55,14 @@ def _window(spec: ExperimentSpec, discrete: Discrete) -> Readout:
 
 
 class _Kept(BatchRecorder):
+    """The recorder of which paths are kept, how many blow up, and how near the nearest one comes."""
+
     def __init__(self, discrete: Discrete, paths: Callable[[], Paths], records: Records, readout: Readout) -> None:
         super().__init__(discrete, paths, records)
         self.readout = readout
 
     def _miss(self, readings: Floats) -> Floats:
-        """The largest distance from the centre of the window."""
+        """Return each path's largest distance from the centre of the window."""
         bounded = np.isfinite(self.readout.low)
         centre = (self.readout.low[bounded] + self.readout.high[bounded]) / 2
         return np.asarray(np.abs(readings[:, bounded] - centre).max(axis=1))
@@ -101,8 +104,8 @@ class Rejection(Command):
         if spec.sampler.reject.modes == "extreme" and spec.observation.values != "simulate":
             raise Fault(MODES_KEY, "`extreme` needs a simulated truth; list mode numbers, or remove the key")
         readings = spec.observation.readings
-        if readings.moving and np.count_nonzero(~np.isnan(readings.values)) > MOST_MOVING:
-            trouble = f"`reject-sample` takes at most {MOST_MOVING} values from moving sensors"
+        if readings.moving and np.count_nonzero(~np.isnan(readings.values)) > MAX_MOVING_VALUES:
+            trouble = f"`reject-sample` takes at most {MAX_MOVING_VALUES} values from moving sensors"
             raise Fault("observation.values", f"{trouble}, since hardly a path would meet more; use `bridge`")
 
     def demand(self, spec: ExperimentSpec) -> Demand:
@@ -110,7 +113,7 @@ class Rejection(Command):
 
     def job(self, spec: ExperimentSpec, discrete: Discrete, backend: str, records: Records) -> BatchJob:
         readout = _window(spec, discrete)
-        paths = partial(Paths, discrete.unconditioned(backend), readout, spec.seed or 0, FAMILY)
+        paths = partial(Paths, discrete.unconditioned(backend), readout, spec.seed or 0, BATCH_STREAM_KEY)
         recorder = _Kept(discrete, paths, records, readout)
         return BatchJob(recorder, draws=spec.sampler.reject.draws, paths=spec.output.paths)
 

@@ -13,13 +13,13 @@ def _folder() -> Path:
 
 
 def examples() -> dict[str, str]:
-    """Names, and the first line of each file."""
+    """Return the first line of each example file, by the example's name."""
     files = sorted(_folder().glob("*.yaml"))
     return {path.stem: path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ") for path in files}
 
 
 def write_example(name: str, folder: Path, force: bool) -> list[Path]:
-    """Copy an example, and the data that it names."""
+    """Copy an example and the data files that it names into a folder, and return the new paths."""
     if (name := name.removesuffix(".yaml")) not in examples():
         raise InputError(f"there is no example {name!r}; {suggest(name, examples())}")
     if folder.suffix in (".yaml", ".yml"):

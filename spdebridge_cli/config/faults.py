@@ -10,7 +10,7 @@ from ..errors import InputError
 from .tables.account import Account
 
 Key = tuple[str | int, ...]
-MOST_FAULTS = 25
+MAX_REPORTED_FAULTS = 25
 
 
 class Fault(Exception):
@@ -30,6 +30,8 @@ class MovedTimes(Caution):
 
 
 class Place(NamedTuple):
+    """The file and the line at which a key was given."""
+
     source: str
     line: int | None = None
     folder: Path = Path()  # what relative paths start from
@@ -39,20 +41,24 @@ class Place(NamedTuple):
 
 
 def dotted(key: Key) -> str:
+    """Write a key as messages show it, such as `observation.operator.at[2]`."""
     return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in key).removeprefix(".")
 
 
 def shown(value: object) -> str:
+    """Return a value's repr, cut short enough for a message."""
     text = repr(value)
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
 def listed(names: Iterable[str], most: int = 15) -> str:
+    """Join the names with commas, leaving out the middle of a list that is longer than `most`."""
     names = list(names)
     return ", ".join(names if len(names) <= most else [*names[: most - 2], "...", names[-1]])
 
 
 def closest(word: str, options: Iterable[str]) -> str | None:
+    """Return the option that the word most likely misspells, in any letter case, or None if none is near."""
     by_lower = {option.lower(): option for option in options}
     matches = difflib.get_close_matches(word.lower()[:100], by_lower, n=1)
     return by_lower[matches[0]] if matches else None
@@ -66,20 +72,23 @@ def suggest(word: str, options: Iterable[str]) -> str:
 
 @dataclass
 class Origins:
+    """Where each key of an experiment was given, so that a fault can name its file and line."""
+
     root: Place
     places: dict[Key, Place] = field(default_factory=dict)
     tables: list[Account] = field(default_factory=list)  # those that the keys have named so far
 
     def of(self, key: Key) -> Place:
-        """The place of the key or, if it was left out, of the nearest mapping above it."""
+        """Return the place of the key or, if it was left out, of the nearest mapping above it."""
         return next((self.places[key[:n]] for n in range(len(key), 0, -1) if key[:n] in self.places), self.root)
 
     def describe(self, fault: Fault) -> str:
         return ": ".join(filter(None, [str(self.of(fault.key)), dotted(fault.key), str(fault)]))
 
     def report(self, faults: Iterable[Fault]) -> InputError:
+        """Return one error that lists the faults in the order of their files and lines."""
         ordered = sorted(faults, key=lambda fault: (self.of(fault.key).source, self.of(fault.key).line or 0))
         lines = [self.describe(fault) for fault in ordered]
-        if len(lines) > MOST_FAULTS:
-            lines[MOST_FAULTS:] = [f"and {len(lines) - MOST_FAULTS} more"]
+        if len(lines) > MAX_REPORTED_FAULTS:
+            lines[MAX_REPORTED_FAULTS:] = [f"and {len(lines) - MAX_REPORTED_FAULTS} more"]
         return InputError("\n".join(lines))

@@ -17,7 +17,7 @@ from .links import link_cautions
 
 
 def _unused_unknowns(discrete: Discrete, data: Data) -> Iterator[Caution]:
-    """No data can tell anything about an unknown that the model leaves out."""
+    """Warn of each unknown that the model leaves out, since no data can tell anything about it."""
     model = discrete.model
     trees = [model.decay, model.noise, model.initial, model.start_sd_formula, *data.noise_sd]
     trees += [shape.formula for shape in model.shapes] + [term.formula for term in model.drift.terms]
@@ -42,6 +42,7 @@ def _unpaired_cosine(basis: Basis, grid: Grid) -> Iterator[Caution]:
 
 
 def _labels_alike(unknowns: Unknowns) -> Iterator[Caution]:
+    """Warn of labels that differ only in letter case, in spaces, or in how a number is written."""
     for group in unknowns.groups:
         seen = dict[str | float, str]()
         for label in group.labels:

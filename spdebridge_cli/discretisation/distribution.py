@@ -22,40 +22,44 @@ from ..engine.model import Model
 from ..engine.priors import Unknowns, is_symbol, symbol
 from ..problem.problem import Data
 
-MOST_LABELS = 2000  # the samplers keep a matrix of all pairs of unknowns
+MAX_LABELS_PER_PARAMETER = 2000  # the samplers keep a matrix of all pairs of unknowns
 
 
 def _written_parts(data: Data, readings: Readings) -> list[tuple[Written, NDArray[np.bool_]]]:
+    """Return each likelihood of the experiment, with the mask of the values that it applies to."""
     written = data.likelihoods
     fields = np.array(readings.sites.fields or [None] * len(readings.sites.sensor), dtype=object)[readings.site]
     return list(chosen_by(written, fields, ~np.isnan(readings.values))) if written else []
 
 
 def _sensor_labels(readings: Readings) -> list[str]:
-    """For each site: the heading of its column, its position, or its number."""
+    """Return a distinct label for each site: the heading of its column, its position, or its number."""
     sites, headings = readings.sites, readings.headings or ()
     if len({*headings}) == len(headings) == len(sites.sensor) > 1 and not any(
         h.startswith("column ") for h in headings
     ):
         return [*headings]
-    places = sites.sensor[:, None] + 1 if sites.centres is None else sites.centres
-    labels = [", ".join(f"{number:.12g}" for number in place) for place in places]
+    positions = sites.sensor[:, None] + 1 if sites.centres is None else sites.centres
+    labels = [", ".join(f"{number:.12g}" for number in position) for position in positions]
     if sites.fields and len({*sites.fields}) > 1:
         labels = [f"{field} at {label}" for field, label in zip(sites.fields, labels, strict=True)]
     return labels if len({*labels}) == len(labels) else [str(i + 1) for i in range(len(labels))]
 
 
 def _counting(label: str) -> tuple[str, str]:
-    """The key that puts T2 before T10."""
+    """Return a sort key that puts T2 before T10."""
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), label), label
 
 
 def _labels(by_name: dict[str, str], data: Data, readings: Readings) -> Iterator[tuple[str, tuple[str, ...], Indices]]:
-    """For each parameter with `by`: its labels, and which one each value has, or -1 if it does not use it."""
+    """Yield each parameter with `by`: its name, its labels, and the index of each value's label.
+
+    The index is -1 for a value whose likelihood does not use the parameter.
+    """
     parts = _written_parts(data, readings) if by_name else []
     for name, by in by_name.items():
         index = np.full(readings.values.shape, -1)
-        uses = np.any([index > 0, *(chosen for own, chosen in parts if symbol(name) in own.variables)], axis=0)
+        uses = np.any([index > 0, *(chosen for written, chosen in parts if symbol(name) in written.variables)], axis=0)
         order: NDArray[Any]
         if by == SENSOR:
             cells, order = np.array(_sensor_labels(readings), dtype=object)[readings.site[uses]], readings.site[uses]
@@ -67,14 +71,14 @@ def _labels(by_name: dict[str, str], data: Data, readings: Readings) -> Iterator
             ranks = {label: rank for rank, label in enumerate(distinct)}
             order = np.array([ranks[cell] for cell in cells])
         _, first, index[uses] = np.unique(order, return_index=True, return_inverse=True)
-        if not 0 < len(first) <= MOST_LABELS:
-            trouble = f"would make {len(first):,} unknowns, where 1 to {MOST_LABELS:,} are possible"
+        if not 0 < len(first) <= MAX_LABELS_PER_PARAMETER:
+            trouble = f"would make {len(first):,} unknowns, where 1 to {MAX_LABELS_PER_PARAMETER:,} are possible"
             raise Fault(("spde", "parameters", name, "by"), f"{trouble}; name another column")
         yield name, tuple(cells[first]), index
 
 
 def labelled(unknowns: Unknowns, parameters: Parameters, data: Data, readings: Readings) -> Unknowns:
-    """With one unknown for each label. Their axis in a result is named after the column, where that is possible."""
+    """Return the unknowns with one for each label. Their axis in a result is named after the column, if possible."""
     found, axes = {}, dict[str, tuple[str, ...]]()
     for name, labels, _ in _labels(parameters.by, data, readings):
         axis = parameters.by[name]
@@ -84,6 +88,7 @@ def labelled(unknowns: Unknowns, parameters: Parameters, data: Data, readings: R
 
 
 def _known(readings: Readings, model: Model) -> dict[str, Floats]:  # each (times, k), or (times, 1)
+    """Return the variables that the data give to a likelihood: the time, the position and the covariates."""
     known = {"t": model.times[readings.steps][:, None] if readings.given_times is None else readings.given_times}
     if readings.sites.centres is not None:
         known |= dict(zip("xy", np.moveaxis(readings.sites.centres[readings.site], -1, 0), strict=False))
@@ -91,7 +96,7 @@ def _known(readings: Readings, model: Model) -> dict[str, Floats]:  # each (time
 
 
 def _check_arguments(written: Written, part: Part, parameters: Parameters) -> None:
-    """Those that do not read the field."""
+    """Refuse a likelihood if an argument that does not read the field can lie outside its range."""
     first = int(part.chosen.any(axis=1).argmax())
     for argument, (name, allowed) in zip(part.arguments, FAMILIES[part.family].arguments.items(), strict=True):
         if allowed == REAL or not all(map(is_symbol, variables(argument))):
@@ -108,7 +113,7 @@ def _check_arguments(written: Written, part: Part, parameters: Parameters) -> No
 def build_distribution(
     parameters: Parameters, data: Data, readings: Readings, model: Model, prior: Unknowns, rows: Floats
 ) -> Distribution | None:
-    """`rows` says how each site reads one field."""
+    """Return the distribution of the values, or None without a likelihood. `rows` says how each site reads a field."""
     space, parts = model.space, []
     for written, chosen in _written_parts(data, readings):
         arguments = tuple(bind(argument, **_known(readings, model)) for argument in written.arguments)

@@ -11,6 +11,7 @@ from ..problem.formula import Formula
 
 
 def finite(values: Floats, key: Key | str, trouble: str) -> Floats:
+    """Return the values if all are finite, and else raise a fault. `trouble` says where they are not."""
     if not np.isfinite(values).all():
         raise Fault(key, f"is infinite or undefined {trouble}; change it so that it is finite there")
     return values

@@ -15,24 +15,26 @@ from ..engine.model import Model
 from ..engine.observation import Observation
 from ..engine.reference.engine import NumpyEngine
 
-TRIAL_PATHS, SHARPNESS = 8, 20
-_PROBES = (0.3, -0.3, 30.0, -30.0, 1e9, -1e9)
+TRIAL_PATHS = 8  # unconditioned paths on which the arguments are checked
+MIN_SOFTPLUS_ARGUMENT = 20  # at the smallest reading; from here on softplus is all but the identity
+_PROBED_FIELD_VALUES = (0.3, -0.3, 30.0, -30.0, 1e9, -1e9)
 
 
 def _softened(u: str, observation: Observation, unknowns: Mapping[str, float]) -> str:
-    """Above 0, and equal to the field for all readings that the data stand for."""
+    """Return the text of a softplus of the field, which is above 0 and equals it for all readings in the data."""
     sizes = as_field(observation, np.zeros(observation.rows.shape[1]), unknowns)
     sizes = sizes[(sizes > 0) & (observation.values != 0)]
-    factor = f"{10.0 ** np.ceil(np.log10(SHARPNESS / (sizes.min() if sizes.size else 1))):g}"
+    factor = f"{10.0 ** np.ceil(np.log10(MIN_SOFTPLUS_ARGUMENT / (sizes.min() if sizes.size else 1))):g}"
     return f"softplus({factor} * {u}) / {factor}"
 
 
 def _advice(observation: Observation, readings: Mapping[str, Floats], unknowns: Mapping[str, float]) -> str | None:
-    own = observation.distribution
-    for part in own.parts:
+    """Return advice on the first argument that these readings take out of its range, or None if there is none."""
+    distribution = observation.distribution
+    for part in distribution.parts:
         for argument, (name, allowed) in zip(part.arguments, FAMILIES[part.family].arguments.items(), strict=True):
-            for u in sorted(variables(argument) & own.fields.keys())[:1]:
-                (found,) = own.evaluated([argument], readings, unknowns)
+            for u in sorted(variables(argument) & distribution.fields.keys())[:1]:
+                (found,) = distribution.evaluated([argument], readings, unknowns)
                 if not (part.chosen & outside(found, allowed) & (found != 0) & ~np.isinf(found)).any():
                     continue
                 subject, soft = f"the {name} in {form(part.family)}", _softened(u, observation, unknowns)
@@ -48,22 +50,23 @@ def _advice(observation: Observation, readings: Mapping[str, Floats], unknowns: 
 
 
 def link_advice(observation: Observation, paths: Floats, unknowns: Mapping[str, float]) -> str | None:
-    """If an argument leaves its range on any of these paths."""
+    """Return advice on a link if an argument leaves its range on any of these paths, and else None."""
     if observation.likelihood is None or not np.isfinite(paths).all():
         return None
     return _advice(observation, observation.readings(paths), unknowns)
 
 
 def possible_link_advice(observation: Observation, unknowns: Mapping[str, float]) -> str | None:
-    """If there are fields for which an argument would leave its range."""
+    """Return advice on a link if some values of the fields would take an argument out of its range, and else None."""
     if observation.likelihood is None:
         return None
     fields = [*observation.likelihood.fields]
-    probes = np.concatenate([np.ones((1, len(fields))), 1 - 2 * np.eye(len(fields))])[..., None] * _PROBES
+    probes = np.concatenate([np.ones((1, len(fields))), 1 - 2 * np.eye(len(fields))])[..., None] * _PROBED_FIELD_VALUES
     return _advice(observation, {name: probes[:, i].reshape(-1, 1, 1) for i, name in enumerate(fields)}, unknowns)
 
 
 def link_cautions(model: Model, observation: Observation, typical: Mapping[str, float]) -> Iterator[Caution]:
+    """Warn if an argument does leave its range on a few unconditioned paths."""
     if possible_link_advice(observation, typical):
         engine = NumpyEngine(model := model.at(typical), no_guide(model))
         survives = engine.sweep_batch(np.random.default_rng(0).standard_normal((TRIAL_PATHS, *model.shape))) > -np.inf

@@ -10,14 +10,14 @@ from ..engine.arrays import Floats, Indices
 from ..engine.bases.basis import Basis
 from ..problem.equation import InitialProfile
 
-ROUNDING = 0.05  # of a spacing: how far positions that were written with few digits may be off
-SEAM = 1e-3  # of the profile's range: how far its values at the two ends of a ring may differ
+POSITION_SLACK_SPACINGS = 0.05  # how far positions that were written with few digits may be off
+MAX_SEAM_JUMP_FRACTION = 1e-3  # of the profile's range: how far its values at the two ends of a ring may differ
 
 
 def _check_span(name: str, x: Floats, low: float, high: float, key: Key) -> None:
     domain = f"the domain [{low:g}, {high:g}]"
     # Values at cell centres or inner nodes stop one spacing short of the boundary; more is likely a wrong unit.
-    reach = (1 + ROUNDING) * np.diff(x).max(initial=0)
+    reach = (1 + POSITION_SLACK_SPACINGS) * np.diff(x).max(initial=0)
     if max(x[0] - low, high - x[-1]) > reach:
         raise Fault(key, f"the profile's {name} must span {domain}; extend it, or correct spde.domain")
     if max(low - x[0], x[-1] - high) > reach:
@@ -38,7 +38,7 @@ def _table(profile: InitialProfile, values: Floats, basis: Basis) -> tuple[list[
 
 
 def _wrapped(x: Floats, period: float) -> tuple[Floats, Indices]:
-    """The knots, continued by their images a period away, and the knot that each one repeats."""
+    """Return the knots, continued by their images a period away, and the index of the knot that each one repeats."""
     margin = 1e-9 * period  # the image of a repeated end point is there already
     before, after = np.flatnonzero(x - period < x[0] - margin), np.flatnonzero(x + period > x[-1] + margin)
     return np.concatenate([x[before] - period, x, x[after] + period]), np.r_[before, : len(x), after]
@@ -54,12 +54,13 @@ def projected_profile(profile: InitialProfile, values: Floats, basis: Basis) -> 
 
 
 def profile_cautions(profile: InitialProfile, basis: Basis) -> Iterator[Caution]:
+    """Warn if a profile on a periodic domain gives different values at its two ends."""
     knots, table = _table(profile, profile.parts[0][1], basis)
     for i, (x, (name, (low, high))) in enumerate(zip(knots, basis.bounds.items(), strict=True)):
-        repeated = abs(x[-1] - x[0] - (high - low)) < ROUNDING * (x[-1] - x[-2])
+        repeated = abs(x[-1] - x[0] - (high - low)) < POSITION_SLACK_SPACINGS * (x[-1] - x[-2])
         first, last = table.take(0, axis=i).ravel(), table.take(-1, axis=i).ravel()
         worst = np.abs(last - first).argmax()
-        if basis.periodic and repeated and abs(last - first)[worst] > SEAM * np.ptp(table):
+        if basis.periodic and repeated and abs(last - first)[worst] > MAX_SEAM_JUMP_FRACTION * np.ptp(table):
             yield Caution(
                 profile.key,
                 f"{name} = {x[0]:g} and {name} = {x[-1]:g} are one place on a periodic domain, but the profile has"

@@ -1,4 +1,4 @@
-"""Whether formulas read `spde.tables` beyond their ends."""
+"""Checks that formulas do not read `spde.tables` beyond their ends."""
 
 from collections.abc import Mapping
 from functools import reduce
@@ -16,8 +16,8 @@ from ..engine.formulas.expression import Call, Expression, Program, parts, varia
 from ..engine.formulas.operations import Curve
 from ..problem.formula import Formula
 
-PRIOR_DRAWS = 200
-FIELD_PROBES = (1.0, 1e6, -1e6)  # a condition on the field rules nothing out
+PRIOR_DRAWS = 200  # at which a table's argument is checked, if it depends on unknowns
+FIELD_PROBES = (1.0, 1e6, -1e6)  # values of the field, far apart so that a condition on it rules nothing out
 
 At = Mapping[str, Floats | float]
 
@@ -31,26 +31,28 @@ def _lookups(tree: Expression) -> list[Call]:
 
 
 def _stray(tree: Expression, lookup: Call, at: At) -> str | None:
-    """The furthest reading beyond the table that no condition of the formula rules out."""
+    """Describe the furthest reading beyond the table that no condition of the formula rules out, or return None."""
     argument, curve = lookup.arguments
     assert isinstance(curve, Curve)
-    places = _value(argument, at)
-    outside = ~curve.covers(places) & ~np.isnan(places)
+    arguments = _value(argument, at)
+    outside = ~curve.covers(arguments) & ~np.isnan(arguments)
     if not outside.any():
         return None
     others = {*_lookups(tree)} - {*_lookups(lookup)}
 
-    def is_undefined(own: float, field: float) -> NDArray[np.bool_]:
-        changed = _replaced(tree, dict.fromkeys(others, 1.0) | {lookup: own})
+    def is_undefined(looked_up: float, field: float) -> NDArray[np.bool_]:
+        changed = _replaced(tree, dict.fromkeys(others, 1.0) | {lookup: looked_up})
         return np.isnan(_value(changed, dict.fromkeys(variables(tree), field) | dict(at)))
 
+    # The table is really read where a NaN in place of its value makes the whole formula NaN.
     probes = FIELD_PROBES if variables(tree) - at.keys() else FIELD_PROBES[:1]
     read = outside & reduce(np.logical_or, (is_undefined(np.nan, u) & ~is_undefined(1.0, u) for u in probes))
-    strays = np.broadcast_to(places, read.shape)[read]
+    strays = np.broadcast_to(arguments, read.shape)[read]
     return beyond_table(curve, strays[np.abs(strays - curve.knots.mean()).argmax()]) if strays.size else None
 
 
 def _replaced(tree: Expression, numbers: Mapping[Call, float]) -> Expression:
+    """Return the tree with numbers in place of some of its calls."""
     new: dict[Expression, Expression] = {}
     for node in parts(tree):
         new[node] = node
@@ -60,18 +62,21 @@ def _replaced(tree: Expression, numbers: Mapping[Call, float]) -> Expression:
 
 
 def all_over(basis: Basis) -> dict[str, Floats]:
-    """For a formula that is integrated, and so is read between the grid's points too."""
+    """Return a fine grid of the domain, for a formula that is integrated and so is read between grid points too."""
     return dict(zip(basis.bounds, np.ix_(*(np.linspace(*ends, 101) for ends in basis.bounds.values())), strict=True))
 
 
 def stray_lookup(tree: Expression, at: At) -> str | None:
-    """Among those whose arguments are known from `at`."""
+    """Describe a reading beyond a table's ends, among those whose arguments are known from `at`, or return None."""
     found = (_stray(tree, lookup, at) for lookup in _lookups(tree) if variables(lookup) <= at.keys())
     return next(filter(None, found), None)
 
 
 def check_ranges(formula: Formula, at: At, parameters: Parameters) -> None:
-    """An argument that depends on the field cannot be known here. A path that takes it too far fails."""
+    """Raise a fault if the formula reads a table beyond its ends, at the priors' medians or at draws from them.
+
+    An argument that depends on the field cannot be known here. A path that takes it too far fails.
+    """
     unknowns = parameters.unknowns
     named = parameters.names_in(plus(*_lookups(formula.tree)))
     for z in [unknowns.median, *unknowns.sample[: PRIOR_DRAWS if named else 0]]:

@@ -27,7 +27,7 @@ class Part(NamedTuple):
 
 
 class Members(NamedTuple):
-    """Of a parameter that has one unknown for each label."""
+    """The unknowns of a parameter that has one for each label."""
 
     symbols: tuple[str, ...]
     member: Indices  # (times, k): the one that each value has, or -1
@@ -35,9 +35,10 @@ class Members(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Distribution:
-    """A *reading* is what a site reads of one field. Formulas have it under the field's name.
+    """The distribution of the observed values, given the readings and the unknowns.
 
-    The methods take the readings, each (..., times, k), and the unknowns by symbol. They give NaN where no part holds.
+    A *reading* is what a site reads of one field. Formulas have it under the field's name. The methods take the
+    readings, each (..., times, k), and the unknowns by symbol. They give NaN where no part holds.
     """
 
     rows: Floats  # (sites, entries of a field)
@@ -51,7 +52,7 @@ class Distribution:
         return np.asarray(np.any([part.chosen for part in self.parts], axis=0))
 
     def joined(self, formula: Callable[[Part], Expression]) -> Expression:
-        """One formula for all values."""
+        """Return one formula for all values, which is `formula(part)` at those of each part."""
         if len(self.parts) == 1:
             return formula(self.parts[0])
         return plus(*(where(mask, formula(part), 0.0) for mask, part in zip(self._masks, self.parts, strict=True)))
@@ -76,7 +77,10 @@ class Distribution:
     def evaluated(
         self, formulas: Sequence[Expression], inputs: Inputs, unknowns: Mapping[str, float], time: int | None = None
     ) -> list[Floats]:
-        """With `time`, the place of one observed time, the inputs and the results lack that axis."""
+        """Return the value of each formula at every observed value.
+
+        With `time`, the index of one observed time, the inputs and the results lack that axis.
+        """
         if (key := tuple(formulas)) not in self._programs:
             self._programs[key] = Program(key)
         at = slice(None) if time is None else time
@@ -87,7 +91,7 @@ class Distribution:
     def _by_part(
         self, inputs: Inputs, unknowns: Mapping[str, float], time: int | None
     ) -> Iterator[tuple[Part, Family, Any, list[Floats]]]:
-        """With its arguments, and where it holds and those are in their ranges."""
+        """Yield each part, its family, the mask of where it holds with its arguments in range, and those arguments."""
         for part in self.parts:
             family, arguments = FAMILIES[part.family], self.evaluated(part.arguments, inputs, unknowns, time)
             is_outside = np.any([*map(outside, arguments, family.arguments.values())], axis=0)
@@ -96,7 +100,7 @@ class Distribution:
     def log_density(
         self, values: Floats, readings: Inputs, unknowns: Mapping[str, float], time: int | None = None
     ) -> Floats:
-        """For a censored value, the log of its chance. An argument outside its range gives -inf."""
+        """Return each value's log density, or its log probability if censored. An argument out of range gives -inf."""
         (found,) = self.evaluated([self.log_density_formula], {**readings, VALUE: values}, unknowns, time)
         is_defined = self.chosen[slice(None) if time is None else time] & ~np.isnan(values)
         return np.where(is_defined, np.where(np.isnan(found), -np.inf, found), np.nan)
@@ -105,17 +109,19 @@ class Distribution:
     def draw(
         self, rng: np.random.Generator, readings: Inputs, unknowns: Mapping[str, float], time: int | None = None
     ) -> Floats:
-        """New values, which are never censored."""
+        """Draw new values, which are never censored."""
         found: Any = np.nan
         for _, family, holds, arguments in self._by_part(readings, unknowns, time):
-            found = np.where(holds, family.draw(rng, *(np.where(holds, own, 1.0) for own in arguments)), found)
+            found = np.where(
+                holds, family.draw(rng, *(np.where(holds, argument, 1.0) for argument in arguments)), found
+            )
         return np.asarray(found)
 
     @np.errstate(all="ignore")
     def tails(
         self, values: Floats, readings: Inputs, unknowns: Mapping[str, float], time: int | None = None
     ) -> Floats:  # (2, ...)
-        """The chances that a new value is lower, and that it is higher. The cdf is 1 less the second."""
+        """Return the probabilities that a new value is lower, and that it is higher. The cdf is 1 less the second."""
         found: Any = np.nan
         for part, family, holds, arguments in self._by_part(readings, unknowns, time):
             if family.tails is None:
@@ -136,7 +142,7 @@ class Distribution:
     def residuals(
         self, rng: np.random.Generator, values: Floats, readings: Inputs, unknowns: Mapping[str, float]
     ) -> Floats:
-        """Randomised quantile residuals (Dunn and Smyth, 1996), which the model makes standard normal."""
+        """Return randomised quantile residuals (Dunn and Smyth, 1996), which the model makes standard normal."""
         found: Any = np.nan
         for part, family, holds, arguments in self._by_part(readings, unknowns, None):
             if family.tails is None:
@@ -147,8 +153,8 @@ class Distribution:
             else:
                 lower, higher = family.tails(values, *arguments)
                 if family.values == COUNT:
-                    own, share = np.exp(self.log_density(values, readings, unknowns)), rng.random(holds.shape)
-                    lower, higher = lower + share * own, higher + (1 - share) * own
+                    mass, share = np.exp(self.log_density(values, readings, unknowns)), rng.random(holds.shape)
+                    lower, higher = lower + share * mass, higher + (1 - share) * mass
                 z = np.sign(higher - lower) * special().ndtri(np.minimum(lower, higher).clip(1e-300))
             found = np.where(holds, z, found)
         return np.asarray(found)

@@ -1,4 +1,4 @@
-"""Defines the families of a likelihood, with Stan's arguments.
+"""The families of a likelihood, with Stan's arguments.
 
 Log densities are formulas, and keep all their constants.
 """
@@ -13,21 +13,23 @@ from .formulas.algebra import minus, over, plus, power, times, where
 from .formulas.expression import Call, Expression, call
 from .formulas.operations import LOG_ROOT_TWO_PI, special
 
-# The range of an argument, or of the values.
+# The range of an argument or of the values, in the words that messages use for it.
 REAL, POSITIVE, NONNEGATIVE, PROBABILITY, COUNT = "a number", "above 0", "0 or more", "from 0 to 1", "a whole number"
 
 
 def outside(values: Floats, allowed: str) -> Any:
+    """Tell, for each value, whether it lies outside the allowed range. NaN and infinite values do."""
     low = -np.inf if allowed == REAL else 0
     is_inside = (values > low if allowed == POSITIVE else values >= low) & (values < np.inf)
     return ~is_inside | ((allowed == PROBABILITY) & (values > 1)) | ((allowed == COUNT) & (values != np.rint(values)))
 
 
 class Family(NamedTuple):
-    """All but `mean` and `draw` take a value and then the arguments.
+    """A family of distributions for the values.
 
-    `mean`, `variance` and `start` serve the guide as they serve the fit of a generalised linear model. The variance is
-    the inverse weight of a value in that fit, and so may depend on the value.
+    All its functions but `mean` and `draw` take a value and then the arguments. `mean`, `variance` and `start` serve
+    the guide as they serve the fit of a generalised linear model. The variance is the inverse weight of a value in that
+    fit, and so may depend on the value.
     """
 
     arguments: dict[str, str]  # with the range of each
@@ -42,7 +44,7 @@ class Family(NamedTuple):
 
 
 def _exact_log(a: Expression) -> Expression | None:
-    """Returns log(a) where `a` is a link that log undoes, or else None. The link alone may underflow, or round to 1."""
+    """Return log(a) where `a` is a link that log undoes, or else None. The link alone may underflow, or round to 1."""
     match a:
         case Call("exp", (exponent,)):
             return exponent
@@ -56,6 +58,7 @@ def _log(a: Expression) -> Expression:
 
 
 def _complement(p: Expression) -> Expression:
+    """Return 1 - p, without cancellation where p is itself a complement or an inverse logit."""
     match p:
         case Call("subtract", (1.0, rest)):
             return rest
@@ -65,7 +68,7 @@ def _complement(p: Expression) -> Expression:
 
 
 def _log_power(base: Expression, count: Expression, log: Expression | None = None) -> Expression:
-    """Returns log(base^count), which is 0 at a count of 0, but undefined for a negative base."""
+    """Return log(base^count), which is 0 at a count of 0, but undefined for a negative base."""
     if exact := _exact_log(base):
         return times(count, exact)
     return where(count, times(count, log or call("log", base)), times(count, call("sqrt", base)))
@@ -77,7 +80,7 @@ def _log_factorial(n: Expression) -> Expression:
 
 
 def _log_rising(a: Expression, n: Expression) -> Expression:
-    """Returns log(Gamma(a + n) / (Gamma(a) a^n)).
+    """Return log(Gamma(a + n) / (Gamma(a) a^n)).
 
     A difference of log Gammas would lose all its digits for a large a.
     """
@@ -115,7 +118,7 @@ def _binomial(y: Expression, n: Expression, p: Expression) -> Expression:
 
 
 def _beta_tail(a: Floats, b: Floats, x: Floats, rest: Floats) -> Floats:
-    """Returns the regularised incomplete beta function, from whichever of x and its `rest` to 1 has more digits."""
+    """Return the regularised incomplete beta function, from whichever of x and its `rest` to 1 has more digits."""
     return np.where(a > 0, np.where(x < rest, special().betainc(a, b, x), special().betaincc(b, a, rest)), 1.0)
 
 
@@ -208,7 +211,7 @@ FAMILIES = {
 
 
 def log_density(family: str, y: Expression, arguments: tuple[Expression, ...], censored: Expression) -> Expression:
-    """Returns the formula of the log density.
+    """Return the formula of the log density.
 
     `censored` is -1 for a value that is only known to lie below y, 1 above it, and otherwise 0.
     """

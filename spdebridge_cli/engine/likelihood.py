@@ -21,7 +21,10 @@ from .priors import Unknowns
 
 
 class Noisy(NamedTuple):
-    """target = weight * rows[row] @ x[step] + noise of the level's variance. Sorted by step."""
+    """Values with Gaussian noise, sorted by step.
+
+    For each, target = weight * rows[row] @ x[step] + noise of its level's variance.
+    """
 
     step: Indices
     level: Indices
@@ -35,7 +38,10 @@ class Noisy(NamedTuple):
 
 @dataclass(frozen=True)
 class Likelihood:
-    """Values of one *level* share a variance. All whose noise is known are scaled to a level of variance 1."""
+    """The log likelihood of the noisy values, as the sweeps evaluate it.
+
+    Values of one *level* share a variance. All whose noise is known are scaled to a level of variance 1.
+    """
 
     rows: Floats  # (R, D)
     values: Noisy
@@ -47,7 +53,7 @@ class Likelihood:
     pointwise: Pointwise | None = None  # the values that are not in this form
 
     def bounds(self, steps: int) -> Indices:  # (N + 2,)
-        """Where each step's noisy values begin."""
+        """Return the index at which each step's noisy values begin."""
         return np.searchsorted(self.values.step, np.arange(steps + 2))
 
     @cached_property
@@ -57,18 +63,18 @@ class Likelihood:
 
     @cached_property
     def picked(self) -> Indices | None:
-        """The entry of the state that each row picks, if they all pick one."""
+        """Return the entry of the state that each row picks, or None unless they all pick one."""
         picks = (np.count_nonzero(self.rows, axis=1) == 1).all() and (self.rows.sum(axis=1) == 1).all()
         return self.rows.argmax(axis=1) if picks else None
 
     @property
     def log_factor(self) -> Expression:
-        """The part of the log likelihood that depends on the variances, but not on the path."""
+        """Return the part of the log likelihood that depends on the variances, but not on the path."""
         terms = plus(times(Given(self.count), call("log", self.variance)), over(Given(self.rest), self.variance))
         return times(-0.5, call("sum", terms))
 
     def variance_ratio(self, reference: Floats) -> Expression:
-        """The mean over all values of their variance, relative to a reference for each level."""
+        """Return the mean over all values of their variance, relative to a reference for each level."""
         shares = self.count / max(1, self.count.sum()) / reference
         return plus(*(times(float(shares @ array), number) for number, array in self.parts)) if shares.any() else 1.0
 
@@ -78,7 +84,7 @@ def _sums(group: Indices, values: Floats, groups: int = 0) -> Floats:
 
 
 def _merged(data: Noisy, levels: int) -> tuple[Noisy, Floats]:
-    """With one value for each step, level and row; and the squares that this leaves out."""
+    """Merge replicates into one value for each step, level and row. Also return each level's leftover squares."""
     data = data.where(np.lexsort((data.row, data.level, data.step)))
     is_first = np.asarray(np.diff([data.step, data.level, data.row], prepend=-1).any(axis=0))
     group = np.cumsum(is_first) - 1
@@ -89,7 +95,10 @@ def _merged(data: Noisy, levels: int) -> tuple[Noisy, Floats]:
 
 
 def _compressed(data: Noisy, rows: Floats, rest: Floats) -> tuple[Noisy, Floats]:
-    """With no more values for a step and level than the state has entries; and the rows that they now refer to."""
+    """Reduce the values of each step and level, by QR, to no more than the state has entries.
+
+    Return them, and the rows that they now refer to. The squares that this leaves out are added to `rest`.
+    """
     size = rows.shape[1]
     edges = np.flatnonzero(np.diff([data.step, data.level], prepend=-1, append=-1).any(axis=0))
     alike: dict[bytes, list[slice]] = defaultdict(list)
@@ -143,7 +152,7 @@ def gaussian_likelihood(observation: Observation) -> Likelihood:
 
 
 def likelihood_of(observation: Observation, unknowns: Unknowns) -> Likelihood:
-    """Exact values have none: a guide meets them."""
+    """Return the likelihood of the noisy values. Exact values have none, since a guide meets them."""
     if (observation.is_plain and observation.image is None) or not observation.is_noisy.any():
         return gaussian_likelihood(observation)
     return replace(no_likelihood(observation.rows.shape[1]), pointwise=Pointwise(observation, unknowns))

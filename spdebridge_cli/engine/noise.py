@@ -6,21 +6,22 @@ import numpy as np
 
 from .arrays import Floats, Seeds
 
-STREAMS = 8
+STREAMS = 8  # one for each lane of the compiled back end's vectors
 TRUTH, CHAIN, BATCH, HANDOVER, REPLICAS, ANNEALING, FILTER = range(7)  # the families of random streams
 
 
 def stream(seed: int, *key: int) -> np.random.Generator:
-    """Streams with different keys are independent."""
+    """Return the generator for this seed and key. Those with different keys are independent."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
 
 
 def draw_seeds(rng: np.random.Generator, *count: int) -> Seeds:  # (*count, 3, STREAMS)
-    """Full generator states, one set for each path, so that any path can be drawn again alone."""
+    """Draw full generator states, one set for each path, so that any path can be drawn again alone."""
     return rng.bit_generator.random_raw((*count, 3, STREAMS))
 
 
 def normals(seeds: Seeds, shape: tuple[int, ...]) -> Floats:  # (..., 3, STREAMS) -> (..., *shape)
+    """Return the standard normals that each set of seeds stands for."""
     size = math.prod(shape)
     rounds = 2 * -(-size // (2 * STREAMS))
     a, b, c = np.moveaxis(seeds, -2, 0)

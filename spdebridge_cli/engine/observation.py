@@ -16,7 +16,9 @@ from .reader import Image, Reader
 
 @dataclass(frozen=True)
 class Observation:
-    """values[i, k] = rows[site[i, k]] @ x[steps[i]] + noise_sd[i, k] * standard normal, or NaN if it is missing.
+    """The observed values, and how they read the state.
+
+    values[i, k] = rows[site[i, k]] @ x[steps[i]] + noise_sd[i, k] * standard normal, or NaN if it is missing.
 
     A *site* is one way of reading the state, such as a position. Replicates share one, and a moving sensor has many.
     A `likelihood` takes the place of that noise, and `noise_sd` is then NaN.
@@ -34,18 +36,20 @@ class Observation:
 
     @property
     def is_plain(self) -> bool:
-        """Whether all noise is that of `noise_sd`, and no value is censored."""
+        """Tell whether all noise is that of `noise_sd`, and no value is censored."""
         return self.likelihood is None and self.censored is None
 
     @cached_property
     def distribution(self) -> Distribution:
-        """Of the noisy values."""
+        """Return the distribution of the noisy values: the `likelihood`, or else a normal one with their sd."""
         if self.likelihood:
             return self.likelihood
         sd: Expression = Given(self.noise_sd)
-        if formulas := [own for own in dict.fromkeys(self.unknown_sd) if own != 0]:
-            masks = ([[1.0 * (other == own) for other in self.unknown_sd]] for own in formulas)
-            more = plus(*(where(Given(np.array(mask)), own, 0.0) for mask, own in zip(masks, formulas, strict=True)))
+        if formulas := [formula for formula in dict.fromkeys(self.unknown_sd) if formula != 0]:
+            masks = ([[1.0 * (other == formula) for other in self.unknown_sd]] for formula in formulas)
+            more = plus(
+                *(where(Given(np.array(mask)), formula, 0.0) for mask, formula in zip(masks, formulas, strict=True))
+            )
             more = more if len(set(self.unknown_sd)) > 1 else formulas[0]
             sd = call("sqrt", plus(Given(self.noise_sd**2), times(more, more))) if self.noise_sd.any() else more
         entries = self.image.entries if self.image else slice(None)
@@ -55,7 +59,7 @@ class Observation:
         )
 
     def reader(self, chosen: NDArray[np.bool_]) -> Reader:
-        """For these values of the distribution."""
+        """Return a reader for the chosen values of the distribution."""
         return Reader(self.distribution.rows, self.image, len(self.steps), np.nonzero(chosen)[0], self.site[chosen])
 
     @cached_property
@@ -63,19 +67,20 @@ class Observation:
         return self.reader(np.ones(self.values.shape, dtype=bool))
 
     def readings(self, path: Floats) -> dict[str, Floats]:  # (..., N + 1, D) -> each (..., times, k)
-        """What the distribution's methods take."""
+        """Return what the sites read of each field along a path, as the distribution's methods take it."""
         states, shape = path[..., self.steps, :], (*path.shape[:-2], *self.values.shape)
         fields = self.distribution.fields
-        return {name: self._whole_reader.read(states[..., own]).reshape(shape) for name, own in fields.items()}
+        return {name: self._whole_reader.read(states[..., entries]).reshape(shape) for name, entries in fields.items()}
 
     def at(self, unknowns: Mapping[str, float]) -> "Observation":
-        """With these values for the unknowns."""
+        """Return the observation with its noise fixed at these values of the unknowns."""
         if not self.unknown_sd:
             return self
         found = {formula: float(evaluate(formula, **unknowns)) for formula in set(self.unknown_sd)}
         return replace(self, noise_sd=np.hypot(self.noise_sd, [found[sd] for sd in self.unknown_sd]), unknown_sd=())
 
     def of(self, path: Floats) -> Floats:  # (..., N + 1, D) -> (..., times, k)
+        """Return the values that a path would give without noise."""
         readings = [path[..., n, :] @ self.rows[sites].T for n, sites in zip(self.steps, self.site, strict=True)]
         return np.stack(readings, axis=-2)
 
@@ -90,12 +95,12 @@ class Observation:
 
     @property
     def moves(self) -> bool:
-        """Whether any component changes its site."""
+        """Tell whether any component changes its site."""
         return bool((self.site != self.site[0]).any())
 
     @property
     def projected_modes(self) -> Indices | None:
-        """The mode that each component picks, if they pick distinct modes."""
+        """Return the mode that each component picks, or None unless they pick distinct modes."""
         if self.moves:
             return None
         rows = self.rows[self.site[0]]
@@ -105,7 +110,10 @@ class Observation:
 
 
 def conflicting_rows(rows: Floats, s: Floats) -> Indices:
-    """Rows that one step's noise cannot move independently, so that exact values for them have no density."""
+    """Return the rows that one step's noise, of sd `s`, cannot move independently.
+
+    Exact values for them have no density.
+    """
     reach = rows * s
     size = np.linalg.norm(reach, axis=1).clip(1e-300)
     directions, singular, _ = np.linalg.svd(reach / size[:, None], full_matrices=len(rows) > len(s))

@@ -30,7 +30,7 @@ class Pointwise:
             return Given(np.broadcast_to(node.array, chosen.shape)[chosen]) if isinstance(node, Given) else node
 
         formula = bind(rewrite(distribution.log_density_formula, flat), **{VALUE: observation.values[chosen]})
-        self.places = {}  # in z
+        self.places = {}  # for each parameter with labels, the index in z of each value's unknown
         for group in unknowns.groups:
             index = distribution.members[symbol(group.prior.name)].member[chosen]
             self.places[group.free] = group.start + index.clip(0)
@@ -44,7 +44,7 @@ class Pointwise:
 
 
 class PointwiseTerm:
-    """In numpy. The compiled back end changes only how the formulas are evaluated."""
+    """A `Pointwise` and its gradient in numpy. The compiled back end changes only how the formulas are evaluated."""
 
     def __init__(self, pointwise: Pointwise) -> None:
         self.pointwise, self.steps = pointwise, pointwise.steps
@@ -56,29 +56,29 @@ class PointwiseTerm:
         return np.asarray(self._evaluated([self.pointwise.formula])[0].sum(axis=-1))
 
     def _bars(self) -> tuple[Floats, Floats]:
-        """Of the inputs, and of the unknowns without labels."""
-        own = self.pointwise
-        slopes = self._evaluated([*own.slopes, *own.free_slopes])
-        table = np.array([np.broadcast_to(bar, own.count) for bar in slopes]).reshape(-1, own.count)
-        return table[: len(own.inputs)], table[len(own.inputs) :].sum(axis=1)
+        """Return the gradient in the inputs, and that in the unknowns without labels."""
+        pointwise = self.pointwise
+        slopes = self._evaluated([*pointwise.slopes, *pointwise.free_slopes])
+        table = np.array([np.broadcast_to(bar, pointwise.count) for bar in slopes]).reshape(-1, pointwise.count)
+        return table[: len(pointwise.inputs)], table[len(pointwise.inputs) :].sum(axis=1)
 
     @np.errstate(all="ignore")
     def value(self, states: Floats, z: Floats) -> Any:  # (..., times, D) -> (...)
-        own, self._z, self._shape = self.pointwise, z, states.shape
+        pointwise, self._z, self._shape = self.pointwise, z, states.shape
         self._inputs: Mapping[str, Floats] = {
-            **{name: own.reader.read(states[..., entries]) for name, entries in own.fields.items()},
-            **{name: z.take(places) for name, places in own.places.items()},
+            **{name: pointwise.reader.read(states[..., entries]) for name, entries in pointwise.fields.items()},
+            **{name: z.take(indices) for name, indices in pointwise.places.items()},
         }
         return self._total()
 
     @np.errstate(all="ignore")
     def gradient(self) -> tuple[Floats, Floats]:  # (times, D), (P,)
-        """Of the last value."""
-        own, (bars, free_bars) = self.pointwise, self._bars()
+        """Return the gradient of the last `value`, in the states and in z."""
+        pointwise, (bars, free_bars) = self.pointwise, self._bars()
         states_bar, z_bar = np.zeros(self._shape), np.zeros(len(self._z))
         z_bar[: len(free_bars)] = free_bars
-        for entries, bar in zip(own.fields.values(), bars, strict=False):
-            states_bar[:, entries] = own.reader.transpose(bar)
-        for places, bar in zip(own.places.values(), bars[len(own.fields) :], strict=True):
-            z_bar += np.bincount(places, bar, len(z_bar))
+        for entries, bar in zip(pointwise.fields.values(), bars, strict=False):
+            states_bar[:, entries] = pointwise.reader.transpose(bar)
+        for indices, bar in zip(pointwise.places.values(), bars[len(pointwise.fields) :], strict=True):
+            z_bar += np.bincount(indices, bar, len(z_bar))
         return states_bar, z_bar

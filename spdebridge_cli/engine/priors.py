@@ -15,7 +15,7 @@ from .formulas.expression import Expression, Program, call, evaluate, substitute
 
 
 class Law(NamedTuple):
-    """Of a free number z. Each function takes the shapes last."""
+    """The distribution of a free number z. Each function takes the shapes last."""
 
     log_density: Callable[..., Expression]  # of z, up to a constant
     log_total: Callable[..., float]  # of the integral of that density
@@ -23,7 +23,7 @@ class Law(NamedTuple):
 
 
 class Family(NamedTuple):
-    """Each family is a standard law, moved and stretched. Only its `shapes` change the law of z."""
+    """A family of priors, as a standard law that is moved and stretched. Only its `shapes` change the law of z."""
 
     arguments: tuple[str, ...]
     positive: tuple[str, ...]
@@ -50,7 +50,7 @@ def _draw_log_gamma(rng: np.random.Generator, count: int, shape: float) -> Float
 
 
 def _log_gamma(default: float) -> Law:
-    """Of the log of a gamma variable."""
+    """Return the law of the log of a gamma variable, whose shape is `default` unless the prior gives one."""
     return Law(
         lambda z, shape=default: minus(times(shape, z), _exp(z)),
         lambda shape=default: math.lgamma(shape),
@@ -84,7 +84,7 @@ FAMILIES = {
 
 
 def symbol(name: str) -> str:
-    """The variable that stands for an unknown in formulas. No name of a user's can clash with it."""
+    """Return the variable that stands for an unknown in formulas. No name of a user's can clash with it."""
     return f"@{name}"
 
 
@@ -117,29 +117,36 @@ class Group(NamedTuple):
 
     @property
     def free(self) -> str:
+        """Return the variable that stands for the vector of their z."""
         return f"z {self.prior.name}"
 
     @property
     def log_density(self) -> Expression:
-        """Of each. Only a likelihood can use them, so this goes into its formula."""
+        """Return the log density of each member's z. Only a likelihood can use them, so it goes into that formula."""
         return FAMILIES[self.prior.family].law.log_density(self.free, *self.prior.shapes)
 
 
 @dataclass(frozen=True)
 class Unknowns:
-    """`priors` has an entry for each. Those with labels come last, and none is in the prior of another."""
+    """The joint prior of the unknowns, with an entry in `priors` for each.
+
+    Those with labels come last, and none of them is in the prior of another.
+    """
 
     priors: tuple[Prior, ...] = ()
     nonnegative: tuple[Expression, ...] = ()  # formulas in the symbols; the prior has no mass where one is below 0
     groups: tuple[Group, ...] = ()
 
     def labelled(self, labels: Mapping[str, tuple[str, tuple[str, ...]]]) -> "Unknowns":
-        """With one unknown for each label, in these parameters. Each has the name of an axis, and its labels."""
+        """Return the unknowns with one for each label of some parameters.
+
+        `labels` gives each of those parameters the name of an axis, and its labels.
+        """
         priors, groups = [prior for prior in self.priors if prior.name not in labels], []
         for prior in (prior for prior in self.priors if prior.name in labels):
-            axis, own = labels[prior.name]
-            groups.append(Group(prior, len(priors), own, axis))
-            priors += [prior._replace(label=label) for label in own]
+            axis, member_labels = labels[prior.name]
+            groups.append(Group(prior, len(priors), member_labels, axis))
+            priors += [prior._replace(label=label) for label in member_labels]
         return Unknowns(tuple(priors), self.nonnegative, tuple(groups))
 
     def __len__(self) -> int:
@@ -155,25 +162,28 @@ class Unknowns:
 
     @property
     def places(self) -> dict[str, int | slice]:
-        """In z, of each parameter."""
+        """Return each parameter's index in z, or its slice if it has labels."""
         alone: dict[str, int | slice] = {p.name: i for i, p in enumerate(self.priors) if p.label is None}
         return alone | {group.prior.name: group.part for group in self.groups}
 
     @cached_property
     def free(self) -> list[str]:
-        """The variables that stand for the z without labels."""
+        """Return the variables that stand for the z without labels."""
         return [f"z {i}" for i, prior in enumerate(self.priors) if prior.label is None]
 
     @cached_property
     def formulas(self) -> dict[str, Expression]:
-        """Each parameter's symbol as a function of z."""
+        """Return each parameter as a function of z, by its symbol."""
         formulas: dict[str, Expression] = {}
         for z, prior in [*zip(self.free, self.priors, strict=False), *((g.free, g.prior) for g in self.groups)]:
             formulas[symbol(prior.name)] = substitute(FAMILIES[prior.family].value(z, *prior.arguments), formulas)
         return formulas
 
     def in_z(self, formula: Expression) -> Expression:
-        """It may hold the symbols of single members, whose z are named like those without labels."""
+        """Rewrite a formula in the unknowns' symbols as one in z.
+
+        It may hold the symbols of single members, whose z are named like those without labels.
+        """
         names, formulas = variables(formula), dict(self.formulas)
         for group in self.groups:
             for i in (i for i in range(group.start, group.part.stop) if self.symbols[i] in names):
@@ -181,13 +191,13 @@ class Unknowns:
         return substitute(formula, formulas)
 
     def needed_by(self, formulas: Iterable[Expression]) -> list[str]:
-        """`free`, and the z that follow as far as these formulas use them."""
+        """Return the variables in `free`, and the z that follow as far as these formulas use them."""
         used, names = frozenset().union(*map(variables, formulas)), [f"z {i}" for i in range(len(self))]
         return names[: max([len(self.free), *(i + 1 for i, name in enumerate(names) if name in used)])]
 
     @cached_property
     def log_density(self) -> Expression:
-        """Of those without labels."""
+        """Return the log prior density of the z without labels, up to a constant."""
         densities = (
             FAMILIES[p.family].law.log_density(z, *p.shapes) for z, p in zip(self.free, self.priors, strict=False)
         )
@@ -195,7 +205,7 @@ class Unknowns:
 
     @property
     def log_total(self) -> float:
-        """What the densities of all z lack of being normalised, apart from any truncation."""
+        """Return the log normalising constant of the densities of all z, apart from any truncation."""
         return sum(FAMILIES[prior.family].law.log_total(*prior.shapes) for prior in self.priors)
 
     @cached_property
@@ -203,6 +213,7 @@ class Unknowns:
         return plus(*(where(call("less", formula, 0.0), -np.inf, 0.0) for formula in self.nonnegative))
 
     def allows(self, values: Floats) -> NDArray[np.bool_]:  # (..., P) -> (...)
+        """Tell, for each set of values, whether it keeps every formula in `nonnegative` at 0 or above."""
         by_symbol = dict(zip(self.symbols, np.moveaxis(values, -1, 0), strict=True))
         return np.asarray(evaluate(self._log_support, False, **by_symbol) == 0)
 
@@ -211,6 +222,7 @@ class Unknowns:
         return Program(self.formulas.values())
 
     def values(self, z: Floats) -> Floats:  # (..., P) -> (..., P)
+        """Return the values of the unknowns at the free numbers z."""
         if not self:
             return z
         free = {name: z[..., i, None] for i, name in enumerate(self.free)}
@@ -258,12 +270,15 @@ class Unknowns:
 
     @cached_property
     def sample(self) -> Floats:  # z, (4000, P)
-        """A fixed sample, for what only has to be roughly right."""
+        """Return a fixed sample of z from the prior, for what only has to be roughly right."""
         return self.draw(np.random.default_rng(0), 4000)
 
     @cached_property
     def median(self) -> Floats:  # z, (P,)
-        """But no further out than a start can be: half of gamma(0.001, 0.001) lies below 1e-298."""
+        """Return the rough median of each z, but no further out than a chain can start.
+
+        Half of gamma(0.001, 0.001) lies below 1e-298, for instance.
+        """
         return np.asarray(np.median(self.sample, axis=0).round(1).clip(-8))
 
     @cached_property
@@ -272,11 +287,12 @@ class Unknowns:
 
     @property
     def typical(self) -> dict[str, float]:
+        """Return the value of each unknown at `median`, by its symbol."""
         return self.at(self.median)
 
     @cached_property
     def bounds(self) -> Floats:  # (2, P)
-        """The ends of each unknown's range, where the others are at their medians."""
+        """Return the ends of each unknown's range, where the others are at their medians."""
         ends = [np.where(np.eye(len(self), dtype=bool), end, self.median) for end in (-np.inf, np.inf)]
         return np.sort([self.values(z).diagonal() for z in ends], axis=0)
 

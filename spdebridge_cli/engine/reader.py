@@ -6,13 +6,14 @@ import numpy as np
 
 from .arrays import Floats, Indices
 
-SPARSEST = 8  # all sites are read at all times, unless that gives this many times more readings than are wanted
+# All sites are read at all times in one product, unless that gives more readings than this for each one wanted.
+MAX_READINGS_PER_VALUE = 8
 
 
 class Image(NamedTuple):
     """Sites on a rectangle that lie on a product grid, and so are read with one small matrix for each axis."""
 
-    along_x: Floats  # (places, modes)
+    along_x: Floats  # (positions, modes)
     along_y: Floats
     order: Indices  # each mode's place in the flattened table of products
     pixel: Indices  # (sites,): in the flattened grid
@@ -29,13 +30,16 @@ class Image(NamedTuple):
 
 
 class Reader:
-    """For values at these times, which count the observed ones and must not fall, and at these sites."""
+    """The linear map from a field's coefficients at the observed times to the readings of some values.
+
+    `time` and `site` have an entry for each value. `time` is an index into the observed times, and must not decrease.
+    """
 
     def __init__(self, rows: Floats, image: Image | None, times: int, time: Indices, site: Indices) -> None:
         self._image, self._time, self._times = image, time, times
         self._width = len(image.along_x) * len(image.along_y) if image else len(rows)
         self._place = time * self._width + (image.pixel[site] if image else site)
-        self._is_sparse = image is None and times * len(rows) > SPARSEST * len(time)
+        self._is_sparse = image is None and times * len(rows) > MAX_READINGS_PER_VALUE * len(time)
         self._rows = rows[site] if self._is_sparse else rows
         self._observed, self._starts = np.unique(time, return_index=True)
 

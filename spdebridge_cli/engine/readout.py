@@ -21,6 +21,7 @@ class Readout(NamedTuple):
         return path[..., self.steps, :] @ self.rows.T
 
     def admits(self, readings: Floats) -> NDArray[np.bool_]:  # (paths, times, k) -> (paths,)
+        """Tell, for each path, whether all its readings lie within the bounds."""
         return np.asarray(((self.low < readings) & (readings < self.high)).all(axis=(1, 2)))
 
 

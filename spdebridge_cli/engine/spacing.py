@@ -9,7 +9,7 @@ from .arrays import Floats
 
 
 def _as_written(number: float) -> Fraction:
-    """The short decimal or the simple fraction that rounds to about this number, if there is one."""
+    """Return the short decimal or the simple fraction that rounds to about this number, or else its exact value."""
     for guess in (Fraction(f"{number:.11e}"), Fraction(number).limit_denominator(10_000)):
         if abs(float(guess) - number) <= 2 * math.ulp(number):
             return guess
@@ -17,7 +17,7 @@ def _as_written(number: float) -> Fraction:
 
 
 def marks(start: float, end: float, parts: int, numbers: range) -> Floats:
-    """Those marks of the division of [start, end] into equal parts, each rounded only once."""
+    """Divide [start, end] into equal parts, and return the marks with these numbers, each rounded only once."""
     first = _as_written(start)
     step = (_as_written(end) - first) / parts
     denominator = math.lcm(first.denominator, step.denominator)
@@ -26,4 +26,5 @@ def marks(start: float, end: float, parts: int, numbers: range) -> Floats:
 
 
 def sum_as_written(a: float, b: float) -> float:
+    """Add two numbers as the decimals that they stand for, so that 0.1 + 0.2 is 0.3."""
     return float(_as_written(a) + _as_written(b))

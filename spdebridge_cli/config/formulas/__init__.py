@@ -1,1 +1,1 @@
-"""Formulas in users' text."""
+"""The parsing of the formulas, priors and likelihoods that users write."""

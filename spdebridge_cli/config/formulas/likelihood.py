@@ -1,4 +1,4 @@
-"""Parses the text of a likelihood, `family(a, b)`, as a family and the trees of its arguments."""
+"""The text of a likelihood, `family(a, b)`, parsed into a family and the trees of its arguments."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -17,11 +17,12 @@ _ALIASES |= dict.fromkeys(["negative_binomial", "nbinom"], "neg_binomial")
 
 
 def form(family: str) -> str:
+    """Return how a family is written, such as `normal(mean, sd)`."""
     return f"{family}({', '.join(FAMILIES[family].arguments)})"
 
 
 def family_of(text: str) -> str:
-    """Returns the key in `FAMILIES` of the family that a likelihood names."""
+    """Return the key in `FAMILIES` of the family that a likelihood names."""
     match = re.match(rf"\s*({NAME})\s*(\(?)", normalised(text))
     name = match[1].lower() if match else ""
     family = _STAN_NAMES.get(name, name)
@@ -35,7 +36,7 @@ def family_of(text: str) -> str:
 def parse_likelihood(
     text: str, fields: Collection[str], known: Collection[str], parameters: Parameters, tables: Mapping[str, Curve]
 ) -> tuple[str, tuple[Expression, ...]]:
-    """Returns the family and its arguments. `known` are the variables that the table gives."""
+    """Return the family and the trees of its arguments. `known` are the variables that the table gives."""
     family = family_of(text)
     names = [name for name in (*fields, *known) if name in fields or name not in parameters.trees]
     alone = "a likelihood stands alone; put any arithmetic inside its arguments"

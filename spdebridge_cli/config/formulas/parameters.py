@@ -18,9 +18,9 @@ from .spelling import NAME, FormulaError, normalised
 
 KEY = ("spde", "parameters")
 _NOT_NUMBERS = {"true", "false", "yes", "no", "on", "off", "nan", "na", "inf", "infinity"}
-# An unknown becomes an array of the result, beside these.
+# An unknown becomes an array of the result, so it cannot take the name of one of these arrays and axes.
 RESULT_NAMES = {"chain", "draw", "time", "field", "probe", "probe_x", "probe_y", "y", "component", "mode", "modes"}
-SENSOR = "sensor"
+SENSOR = "sensor"  # the value of `by` that names no column, but asks for one unknown for each sensor
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,10 @@ class Labelled:
 
 @dataclass
 class Parameters:
-    """One with `by` counts as a single unknown here, since only the table tells its labels."""
+    """The parameters as trees, and the unknowns among them.
+
+    A parameter with `by` counts as a single unknown here, since only the table tells its labels.
+    """
 
     trees: dict[str, Expression] = field(default_factory=dict)  # a number, if the parameter is known
     unknowns: Unknowns = field(default_factory=Unknowns)
@@ -44,7 +47,7 @@ class Parameters:
 
     @property
     def derived(self) -> dict[str, Expression]:
-        """The formulas in unknowns, as far as a result can hold them under their names."""
+        """Return the parameters that are formulas in unknowns, as far as a result can hold them under their names."""
         taken = {*self.unknowns.names, *RESULT_NAMES}
         return {
             name: tree
@@ -53,13 +56,18 @@ class Parameters:
         }
 
     def labelled_in(self, expression: Expression) -> str:
+        """Return the names of the parameters with `by` that the expression uses, joined by commas."""
         return ", ".join(name for name in self.by if symbol(name) in variables(expression))
 
     def names_in(self, expression: Expression) -> str:
+        """Return the names of the unknowns that the expression uses, joined by commas."""
         return ", ".join(name for name in self.unknowns.names if symbol(name) in variables(expression))
 
     def probes(self, count: int, far: bool) -> dict[str, Floats]:
-        """Values of the unknowns from their priors, as columns; with `far`, from all that those allow."""
+        """Return draws of the unknowns from their priors, as a column for each symbol.
+
+        With `far`, add values from far out in the tails, up to the ends of the priors' support.
+        """
         unknowns = self.unknowns
         z = unknowns.sample[:count]
         if far:
@@ -80,7 +88,7 @@ def is_literal(text: str) -> bool:
 
 
 def read_number(value: Any, trees: Mapping[str, Expression]) -> Expression:
-    """A number, or a tree if it depends on unknowns."""
+    """Return a value of the file as a number, or as a tree if it depends on unknowns."""
     if isinstance(value, str) and (value in trees or value.lower().strip("+-. ") not in _NOT_NUMBERS):
         value = float(value) if is_literal(value) else parse(value, (), trees)
         if not isinstance(value, float):
@@ -115,6 +123,7 @@ def _check_arguments(prior: Prior, known: Parameters) -> None:
 
 
 def _prior(name: str, value: Any, known: Parameters) -> Prior | None:
+    """Return the checked prior that the value spells, or None if it is a number or an ordinary formula."""
     match = re.fullmatch(rf"\s*({NAME})\s*\((.*)", normalised(value), re.DOTALL) if isinstance(value, str) else None
     if not match or is_function(match[1]) or (match[1] in known.trees and match[1] not in FAMILIES):
         return None
@@ -133,7 +142,7 @@ def _prior(name: str, value: Any, known: Parameters) -> Prior | None:
 
 
 def _labelled(value: Any) -> Any:
-    """A mapping with `by` as what it says, and any other value as it is."""
+    """Return a mapping with `prior` and `by` as a `Labelled`, and any other value as it is."""
     if not isinstance(value, dict) or not value.keys() & {"prior", "by"}:
         return value
     example = '{prior: "normal(0, 1)", by: sensor}'
@@ -147,7 +156,7 @@ def _labelled(value: Any) -> Any:
 
 
 def _with_form(message: str, value: Any) -> str:
-    """Where a prior seems to be meant, but is written in another way."""
+    """Add to an error message how a prior is written, if the value seems to be one in another notation."""
     letters = re.sub("[-_~ ]", "", str(value).lower())
     meant = re.search(rf"(?:^|')({'|'.join(FAMILIES)})(?:[(\[']|$)", letters)
     if meant is None or any(words in message for words in ["{ }", "stands alone", *map(_form, FAMILIES)]):
@@ -156,7 +165,11 @@ def _with_form(message: str, value: Any) -> str:
 
 
 def _named(given: Mapping[str, Any], faults: list[Fault]) -> dict[str, tuple[str, Any]]:
-    """By plain name, the name as written and the value."""
+    """Return each parameter's name as written and its value, by its normalised name.
+
+    Inside { }, YAML splits an unquoted `normal(0, 1)` at the comma. The pieces are joined again here, so that the fault
+    can show the cure.
+    """
     named: dict[str, tuple[str, Any]] = {}
     for name, value in given.items():
         try:
@@ -179,7 +192,10 @@ def _named(given: Mapping[str, Any], faults: list[Fault]) -> dict[str, tuple[str
 
 
 def read_parameters(given: Mapping[str, Any], faults: list[Fault]) -> tuple[Parameters, dict[str, Any]]:
-    """They may use each other, in any order. Also returns each as a number or, if it is not known, as written."""
+    """Read the parameters, which may use each other in any order.
+
+    Return them, and also a mapping that has each as a number or, if it is not known, as it was written.
+    """
     named, found = _named(given, faults), Parameters()
     pending = dict(named)
     while pending:

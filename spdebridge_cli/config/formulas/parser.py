@@ -20,9 +20,9 @@ from ...engine.priors import FAMILIES
 from ..faults import closest, shown
 from .spelling import NAME, FormulaError, normalised
 
-LONGEST = 2000  # characters
-MOST_TOKENS = 500
-DEEPEST = 30
+MAX_FORMULA_CHARACTERS = 2000
+MAX_FORMULA_TOKENS = 500
+MAX_NESTING_LEVELS = 30  # the parser recurses for each level
 
 NUMBER = r"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 KEYWORDS = {"if", "else", "and", "or", "not"}
@@ -39,6 +39,7 @@ class UnknownName(FormulaError):
 
 
 def _false(a: Expression) -> Expression:
+    """Return the logical negation of `a`, which is 1 where it is 0 and else 0."""
     return call("equal", a, 0.0)
 
 
@@ -49,6 +50,7 @@ def _piecewise(*parts: Expression) -> Expression:
 
 
 def _folding(name: str) -> Callable[..., Expression]:
+    """Return a builder that applies a binary operation to any number of arguments, from the left."""
     return lambda *parts: reduce(partial(call, name), parts)
 
 
@@ -81,6 +83,8 @@ _ARITHMETIC = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide"}
 
 
 class _Parser:
+    """A recursive descent parser, with one method for each rule of the grammar at the top of this file."""
+
     def __init__(
         self,
         tokens: list[str],
@@ -92,6 +96,7 @@ class _Parser:
         self.variables, self.parameters, self.tables = variables, parameters, tables
 
     def take(self, *options: str) -> str:
+        """Consume and return the next token if it is one of the options, and else return ""."""
         token = self.tokens[self.position]
         if token not in options:
             return ""
@@ -102,6 +107,7 @@ class _Parser:
         return self.tokens[self.position + 1] in ("", "/", "^") and token not in {*self.variables, *self.parameters}
 
     def expect(self, wanted: str) -> None:
+        """Consume the wanted token, or raise an error that guesses at the mistake. "" stands for the end."""
         token, before = self.tokens[self.position], self.tokens[self.position - 1]
         if token == wanted:
             self.position += 1
@@ -116,9 +122,10 @@ class _Parser:
             raise FormulaError(f"found {found} after {before!r}, where an operator or {needed} should be")
 
     def deeper(self, rule: Callable[[], Expression]) -> Expression:
+        """Apply a rule one level of nesting further down, within the limit."""
         self.depth += 1
-        if self.depth > DEEPEST:
-            raise FormulaError(f"nested deeper than the limit of {DEEPEST} levels")
+        if self.depth > MAX_NESTING_LEVELS:
+            raise FormulaError(f"nested deeper than the limit of {MAX_NESTING_LEVELS} levels")
         result = rule()
         self.depth -= 1
         return result
@@ -240,8 +247,9 @@ class _Parser:
 
 
 def _check_tree(expression: Expression) -> None:
+    """Refuse a tree that is too large when written out, or that holds a number that is not finite."""
     pending = [expression]
-    for _ in range(10 * MOST_TOKENS):  # chained comparisons repeat their middle terms
+    for _ in range(10 * MAX_FORMULA_TOKENS):  # chained comparisons repeat their middle terms
         if not pending:
             return
         node = pending.pop()
@@ -259,9 +267,12 @@ def _parsed(
     tables: Mapping[str, Curve],
     rule: Callable[[_Parser], list[Expression]],
 ) -> list[Expression]:
+    """Apply a rule to the whole text and return its checked trees. Any error quotes the text."""
     try:
-        if len(text) > LONGEST or len(tokens := _TOKEN.findall(normalised(text))) > MOST_TOKENS:
-            raise FormulaError(f"longer than the limit of {LONGEST} characters and {MOST_TOKENS} symbols")
+        if len(text) > MAX_FORMULA_CHARACTERS or len(tokens := _TOKEN.findall(normalised(text))) > MAX_FORMULA_TOKENS:
+            raise FormulaError(
+                f"longer than the limit of {MAX_FORMULA_CHARACTERS} characters and {MAX_FORMULA_TOKENS} symbols"
+            )
         parser = _Parser(tokens, variables, parameters, tables)
         expressions = rule(parser)
         parser.expect("")
@@ -279,7 +290,7 @@ def parse(
     parameters: Mapping[str, Expression] | None = None,
     tables: Mapping[str, Curve] | None = None,
 ) -> Expression:
-    """The formula's tree, with the parameters' values or trees in place of their names."""
+    """Return the formula's tree, with the parameters' values or trees in place of their names."""
     return _parsed(text, variables, parameters or {}, tables or {}, lambda parser: [parser.formula()])[0]
 
 
@@ -290,10 +301,13 @@ def parse_arguments(
     tables: Mapping[str, Curve] | None = None,
     alone: str = _PRIOR_ALONE,
 ) -> list[Expression]:
-    """Of a prior or a likelihood, `name(a, b)`. `alone` is the message if more follows."""
+    """Return the trees of the arguments of a prior or a likelihood, `name(a, b)`.
+
+    `alone` is the error message for text that follows the closing bracket.
+    """
 
     def rule(parser: _Parser) -> list[Expression]:
-        parser.position += 2
+        parser.position += 2  # past the name and the opening bracket
         arguments = parser.arguments()
         if parser.tokens[parser.position]:
             raise FormulaError(alone)
@@ -307,5 +321,6 @@ def is_function(name: str) -> bool:
 
 
 def beyond_table(curve: Curve, at: float) -> str:
+    """Return the words for a formula that reads a table outside its range."""
     wanted, first, last = map(curve.shown, (at, curve.knots[0], curve.knots[-1]))
     return f"reads {curve.name}({wanted}), but that table runs from {first} to {last}"

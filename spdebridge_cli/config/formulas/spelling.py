@@ -6,7 +6,8 @@ import unicodedata
 
 NAME = r"[^\W\d]\w*"
 _SIGNS = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="})
-_ONLY_A_LOOK = {"", "<font>", "<wide>", "<narrow>", "<small>", "<noBreak>"}
+# The tags of Unicode decompositions that change how a character looks, but not what it means.
+_COSMETIC_TAGS = {"", "<font>", "<wide>", "<narrow>", "<small>", "<noBreak>"}
 
 
 class FormulaError(ValueError):
@@ -14,6 +15,7 @@ class FormulaError(ValueError):
 
 
 def _form(character: str) -> str:
+    """Return the tag of a character's Unicode decomposition, such as "<super>", or "" for an ordinary one."""
     tag = unicodedata.decomposition(character).partition(" ")[0]
     plain = unicodedata.normalize("NFKC", character)
     is_variant = tag == "<compat>" and len(plain) == 1 and (plain.isalpha() or plain.isspace())  # such as µ
@@ -21,7 +23,7 @@ def _form(character: str) -> str:
 
 
 def normalised(text: str) -> str:
-    """Superscripts become powers, and subscripts part of a name. Variant letters and signs become the plain ones."""
+    """Return the text in plain letters and signs. Superscripts become powers, and subscripts part of a name."""
     done = ""
     for form, run in itertools.groupby(text, _form):
         written = "".join(run)
@@ -29,7 +31,7 @@ def normalised(text: str) -> str:
         ends_a_name = form == "<sub>" and plain.isalnum() and re.search(rf"(?<![\w.]){NAME}$", done)
         if form == "<super>":
             done += f"^({plain})"
-        elif form in _ONLY_A_LOOK or ends_a_name:
+        elif form in _COSMETIC_TAGS or ends_a_name:
             done += plain
         else:
             raise FormulaError(f"{written!r} has no safe plain form; write it with ordinary digits, letters and signs")

@@ -10,8 +10,9 @@ from ...engine.arrays import Floats, Indices
 from ..faults import Fault
 from .records import Records
 
-SPARSEST = 4  # a table by sensor may be this many times larger than one by slot
-MOST_CELLS = 50_000_000
+# If a table by sensor would be more than this many times larger than one by slot, the sensors count as moving.
+MAX_COMPONENTS_PER_SLOT = 4
+MOST_CELLS = 50_000_000  # in the table of times by components
 
 
 class Sites(NamedTuple):
@@ -24,6 +25,7 @@ class Sites(NamedTuple):
 
 
 def _same(a: object, b: object) -> bool:
+    """Tell whether two fields of `Readings` are equal, with NaN equal to NaN."""
     if isinstance(a, Sites) and isinstance(b, Sites):
         return all(map(_same, a, b))
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
@@ -35,7 +37,10 @@ def _same(a: object, b: object) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """A component is one sensor and replicate. If the sensors are `moving`, it is only a slot for any value."""
+    """The observed values as a table of times by components.
+
+    A component is one sensor and replicate. If the sensors are `moving`, it is only a slot for any value.
+    """
 
     sites: Sites
     moving: bool
@@ -55,17 +60,21 @@ class Readings:
 
 
 def _ranks(*keys: Indices) -> Indices:
-    """For each entry, how many earlier ones have the same keys."""
+    """Return, for each entry, how many earlier ones have the same keys."""
     order = np.lexsort(keys)
     starts = np.logical_or.reduce([np.diff(key[order], prepend=-1) != 0 for key in keys])
-    places = np.arange(len(order))
-    ranks = np.empty_like(places)
-    ranks[order] = places - np.maximum.accumulate(np.where(starts, places, 0))
+    positions = np.arange(len(order))
+    ranks = np.empty_like(positions)
+    ranks[order] = positions - np.maximum.accumulate(np.where(starts, positions, 0))
     return ranks
 
 
 def arrange(records: Records, sites: Sites, site: Indices, step: Indices, shifted: bool, may_move: bool) -> Readings:
-    """`site` is (rows, columns) as the values are, and `step` is (rows,)."""
+    """Arrange the records as a table of times by components.
+
+    `site` is (rows, columns) as the values are, and `step` is (rows,). With `shifted`, the times as given are kept
+    beside the steps. With `may_move`, a sparse table may be packed into slots.
+    """
     steps, time_of_row = np.unique(step, return_inverse=True)
     row, column = np.nonzero(~np.isnan(records.values))
     time, at = time_of_row[row], site[row, column]
@@ -77,7 +86,7 @@ def arrange(records: Records, sites: Sites, site: Indices, step: Indices, shifte
     depth = np.ones(len(sites.sensor) * per_site, dtype=np.int64)
     np.maximum.at(depth, series, rank + 1)
     slots = int(np.bincount(time).max())
-    moving = may_move and len(steps) > 1 and bool(depth.sum() > SPARSEST * slots)
+    moving = may_move and len(steps) > 1 and bool(depth.sum() > MAX_COMPONENTS_PER_SLOT * slots)
     shape = len(steps), slots if moving else int(depth.sum())
     if shape[0] * shape[1] > max(MOST_CELLS, records.values.size):
         size = f"{shape[0]:,} times by {shape[1]:,} components, more than the limit of {MOST_CELLS:,} cells"

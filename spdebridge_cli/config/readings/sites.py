@@ -9,7 +9,8 @@ from ..specs.operator import Operator, outside
 from .components import Sites
 from .records import Records
 
-NEAR = 1e-6  # of the domain's length: a position that is this close to a listed sensor means that sensor
+# A position within this fraction of the domain's length from a listed sensor means that sensor.
+SENSOR_MATCH_FRACTION = 1e-6
 
 
 def _shown(numbers: Floats) -> str:
@@ -19,6 +20,7 @@ def _shown(numbers: Floats) -> str:
 
 @np.errstate(all="ignore")
 def check_inside(centres: Floats, widths: Floats, domain: Domain) -> None:
+    """Raise a fault if any site lies outside the domain, and suggest a domain that would hold them all."""
     if not outside(centres, widths, domain).any():
         return
     lows, highs = (centres - widths / 2).min(axis=0), (centres + widths / 2).max(axis=0)
@@ -35,18 +37,19 @@ def check_inside(centres: Floats, widths: Floats, domain: Domain) -> None:
 
 
 def _listed_sensors(positions: Floats, centres: Floats, domain: Domain) -> Indices:
+    """Return the index of the listed sensor at each position, and refuse a position that has none."""
     from scipy.spatial import KDTree
 
     distance, nearest = KDTree(centres / domain.lengths).query(positions / domain.lengths, p=np.inf)
-    if (distance > NEAR).any():
-        stray = _shown(positions[np.argmax(distance > NEAR)])
+    if (distance > SENSOR_MATCH_FRACTION).any():
+        stray = _shown(positions[np.argmax(distance > SENSOR_MATCH_FRACTION)])
         cure = "add it there, or list none so that all come from the table"
         raise Fault("observation.values", f"the position {stray} is not one of observation.operator's; {cure}")
     return np.asarray(nearest)
 
 
 def locate(records: Records, operator: Operator, domain: Domain) -> tuple[Sites, Indices]:
-    """The sites, and the one of each value: (rows, columns)."""
+    """Return the sites, and the index of each value's site as a (rows, columns) array."""
     count, shape = operator.count, records.values.shape
     sensor, centres, widths = np.arange(count), None, None
     site = np.zeros((shape[0], 1), dtype=np.int64) if records.is_long else np.arange(count)
@@ -64,12 +67,14 @@ def locate(records: Records, operator: Operator, domain: Domain) -> tuple[Sites,
         fields = None if operator.field is None else (operator.field,) * len(sensor)
         return Sites(sensor, centres, widths, fields), np.broadcast_to(site, shape)
 
-    # Each field that is read at a place makes a site of its own.
+    # Each field that is read at a position makes a site of its own.
     names = sorted(set(records.fields))
     number_of = {name: i for i, name in enumerate(names)}
     pairs = np.array([number_of[name] for name in records.fields]) * len(sensor) + site[:, 0]
     distinct, site = np.unique(pairs, return_inverse=True)
-    field, place = np.divmod(distinct, len(sensor))
+    field, location = np.divmod(distinct, len(sensor))
     if centres is not None and widths is not None:
-        centres, widths = centres[place], widths[place]
-    return Sites(sensor[place], centres, widths, tuple(names[i] for i in field)), np.broadcast_to(site[:, None], shape)
+        centres, widths = centres[location], widths[location]
+    return Sites(sensor[location], centres, widths, tuple(names[i] for i in field)), np.broadcast_to(
+        site[:, None], shape
+    )

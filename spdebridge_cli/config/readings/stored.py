@@ -13,7 +13,7 @@ from .records import Records
 
 
 def _as_table(records: Records, clock: Clock) -> ValuesFile:
-    """With headings of its own, since the user's might be numbers, or equal, or absent."""
+    """Return the records as an inline table. Its headings are new, as the user's may be numbers, equal or absent."""
     columns: dict[str, Floats | Sequence[str] | Sequence[float]] = {"time": clock.written(records.times)}
     if records.positions is not None:
         columns |= dict(zip("xy", records.positions.T, strict=False))
@@ -32,14 +32,15 @@ def _as_table(records: Records, clock: Clock) -> ValuesFile:
             cell and f"{'< >'[int(side) + 1]}{cell}".strip() for side, cell in zip(sides, cells, strict=True)
         ]
     for i, (name, table) in enumerate(records.covariates.items()):
-        own = keys.setdefault("covariates", {})[name] = [f"c{i + 1}_{j + 1}" for j in range(table.shape[1])]
-        columns |= dict(zip(own, table.T, strict=True))
+        headings = keys.setdefault("covariates", {})[name] = [f"c{i + 1}_{j + 1}" for j in range(table.shape[1])]
+        columns |= dict(zip(headings, table.T, strict=True))
     for i, (name, labels) in enumerate(records.labels.items()):
         keys.setdefault("labels", {})[name], columns[f"l{i + 1}"] = f"l{i + 1}", list(labels[:, 0])
     return ValuesFile.model_validate({"text": as_text(columns), "missing": [], **keys})
 
 
 def stored_keys(records: Records, is_simulated: bool, clock: Clock) -> dict[str, Any]:
+    """Return the keys of `observation` that hold the records: as lists if they are few and plain, else as a table."""
     distinct = records.times._replace(model=np.unique(records.times.model))
     has_more = records.sd is not None or records.censored is not None or records.covariates or records.labels
     is_plain = not records.is_long and not has_more and records.values.size <= LONGEST_LIST

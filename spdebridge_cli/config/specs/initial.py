@@ -1,4 +1,4 @@
-"""`spde.initial`"""
+"""The forms of `spde.initial`: a formula, coefficients of modes, or a profile in lists or in a file."""
 
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -54,6 +54,7 @@ else:
 def read_profile(
     source: ProfileFile, key: Key, domain: Domain, origins: Origins, faults: list[Fault]
 ) -> InitialProfile:
+    """Read the initial state from a table, and return it sorted by position."""
     roles = {role: getattr(source, role) for role in (*domain.coordinates, "value")}
     opened = OpenTable(source, key, origins, faults, list(roles.values()))
     columns = [opened.take(role, [name])[0] for role, name in roles.items()]

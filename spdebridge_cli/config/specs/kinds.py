@@ -49,6 +49,7 @@ class Spec(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _read_keys(cls, data: Any, info: ValidationInfo) -> Any:
+        """Note the unknown keys, put choices in lower case, and drop nulls so that their defaults apply."""
         if not isinstance(data, dict):
             return data
         known = list(cls.model_fields)
@@ -67,6 +68,7 @@ def _context(info: ValidationInfo) -> Context:
 
 
 def read_real(value: Any, parameters: Parameters) -> float:
+    """Return a number, or the value of a formula in known parameters. Refuse one that depends on an unknown."""
     number = read_number(value, parameters.trees)
     if not isinstance(number, float):
         name = parameters.names_in(number)
@@ -82,7 +84,10 @@ def _real(value: Any, info: ValidationInfo) -> float:
 
 
 def quantity(sign: str = "") -> PlainValidator:
-    """A number; or, if it depends on unknowns, its formula. `sign` is ">" or ">=", for how it compares with 0."""
+    """Return a validator that gives a number, or the formula's text if it depends on unknowns.
+
+    `sign` is ">" or ">=", for how the value must compare with 0.
+    """
 
     def check(value: Any, info: ValidationInfo) -> float | str:
         parameters = _context(info).parameters
@@ -99,6 +104,7 @@ def quantity(sign: str = "") -> PlainValidator:
 
 
 def _whole(value: Any, info: ValidationInfo) -> int:
+    """Return a whole number, which may be written as a float or as a formula."""
     if isinstance(value, str) and re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", value):
         raise ValueError(f"{value} may have a thousands separator; write {value.replace('.', '_')}, or no decimals")
     number = Decimal(_real(value, info))
@@ -112,6 +118,7 @@ def _whole(value: Any, info: ValidationInfo) -> int:
 
 
 def _reading(value: Any, info: ValidationInfo) -> float | None:
+    """Return an observed value, or None for a missing one."""
     if value is None or (isinstance(value, float) and math.isnan(value)):  # as an array marks a gap
         return None
     try:
@@ -121,8 +128,10 @@ def _reading(value: Any, info: ValidationInfo) -> float | None:
 
 
 def _tree(value: str, context: Context, names: tuple[str, ...]) -> Expression:
-    """Among the names, "u" stands for every field and "u_x" for all their derivatives. One that ends in "?" yields
-    to a parameter of that name.
+    """Parse a formula that may use the variables in `names`.
+
+    Among the names, "u" stands for every field and "u_x" for all their derivatives. One that ends in "?" yields to a
+    parameter of that name.
     """
     axes, trees = "xy" if context.rectangle else "x", context.parameters.trees
     meanings = {"u": context.fields, "u_x": [f"{field}_{axis}" for field in context.fields for axis in axes], "x": axes}
@@ -133,6 +142,8 @@ def _tree(value: str, context: Context, names: tuple[str, ...]) -> Expression:
 
 
 def formula_in(*names: str, on_rectangle: tuple[str, ...] | None = None, known: bool = False) -> BeforeValidator:
+    """Return a validator for the text of a formula in these variables. With `known` it may use no unknown."""
+
     def check(value: Any, info: ValidationInfo) -> str:
         context = _context(info)
         if not isinstance(value, str):
@@ -146,6 +157,7 @@ def formula_in(*names: str, on_rectangle: tuple[str, ...] | None = None, known: 
 
 
 def _diffusivity(value: Any, info: ValidationInfo) -> float | str:
+    """Return a constant diffusivity as a number, and any other as the text of its formula."""
     try:
         return _real(value, info)
     except ValueError:
@@ -158,7 +170,10 @@ def _diffusivity(value: Any, info: ValidationInfo) -> float | str:
 
 
 def one_of(pick: Callable[[Any], str | None], expected: str = "", **branches: Any) -> Any:
-    """A union whose branch is picked by looking at the value, so that only that branch's errors are shown."""
+    """Return a union whose branch is picked by looking at the value, so that only that branch's errors are shown.
+
+    `pick` gives the name of the branch, and `expected` is the error message if it gives none.
+    """
 
     def tag(value: Any) -> str:
         return f"{BRANCH}{pick(value.model_dump() if isinstance(value, Spec) else value)}"
@@ -168,6 +183,8 @@ def one_of(pick: Callable[[Any], str | None], expected: str = "", **branches: An
 
 
 def by_kind(**branches: Any) -> Any:
+    """Return a union of mappings whose branch is named by the key `kind`."""
+
     def pick(value: Any) -> str | None:
         return str(value.get("kind")).lower() if isinstance(value, dict) else None
 
@@ -175,6 +192,7 @@ def by_kind(**branches: Any) -> Any:
 
 
 def one_or_many(one: Any, many: Any) -> Any:
+    """Return a union that reads a list as the type `many`, and any other value as `one`."""
     return one_of(lambda value: "many" if isinstance(value, list | tuple) else "one", one=one, many=many)
 
 

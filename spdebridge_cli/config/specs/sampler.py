@@ -100,6 +100,7 @@ class SamplerSpec(Spec):
 
 
 def sampler_faults(sampler: SamplerSpec, grid: GridSpec, observation: ObservationSpec | None) -> Iterator[Fault]:
+    """Yield a fault for each setting that conflicts with another, with the grid or with the observation."""
     bridge = sampler.bridge
     for name, method in (("beta", "pcn"), ("centring", "hmc")):
         if getattr(bridge, name) is not None and bridge.method != method:

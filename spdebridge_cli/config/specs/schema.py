@@ -10,7 +10,7 @@ from .kinds import LISTED
 
 
 class _AsRead(GenerateJsonSchema):
-    """Allows what the validators take in, and not only what they make of it."""
+    """A schema generator that allows what the validators take in, and not only what they make of it."""
 
     def literal_schema(self, schema: core_schema.LiteralSchema) -> JsonSchemaValue:
         words = [word for word in schema["expected"] if isinstance(word, str)]
@@ -27,7 +27,7 @@ class _AsRead(GenerateJsonSchema):
 
 
 def _loosened(node: Any) -> Any:
-    """No key is required, since a file may inherit it, and null restores any key's default."""
+    """Return the schema with every key optional, as a file may inherit it, and nullable, as null means the default."""
     if isinstance(node, list):
         return [_loosened(item) for item in node]
     if not isinstance(node, dict):
@@ -42,7 +42,7 @@ def _loosened(node: Any) -> Any:
 
 
 def json_schema() -> dict[str, Any]:
-    """For editors."""
+    """Return the schema by which editors complete and check an experiment file."""
     schema: dict[str, Any] = _loosened(ExperimentSpec.model_json_schema(schema_generator=_AsRead))
     schema["properties"]["extends"] = {
         "type": ["string", "null"],

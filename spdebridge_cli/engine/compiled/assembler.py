@@ -1,4 +1,4 @@
-"""Expressions to the short programs that `tape` runs."""
+"""The translation of expressions into the short programs that `tape` runs."""
 
 import math
 from collections import Counter
@@ -16,6 +16,8 @@ from .transforms import Layout
 
 
 class _Operand(NamedTuple):
+    """Where an instruction finds a value in the tape's memory."""
+
     offset: int
     stride: int  # from one time step to the next
     step: int  # from one vector to the next; 0 for one number, which fills a single vector
@@ -26,6 +28,7 @@ _NONE = _Operand(0, 0, 0, False)
 
 
 def _whole_power(base: Expression, exponent: int) -> Expression:
+    """Return an integer power as products, by repeated squaring."""
     if exponent < 0:
         return Call("divide", (1.0, _whole_power(base, -exponent)))
     if exponent == 1:
@@ -47,8 +50,9 @@ class _Product(NamedTuple):
 
 
 def _merged(outputs: list[Expression]) -> list[Expression]:
-    """Sums, products and constant factors as few instructions alpha a b + beta c, since each is a pass over the grid.
-    A part that is used more than once stays by itself.
+    """Fuse sums, products and constant factors into few instructions of the form alpha a b + beta c.
+
+    Each instruction is a pass over the grid. A part that is used more than once stays by itself.
     """
     uses = Counter(outputs) + Counter(a for node in parts(*outputs) if isinstance(node, Call) for a in node.arguments)
     sums: dict[Expression, list[_Product]] = {}  # one or two, of which only the first may have two factors
@@ -84,17 +88,20 @@ def _merged(outputs: list[Expression]) -> list[Expression]:
 
 
 def _is_moderate(scale: float) -> bool:
-    """Whether it can be multiplied into other constants without fear of overflow."""
+    """Tell whether a factor can be multiplied into other constants without fear of overflow."""
     return 1e-30 < abs(scale) < 1e30
 
 
 class _Memory:
+    """A tape's memory while it is laid out: the rows of the inputs and outputs, then constants and registers."""
+
     def __init__(self, layout: Layout, rows: int) -> None:
         self.layout, self.width = layout, math.prod(layout.shape)
         self.pieces, self.size = [np.zeros(rows * self.width)], rows * self.width
         self.spare: list[int] = []
 
     def add(self, values: Floats) -> int:
+        """Append the values, padded to whole vectors, and return their offset."""
         self.pieces.append(padded(values.ravel()))
         self.size += self.pieces[-1].size
         return self.size - self.pieces[-1].size
@@ -108,6 +115,7 @@ class _Memory:
         return _Operand(self.add(table), table.shape[1] if timed else 0, LANES if pointwise else 0, timed)
 
     def register(self, pointwise: bool, varies: bool) -> int:
+        """Return the offset of room for a result. One that changes in every step may reuse a spare register."""
         if pointwise and varies and self.spare:
             return self.spare.pop()
         return self.add(np.zeros(self.width if pointwise else LANES))
@@ -120,7 +128,11 @@ def assemble(
     outputs: Sequence[tuple[Expression, bool]],
     zero_padding: bool = False,
 ) -> Tape:
-    """The inputs and then the outputs each get a row of slots. The flags say which are pointwise."""
+    """Return the tape that computes the outputs from the inputs and the unknowns in `free`.
+
+    The inputs and then the outputs each get a row of slots, and their flags say which are pointwise. With
+    `zero_padding`, a pointwise output is multiplied by 0 in the slots that hold no grid point.
+    """
     memory = _Memory(layout, len(inputs) + len(outputs))
     width, results = memory.width, _merged([rewrite(value, _without_small_powers) for value, _ in outputs])
     unknowns = memory.add(np.zeros(len(free) * LANES))
@@ -144,8 +156,10 @@ def assemble(
         operands = [at[argument] for argument in node.arguments] + ([counted] if node.name == "sum" else [])
         wide, varies = any(operand.step for operand in operands), any(operand.varies for operand in operands)
         pointwise = wide and node.name != "sum"
-        own = [out for (out, kind), result in zip(homes, results, strict=True) if result is node and kind == pointwise]
-        out = own[0] if own and not zero_padding else memory.register(pointwise, varies)
+        output_rows = [
+            out for (out, kind), result in zip(homes, results, strict=True) if result is node and kind == pointwise
+        ]
+        out = output_rows[0] if output_rows and not zero_padding else memory.register(pointwise, varies)
         emit(node.name, wide, out, operands)
         at[node] = _Operand(out, 0, LANES if pointwise else 0, varies)
         for argument in dict.fromkeys(node.arguments):

@@ -1,4 +1,4 @@
-"""Where compiled code is kept. Whatever is wrong with it there costs a compilation, which also mends it."""
+"""The cache of compiled code on disk. A damaged entry costs only a compilation, which also replaces it."""
 
 import contextlib
 import hashlib
@@ -19,7 +19,7 @@ ENGINE = Path(__file__).parent.parent
 
 
 def fingerprint(engine: Path) -> str:
-    """Of all that compiled code can depend on: numba itself watches only the entry point's file."""
+    """Hash all that compiled code can depend on, since numba itself watches only the entry point's file."""
     digest = hashlib.sha256(f"{numba.__version__} {llvmlite.__version__}".encode())
     for path in [engine.parent / "version.py", *sorted(engine.rglob("[!.]*.py"))]:
         digest.update(hashlib.sha256(path.read_bytes()).digest())
@@ -28,7 +28,7 @@ def fingerprint(engine: Path) -> str:
 
 @cache
 def _folder() -> Path | None:
-    """A writable one, named after the fingerprint."""
+    """Return a writable cache folder that is named after the fingerprint, or None if there is none."""
     name, user = fingerprint(ENGINE), os.getuid() if hasattr(os, "getuid") else 0
     roots: list[Callable[[], Path]] = [
         lambda: Path(numba.config.CACHE_DIR or platformdirs.user_cache_dir(), "spdebridge"),
@@ -47,8 +47,10 @@ def _folder() -> Path | None:
 
 
 class _CheckedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
-    """Damaged machine code may load and then crash, and two writers may mix up the index. So an entry carries a
-    checksum, and its own key."""
+    """Cache files in which each entry carries a checksum and its key.
+
+    Damaged machine code may load and then crash, and two writers may mix up the index.
+    """
 
     def _load_index(self) -> dict[Any, str]:
         try:
@@ -64,11 +66,13 @@ class _CheckedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
         checksum, entry = super().load(key) or (None, b"")
         if checksum != hashlib.sha256(entry).digest():
             return None
-        own_key, data = pickle.loads(entry)
-        return data if own_key == key else None
+        stored_key, data = pickle.loads(entry)
+        return data if stored_key == key else None
 
 
 class _ForgivingCache(caching.FunctionCache):  # type: ignore[misc]
+    """A cache that treats a failed read as a miss, and ignores a failed write."""
+
     def __init__(self, function: Callable[..., Any], stamp: str) -> None:
         super().__init__(function)
         self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
@@ -85,7 +89,7 @@ class _ForgivingCache(caching.FunctionCache):  # type: ignore[misc]
 
 
 def keep_on_disk(dispatcher: Any) -> None:
-    """What `cache=True` does for a numba function."""
+    """Cache a numba function as `cache=True` would, but in our folder and with checked entries."""
     folder = _folder()
     if folder is None or numba.config.DISABLE_JIT:
         return
@@ -98,6 +102,10 @@ def keep_on_disk(dispatcher: Any) -> None:
 
 
 def awaits_compiling(dispatcher: Any) -> bool:
-    """Whether it has a place on disk, with nothing in it."""
-    own = getattr(dispatcher, "_cache", None)
-    return isinstance(own, _ForgivingCache) and not dispatcher.signatures and not own._cache_file._load_index()
+    """Tell whether a kernel has a cache on disk, but is neither compiled yet nor stored there."""
+    disk_cache = getattr(dispatcher, "_cache", None)
+    return (
+        isinstance(disk_cache, _ForgivingCache)
+        and not dispatcher.signatures
+        and not disk_cache._cache_file._load_index()
+    )

@@ -22,7 +22,7 @@ _SIGNS = np.array([np.where(_LANE & distance, -1.0, 1.0) for distance in (4, 2, 
 
 
 class Chirp(NamedTuple):
-    """Scale by `before`, convolve, scale by `after`."""
+    """The plan of a transform that scales by `before`, convolves, and scales by `after`."""
 
     inputs: int
     before: Floats
@@ -34,10 +34,12 @@ class Chirp(NamedTuple):
 
 
 def _stored(z: Phasors) -> Floats:
+    """Return a complex array as alternating vectors of real and imaginary parts."""
     return padded(np.stack([padded(z.real).reshape(-1, LANES), padded(z.imag).reshape(-1, LANES)], axis=1).ravel())
 
 
 def fft_length(inputs: int, outputs: int) -> int:
+    """Return a power of two that is long enough for the cyclic convolution not to wrap."""
     return max(8 * LANES, 1 << (inputs + outputs - 2).bit_length())
 
 
@@ -58,11 +60,11 @@ def _plan(before: Phasors, after: Phasors, kernel: Phasors, mirrored: Phasors) -
 
 
 def plan_twin_chirp(inputs: int, outputs: int, period: int, odd: bool, amplitude: float) -> Chirp:
-    """For out_m = amplitude * sum_k x_k trig(2 pi (2k + odd)(2m + odd) / period), on two rows at once. That is the sine
-    if `odd`, and else the cosine.
+    """Plan out_m = amplitude * sum_k x_k trig(2 pi (2k + odd)(2m + odd) / period), for two rows at once.
 
-    The rows ride as real and imaginary parts. The two exponentials of trig give a convolution in m - k and one in
-    m + k, which share their FFTs once the frequencies are shifted by a half, so that reversal negates them.
+    trig is the sine if `odd`, and else the cosine. The rows ride as real and imaginary parts. The two exponentials of
+    trig give a convolution in m - k and one in m + k, which share their FFTs once the frequencies are shifted by a
+    half, so that reversal negates them.
     """
     k = np.arange(fft_length(inputs, outputs))
     shift, lag = np.exp(-1j * np.pi * k / len(k)), np.where(k < outputs, k, k - len(k))
@@ -94,16 +96,19 @@ def _times(a: Complex, b: Complex) -> Complex:
 
 @inline
 def _over(a: Complex, unit: Complex) -> Complex:
+    """Divide by a complex number of modulus 1."""
     return a[0] * unit[0] + a[1] * unit[1], a[1] * unit[0] - a[0] * unit[1]
 
 
 @inline
 def _split(a: Complex, b: Complex, twiddle: Complex) -> tuple[Complex, Complex]:
+    """Return the butterfly of the forward FFT, a + b and (a - b) * twiddle."""
     return (a[0] + b[0], a[1] + b[1]), _times((a[0] - b[0], a[1] - b[1]), twiddle)
 
 
 @inline
 def _join(a: Complex, b: Complex, twiddle: Complex) -> tuple[Complex, Complex]:
+    """Return the butterfly of the inverse FFT, a + b / twiddle and a - b / twiddle."""
     re = a[0] + b[0] * twiddle[0] + b[1] * twiddle[1]
     im = a[1] + b[1] * twiddle[0] - b[0] * twiddle[1]
     return (re, im), (2.0 * a[0] - re, 2.0 * a[1] - im)
@@ -111,7 +116,7 @@ def _join(a: Complex, b: Complex, twiddle: Complex) -> tuple[Complex, Complex]:
 
 @inline
 def _two_stages(z: Floats, twiddles: Floats, size: int, h: int, inverse: bool) -> None:
-    """The butterflies of half-widths 2h and h in one pass."""
+    """Apply the butterflies of half-widths 2h and h in one pass."""
     for block in range(0, size, 4 * h):
         for k in range(0, h, LANES):
             i = block + k
@@ -132,7 +137,7 @@ def _two_stages(z: Floats, twiddles: Floats, size: int, h: int, inverse: bool) -
 
 @inline
 def _finish(v: Complex, twiddles: Floats) -> Complex:
-    """The last three stages of the forward FFT, which lie inside one vector."""
+    """Apply the last three stages of the forward FFT, which lie inside one vector."""
     sign4, sign2, sign1 = load(_SIGNS, 0), load(_SIGNS, LANES), load(_SIGNS, 2 * LANES)
     re, im = v
     re, im = _times((_swap4(re, re) + sign4 * re, _swap4(im, im) + sign4 * im), _get(twiddles, 0))
@@ -142,6 +147,7 @@ def _finish(v: Complex, twiddles: Floats) -> Complex:
 
 @inline
 def _begin_inverse(v: Complex, twiddles: Floats) -> Complex:
+    """Apply the first three stages of the inverse FFT, which lie inside one vector."""
     sign4, sign2, sign1 = load(_SIGNS, 0), load(_SIGNS, LANES), load(_SIGNS, 2 * LANES)
     re, im = v
     re, im = _over((_swap1(re, re) + sign1 * re, _swap1(im, im) + sign1 * im), _get(twiddles, LANES))
@@ -150,14 +156,19 @@ def _begin_inverse(v: Complex, twiddles: Floats) -> Complex:
 
 
 @inline
-def _twin_product(plan: Chirp, i: int, own: Complex, opposite: Complex) -> Complex:
+def _twin_product(plan: Chirp, i: int, direct: Complex, opposite: Complex) -> Complex:
+    """Return the spectrum of the two convolutions at vector i, from that frequency and the opposite one."""
     re, im = opposite
-    a, b = _times(own, _get(plan.spectrum, i)), _times((_reversed(re, re), _reversed(im, im)), _get(plan.mirrored, i))
+    a, b = (
+        _times(direct, _get(plan.spectrum, i)),
+        _times((_reversed(re, re), _reversed(im, im)), _get(plan.mirrored, i)),
+    )
     return a[0] + b[0], a[1] + b[1]
 
 
 @inline
 def _filter(plan: Chirp, size: int) -> None:
+    """Finish the forward FFT, multiply by the kernels' spectra, and begin the inverse, all in one pass."""
     z, twiddles = plan.z, plan.twiddles
     for i in range(0, size // 2, LANES):
         opposite = size - LANES - i
@@ -168,6 +179,7 @@ def _filter(plan: Chirp, size: int) -> None:
 
 @inline
 def _odd_stage(z: Floats, twiddles: Floats, size: int, inverse: bool) -> None:
+    """Apply the one stage that is left over when the others go in pairs."""
     twiddle = _get(twiddles, 3 * LANES)
     for i in range(0, size, 2 * LANES):
         a, b = _get(z, i), _get(z, i + LANES)
@@ -193,7 +205,7 @@ def _scaled_output(plan: Chirp, value: Complex, out: Floats, i: int) -> None:
 
 @routine
 def chirp_sum(plan: Chirp, x: Floats, out: Floats) -> None:
-    """The outermost stage is merged with the scaling."""
+    """Write the planned sums of the two rows of x to `out`. The FFTs' outermost stage is merged with the scaling."""
     z, twiddles, size, half = plan.z, plan.twiddles, plan.z.size // 2, plan.z.size // 4
     for i in range(0, half, LANES):
         a, b = _split(

@@ -28,14 +28,16 @@ from .simd import (
     zeros,
 )
 
-BAND = 3
+BAND_DIAGONALS = 3  # in the banded matrix between the modes and the family's members
 _FIRST_LANE = np.eye(1, LANES)
 evens, _odds = shuffler(range(0, 16, 2)), shuffler(range(1, 16, 2))
 _zip_low, _zip_high = shuffler([0, 8, 1, 9, 2, 10, 3, 11]), shuffler([4, 12, 5, 13, 6, 14, 7, 15])
 
 
 class Folded(NamedTuple):
-    bands: Floats  # (directions, variants, halves, vectors, BAND, 8)
+    """The tables that take the modes to the family's members, and the folded sums to the grid points."""
+
+    bands: Floats  # (directions, variants, halves, vectors, BAND_DIAGONALS, 8)
     starts: Indices  # (directions, variants, halves): where a band begins to read
     by_point: Floats  # (variants, 4, slots): a factor for each half, 1 at near points, and the far points' sign
     constant: Floats  # (variants,): on a ring, the first mode, which is of neither half's kind
@@ -46,7 +48,10 @@ NOT_FOLDED = Folded(zeros(*[0] * 6), np.zeros((0, 0, 0), dtype=np.int64), zeros(
 
 
 class Family(NamedTuple):
-    """Member k at point m is the sine, if `odd`, or the cosine of 2 pi (2k + odd) (2m + odd) / period."""
+    """The sines or cosines in which both halves of the modes are written.
+
+    Member k at point m is the sine, if `odd`, or else the cosine of 2 pi (2k + odd) (2m + odd) / period.
+    """
 
     members: int
     points: int
@@ -73,6 +78,7 @@ class _Half(NamedTuple):
 
 
 def _half(axis: Axis, family: Family, modes: range, derivative: bool) -> _Half:
+    """Write every other mode, or its derivative, as two members of the family times a factor at each point."""
     turns = axis.frequency[modes] * (2 if axis.boundary == "periodic" else 1)
     is_odd = axis.boundary != "periodic" and (modes.start + (axis.boundary == "dirichlet")) % 2 == 1
     is_sine = (axis.boundary == "dirichlet" or (axis.boundary == "periodic" and modes.start == 0)) != derivative
@@ -92,23 +98,26 @@ def _half(axis: Axis, family: Family, modes: range, derivative: bool) -> _Half:
 
 
 def _diagonals(half: _Half, transpose: bool, size: int) -> tuple[Floats, int]:
-    """Entry i of the product is the sum of diagonals[b, i] * x[i + shift + b]. Returns them and the shift."""
+    """Return the band's diagonals and shift. Entry i of a product is the sum of diagonals[b, i] * x[i + shift + b]."""
     counts = (half.share != 0) & ((half.member[0] != half.member[1]) | (half.share.sum(axis=0) != 0))
     members, modes = half.member[counts], np.nonzero(counts)[1]
     rows, columns = (modes, members) if transpose else (members, modes)
     shift = int(np.min(columns - rows)) if len(rows) else 0
-    diagonals = np.zeros((BAND, size))
+    diagonals = np.zeros((BAND_DIAGONALS, size))
     np.add.at(diagonals, (columns - rows - shift, rows), half.share[counts])
     return diagonals, shift
 
 
 def banded_rows(size: int) -> Floats:
-    """Two rows, with zeros on either side for a band to read."""
+    """Return two rows of zeros, with more zeros on either side for a band to read."""
     return zeros(3, size)[1:]
 
 
 def plan_folded(axis: Axis, family: Family, variants: int) -> tuple[Folded, Indices]:
-    """Also returns the slot of each point: the first row has the near points, and the second their mirror images."""
+    """Return the plan, and the slot of each grid point.
+
+    The first row of slots has the near points, and the second their mirror images.
+    """
     k, along = np.arange(family.points), np.arange(axis.points) + int(axis.offset)
     mirror = axis.cells - family.odd - along
     slot = np.where(along <= mirror, along, round_up(family.points) + mirror)
@@ -116,7 +125,7 @@ def plan_folded(axis: Axis, family: Family, variants: int) -> tuple[Folded, Indi
 
     halves = [[_half(axis, family, range(h, axis.modes, 2), v == 1) for h in range(2)] for v in range(variants)]
     width = round_up(family.members)
-    bands, starts = np.zeros((2, variants, 2, BAND, width)), np.zeros((2, variants, 2), dtype=np.int64)
+    bands, starts = np.zeros((2, variants, 2, BAND_DIAGONALS, width)), np.zeros((2, variants, 2), dtype=np.int64)
     for direction, variant, half in np.ndindex(starts.shape):
         bands[direction, variant, half], shift = _diagonals(halves[variant][half], direction == 1, width)
         starts[direction, variant, half] = half * width + shift
@@ -130,14 +139,15 @@ def _apply_bands(plan: Folded, direction: int, variant: int, source: Floats, out
     for half in range(2):
         band, start = plan.bands[direction, variant, half], plan.starts[direction, variant, half]
         for i in range(0, out.shape[1], LANES):
-            sums = load(band, BAND * i) * load(source, start + i)
-            for b in range(1, BAND):
-                sums += load(band, BAND * i + b * LANES) * load(source, start + i + b)
+            sums = load(band, BAND_DIAGONALS * i) * load(source, start + i)
+            for b in range(1, BAND_DIAGONALS):
+                sums += load(band, BAND_DIAGONALS * i + b * LANES) * load(source, start + i + b)
             store(out[half], i, sums)
 
 
 @inline
 def fold_modes(plan: Folded, variant: int, size: int, x: Floats, members: Floats) -> None:
+    """Write the coefficients of the family's members for the even and for the odd modes of x."""
     for i in range(0, members.shape[1], LANES):
         low, high = load_before(x, 2 * i, size), load_before(x, 2 * i + LANES, size)
         store(plan.halves[0], i, evens(low, high))
@@ -147,6 +157,7 @@ def fold_modes(plan: Folded, variant: int, size: int, x: Floats, members: Floats
 
 @inline
 def unfold_points(plan: Folded, variant: int, x: Floats, sums: Floats, u: Floats) -> None:
+    """Write the field on both sides of the middle, from the sums of the even and of the odd modes."""
     by_point, constant = plan.by_point[variant], plan.constant[variant] * x[0, 0]
     for i in range(0, sums.shape[1], LANES):
         first, second = load(by_point[0], i) * load(sums[0], i), load(by_point[1], i) * load(sums[1], i)
@@ -156,7 +167,7 @@ def unfold_points(plan: Folded, variant: int, x: Floats, sums: Floats, u: Floats
 
 @inline
 def fold_points(plan: Folded, variant: int, u: Floats, out: Floats) -> float:
-    """Returns what the first mode of a ring is still owed."""
+    """Apply the transpose of `unfold_points`. Return the part for a ring's constant mode, which is in neither half."""
     by_point, sums = plan.by_point[variant], broadcast(0.0)
     for i in range(0, out.shape[1], LANES):
         sign = load(by_point[3], i)
@@ -171,6 +182,7 @@ def fold_points(plan: Folded, variant: int, u: Floats, out: Floats) -> float:
 
 @inline
 def unfold_modes(plan: Folded, variant: int, size: int, members: Floats, owed: float, x: Floats) -> None:
+    """Apply the transpose of `fold_modes`, and add to the first mode what `fold_points` returned."""
     _apply_bands(plan, 1, variant, members, plan.halves)
     for i in range(0, (size + 1) // 2, LANES):
         even, odd = load(plan.halves[0], i), load(plan.halves[1], i)

@@ -3,22 +3,22 @@
 import math
 
 from ..arrays import Floats, Seeds
-from .elementary import ONE, circle, log
+from .elementary import ONE_BITS, circle, log
 from .jit import inline, kernel
 from .simd import LANES, Vector, load, load_before, reinterpret, sqrt, store_before
 
 
 @inline
 def _next_uniform(state: tuple[Vector, Vector, Vector], count: int) -> tuple[tuple[Vector, Vector, Vector], Vector]:
-    """One SFC64 step, and its output as a number in [1, 2)."""
+    """Take one SFC64 step. Return the new state, and its output as a number in [1, 2)."""
     a, b, c = state
     word = a + b + count
-    return (b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + word), reinterpret((word >> 12) | ONE)
+    return (b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + word), reinterpret((word >> 12) | ONE_BITS)
 
 
 @kernel
 def mix_normals(seeds: Seeds, keep: float, old: Floats, beta: float, out: Floats) -> None:
-    """out = keep * old + beta * normals; `old` is not read when `keep` is 0."""
+    """Set out = keep * old + beta * normals. `old` is not read when `keep` is 0."""
     state = load(seeds, 0), load(seeds, LANES), load(seeds, 2 * LANES)
     end = out.size
     for i in range(0, end, 2 * LANES):
@@ -35,7 +35,11 @@ def mix_normals(seeds: Seeds, keep: float, old: Floats, beta: float, out: Floats
 
 @kernel
 def kick_and_move(w: Floats, v: Floats, force: Floats, kick: float, time: float, end: int) -> None:
-    """The innovations reach up to `end`, and the unknowns follow."""
+    """Add the force to the velocity v, and then move the position w for the given time, both in place.
+
+    The innovations, which reach up to `end`, rotate exactly under their Gaussian prior. The unknowns follow them in the
+    arrays, and move in a straight line.
+    """
     cos, sin = math.cos(time), math.sin(time)
     for i in range(0, end, LANES):
         position, velocity = load_before(w, i, end), load_before(v, i, end) + kick * load_before(force, i, end)

@@ -15,28 +15,33 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}, "no
 
 
 def kernel(function: Function) -> Function:
-    """An entry point, called from Python and cached on disk."""
+    """Compile an entry point, which is called from Python and cached on disk."""
     dispatcher = numba.njit(function, nogil=True, **_OPTIONS)
     keep_on_disk(dispatcher)
     return cast(Function, dispatcher)
 
 
 def bound(entry: Any, *fixed: Any, rest: tuple[Any, ...]) -> Callable[..., Any]:
-    """A kernel with its first arguments fixed. Working out their types on each call would rival a small sweep."""
+    """Return a kernel with its first arguments fixed, since typing them on each call would rival a small sweep.
+
+    `rest` holds examples of the other arguments, for their types.
+    """
     return partial(entry.compile(tuple(numba.typeof(argument) for argument in (*fixed, *rest))), *fixed)
 
 
 def routine(function: Function) -> Function:
-    """A function that kernels call. Left unsaid, `forceinline` would be inherited from the first caller."""
+    """Compile a function that kernels call. Left unsaid, `forceinline` would be inherited from the first caller."""
     return cast(Function, numba.njit(function, no_cpython_wrapper=True, forceinline=False, **_OPTIONS))
 
 
 def inline(function: Function) -> Function:
-    """A function that is too small, or has too many arguments, to be worth a call."""
+    """Compile a function that is too small, or has too many arguments, to be worth a call."""
     return cast(Function, numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS))
 
 
 def merged(function: Function) -> Function:
-    """A function that numba pastes into its caller. As a unit of its own it would have LLVM optimise, once more,
-    every routine that it calls."""
+    """Compile a function that numba pastes into its caller.
+
+    As a separate unit, it would make LLVM optimise every routine that it calls once more.
+    """
     return cast(Function, numba.njit(function, inline="always", **_OPTIONS))

@@ -12,13 +12,15 @@ from .simd import LANES, load, padded, store, total, zeros
 
 
 class MisfitPlan(NamedTuple):
+    """The arrays of a `Likelihood`, laid out for the kernels. See `Noisy` for their meaning."""
+
     rows: Floats  # empty if each picks one entry of the state
     bounds: Indices
     row: Indices
     level: Indices
     weight: Floats
     target: Floats
-    residual: Floats  # a record
+    residual: Floats  # recorded by a sweep, for its adjoint
 
 
 def plan_misfit(likelihood: Likelihood, steps: int) -> MisfitPlan:
@@ -31,7 +33,7 @@ def plan_misfit(likelihood: Likelihood, steps: int) -> MisfitPlan:
 
 @inline
 def misfit(data: MisfitPlan, n: int, x: Floats, precision: Floats) -> float:
-    """Half the squared standardised residuals of the noisy values at step n."""
+    """Return half the sum of the squared standardised residuals of the noisy values at step n."""
     squares = 0.0
     for i in range(data.bounds[n], data.bounds[n + 1]):
         reading = total(dot(data.rows, data.row[i] * x.size, x)) if len(data.rows) else x[0, data.row[i]]
@@ -42,6 +44,7 @@ def misfit(data: MisfitPlan, n: int, x: Floats, precision: Floats) -> float:
 
 @inline
 def misfit_adjoint(data: MisfitPlan, n: int, precision: Floats, x_bar: Floats, precision_bar: Floats) -> None:
+    """Add the gradient of minus `misfit` at step n to `x_bar` and `precision_bar`."""
     for i in range(data.bounds[n], data.bounds[n + 1]):
         pull = precision[data.level[i]] * data.residual[i] * data.weight[i]
         precision_bar[data.level[i]] -= data.residual[i] ** 2 / 2

@@ -23,10 +23,11 @@ def _run(tape: Tape, z: Floats) -> None:
 
 class CompiledTerm(PointwiseTerm):
     def _runner(self, arrays: list[Expression], summed: list[Expression]) -> Callable[[], Floats]:
-        own = self.pointwise
+        """Return a function that evaluates the `arrays` for each value, and sums each of `summed` over the values."""
+        pointwise = self.pointwise
         outputs = [(array, True) for array in arrays] + [(Call("sum", (f,)) if f else 0.0, False) for f in summed]
-        tape = assemble(row_layout(own.count), own.free, dict.fromkeys(own.inputs, True), outputs)
-        rows, execute = tape.rows[:, 0, : own.count], bound(_run, tape, rest=(np.zeros(1),))
+        tape = assemble(row_layout(pointwise.count), pointwise.free, dict.fromkeys(pointwise.inputs, True), outputs)
+        rows, execute = tape.rows[:, 0, : pointwise.count], bound(_run, tape, rest=(np.zeros(1),))
 
         def outputs_now() -> Floats:
             for row, values in zip(rows, self._inputs.values(), strict=False):

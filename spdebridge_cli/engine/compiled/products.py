@@ -24,7 +24,9 @@ from .simd import (
     totals,
 )
 
-_ONE_ROW, _TWO_ROWS = (8, 8) if IS_WIDE else (6, 3)  # vectors in a row of a tile that the registers can hold
+# The widest tiles of one row and of two rows whose sums the registers can hold.
+_ONE_ROW_VECTORS = 8 if IS_WIDE else 6
+_TWO_ROW_VECTORS = 8 if IS_WIDE else 3
 _Corner = tuple[Any, int]  # of a tile: its address, and the length of a row. Whole arrays would slow the call.
 
 
@@ -40,7 +42,7 @@ def _corner(_: Any, array: Any, row: Any, column: Any) -> Any:
 
 
 def _tile(rows: int, widest: int) -> Callable[[_Corner, _Corner, _Corner, int, int], None]:
-    """The routine that fills `rows` rows by `width` vectors of a @ b, unrolled for every width up to `widest`."""
+    """Return the routine that fills `rows` rows by `width` vectors of a @ b, unrolled for each width up to `widest`."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         (a, b, out), (depth, width), whole = arguments[:3], arguments[3:], ir.IntType(64)
@@ -75,28 +77,28 @@ def _tile(rows: int, widest: int) -> Callable[[_Corner, _Corner, _Corner, int, i
     return routine(tile)
 
 
-_one_row, _two_rows = _tile(1, _ONE_ROW), _tile(2, _TWO_ROWS)
+_one_row, _two_rows = _tile(1, _ONE_ROW_VECTORS), _tile(2, _TWO_ROW_VECTORS)
 
 
 @inline
 def multiply(a: Floats, b: Floats, out: Floats) -> None:
-    """out[:len(a)] = a[:, :len(b)] @ b, where the rows of b and out are padded."""
+    """Set out[:len(a)] = a[:, :len(b)] @ b, where the rows of b and out are padded."""
     last, width = len(a) - 1, b.shape[1] // LANES
     j = 0
     while j < width:
         # A tile of one vector has too few sums to keep the processor busy, so the one before it gives up a vector.
-        right, count = _corner(b, 0, j * LANES), min(_TWO_ROWS, width - j) - (width - j == _TWO_ROWS + 1)
+        right, count = _corner(b, 0, j * LANES), min(_TWO_ROW_VECTORS, width - j) - (width - j == _TWO_ROW_VECTORS + 1)
         for i in range(0, last, 2):
             _two_rows(_corner(a, i, 0), right, _corner(out, i, j * LANES), len(b), count)
         j += count
-    for j in range(0, width if len(a) % 2 else 0, _ONE_ROW):
+    for j in range(0, width if len(a) % 2 else 0, _ONE_ROW_VECTORS):
         right = _corner(b, 0, j * LANES)
-        _one_row(_corner(a, last, 0), right, _corner(out, last, j * LANES), len(b), min(_ONE_ROW, width - j))
+        _one_row(_corner(a, last, 0), right, _corner(out, last, j * LANES), len(b), min(_ONE_ROW_VECTORS, width - j))
 
 
 @inline
 def dot(a: Floats, start: int, x: Floats) -> Vector:
-    """The lanes add up to x times as many entries of a, from a flat index on."""
+    """Return a vector whose lanes add up to the dot product of x with the entries of a from the flat index `start`."""
     sums = broadcast(0.0)
     for j in range(0, x.size, LANES):
         sums += load(a, start + j) * load(x, j)
@@ -105,7 +107,7 @@ def dot(a: Floats, start: int, x: Floats) -> Vector:
 
 @inline
 def dots(matrix: Floats, row: int, x: Floats) -> Vector:
-    """matrix[row : row + 8] @ x"""
+    """Return matrix[row : row + 8] @ x as one vector."""
     width = matrix.shape[1]
     s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = broadcast(0.0)
     for j in range(0, width, LANES):
@@ -119,7 +121,7 @@ def dots(matrix: Floats, row: int, x: Floats) -> Vector:
 
 @inline
 def add_rows(matrix: Floats, row: int, factors: Floats, out: Floats) -> None:
-    """out += factors[:8] @ matrix[row : row + 8]"""
+    """Add factors[:8] @ matrix[row : row + 8] to `out`."""
     width = matrix.shape[1]
     f0, f1, f2, f3 = factors[0], factors[1], factors[2], factors[3]
     f4, f5, f6, f7 = factors[4], factors[5], factors[6], factors[7]

@@ -19,7 +19,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from ..arrays import Floats
 
-LANES = 8
+LANES = 8  # numbers in a vector
 # Whether one register holds a vector.
 IS_WIDE = "+avx512f" in (config.CPU_FEATURES or binding.get_host_cpu_features().flatten())
 Vector: TypeAlias = Any
@@ -27,12 +27,14 @@ _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
 
 def round_up(count: int) -> int:
+    """Round a count up to a whole number of vectors."""
     return -(-count // LANES) * LANES
 
 
 def zeros(*shape: int) -> Floats:
-    """Zeros with the last axis rounded up to whole vectors, each on a cache line of its own. One more vector may be
-    read beyond the end.
+    """Return zeros with the last axis rounded up to whole vectors, each aligned with a cache line.
+
+    One more vector may be read beyond the end.
     """
     shape = (*shape[:-1], round_up(shape[-1]))
     memory = np.zeros(math.prod(shape) + 2 * LANES)
@@ -41,13 +43,14 @@ def zeros(*shape: int) -> Floats:
 
 
 def padded(array: Floats) -> Floats:
+    """Return a copy that is aligned and padded as by `zeros`."""
     result = zeros(*array.shape)
     result[..., : array.shape[-1]] = array
     return result
 
 
 def interleaved(rows: Floats) -> Floats:  # (..., rows, size) -> (..., vectors, rows, 8)
-    """A vector of each row in turn. A loop over many rows then needs one address, and not one for each."""
+    """Store a vector of each row in turn, so that a loop over many rows needs one address and not one for each."""
     by_vector = padded(rows)
     return padded(by_vector.reshape(*rows.shape[:-1], by_vector.shape[-1] // LANES, LANES).swapaxes(-2, -3))
 
@@ -84,6 +87,8 @@ def _llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
 
 
 def _define_operator(symbols: tuple[Any, ...], on_reals: str | None, on_words: str | None) -> None:
+    """Give vectors a Python operator, by the names of its LLVM instructions on reals and on 64-bit words."""
+
     def typer(a, b):  # type: ignore[no-untyped-def]  # numba compares this signature with the call's
         return next((kind for kind in (a, b) if isinstance(kind, VectorType)), None)
 
@@ -111,13 +116,13 @@ _define_operator((operator.rshift,), None, "lshr")
 
 
 def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
-    """An operation given by its types and its LLVM code."""
+    """Define an operation by its types and its LLVM code. Callers leave out the first argument, numba's context."""
     operation: Callable[..., Any] = intrinsic(definition)
     return operation
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Where the vector at a flat index of a contiguous array lies."""
+    """Return the address of the vector at a flat index of a contiguous array."""
     builder.function.attributes.add("optsize")  # unrolling loops of a dozen vectors only slows them, and the compiler
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     return builder.bitcast(builder.gep(data, [arguments[1]]), ir.VectorType(data.type.pointee, LANES).as_pointer())
@@ -142,7 +147,7 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 def _masked_at_the_end(
     builder: Any, index: Any, end: Any, plain: Callable[[], Any], masked: Callable[[Any], Any]
 ) -> None:
-    """Only AVX-512 has cheap masks, so elsewhere a whole vector goes without."""
+    """Emit a memory access that stops at `end`. Only AVX-512 has cheap masks, so elsewhere a whole vector uses none."""
     room = builder.sub(end, index)
     is_whole = cgutils.false_bit if IS_WIDE else builder.icmp_signed(">=", room, _INT64(LANES))
     with builder.if_else(is_whole, likely=True) as (whole, part):
@@ -154,7 +159,7 @@ def _masked_at_the_end(
 
 @primitive
 def load_before(_: Any, array: Any, index: Any, end: Any) -> Any:
-    """`load` from an unpadded array: lanes from `end` on are zero, and their memory is not touched."""
+    """Load a vector from an unpadded array. The lanes from `end` on are zero, and their memory is not touched."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address, out = _address(context, builder, signature, arguments), cgutils.alloca_once(builder, REALS_IR)
@@ -173,6 +178,8 @@ def load_before(_: Any, array: Any, index: Any, end: Any) -> Any:
 
 @primitive
 def store_before(_: Any, array: Any, index: Any, end: Any, vector: Any) -> Any:
+    """Store a vector in an unpadded array, leaving out the lanes from `end` on."""
+
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address, values = _address(context, builder, signature, arguments), arguments[3]
         masked = partial(_llvm, builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), values, address, _INT32(8))
@@ -187,7 +194,7 @@ def broadcast(_: Any, value: Any) -> Any:
 
 
 def shuffler(lanes: Iterable[int]) -> Callable[..., Any]:
-    """The operation that picks these lanes out of two vectors, numbered 0 to 15."""
+    """Return the operation that picks these lanes, numbered 0 to 15, out of two vectors."""
     picks = _lanes(lanes)
 
     def shuffle(_: Any, first: Any, second: Any) -> Any:
@@ -198,6 +205,8 @@ def shuffler(lanes: Iterable[int]) -> Callable[..., Any]:
 
 @primitive
 def total(_: Any, vector: Any) -> Any:
+    """Return the sum of a vector's lanes."""
+
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (sums,) = arguments
         for distance in (4, 2, 1):
@@ -209,7 +218,7 @@ def total(_: Any, vector: Any) -> Any:
 
 @primitive
 def totals(_: Any, vectors: Any) -> Any:
-    """The totals of a tuple of eight vectors, as one vector."""
+    """Return the `total` of each in a tuple of eight vectors, as one vector."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sums = cgutils.unpack_tuple(builder, arguments[0])
@@ -230,7 +239,7 @@ def sqrt(_: Any, vector: Any) -> Any:
 
 @primitive
 def if_less(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
-    """`yes` in the lanes where a < b, and otherwise `no`. Each may be a vector or a number."""
+    """Return `yes` in the lanes where a < b, and otherwise `no`. Each may be a vector or a number."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         a, b, yes, no = (_as_vector(context, builder, *p, REALS) for p in zip(arguments, signature.args, strict=True))
@@ -241,7 +250,7 @@ def if_less(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
 
 @primitive
 def unless_nan(_: Any, a: Any, b: Any, value: Any) -> Any:
-    """`value`, but NaN in the lanes where a or b is."""
+    """Return `value`, but NaN in the lanes where a or b is NaN."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         a, b, value = arguments
@@ -261,14 +270,14 @@ def finite_or_zero(_: Any, vector: Any) -> Any:
 
 @primitive
 def reinterpret(_: Any, vector: Any) -> Any:
-    """The bits of reals as words, or the reverse."""
+    """Return the bits of reals as 64-bit words, or the reverse."""
     other, other_ir = (WORDS, WORDS_IR) if vector == REALS else (REALS, REALS_IR)
     return other(vector), lambda context, builder, signature, arguments: builder.bitcast(arguments[0], other_ir)
 
 
 @primitive
 def polynomial(_: Any, vector: Any, coefficients: Any) -> Any:
-    """Horner's rule on a tuple of coefficients, constant term first."""
+    """Evaluate a polynomial by Horner's rule, from a tuple of coefficients with the constant term first."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         *lower, value = (broadcast_ir(builder, c) for c in cgutils.unpack_tuple(builder, arguments[1]))

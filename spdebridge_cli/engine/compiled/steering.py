@@ -13,7 +13,9 @@ from .jit import inline, kernel, routine
 from .products import add_rows, clear, dots
 from .simd import LANES, Vector, broadcast, load, round_up, sqrt, store, total, zeros
 
-B, G, H, IDLE, C, SHARE, EXACT, R, P, Q_BAR = range(10)  # the rows of `Steering.by_row`; the last three are a record
+# The rows of `Steering.by_row`. B, C, SHARE and EXACT come from the guide's rows, and G, H and IDLE from its `Gains`.
+# The last three are recorded for the adjoint: the mean's residual r, the noise p, and the gradient in q = g r - h p.
+B, G, H, IDLE, C, SHARE, EXACT, R, P, Q_BAR = range(10)
 
 
 class Steering(NamedTuple):
@@ -28,26 +30,26 @@ class Steering(NamedTuple):
 
 
 def plan_steering(guide: Guide, gains: Gains) -> tuple[Steering, Indices]:
-    """And the place of each row of the guide."""
+    """Lay out a guide for the kernels. Also return the index of each of its rows among the padded ones."""
     counts, rows = np.diff(guide.first), guide.rows
     first = np.cumsum([0, *map(round_up, counts)])
-    place = np.arange(len(rows.c)) + np.repeat(first[:-1] - guide.first[:-1], counts)
+    padded_row = np.arange(len(rows.c)) + np.repeat(first[:-1] - guide.first[:-1], counts)
     A, by_row = zeros(1, first[-1]) if guide.diagonal else zeros(first[-1], rows.A.shape[1]), zeros(10, first[-1])
-    A[(0, place) if guide.diagonal else (place, slice(rows.A.shape[1]))] = rows.A
+    A[(0, padded_row) if guide.diagonal else (padded_row, slice(rows.A.shape[1]))] = rows.A
     U = A if guide.U is rows.A else zeros(*A.shape)
     if U is not A:
-        U[place, : rows.A.shape[1]] = guide.U
+        U[padded_row, : rows.A.shape[1]] = guide.U
     by_row[C] = 1
-    by_row[:R, place] = rows.b, gains.g, gains.h, gains.idle, rows.c, rows.share, rows.exact
+    by_row[:R, padded_row] = rows.b, gains.g, gains.h, gains.idle, rows.c, rows.share, rows.exact
     has_exact = np.diff(np.cumsum([0, *rows.exact])[guide.first]) > 0
     plain = ~(has_exact | guide.continuous | (len(guide.approximation.z) > 0))
     entries = np.arange(0) if guide.affine.steered is None else guide.affine.steered
-    return Steering(A, U, by_row, first, plain, guide.diagonal, zeros(2, LANES), entries), place
+    return Steering(A, U, by_row, first, plain, guide.diagonal, zeros(2, LANES), entries), padded_row
 
 
 @inline
 def steered_entries(plan: Steering, n: int, size: int) -> int:
-    """The entries of the state that the guide reads and moves at step n."""
+    """Return how many entries of the state the guide reads and moves at step n."""
     rows = plan.first[n + 1] - plan.first[n]
     return int(rows if plan.diagonal or not rows else size)
 
@@ -61,6 +63,7 @@ def _gather(plan: Steering, x: Floats) -> None:
 
 @inline
 def _scatter(plan: Steering, x: Floats) -> None:
+    """Move the entries that `_gather` put in front back to where they belong, and leave zeros behind."""
     for j in range(len(plan.entries) - 1, -1, -1):
         value, x[0, j] = x[0, j], 0.0
         x[0, plan.entries[j]] = value
@@ -82,7 +85,10 @@ def _add_transposed(plan: Steering, A: Floats, n: int, i: int, q: Vector, scratc
 
 @inline
 def steer(plan: Steering, n: int, paper: bool, mean: Floats, noise: Floats, out: Floats) -> Vector:
-    """out = U' q. The lanes of the result add up to the rows' part of log Psi. It uses up its inputs."""
+    """Set out = U' q, and return a vector whose lanes add up to the rows' part of log Psi.
+
+    `mean` and `noise` may be overwritten. `paper` selects the weight of the paper's continuous guide.
+    """
     m, log_weight, plain = plan.by_row, broadcast(0.0), plan.plain[n]
     if not plan.diagonal:
         clear(out, out.size)
@@ -102,13 +108,14 @@ def steer(plan: Steering, n: int, paper: bool, mean: Floats, noise: Floats, out:
 
 @inline
 def steer_plainly(plan: Steering, i: int, mean: Vector, noise: Vector) -> Vector:
-    """`steer` for eight rows of a diagonal guide at a plain step."""
+    """Return the pull of `steer` for eight rows of a diagonal guide at a plain step."""
     a = load(plan.A, i)
     return a * (load(plan.by_row[B], i) - a * mean - load(plan.by_row[H], i) * (a * noise))
 
 
 @inline
 def unsteer(plan: Steering, n: int, paper: bool, bar: Floats, via_r: Floats, via_p: Floats) -> None:
+    """Apply the adjoint of `steer` to `bar`. Write the gradient in the mean to `via_r`, and in the noise to `via_p`."""
     m, plain = plan.by_row, plan.plain[n]
     if not plan.diagonal:
         clear(via_r, via_r.size)
@@ -130,7 +137,7 @@ def unsteer(plan: Steering, n: int, paper: bool, bar: Floats, via_r: Floats, via
 
 @kernel
 def shrinkage(plan: Steering, moves: Floats, out: Floats) -> None:
-    """A' h A, applied to one move for each step after the start. Both have the steered entries alone."""
+    """Apply A' h A to one move for each step after the start. `moves` and `out` have the steered entries alone."""
     for n in range(1, len(moves) + 1):
         for i in range(plan.first[n], plan.first[n + 1], LANES):
             q = load(plan.by_row[H], i) * _apply(plan, plan.A, n, i, moves[n - 1])
@@ -138,22 +145,23 @@ def shrinkage(plan: Steering, moves: Floats, out: Floats) -> None:
 
 
 @routine
-def follow(m: Floats, start: int, end: int, process: float, error: float, over_own: float) -> float:
-    """`gains.gains` for some rows."""
+def follow(m: Floats, start: int, end: int, process: float, error: float, step_precision: float) -> float:
+    """Update the gains of some rows for these noise levels, and return their log Jacobian, as `gains.gains` does."""
     log_jacobian = broadcast(0.0)
     for i in range(start, end, LANES):
         c, exact, t = load(m[C], i), load(m[EXACT], i), process + (error - process) * load(m[SHARE], i)
         g = 1.0 / (1.0 + c * c * (t - 1.0))
         store(m[G], i, g)
         store(m[H], i, g / (1.0 + c * sqrt(t * g)))
-        store(m[IDLE], i, exact * over_own)
+        store(m[IDLE], i, exact * step_precision)
         log_jacobian += (1.0 - exact) * log(t * g)
     return float(total(log_jacobian)) / 2
 
 
 @routine
 def follow_adjoint(m: Floats, start: int, end: int, process: float, error: float) -> tuple[float, float, float]:
-    process_bar = error_bar = own_bar = broadcast(0.0)
+    """Return the gradient in the three noise levels that `follow` takes."""
+    process_bar = error_bar = precision_bar = broadcast(0.0)
     for i in range(start, end, LANES):
         c, share, exact, p = load(m[C], i), load(m[SHARE], i), load(m[EXACT], i), load(m[P], i)
         g, h, t = load(m[G], i), load(m[H], i), process + (error - process) * share
@@ -161,5 +169,5 @@ def follow_adjoint(m: Floats, start: int, end: int, process: float, error: float
         h_slope = g_slope * ratio - h * (1.0 - ratio) * growth
         t_bar = load(m[Q_BAR], i) * (load(m[R], i) * g_slope - p * h_slope) + (1.0 - exact) * growth
         process_bar, error_bar = process_bar + t_bar * (1.0 - share), error_bar + t_bar * share
-        own_bar -= 0.5 * exact * p * p
-    return total(process_bar), total(error_bar), total(own_bar)
+        precision_bar -= 0.5 * exact * p * p
+    return total(process_bar), total(error_bar), total(precision_bar)

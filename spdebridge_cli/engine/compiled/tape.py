@@ -27,6 +27,8 @@ SOFTPLUS, REMAINDER, REMAINDER_SLOPE, LOG_NDTR = map(CODES.get, ("softplus", "st
 
 
 class Tape(NamedTuple):
+    """A program and the memory that it works on, as `assemble` makes them."""
+
     code: Indices  # each line: operation, length, result; offset, stride and step of three arguments; two scales
     prologue: int  # the lines that depend on the unknowns alone
     memory: Floats
@@ -56,7 +58,7 @@ def _on_vectors(operation: int, a: Vector, b: Vector, c: Vector) -> Vector:
 
 @inline
 def _look_up(curve: Floats, at: float, slope: bool) -> float:
-    """`curve` holds the count, the knots and the values."""
+    """Interpolate a table linearly, or return its slope. `curve` holds the count, the knots and the values."""
     count = int(curve[0])
     low, high, slack = 1, count, 10 * ROUND_OFF * max(abs(curve[1]), abs(curve[count]))
     if not curve[low] - slack <= at <= curve[high] + slack:
@@ -70,7 +72,10 @@ def _look_up(curve: Floats, at: float, slope: bool) -> float:
 
 @inline
 def _stirling(a: float, slope: bool) -> float:
-    """From the series at b = a + n, and Gamma(b) = Gamma(a) a (a + 1) ... (b - 1)."""
+    """Return what Stirling's formula leaves out of log Gamma(a), or the slope of that.
+
+    A small a uses the series at b = a + n, and Gamma(b) = Gamma(a) a (a + 1) ... (b - 1).
+    """
     if not a > 0:
         return math.nan
     b, product, product_slope, series = a, 1.0, 0.0, 0.0
@@ -88,6 +93,7 @@ def _stirling(a: float, slope: bool) -> float:
 
 @inline
 def _log_ndtr(z: float) -> float:
+    """Return the log of the standard normal distribution function."""
     if z > -30:
         tail = math.erfc(abs(z) * math.sqrt(0.5)) / 2
         return math.log1p(-tail) if z > 0 else math.log(tail)
@@ -123,6 +129,7 @@ def _on_numbers(operation: int, a: float, b: float) -> float:
 
 @routine
 def _one_by_one(operation: int, r: Floats, out: int, a: int, a_step: int, b: int, b_step: int, size: int) -> None:
+    """Run an operation that has no vector form. `out`, `a` and `b` are offsets in the memory r."""
     for i in range(size):
         value = r[a + i if a_step else a]
         if operation in (TABLE, TABLE_SLOPE):
@@ -135,12 +142,16 @@ def _one_by_one(operation: int, r: Floats, out: int, a: int, a_step: int, b: int
 
 @inline
 def _operands(line: Indices, n: int) -> tuple[int, int, int]:
+    """Return the offsets of an instruction's three arguments at step n."""
     return line[3] + n * line[4], line[6] + n * line[7], line[9] + n * line[10]
 
 
 @routine
 def _rarer(line: Indices, r: Floats, n: int) -> None:
-    """Apart from `_execute`, which would else load the constants of `exp` in every step of every model."""
+    """Run an instruction that is neither LINEAR nor CHAIN.
+
+    Inside `_execute`, this code would load the constants of `exp` in every step of every model.
+    """
     operation, size, out, da, db, dc = line[0], line[1], line[2], line[5], line[8], line[11]
     a, b, c = _operands(line, n)
     if operation == DIVIDE:

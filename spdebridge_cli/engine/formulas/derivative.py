@@ -15,13 +15,14 @@ from .algebra import minus, over, plus, power, times, where
 from .expression import Call, Expression, Program, call, parts, substitute, variables
 from .operations import LOG_ROOT_TWO_PI
 
+# The operations whose derivative counts as 0.
 # Only a guide asks for the slope of a slope, and it does without that of Stirling's remainder.
 _FLAT = {"sign", "floor", "less", "less_equal", "equal", "table_slope", "stirling_slope"}
 
 
 @cache
 def _elementary(name: str) -> Expression:
-    """The derivative of a smooth function of "z". sympy's tree is read node by node, never as text."""
+    """Return the derivative of a smooth function of "z". sympy's tree is read node by node, never as text."""
     import sympy  # takes a while, and most formulas do without
 
     def converted(term: Any) -> Expression:
@@ -39,11 +40,12 @@ def _elementary(name: str) -> Expression:
 
 
 def _chain(a: Expression, b: Expression) -> Expression:
+    """Return a product for the chain rule. Unless a factor is a number, it counts as 0 where it is not finite."""
     return times(a, b) if isinstance(a, float) or isinstance(b, float) else call("chain", a, b)
 
 
 def _partials(node: Call) -> list[Expression]:
-    """In each argument."""
+    """Return the partial derivative of an operation in each of its arguments."""
     match node:
         case Call("multiply" | "chain", (a, b)):
             return [b, a]
@@ -73,7 +75,7 @@ def _partials(node: Call) -> list[Expression]:
 
 
 def _through(node: Call, slopes: list[Expression]) -> Expression:
-    """The slope of a node, from those of its arguments."""
+    """Return the slope of a node, from those of its arguments."""
     match node.name:
         case name if name in _FLAT or all(s == 0 for s in slopes):
             return 0.0
@@ -92,6 +94,7 @@ def _through(node: Call, slopes: list[Expression]) -> Expression:
 
 
 def slope(expression: Expression, variable: str = "u") -> Expression:
+    """Return the derivative of the expression in a variable, as a tree."""
     slopes: dict[Expression, Expression] = {variable: 1.0}
     for node in parts(expression):
         if isinstance(node, Call) and variable in variables(node):
@@ -100,13 +103,15 @@ def slope(expression: Expression, variable: str = "u") -> Expression:
 
 
 class Output(NamedTuple):
+    """A formula through which a gradient is pulled back."""
+
     value: Expression
     bar: str  # the variable that holds the gradient in this output
     pointwise: bool  # or else one number
 
 
 def pullback(outputs: Iterable[Output], variable: str, pointwise: bool) -> Expression:
-    """The gradient in a variable, from those in the outputs. A variable that is one number collects all points."""
+    """Return the gradient in a variable, from those in the outputs. A variable that is one number sums all points."""
     terms: dict[bool, list[Expression]] = {True: [], False: []}
     for output in outputs:
         terms[output.pointwise].append(_chain(slope(output.value, variable), output.bar))
@@ -132,6 +137,7 @@ class Dependent:
         return self.program(dict(zip(self.free, z, strict=False)))
 
     def gradient(self, z: Floats, bars: Iterable[Floats | float]) -> Floats:  # (P,)
+        """Return the gradient in all the unknowns z, given that in each output (`bars`)."""
         names = [*self.free, *(output.bar for output in self.outputs)]
         found = self.adjoint_program(dict(zip(names, [*z[: len(self.free)], *bars], strict=True)))
         return np.append([np.sum(bar) for bar in found], np.zeros(len(z) - len(found)))

@@ -14,7 +14,7 @@ from .operations import ARITHMETIC, AS_WRITTEN, OPERATIONS, Curve
 
 @dataclass(frozen=True, eq=False)
 class Given:
-    """Known values. Within F the axes are (steps, points), and either may have length 1."""
+    """An array of known values in a tree. Within F the axes are (steps, points), and either may have length 1."""
 
     array: Floats
 
@@ -38,8 +38,8 @@ class Call:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # As a flat list, since pickle would recurse once for each term of a long sum.
-        place = {node: i for i, node in enumerate(parts(self))}
-        lines = [(n.name, [place[a] for a in n.arguments]) if isinstance(n, Call) else n for n in place]
+        index = {node: i for i, node in enumerate(parts(self))}
+        lines = [(n.name, [index[a] for a in n.arguments]) if isinstance(n, Call) else n for n in index]
         return _rebuilt, (lines,)
 
     def __repr__(self) -> str:
@@ -50,6 +50,7 @@ Expression: TypeAlias = float | str | Given | Curve | Call  # text is a variable
 
 
 def _rebuilt(lines: list[Any]) -> Expression:
+    """Return the tree that `Call.__reduce__` flattened."""
     nodes: list[Expression] = []
     for line in lines:
         nodes.append(Call(line[0], tuple(nodes[i] for i in line[1])) if isinstance(line, tuple) else line)
@@ -63,7 +64,7 @@ def variables(expression: Expression) -> frozenset[str]:
 
 
 def parts(*expressions: Expression) -> list[Expression]:
-    """Every distinct node, each after its arguments."""
+    """Return every distinct node of the expressions, each after its arguments."""
     done: dict[Expression, None] = {}
     pending = list(expressions[::-1])
     while pending:
@@ -81,7 +82,7 @@ def _leaf(node: Expression) -> Any:
 
 
 def call(name: str, *arguments: Expression) -> Expression:
-    """The operation `name` on the arguments, worked out at once if they are all numbers."""
+    """Return the operation `name` on the arguments, worked out at once if they are all numbers."""
     if not all(isinstance(a, float | Curve) for a in arguments):
         return Call(name, arguments)
     with np.errstate(all="ignore"):
@@ -89,7 +90,7 @@ def call(name: str, *arguments: Expression) -> Expression:
 
 
 def rewrite(expression: Expression, change: Callable[[Expression], Expression]) -> Expression:
-    """The tree with `change` applied to every node, from the leaves up."""
+    """Return the tree with `change` applied to every node, from the leaves up."""
     new: dict[Expression, Expression] = {}
     for node in parts(expression):
         new[node] = change(call(node.name, *(new[a] for a in node.arguments)) if isinstance(node, Call) else node)
@@ -103,6 +104,7 @@ def substitute(expression: Expression, values: Mapping[str, Expression]) -> Expr
 
 
 def _worked_out(node: Expression) -> Expression:
+    """Replace an operation that has no variables by its values, unless those would take more memory."""
     if not isinstance(node, Call) or node.variables:
         return node
     shapes = {part.array.shape for part in parts(node) if isinstance(part, Given)}
@@ -113,26 +115,32 @@ def _worked_out(node: Expression) -> Expression:
 
 
 def bind(expression: Expression, **values: Floats | float) -> Expression:
-    """The tree with these values in place of their variables, and its known parts worked out."""
+    """Return the tree with these values in place of their variables, and its known parts worked out."""
     leaves: dict[str, Expression] = {k: Given(v) if isinstance(v, np.ndarray) else float(v) for k, v in values.items()}
     return rewrite(expression, lambda node: leaves.get(node, node) if isinstance(node, str) else _worked_out(node))
 
 
 class Program:
-    """Several expressions, evaluated together."""
+    """Several expressions that are evaluated together, so that a shared part is computed once.
+
+    With `as_written`, numbers that differ only by round-off count as equal; see `AS_WRITTEN`.
+    """
 
     def __init__(self, outputs: Iterable[Expression], as_written: bool = False) -> None:
         self.outputs, self._as_written = tuple(outputs), as_written
         self._nodes = parts(*self.outputs)
         last_use = {a: node for node in self._nodes if isinstance(node, Call) for a in node.arguments}
-        self._spent: dict[Expression, list[Expression]] = {}
+        self._spent: dict[Expression, list[Expression]] = {}  # the values that can be freed after each node
         for argument, node in last_use.items():
             if argument not in self.outputs:
                 self._spent.setdefault(node, []).append(argument)
 
     @np.errstate(all="ignore")
     def __call__(self, values: Mapping[str, Any], steps: int | slice | None = None) -> list[Floats]:
-        """`steps` picks the rows of what is given for each step. A value is NaN outside its formula's domain."""
+        """Return the value of each output, which is NaN outside its formula's domain.
+
+        `steps` picks the rows of the arrays that are given for each step.
+        """
         operations = AS_WRITTEN if self._as_written else OPERATIONS
         found: dict[Expression, Any] = {}
         for node in self._nodes:
@@ -153,6 +161,6 @@ def _program(expression: Expression, as_written: bool) -> Program:
 
 
 def evaluate(expression: Expression, as_written: bool = False, /, **values: Floats | float) -> Floats:
-    """The value, broadcast over all given variables."""
+    """Return the expression's value, broadcast over all given variables."""
     (result,) = _program(expression, as_written)(values)
     return np.broadcast_to(result, np.broadcast_shapes(np.shape(result), *map(np.shape, values.values())))

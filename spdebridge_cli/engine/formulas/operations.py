@@ -9,11 +9,12 @@ import numpy as np
 
 from ..arrays import Floats
 
-ROUND_OFF = 1e-13  # relative
+ROUND_OFF = 1e-13  # the relative difference within which two numbers are tied
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)  # of 1/a, 1/a^3, ...
-STIRLING_FROM = 12.0  # where that series is exact to round-off
-_CANCELLED = 8 * np.finfo(float).eps
+# The coefficients of 1/a, 1/a^3, ... in Stirling's series for log Gamma(a).
+STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
+STIRLING_FROM = 12.0  # from this argument on, that series is exact to round-off
+_CANCELLED_FRACTION = 8 * np.finfo(float).eps  # a result below this fraction of its argument is only round-off
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,7 @@ class Curve:
 
     @property
     def reach(self) -> tuple[float, float]:
+        """Return the range in which it is defined: that of the knots, widened by round-off."""
         slack = 10 * ROUND_OFF * np.abs(self.knots[[0, -1]]).max()
         return self.knots[0] - slack, self.knots[-1] + slack
 
@@ -45,6 +47,7 @@ def _table_slope(at: Any, curve: Curve) -> Any:
 
 
 def _truth(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Return a comparison that gives 1 or 0, and NaN where an argument is NaN."""
     # A condition must not hide that a path has left the formula's domain.
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
 
@@ -60,6 +63,7 @@ def _power(base: Any, exponent: Any) -> Any:
 
 
 def special() -> Any:
+    """Return `scipy.special`, which is imported on first use."""
     import scipy.special  # takes a while, and most runs do without
 
     return scipy.special
@@ -70,7 +74,7 @@ def _erf(z: Any) -> Any:
 
 
 def _stirling(a: Any) -> Any:
-    """What Stirling's formula leaves out of log Gamma(a)."""
+    """Return what Stirling's formula leaves out of log Gamma(a)."""
     direct = special().gammaln(a) - (a - 0.5) * np.log(a) + a - LOG_ROOT_TWO_PI
     return np.where(a < STIRLING_FROM, direct, np.polyval(STIRLING[::-1], 1 / a**2) / a)
 
@@ -133,13 +137,16 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 
 
 def _tied(a: Any, b: Any) -> Any:
+    """Tell whether two numbers are equal up to round-off."""
     return (a == b) | (np.abs(a - b) < ROUND_OFF * np.minimum(np.abs(a), np.abs(b)))
 
 
 def _cancelling(operation: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the operation, changed to give exactly 0 where its result is only round-off, as for sin(pi)."""
+
     def apply(a: Any, *rest: Any) -> Any:
         result = operation(a, *rest)
-        return np.where(np.abs(result) < _CANCELLED * np.abs(a), 0.0, result)
+        return np.where(np.abs(result) < _CANCELLED_FRACTION * np.abs(a), 0.0, result)
 
     return apply
 

@@ -1,6 +1,6 @@
 """Conditions in time or space, counted by the share of a step or a cell in which they hold.
 
-Sampled at one place, a condition has no gradient in an unknown that moves its edge, and an error of a whole cell.
+Sampled at one point, a condition has no gradient in an unknown that moves its edge, and an error of a whole cell.
 Each branch of a `where` is read inside its own part of the cell, since it may be undefined or huge beyond that.
 """
 
@@ -13,7 +13,7 @@ from .algebra import minus, over, plus, times, where
 from .expression import Call, Expression, bind, call, parts, rewrite, substitute, variables
 
 Cells = Mapping[str, tuple[Floats | float, Floats | float]]  # the lower and the upper edges, by variable
-SubCell = dict[str, Expression]  # its edges and the place at which it is read, in terms of those of the whole cell
+SubCell = dict[str, Expression]  # its edges and the point at which it is read, in terms of those of the whole cell
 STEP_FUNCTIONS = ("less", "less_equal", "sign", "floor")
 
 
@@ -58,7 +58,7 @@ def _sub_cell(share: Expression, rises: Mapping[str, Expression], side: float) -
         low, high = f"low {name}", f"high {name}"
         rest, is_upper = times(minus(1.0, share), minus(high, low)), call("less", 0.0, times(side, rise))
         found[low], found[high] = where(is_upper, plus(low, rest), low), where(is_upper, high, minus(high, rest))
-        # The place shrinks faster than the cell, and so stays clear of the switch, where the branch may have a pole.
+        # The point's offset shrinks faster than the cell, so it stays clear of the switch, where a pole may lie.
         offset = times(share, share, minus(name, times(0.5, plus(low, high))))
         found[name] = where(call("less", share, 1.0), plus(times(0.5, plus(found[low], found[high])), offset), name)
     return found
@@ -70,6 +70,7 @@ def _comparison(node: Call, cells: Cells) -> Split:
 
 
 def _blend(split: Split, yes: Expression, no: Expression) -> Expression:
+    """Return the mean of two branches over a cell, each read in its part and weighted by that part's share."""
     share, yes, no = split.share, substitute(yes, split.yes), substitute(no, split.no)
     if not isinstance(yes, Call) and not isinstance(no, Call):
         return plus(no, times(share, minus(yes, no)))
@@ -100,7 +101,10 @@ def _compound(first: Split, then: Split, otherwise: Split) -> Split:
 
 
 def by_share(tree: Expression, cells: Cells, always: bool) -> Expression:
-    """Count by their shares the conditions that hold an unknown, or `always` all. One that reads a field stays."""
+    """Return the tree with conditions replaced by the share of each cell in which they hold.
+
+    This applies to the conditions that hold an unknown, or with `always` to all. One that reads a field is left alone.
+    """
     new: dict[Expression, Expression] = {}
     splits: dict[Expression, Split] = {}  # for the nodes that were 0 or 1, and may now lie between
 
@@ -134,9 +138,10 @@ def by_share(tree: Expression, cells: Cells, always: bool) -> Expression:
 
 
 def _is_moving_edge(node: Expression, cells: Cells) -> bool:
-    places, others = variables(node) & cells.keys(), variables(node) - cells.keys()
+    """Tell whether the node is a switch in the cells' variables whose position depends on unknowns alone."""
+    coordinates, others = variables(node) & cells.keys(), variables(node) - cells.keys()
     is_switch = isinstance(node, Call) and node.name in ("less", "less_equal", "sign")
-    return is_switch and bool(places and others) and all(map(is_symbol, others))
+    return is_switch and bool(coordinates and others) and all(map(is_symbol, others))
 
 
 def in_series(tree: Expression, cells: Cells) -> Expression:
@@ -156,4 +161,5 @@ def in_series(tree: Expression, cells: Cells) -> Expression:
 
 
 def _is_truth(node: Expression) -> bool:
+    """Tell whether the node can only be 0 or 1."""
     return node in (0.0, 1.0) or (isinstance(node, Call) and node.name in ("less", "less_equal", "equal"))

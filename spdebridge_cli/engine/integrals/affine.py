@@ -1,4 +1,4 @@
-"""Affine arithmetic, for polynomials in which something stands twice.
+"""Affine arithmetic, for polynomials in which a variable or a function occurs twice.
 
 Intervals forget that the two x in x^2 - x are the same, which hides where a tilted ellipse begins. An affine form
 remembers it, and so overestimates only to second order in the size of the box.
@@ -19,7 +19,7 @@ _ROUNDING = float(np.finfo(float).eps)
 
 
 class Form(NamedTuple):
-    """centre + the sum of slope * e + rest * e', where each atom has its own e, and every e lies in [-1, 1]."""
+    """The affine form centre + sum(slope * e) + rest * e'. Each atom has a separate e, and every e lies in [-1, 1]."""
 
     centre: Values
     slopes: dict[Expression, Values]
@@ -31,7 +31,7 @@ class Form(NamedTuple):
 
     @property
     def range(self) -> tuple[Values, Values]:
-        """NaN where an atom has no finite range."""
+        """Return the least and the greatest value, which are NaN where an atom has no finite range."""
         radius = self.radius * (1 + 4 * _ROUNDING)
         return self.centre - radius, self.centre + radius
 
@@ -40,6 +40,7 @@ Forms: TypeAlias = dict[Expression, Form]
 
 
 def _combined(centre: Values, a: Form, times_a: Values, b: Form, times_b: Values, rest: Values = 0.0) -> Form:
+    """Return the form of times_a * a + times_b * b, moved to this centre and widened by `rest` and round-off."""
     atoms = a.slopes | b.slopes
     slopes = {atom: times_a * a.slopes.get(atom, 0) + times_b * b.slopes.get(atom, 0) for atom in atoms}
     inherited = np.abs(times_a) * a.rest + np.abs(times_b) * b.rest
@@ -58,6 +59,7 @@ _RULES: dict[str, Callable[[Form, Form], Form]] = {
 
 
 def _as_polynomial(node: Expression) -> tuple[str, Expression, Expression] | None:
+    """Return the node as a sum, a difference or a product with its two operands, or None if it is none of them."""
     match node:
         case Call(name, (a, b)) if name in _RULES:
             return name, a, b
@@ -70,18 +72,19 @@ def _as_polynomial(node: Expression) -> tuple[str, Expression, Expression] | Non
 
 @lru_cache(maxsize=4096)
 def _atoms(node: Expression) -> frozenset[Expression]:
-    """The variables and functions that it is a polynomial of."""
+    """Return the variables and functions that the node is a polynomial of."""
     if operation := _as_polynomial(node):
         return _atoms(operation[1]) | _atoms(operation[2])
     return frozenset() if isinstance(node, float) else frozenset([node])
 
 
 def repeats_an_atom(node: Call) -> bool:
+    """Tell whether the two operands share an atom, so that plain intervals would overestimate the range."""
     return node.name in _RULES and bool(_atoms(node.arguments[0]) & _atoms(node.arguments[1]))
 
 
 def form_of(node: Expression, range_of: Callable[[Expression], tuple[Values, Values]], known: Forms) -> Form:
-    """`known` keeps the forms of its parts, for the next call on the same box."""
+    """Return the node's affine form on a box. `known` keeps those of its parts, for the next call on the same box."""
     if isinstance(node, float):
         return Form(node, {}, 0.0)
     if node in known:

@@ -18,11 +18,15 @@ from .affine import Forms, Values, form_of, repeats_an_atom
 
 Flags: TypeAlias = NDArray[np.bool_] | np.bool_ | bool
 
-_ROUGH = 1000.0  # more than the size of any float's logarithm
+_FEATURE_SCORE = 1000.0  # for each switch or narrow feature; more than the size of any float's logarithm
 
 
 class Bounds(NamedTuple):
-    """`switching` and `narrow` are 0 where nothing is. They add up, so a part of a box shows whether it holds all."""
+    """The range of an expression on a box, and two scores for the features that samples could miss there.
+
+    A score is 0 if there is no such feature. The scores of several features add up, so a part of a box shows whether it
+    holds them all.
+    """
 
     low: Values
     high: Values
@@ -34,22 +38,24 @@ Rule: TypeAlias = Callable[..., Bounds]
 
 
 def _result(low: Values, high: Values, *parts: Bounds, switch: Flags = False, sharp: Flags = False) -> Bounds:
+    """Return an operation's bounds, with the scores of its operands and those of any switch or sharp feature in it."""
     low, high = np.fmax(low, -np.inf), np.fmin(high, np.inf)  # NaN, as from inf - inf, bounds nothing
-    switching = sum((part.switching for part in parts), np.multiply(_ROUGH, switch))
+    switching = sum((part.switching for part in parts), np.multiply(_FEATURE_SCORE, switch))
     narrow = sum((part.narrow for part in parts), 0.0)
     if sharp is not False:
         # The logarithm tells a peak from its far tail.
-        narrow = narrow + np.where(sharp, _ROUGH + np.log(np.fmin(high - low, 1e300) + 1e-320), 0)
+        narrow = narrow + np.where(sharp, _FEATURE_SCORE + np.log(np.fmin(high - low, 1e300) + 1e-320), 0)
     return _unless(low >= high, Bounds(low, high, switching, narrow))
 
 
 def _unless(unused: Flags, a: Bounds) -> Bounds:
+    """Return the bounds with their scores set to 0 where the operand has no effect."""
     used = np.logical_not(unused)
     return Bounds(a.low, a.high, a.switching * used, a.narrow * used)
 
 
 def _size(a: Bounds) -> tuple[Values, Values]:
-    """The least and the greatest absolute value."""
+    """Return the least and the greatest absolute value."""
     return np.maximum(np.maximum(a.low, -a.high), 0), np.maximum(-a.low, a.high)
 
 
@@ -58,7 +64,7 @@ def _negated(a: Bounds) -> Bounds:
 
 
 def _drowns(a: Bounds, b: Bounds) -> Flags:
-    """Whether all that a does is lost in the round-off of a + b."""
+    """Tell whether all the variation of a is lost in the round-off of a + b."""
     return a.high - a.low < 1e-15 * _size(b)[0]
 
 
@@ -105,6 +111,7 @@ def _min(a: Bounds, b: Bounds) -> Bounds:
 
 
 def _truth(always: Flags, sometimes: Flags, a: Bounds, b: Bounds) -> Bounds:
+    """Return the bounds of a comparison of a and b, given where it holds always and where it may hold."""
     return _result(np.asarray(always, float), np.asarray(sometimes, float), a, b, switch=True)
 
 
@@ -123,6 +130,8 @@ def _where(condition: Bounds, a: Bounds, b: Bounds) -> Bounds:
 
 
 def _wave(name: str, crest: float) -> Rule:
+    """Return the rule for the sine or the cosine, which has a maximum at the angle `crest`."""
+
     def rule(a: Bounds) -> Bounds:
         def reaches(angle: float) -> Flags:
             return np.floor((a.high - angle) / (2 * np.pi)) >= np.ceil((a.low - angle) / (2 * np.pi))
@@ -136,24 +145,28 @@ def _wave(name: str, crest: float) -> Rule:
 
 
 def _rising(name: str, start: float = -np.inf, end: float = np.inf) -> Rule:
-    """For a function that shows from afar where it is steep, as log does. It is defined from `start` to `end`."""
+    """Return the rule for a rising function that shows from afar where it is steep, as log does.
+
+    The function is defined from `start` to `end`.
+    """
     function = OPERATIONS[name]
     return lambda a: _result(function(np.clip(a.low, start, end)), function(np.clip(a.high, start, end)), a)
 
 
 def _bending(name: str) -> Rule:
-    """For a rising function that changes its course within a few units of 0."""
+    """Return the rule for a rising function that changes its course within a few units of 0."""
     function = OPERATIONS[name]
     return lambda a: _result(function(a.low), function(a.high), a, sharp=a.high - a.low > 8 + _size(a)[0])
 
 
 def _stepping(name: str) -> Rule:
+    """Return the rule for a rising function that is constant between its jumps."""
     function = OPERATIONS[name]
     return lambda a: _result(function(a.low), function(a.high), a, switch=True)
 
 
 def tabulated(a: Bounds, knots: Floats, values: Floats) -> Bounds:
-    """For a function that is linear between its knots."""
+    """Return the bounds of a function that is linear between its knots."""
     inside = np.searchsorted(knots, a.low, side="right") < np.searchsorted(knots, a.high, side="right")
     reach = np.where(inside, np.abs(np.diff(values) / np.diff(knots)).max() * (a.high - a.low) / 2, 0)
     ends = np.interp(a.low, knots, values), np.interp(a.high, knots, values)
@@ -189,7 +202,7 @@ RULES: dict[str, Rule] = {
 
 
 def _without_rule(node: Expression, ranges: Mapping[str, Bounds]) -> Bounds:
-    """Anything may happen, unless all its variables stand still."""
+    """Return infinite bounds for an operation that has no rule, except where all its variables are fixed."""
     used = {name: ranges[name] for name in variables(node)}
     value = evaluate(node, **{name: a.low for name, a in used.items()})
     moving = sum(a.high - a.low for a in used.values()) > 0
@@ -197,6 +210,8 @@ def _without_rule(node: Expression, ranges: Mapping[str, Bounds]) -> Bounds:
 
 
 class _Walk:
+    """One pass over a tree, which bounds each distinct node once."""
+
     def __init__(self, ranges: Mapping[str, Bounds]) -> None:
         self.ranges = ranges
         self.found: dict[Expression, Bounds] = {}
@@ -229,5 +244,5 @@ class _Walk:
 
 @np.errstate(all="ignore")
 def bounds(expression: Expression, ranges: Mapping[str, Bounds]) -> Bounds:
-    """Up to round-off, every value that the expression takes while its variables stay in their ranges."""
+    """Bound, up to round-off, every value that the expression takes while its variables stay in their ranges."""
     return _Walk(ranges).visit(expression)

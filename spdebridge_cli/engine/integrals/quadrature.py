@@ -10,7 +10,7 @@ from ..arrays import Floats, Indices
 from ..formulas.expression import Expression, evaluate
 from .survey import MOST_BOXES, Boxes, survey
 
-ORDER = 16
+ORDER = 16  # Gauss nodes in each panel
 NODES, WEIGHTS = legendre.leggauss(ORDER)
 _ENDS = np.array([-1, 1]) * (1 - 1e-9)  # just inside, since the function may jump or be singular at an edge
 _PROBES = np.concatenate([NODES, _ENDS])
@@ -18,24 +18,26 @@ _TO_SERIES = np.linalg.inv(legendre.legvander(NODES, ORDER - 1))
 
 
 def interpolation(at: Floats) -> Floats:  # (..., ORDER)
-    """What the value at each node of [-1, 1] adds to the polynomial's value at these places."""
+    """Return the weights that take values at the Gauss nodes of [-1, 1] to their polynomial's values at `at`."""
     return np.asarray(legendre.legvander(at, ORDER - 1) @ _TO_SERIES)
 
 
+# This takes the values at `_PROBES` to the error of the nodes' polynomial at the two ends.
 _MISFIT = np.hstack([interpolation(_ENDS), -np.eye(2)])
 
 
 def gauss(low: Floats, high: Floats) -> tuple[Floats, Floats]:  # (panels, ORDER) each
+    """Return the Gauss nodes and weights of each panel."""
     half = (high - low)[:, None] / 2
     return low[:, None] + half * (1 + NODES), half * WEIGHTS
 
 
 class Samples(NamedTuple):
-    """A function at some places in each panel."""
+    """A function's values at some points in each panel."""
 
-    values: Floats  # (panels, places, components)
-    size: Floats  # (panels, places), what errors are measured against
-    doubt: Floats | float = 0.0  # (panels, places), the error in the values themselves
+    values: Floats  # (panels, points, components)
+    size: Floats  # (panels, points), what errors are measured against
+    doubt: Floats | float = 0.0  # (panels, points), the error in the values themselves
 
 
 class Panels(NamedTuple):
@@ -58,7 +60,10 @@ def refined(
     least_mass: float = 0.0,
     parts: int = 2,
 ) -> Panels:
-    """Splits a panel while the polynomial through its nodes misses `function(line, places)` at its ends."""
+    """Return the panels, split until the polynomial through each one's nodes meets the function at its ends.
+
+    `function(line, points)` samples the integrand. Once `most_splits` run short, the worst panels go first.
+    """
     lines = int(boxes.line.max()) + 1
     mass, error = np.zeros(lines), np.zeros(lines)
     finest = 1e-30 * (boxes.high.max() - boxes.low.min())
@@ -93,12 +98,12 @@ def refined(
 
 
 def cut(edges: Floats, lines: int, cuts: tuple[Indices, Floats]) -> Boxes:
-    """On each line, the panels between the edges and its own cuts."""
+    """Return the panels of each line, which lie between the common edges and that line's cuts."""
     line = np.concatenate([np.repeat(np.arange(lines), len(edges)), cuts[0]])
-    place = np.concatenate([np.tile(edges, lines), cuts[1]])
-    order = np.lexsort((place, line))
-    line, place = line[order], place[order]
-    return Boxes(line[1:], place[None, :-1], place[None, 1:]).pick(np.diff(place) > 0)
+    position = np.concatenate([np.tile(edges, lines), cuts[1]])
+    order = np.lexsort((position, line))
+    line, position = line[order], position[order]
+    return Boxes(line[1:], position[None, :-1], position[None, 1:]).pick(np.diff(position) > 0)
 
 
 def along_lines(
@@ -110,13 +115,13 @@ def along_lines(
     least_mass: float = 0.0,
     effort: int = MOST_BOXES,
 ) -> tuple[Panels, Floats]:
-    """Rules for an expression in the variable `name`, and each line's doubt from the survey.
+    """Return the rules that integrate an expression in the variable `name`, and each line's doubt from the survey.
 
-    `fixed` gives the other variables one value on each line.
+    `fixed` gives the other variables one value on each line. `effort` limits the boxes and the splits.
     """
 
-    def sample(line: Indices, places: Floats) -> Samples:
-        values = evaluate(expression, **{name: places}, **{other: at[line, None] for other, at in fixed.items()})
+    def sample(line: Indices, points: Floats) -> Samples:
+        values = evaluate(expression, **{name: points}, **{other: at[line, None] for other, at in fixed.items()})
         return Samples(values[..., None], np.abs(values))
 
     found = survey(expression, {name: edges}, fixed, effort)

@@ -13,14 +13,14 @@ from .bounds import Bounds, bounds
 
 Mask = NDArray[np.bool_]
 
-PARTS = 4  # of a box along each axis that is split
-CROWD = 32  # with more boxes than this, a curve has been found and is followed no further
-MOST_BOXES = 20_000
-FINEST = 1e-24  # of the region; away from 0 the spacing of floats comes first
+PARTS_PER_SPLIT = 4  # along each axis on which a box is split
+MAX_BOXES_ON_CURVE = 32  # with more boxes than this, a curve has been found and is followed no further
+MOST_BOXES = 20_000  # in one round; beyond this they are abandoned, and count as doubt
+MIN_BOX_FRACTION = 1e-24  # of the region's width; away from 0 the spacing of floats comes first
 
 
 class Boxes(NamedTuple):
-    """Several regions are surveyed at once. They are called lines, since most have one axis."""
+    """Boxes in several regions that are surveyed at once. The regions are called lines, since most have one axis."""
 
     line: Indices  # (n,)
     low: Floats  # (axes, n)
@@ -28,6 +28,7 @@ class Boxes(NamedTuple):
 
     @classmethod
     def between(cls, edges: Sequence[Floats], lines: int = 1) -> "Boxes":
+        """Return the grid of boxes between these edges along each axis, once for each line."""
         line, *low = np.meshgrid(np.arange(lines), *(along[:-1] for along in edges), indexing="ij")
         _, *high = np.meshgrid(np.arange(lines), *(along[1:] for along in edges), indexing="ij")
         return cls(line.ravel().astype(np.int64), np.reshape(low, (len(edges), -1)), np.reshape(high, (len(edges), -1)))
@@ -44,24 +45,24 @@ class Boxes(NamedTuple):
         return Boxes(self.line[which], self.low[:, which], self.high[:, which])
 
     def sections(self, axis: int) -> "Boxes":
-        """All the boxes with this axis held at its lower end, then at its middle, then at its upper end."""
+        """Return all the boxes with this axis held at its lower end, then at its middle, then at its upper end."""
         flat = Boxes.joined([self] * 3)
         low, high = self.low[axis], self.high[axis]
         flat.low[axis] = flat.high[axis] = np.concatenate([low, (low + high) / 2, high])
         return flat
 
     def split(self, along: Mask, parts: int) -> tuple["Boxes", Indices]:
-        """The parts of each box along its own axes (axes, n), and the box that each came from."""
+        """Split each box along the axes that `along` (axes, n) marks. Return the parts, and the parent of each."""
         boxes, parent = self, np.arange(len(self.line))
         for axis, wanted in enumerate(along):
             counts = np.where(wanted[parent], parts, 1)
             source = np.repeat(np.arange(len(parent)), counts)
-            place = np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
+            index = np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
             boxes, parent = boxes.pick(source), parent[source]
             start, end = boxes.low[axis], boxes.high[axis]
             step = (end - start) / parts
-            boxes.high[axis] = np.where(place + 1 == counts[source], end, start + (place + 1) * step)
-            boxes.low[axis] = start + place * step
+            boxes.high[axis] = np.where(index + 1 == counts[source], end, start + (index + 1) * step)
+            boxes.low[axis] = start + index * step
         return boxes, parent
 
 
@@ -75,7 +76,7 @@ class Leaves(NamedTuple):
 
 @dataclass
 class Survey:
-    """Between neighbouring cuts, a Gauss rule and its ends see enough to tell whether to refine."""
+    """Where an integral must be cut. Between cuts, a Gauss rule and its ends see enough to tell whether to refine."""
 
     doubt: Floats  # (lines,) bounds the error of an integral from features that could not be pinned down
     curved: bool = False  # some jump or kink is not parallel to an axis
@@ -83,10 +84,10 @@ class Survey:
     marks: list[tuple[Boxes, Mask]] = field(default_factory=list)  # the lower sides along these axes are cuts
 
     def cuts(self, axis: int) -> tuple[Indices, Floats]:
-        """The line of each, and its place."""
+        """Return the line and the position of each cut along this axis."""
         lines = [boxes.line[along[axis]] for boxes, along in self.marks]
-        places = [boxes.low[axis, along[axis]] for boxes, along in self.marks]
-        return np.concatenate([np.empty(0, np.int64), *lines]), np.concatenate([np.empty(0), *places])
+        positions = [boxes.low[axis, along[axis]] for boxes, along in self.marks]
+        return np.concatenate([np.empty(0, np.int64), *lines]), np.concatenate([np.empty(0), *positions])
 
     def leaves(self) -> Leaves:
         boxes, least, greatest = zip(*self.rounds, strict=True)
@@ -94,6 +95,8 @@ class Survey:
 
 
 class _Subject(NamedTuple):
+    """The expression that is surveyed, with the variables along the boxes' axes and those fixed on each line."""
+
     expression: Expression
     names: Sequence[str]
     fixed: Mapping[str, Floats]
@@ -107,7 +110,7 @@ class _Subject(NamedTuple):
         return table
 
     def on_sections(self, boxes: Boxes) -> Floats:  # (axes, n)
-        """The most roughness that shows when one axis is held still."""
+        """Return, for each axis, the highest score of features that shows when that axis is held fixed."""
         axes, count = boxes.low.shape
         if axes == 1:
             return np.zeros((1, count))
@@ -115,7 +118,10 @@ class _Subject(NamedTuple):
         return np.asarray(self.on(sections)[2:].sum(axis=0).reshape(axes, 3, count).max(axis=1))
 
     def switches_on_a_section(self, boxes: Boxes) -> Mask:  # (n,)
-        """Looks closely, since three conditions may each switch on a section that misses their small triangle."""
+        """Tell, for each box, whether the expression really switches on one of its sections.
+
+        This zooms in, since three conditions may each switch on a section that misses their small triangle.
+        """
         count = len(boxes.line)
         pieces, owner = Boxes.joined([boxes.sections(0), boxes.sections(1)]), np.tile(np.arange(count), 6)
         for _ in range(8):
@@ -134,10 +140,13 @@ def survey(
     fixed: Mapping[str, Floats] | None = None,
     most_boxes: int = MOST_BOXES,
 ) -> Survey:
-    """Starts from the boxes between each variable's `edges`. `fixed` gives other variables one value on each line."""
+    """Find the expression's jumps, kinks and spikes, starting from the boxes between each variable's `edges`.
+
+    `fixed` gives the other variables one value on each line.
+    """
     subject = _Subject(expression, list(edges), fixed or {})
     lines = max(map(len, subject.fixed.values()), default=1)
-    finest = FINEST * np.array([[np.ptp(along)] for along in edges.values()])
+    finest = MIN_BOX_FRACTION * np.array([[np.ptp(along)] for along in edges.values()])
     boxes, found = Boxes.between(list(edges.values()), lines), Survey(np.zeros(lines))
     crowded = np.zeros(len(boxes.line), dtype=bool)
     while len(boxes.line):
@@ -152,7 +161,7 @@ def survey(
         hiding = shown < switching + narrow - 1
         crossed = ~hiding.any(axis=0)
         # A feature that no section shows is a new one, and has its own chance to gather a crowd.
-        crowded = (crowded[rough] | (rough.sum() > CROWD)) & shown.any(axis=0)
+        crowded = (crowded[rough] | (rough.sum() > MAX_BOXES_ON_CURVE)) & shown.any(axis=0)
         wanted = hiding | crossed
         thinnest = boxes.high - boxes.low <= np.maximum(finest, np.spacing(np.maximum(-boxes.low, boxes.high)))
         on_curve = crossed & crowded
@@ -175,6 +184,6 @@ def survey(
         np.add.at(found.doubt, boxes.line[doubtful], ((greatest - least) * boxes.volume)[doubtful])
         found.rounds.append(Leaves(boxes.pick(done), least[done], greatest[done]))
 
-        boxes, parent = boxes.pick(~done).split(wanted[:, ~done], PARTS)
+        boxes, parent = boxes.pick(~done).split(wanted[:, ~done], PARTS_PER_SPLIT)
         crowded = crowded[~done][parent]
     return found
