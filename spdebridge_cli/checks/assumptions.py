@@ -83,7 +83,7 @@ def _steepness(u: Floats, values: Floats) -> Floats:
     return np.append(change.max(axis=0) / np.diff(u), 0)
 
 
-def _along(function: Expression, model: Model, typical: Mapping[str, float]) -> list[Expression]:
+def _along(function: Expression, typical: Mapping[str, float]) -> list[Expression]:
     """Return the function as several functions of one number u.
 
     In the first, all the fields and derivatives that it reads are u. In the others one of them is, and the rest are 1.
@@ -155,7 +155,7 @@ def _of_drift(name: str, what: str, discrete: Discrete, measure: Callable[[Float
     found, model = [], discrete.model
     for equation in discrete.problem.equations:
         for part, tree in _local_parts(equation).items():
-            probes = [_supremum(function, model, measure) for function in _along(tree, model, discrete.prior.typical)]
+            probes = [_supremum(function, model, measure) for function in _along(tree, discrete.prior.typical)]
             status, reason, _ = max(probes, key=lambda probe: (_severity(probe[0]), probe[2]))
             found.append((status, f"{what}the {part}{_of(equation, model)} {reason}"))
     return _worst(name, found, "there is no reaction or coupling")

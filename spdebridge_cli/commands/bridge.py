@@ -43,7 +43,7 @@ from ..storage.records import Records
 from ..storage.result import Result, settings
 from ..storage.unknowns import unknown_axes
 
-FAMILY = 1  # among the random streams of chains
+CHAIN_STREAM_KEY = 1  # among the random streams of chains
 TRAJECTORY_SWEEPS, LEVELS = 20, 10  # typical numbers
 
 
@@ -177,7 +177,7 @@ class Bridge(Command):
             spec,
             _method(spec, target, discrete),
             _Recorder(target, spec.output.paths, records, spec.seed or 0, spec.observation.readings.sites),
-            family=FAMILY,
+            family=CHAIN_STREAM_KEY,
             warmup=bridge.warmup,
             draws=bridge.draws,
             until=bridge.until,

@@ -27,7 +27,7 @@ from ..storage.records import Records
 from ..storage.result import Result
 from ..storage.unknowns import label_axes, unknown_axes
 
-FAMILY = 0  # among the random streams of batches
+BATCH_STREAM_KEY = 0  # among the random streams of batches
 
 
 def _readout(discrete: Discrete) -> Readout:
@@ -89,7 +89,7 @@ class Forward(Command):
 
     def job(self, spec: ExperimentSpec, discrete: Discrete, backend: str, records: Records) -> BatchJob:
         target = discrete.unconditioned(backend)
-        paths = partial(Paths, target, _readout(discrete), spec.seed or 0, FAMILY)
+        paths = partial(Paths, target, _readout(discrete), spec.seed or 0, BATCH_STREAM_KEY)
         return BatchJob(_Readings(discrete, paths, records), draws=spec.sampler.forward.draws, paths=spec.output.paths)
 
     def check_grid(self, discrete: Discrete, job: Job, field: Moments, backend: str) -> GridCheck:

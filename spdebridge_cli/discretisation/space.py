@@ -24,7 +24,7 @@ SAMPLES, MOST_JUMPS, PRIOR_DRAWS = 2**15, 32, 50
 def suits_plain_modes(domain: Domain, equations: Sequence[Equation], scheme: str) -> bool:
     if len(domain.lengths) == 2 or domain.kind == "periodic":
         return True
-    if domain.shape or "-" in domain.kind:
+    if domain.is_radial or "-" in domain.kind:
         return False
     if any(own.held or own.dropped or own.has_slopes or (own.moves and own.inflow) for own in equations):
         return False

@@ -108,7 +108,7 @@ def _coupling(spde: SpdeSpec, name: str) -> tuple[Formula, Formula] | None:
         return None
     key = (*spde.key_of(name), "coupling")
     kernel = formula_of(spde, (*key, "kernel"), given.kernel, "x", "z", "r")
-    if spde.domain.shape and "r" in variables(kernel.tree):
+    if spde.domain.is_radial and "r" in variables(kernel.tree):
         cure = "write the kernel's mean over the two spheres, in their radii x and z"
         raise Fault(kernel.key, f"uses r, but on a {spde.domain.shape} two radii are no one distance apart; {cure}")
     if given.activation is None:  # the field itself, which a parameter of its name hides from formulas

@@ -27,7 +27,7 @@ def domain_rows(spec: ExperimentSpec) -> Iterator[tuple[str, str]]:
     if isinstance(domain.boundary, str):
         yield "boundary", _NAMED[domain.boundary]
     yield from (
-        ("boundary" if domain.shape else f"{side} end", _condition(condition))
+        ("boundary" if domain.is_radial else f"{side} end", _condition(condition))
         for side, condition in domain.conditions.items()
     )
     yield "time", f"{clock.shown(start)} to {clock.shown(end)}"

@@ -5,7 +5,7 @@ import numpy as np
 from ...engine.arrays import Floats, Indices
 from ..faults import Fault
 from ..specs.domain import Domain, shown_box
-from ..specs.operator import Operator, outside
+from ..specs.operator import Operator
 from .components import Sites
 from .records import Records
 
@@ -21,7 +21,7 @@ def _shown(numbers: Floats) -> str:
 @np.errstate(all="ignore")
 def check_inside(centres: Floats, widths: Floats, domain: Domain) -> None:
     """Raise a fault if any site lies outside the domain, and suggest a domain that would hold them all."""
-    if not outside(centres, widths, domain).any():
+    if not domain.outside(centres, widths).any():
         return
     lows, highs = (centres - widths / 2).min(axis=0), (centres + widths / 2).max(axis=0)
     cure = "correct the positions, or spde.domain.origin and length"

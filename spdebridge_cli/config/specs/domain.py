@@ -3,11 +3,16 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
+from ...engine.arrays import Floats
 from ...engine.spacing import sum_as_written
 from ..faults import Fault, Key, closest
-from .kinds import Activation, FormulaInT, Positive, Real, Spec, one_of, one_or_many
+from .kinds import ROUND_OFF, Activation, FormulaInT, Positive, Real, Spec, one_of, one_or_many
+
+RADIAL_DIMENSIONS: dict[str | None, int] = {"disc": 2, "ball": 3}
 
 
 def _by_field(value: Any) -> str:
@@ -86,8 +91,12 @@ class Domain(Spec):
     boundary: Boundary = "dirichlet"
 
     @property
+    def is_radial(self) -> bool:
+        return self.shape in RADIAL_DIMENSIONS
+
+    @property
     def dimension(self) -> int:
-        return {"disc": 2, "ball": 3}[self.shape] if self.shape else len(self.lengths)
+        return RADIAL_DIMENSIONS[self.shape] if self.is_radial else len(self.lengths)
 
     @property
     def coordinates(self) -> str:
@@ -108,7 +117,7 @@ class Domain(Spec):
 
     def faults(self) -> Iterator[Fault]:
         key, is_one_end = ("spde", "domain"), isinstance(self.boundary, HeldEnd | OpenEnd)
-        if not self.shape:
+        if not self.is_radial:
             if len(self.lengths) == 2 and self.conditions:
                 cure = "on a rectangle give dirichlet, neumann or periodic"
                 yield Fault((*key, "boundary"), f"`left` and `right` need an interval; {cure}")
@@ -127,7 +136,7 @@ class Domain(Spec):
     @property
     def kind(self) -> str:
         """The boundary of the modes. The centre of a disc or a ball counts as a closed end."""
-        if self.shape:
+        if self.is_radial:
             return (
                 "neumann-dirichlet" if self.boundary == "dirichlet" or isinstance(self.boundary, HeldEnd) else "neumann"
             )
@@ -148,8 +157,15 @@ class Domain(Spec):
     def ends(self) -> tuple[float, ...]:
         return tuple(map(sum_as_written, self.origins, self.lengths))
 
+    def outside(self, centres: Floats, widths: Floats) -> NDArray[np.bool_]:  # both (boxes, d) -> (boxes,)
+        """Tell which boxes do not lie within the domain. On a periodic one a box may reach round an end."""
+        slack = ROUND_OFF * np.maximum(self.lengths, np.abs(self.origins))
+        reach = 0.0 if self.boundary == "periodic" else widths / 2
+        beyond = (centres - reach < self.origins - slack) | (centres + reach > self.ends + slack)
+        return np.asarray(beyond.any(axis=1))
+
     def __str__(self) -> str:
-        return f"a {self.shape} of radius {self.length:.12g}" if self.shape else shown_box(self.origins, self.ends)
+        return f"a {self.shape} of radius {self.length:.12g}" if self.is_radial else shown_box(self.origins, self.ends)
 
     @property
     def as_interval(self) -> str:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import Field
 
 from ...engine.arrays import Floats
@@ -158,14 +157,6 @@ else:
     AnyOperator = by_kind(projection=Projection, averages=Averages, windows=Windows, points=Points)
 
 
-def outside(centres: Floats, widths: Floats, domain: Domain) -> NDArray[np.bool_]:  # (sites,)
-    """On a periodic domain a window may reach round an end."""
-    slack = ROUND_OFF * np.maximum(domain.lengths, np.abs(domain.origins))
-    reach = 0.0 if domain.boundary == "periodic" else widths / 2
-    beyond = (centres - reach < domain.origins - slack) | (centres + reach > domain.ends + slack)
-    return np.asarray(beyond.any(axis=1))
-
-
 def _has_form(place: Any, shape: tuple[int, ...]) -> bool:
     if not shape:
         return isinstance(place, float)
@@ -193,7 +184,7 @@ def _place_faults(operator: _Placed, over: tuple[tuple[Side, Side], ...] | None,
     if misshapen:
         return
     centres, widths = operator.places(domain)
-    for i, is_outside in enumerate(outside(centres, widths, domain)):
+    for i, is_outside in enumerate(domain.outside(centres, widths)):
         if over and not is_outside and not (widths[i] > 0).all():
             yield Fault((*_KEY, name, i), "is empty; give the lower end first")
         elif is_outside or (widths[i] > np.multiply(domain.lengths, 1 + ROUND_OFF)).any():

@@ -1,7 +1,8 @@
 """What the rest of the package knows of a domain: a set of functions on it, and a quadrature for them.
 
 A field is reported at the *points*, and the formulas of F are evaluated and integrated at the *nodes*. Both are flat
-arrays. The functions are orthonormal *modes*, followed by a *lift* for each end whose value is held.
+arrays, and there must be at least as many nodes as points; a node may have the weight 0.
+The functions are orthonormal *modes*, followed by a *lift* for each end whose value is held.
 """
 
 import math
@@ -58,7 +59,7 @@ class Rule(Protocol):
 class Pairs(NamedTuple):
     """Where a coupling kernel is evaluated: at all pairs of nodes, or for a convolution at all their offsets."""
 
-    variables: Positions  # the distance r, and for all pairs also their positions x and z
+    variables: Positions  # the distance r, and for all pairs on a line also their positions x and z
     grid: tuple[int, ...]  # of the nodes: flat for all pairs, and else that of the convolution
 
 

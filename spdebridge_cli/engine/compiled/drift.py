@@ -71,6 +71,7 @@ class PortTransform:
         if basis.matrix() is None:
             self.transform, self.layout = plan_transform(basis, drift.has_derivatives)
             return
+        assert basis.points <= len(basis.weights), "the points take the slots of the first nodes"
         on_points = np.pad(basis.synthesise(np.eye(basis.modes)), ((0, 0), (0, len(basis.weights) - basis.points)))
         self.outputs = [replace(port, matrix=on_points) for port in self.outputs]
         ports = [*self.outputs, *drift.reads.values(), *(term.port for term in drift.terms)]
