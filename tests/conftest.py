@@ -27,7 +27,7 @@ def _in_own_folder(tmp_path, monkeypatch):
 def _grid_check_on_request(request, monkeypatch):
     """Most tests are about a tiny discrete model, whose check would take longer than the run."""
     if not request.node.get_closest_marker("checks_grid"):
-        monkeypatch.setattr("spdebridge_cli.refinement.check._checked", lambda discrete, build, check: check)
+        monkeypatch.setattr("spdebridge_cli.refinement.check._checked", lambda check, *_: check)
 
 
 @pytest.fixture

@@ -57,7 +57,7 @@ def test_only_the_bases_know_their_kinds():
     allowed = "engine.bases.", "engine.compiled.transforms", "engine.compiled.first_use", "discretisation.space"
     kinds = {f"{PACKAGE}.engine.bases.{name}" for name in ("enriched", "enriched_axis", "fourier", "product")}
     for module, imported in imports().items():
-        assert module.removeprefix(f"{PACKAGE}.").startswith((*allowed, "discretisation.wind")) or not imported & kinds
+        assert module.removeprefix(f"{PACKAGE}.").startswith(allowed) or not imported & kinds
 
 
 def test_only_a_commands_own_file_knows_its_name():

@@ -84,5 +84,5 @@ def test_the_noise_of_a_reading_is_not_lost_beside_huge_ones():
 
 def test_no_link_between_fields_is_too_small_for_the_guide():
     fields = {"u": {"reaction": "1e-20 * v", "noise": white(1)}, "v": {"damping": 1, "noise": white(1e20)}}
-    model = problem_of(two_fields(1.0), spde__fields=fields).model
-    assert affine_model(model, Approximation({})).diagonals is None
+    problem = problem_of(two_fields(1.0), spde__fields=fields)
+    assert affine_model(problem.model, problem.prior, Approximation({})).diagonals is None

@@ -62,7 +62,7 @@ def _guide_rate(model: Model, observation: Observation, point_values: bool) -> F
     if not len(rows):
         return Finding(name, HOLDS, "not needed: with noise on every component the guide stays bounded")
     rates = []
-    for t in np.geomspace(1e-6 * model.dt, model.horizon - model.start, 40):
+    for t in np.geomspace(1e-6 * model.kinds.lengths[0], model.duration, 40):
         root = rows * coefficients("exponential", model.by_mode(model.decay), model.by_mode(model.noise), t).s
         rates.append(t / np.linalg.svd(root, compute_uv=False)[-1] ** 2 if np.isfinite(root).all() else np.nan)
     reason = f"it ranges from {np.nanmin(rates):.3g} to {np.nanmax(rates):.3g} on this grid"
@@ -106,7 +106,7 @@ def _supremum(
     """
     points = np.unique(np.linspace(0, model.basis.points - 1, 9).astype(int))
     at = {name: np.tile(grid[points], 5)[:, None] for name, grid in model.basis.coordinates.items()}
-    at["t"] = np.repeat(np.linspace(model.start, model.horizon, 5), len(points))[:, None]
+    at["t"] = np.repeat(np.linspace(model.times[0], model.times[-1], 5), len(points))[:, None]
 
     def on(u: Floats) -> Floats:
         return measure(u, evaluate(function, u=u, **at))

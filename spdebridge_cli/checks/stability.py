@@ -1,17 +1,17 @@
 """Whether the time step is short enough for F, which is stepped explicitly.
 
-The *stiffness* is the worse of two figures, each from the slopes of F at a few states: dt |F'| for the terms without
-derivatives; and for those with, and for coupled fields, the log of the factor by which the step inflates the variance
-of a wave. Noise can excite what a path without it never shows, so the check of the grid does not cover this.
+The *stiffness* is the worst of three figures, each from slopes at a few states: dt |F'| for the terms without
+derivatives; for those with, and for coupled fields, the log of the factor by which the step inflates the variance of a
+wave; and for noise with an amplitude g, a multiple of g'^2 times the variance of a step. Noise can excite what a path
+without it never shows, so the check of the grid does not cover this.
 """
 
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..config.specs.grid import steps_key
+from ..discretisation.grid import Grid
 from ..engine.arrays import Floats, Indices
 from ..engine.drift import Port, Steps, Term, stretches
 from ..engine.formulas.expression import variables
@@ -19,6 +19,7 @@ from ..engine.model import Model
 from ..engine.scheme import coefficients
 
 SAFE, INACCURATE, UNSTABLE = 0.4, 0.5, 2.0  # a cure aims lower than the warning, since the paths will change
+AMPLITUDE = 18  # at a safe stiffness, noise in proportion to the field then needs 6.7 sds to change its sign
 NUDGE, STEEPEST = 0.002, 1e50
 TIMES, PLACES, WAVES = 6, 8, 48  # that are looked at
 # Multiples keep the data on the grid.
@@ -60,13 +61,13 @@ def _nudges(model: Model, states: Floats) -> dict[str, float]:
 
 
 def _telling_times(model: Model, states: Floats, nudges: dict[str, float]) -> Indices:
-    """Some from first to last, and the one where each slope is steepest."""
+    """Some from first to last, and the one where each slope is steepest for the step's length."""
     sizes = [
         [np.abs(slope.values).max(axis=(0, 2)) for slope in _slopes(model, n, states[:, n], nudges)]
         for n in stretches(model.steps, len(states) * len(model.basis.weights))
     ]
     spread = np.linspace(0, model.steps - 1, TIMES).astype(int)
-    return np.union1d(spread, np.hstack(sizes).argmax(axis=1))
+    return np.union1d(spread, (np.hstack(sizes) * np.diff(model.times)).argmax(axis=1))
 
 
 def _order(slope: _Slope) -> int:
@@ -85,36 +86,33 @@ def field_sizes(model: Model, states: Floats) -> Floats:  # (..., D) -> (fields,
     return np.asarray(np.abs(states).reshape(-1, len(model.space.fields), model.space.block).max(axis=(0, 2)))
 
 
-def _reaction_rate(model: Model, slopes: list[_Slope], Phi: Floats, units: Floats) -> float:
-    """The spectral radius of Phi F', by power iteration. Two steps count, since coupled fields may take turns."""
+def _reaction_rates(model: Model, slopes: list[_Slope], Phi: Floats, units: Floats) -> Floats:  # (cases, ...)
+    """Return the spectral radius of Phi F', by power iteration. Two steps count, as coupled fields may take turns."""
     space, rates = model.space, []
-    v = np.tile(~space.is_held * np.random.default_rng(0).standard_normal(space.size), (len(slopes[0].values), 1))
+    first = ~space.is_held * np.random.default_rng(0).standard_normal(space.size)
+    v = np.broadcast_to(first, (*slopes[0].values.shape[:-1], space.size))
     for _ in range(9):
-        v, image = v / np.linalg.norm(v, axis=1, keepdims=True), np.zeros_like(v)
+        v, image = v / np.linalg.norm(v, axis=-1, keepdims=True), np.zeros(v.shape)
         for term, port, values in slopes:
             change = values * port.read(space, v * units)
             if term.kernel:
                 change = term.kernel.spread(model.drift.table(term.kernel, {}), change)
             term.port.add(space, change, image)
         v = Phi * image / units
-        rates.append(np.linalg.norm(v, axis=1))
-    return float(np.nanmax(np.sqrt(rates[-1] * rates[-2]), initial=0))
+        rates.append(np.linalg.norm(v, axis=-1))
+    return np.asarray(np.nan_to_num(np.sqrt(rates[-1] * rates[-2]), posinf=STEEPEST))
 
 
-def _log_variance(growth: Floats, steps: int) -> Floats:
+def _log_variance(growth: Floats, steps: float) -> Floats:
     """Of a wave that is multiplied by `growth` and gets unit noise in every step."""
     rate = 2 * np.log(growth.clip(1e-300, 1e300))
     size = np.abs(rate).clip(1e-14)
     return np.asarray(np.log(np.expm1(-steps * size) / np.expm1(-size)) + (steps - 1) * rate.clip(0))
 
 
-def _transport_rate(model: Model, slopes: list[_Slope], steps: int) -> float:
+def _transport_rate(model: Model, slopes: list[_Slope], dt: float, steps: float) -> float:
     """By von Neumann's analysis, with the slopes frozen where they are most extreme."""
-    (modes, vectors), fields, dt = (
-        model.basis.wave_vectors(WAVES),
-        len(model.space.fields),
-        (model.horizon - model.start) / steps,
-    )
+    (modes, vectors), fields = model.basis.wave_vectors(WAVES), len(model.space.fields)
     tables = [(slope.values / model.basis.weights).ravel() for slope in slopes]
     spread = np.linspace(0, len(tables[0]) - 1, PLACES).astype(int)
     places = np.unique([*spread, *(end(table) for table in tables for end in (np.argmin, np.argmax))])
@@ -140,51 +138,97 @@ def _transport_rate(model: Model, slopes: list[_Slope], steps: int) -> float:
     )
 
 
-@np.errstate(all="ignore")
-def stiffness(model: Model, states: Floats, unit: int | None = None) -> Stiffness:  # (cases, N + 1, D)
-    """Of a model without unknowns. The steps that would do are a multiple of `unit`, by default of its own."""
-    if not model.drift.reads or model.drift.is_shift or not np.isfinite(states).all():
-        return Stiffness(0.0, None)
-    nudges = _nudges(model, states[:, :: max(1, model.steps // (2 * TIMES))])
-    by_time = [
-        [slope for slope in _slopes(model, n, states[:, n], nudges) if slope.values.any()]
-        for n in _telling_times(model, states, nudges)
-    ]
-    local = [[slope for slope in slopes if not _order(slope)] for slopes in by_time]
-    moving = [[slope for slope in slopes if _makes_waves(model, slope)] for slopes in by_time]
-    a, sizes = model.by_mode(model.decay), field_sizes(model, states)
-    units = np.where(sizes > 0, sizes, 1).repeat(model.space.block)
+class Slopes:
+    """The slopes of a model without unknowns at some of its paths, from which the stiffness of any step follows."""
 
-    def as_first_order(rate: float) -> float:
-        """The second-order step has the same limit of stability, but is more accurate below it."""
-        return rate if model.drift.stages == 1 else rate * min(1, rate / UNSTABLE)
+    @np.errstate(all="ignore")
+    def __init__(self, model: Model, states: Floats) -> None:  # (cases, N + 1, D)
+        self.model, self.states, self.lengths = model, states, np.diff(model.times)
+        self._nudges = _nudges(model, states[:, :: max(1, model.steps // (2 * TIMES))])
+        sizes = field_sizes(model, states)
+        self._units = np.where(sizes > 0, sizes, 1).repeat(model.space.block)
+        telling = _telling_times(model, states, self._nudges).tolist() if model.drift.reads else []
+        self._telling = {n: self._at(n) for n in telling}
+        self._amplitude_rate = self._amplitude() if model.amplitude else 0.0
 
-    def rate(steps: int) -> float:
-        Phi = coefficients(model.scheme, a, 0 * a, (model.horizon - model.start) / steps).Phi
-        rates = itertools.chain(
-            (as_first_order(_reaction_rate(model, slopes, Phi, units)) for slopes in local if slopes),
-            (_transport_rate(model, slopes, steps) for slopes in moving if slopes),
+    def _at(self, n: Steps) -> list[_Slope]:
+        return [slope for slope in _slopes(self.model, n, self.states[:, n], self._nudges) if slope.values.any()]
+
+    def _amplitude(self) -> float:
+        """Return the amplitude's usual stiffness in a unit of time, from how the noise follows the field's size."""
+        amplitude, times, found = self.model.noise_amplitude, self.model.times, []
+        assert amplitude is not None
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (8, self.model.space.size))
+        for n in np.searchsorted(times, np.linspace(times[0], times[-2], 2 * TIMES)).tolist():
+            x, noise = self.states[0, n], signs * self.model.step.s[self.model.kinds.of_step[n]]
+            change = (amplitude.value(n, (1 + NUDGE) * x, noise) - amplitude.value(n, x, noise)) / NUDGE
+            squares = np.mean(self.model.space.by_field(change) ** 2, axis=(0, 2))
+            found.append(np.nan_to_num(squares / np.mean(self.model.space.by_field(x) ** 2, axis=1)) / self.lengths[n])
+        return float(AMPLITUDE * np.median(found, axis=0).max())
+
+    def _of_reaction(self, n: Steps, slopes: list[_Slope], parts: float) -> Floats:
+        model, lengths = self.model, self.lengths[n, None] / parts
+        if not (local := [slope for slope in slopes if not _order(slope)]):
+            return np.zeros(lengths.shape[:-1])
+        Phi = coefficients(model.scheme, a := model.by_mode(model.decay), 0 * a, lengths).Phi
+        rates = _reaction_rates(model, local, Phi, self._units).max(axis=0)
+        # The second-order step has the same limit of stability, but is more accurate below it.
+        return np.asarray(rates if model.drift.stages == 1 else rates * np.minimum(1, rates / UNSTABLE))
+
+    def _of_transport(self, n: int, parts: float) -> float:
+        moving = [slope for slope in self._telling[n] if _makes_waves(self.model, slope)]
+        return _transport_rate(self.model, moving, self.lengths[n] / parts, parts * self.model.steps) if moving else 0.0
+
+    def _of_amplitude(self, parts: float) -> Floats:
+        """Such noise makes a long step wrong, but does not make it unstable."""
+        return np.minimum(self._amplitude_rate * self.lengths / parts, 0.95 * UNSTABLE)
+
+    @np.errstate(all="ignore")
+    def worst(self, parts: float = 1) -> float:
+        """Return the largest stiffness, if each step is divided into so many."""
+        rates = (
+            max(float(self._of_reaction(n, slopes, parts)), self._of_transport(n, parts))
+            for n, slopes in self._telling.items()
         )
-        return max(rates, default=0.0)
+        return max([*rates, float(self._of_amplitude(parts).max())])
 
-    now = rate(model.steps)
+    @np.errstate(all="ignore")
+    def by_step(self) -> Floats:  # (N,)
+        """Return the stiffness of each step. That of transport is interpolated."""
+        model, telling = self.model, [*self._telling]
+        if not telling:
+            return self._of_amplitude(1)
+        runs = stretches(model.steps, len(self.states) * len(model.basis.weights))
+        reaction = np.concatenate([self._of_reaction(n, self._at(n), 1) for n in runs])
+        transport = np.array([self._of_transport(n, 1) for n in telling]) / self.lengths[telling]
+        transport = self.lengths * np.interp(model.times[:-1], model.times[telling], transport)
+        return np.asarray(np.maximum.reduce([reaction, transport, self._of_amplitude(1)]))
+
+
+def stiffness(model: Model, states: Floats, unit: int | None = None) -> Stiffness:  # (cases, N + 1, D)
+    """Judge a model without unknowns. The steps that would do are a multiple of `unit`, by default of its own."""
+    if not np.isfinite(states).all():
+        return Stiffness(0.0, None)
+    slopes = Slopes(model, states)
+    now = slopes.worst()
     counts = (factor * (unit or model.steps) for factor in REFINEMENTS if now > INACCURATE)
-    return Stiffness(now, next((steps for steps in counts if steps > model.steps and rate(steps) <= SAFE), None))
+    enough = (steps for steps in counts if steps > model.steps and slopes.worst(steps / model.steps) <= SAFE)
+    return Stiffness(now, next(enough, None))
 
 
 def typical_states(model: Model, mean: Floats, sd: Floats) -> Floats:  # (N + 1, fields * M) -> (2, N + 1, D)
-    """One sd either side of the mean."""
+    """Return the states one sd either side of the mean."""
     fields = (mean + np.multiply.outer([-1, 1], sd)).reshape(-1, model.basis.points)
-    return model.basis.analyse(fields).reshape(2, -1, model.space.size)
+    return np.pad(model.basis.analyse(fields), ((0, 0), (0, model.space.sensors))).reshape(2, -1, model.space.size)
 
 
-def step_warning(rate: float, steps: int | None, scheme: str) -> str | None:
+def step_warning(rate: float, steps: int | None, grid: Grid) -> str | None:
     if rate <= INACCURATE:
         return None
     growth = " The paths may be blowing up." if rate > UNSTABLE else ""
-    cure = f"{steps_key(steps, scheme)} would do." if steps else "Raise grid.steps."
+    cure = f"{grid.key_for(steps)} would do." if steps else "Raise grid.steps or grid.split."
     return (
-        f"the step is too long for the reaction, coupling, transport, inflow or varying diffusivity, which are stepped"
-        f" explicitly: their stiffness reaches {max(rate, INACCURATE + 0.01):.2g}; above {INACCURATE} is inaccurate,"
-        f" and above {UNSTABLE:g} unstable.{growth} {cure}"
+        "the step is too long for the reaction, coupling, transport, inflow, varying diffusivity or amplitude, as far"
+        f" as they are stepped explicitly: their stiffness reaches {max(rate, INACCURATE + 0.01):.2g}; above"
+        f" {INACCURATE} is inaccurate, and above {UNSTABLE:g} unstable.{growth} {cure}"
     )

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..config.dates import moment_name
 from ..config.faults import Fault, dotted
-from ..config.specs.grid import steps_key
 from ..discretisation.discrete import Discrete
 from ..discretisation.ranges import stray_lookup
 from ..discretisation.truth import FailedPath
@@ -50,7 +49,7 @@ def _finer_trials(discrete: Discrete, unknowns: Mapping[str, float]) -> Iterator
     model, steps = discrete.model, 2 * discrete.model.steps
     while steps <= min(MOST_STEPS, MOST_CELLS / model.space.points):
         try:
-            known = discrete.on(discrete.grid._replace(steps=steps)).model.at(unknowns)
+            known = discrete.on(discrete.grid.split(steps // model.steps)).model.at(unknowns)
         except Fault:  # more times can take a table beyond its rows
             return
         yield steps, trial(known, model.steps)
@@ -129,7 +128,7 @@ def _undefined_formula(discrete: Discrete, path: Floats, unknowns: Mapping[str, 
 
 
 def _cure(discrete: Discrete, path: Floats, unknowns: Mapping[str, float]) -> str:
-    model, known = discrete.model, discrete.model.at(unknowns)
+    known = discrete.model.at(unknowns)
     if not _failing_step(path) or not np.isfinite(known.step).all():
         return "the initial state, a variance or a decay rate is undefined, or far below 0"
     undefined = _undefined_formula(discrete, path, unknowns)
@@ -137,7 +136,7 @@ def _cure(discrete: Discrete, path: Floats, unknowns: Mapping[str, float]) -> st
     if undefined and (found or _failing_step(path) == 1):
         return undefined
     if found and found.rate <= UNSTABLE:
-        return f"{steps_key(found.steps, model.scheme)} would do" if found.steps else "raise grid.steps"
+        return f"{discrete.grid.key_for(found.steps)} would do" if found.steps else "raise grid.steps or grid.split"
     if undefined:
         # An unstable step can throw a path out of a formula's domain.
         early = np.minimum(np.arange(len(path)), _failing_step(path) - 2)
@@ -146,10 +145,10 @@ def _cure(discrete: Discrete, path: Floats, unknowns: Mapping[str, float]) -> st
     steps, is_inherent = refined(discrete, unknowns)
     if steps:
         trouble = "the step is too long for the terms that are stepped explicitly"
-        return f"{trouble}, and {steps_key(steps, model.scheme)} would do"
+        return f"{trouble}, and {discrete.grid.key_for(steps)} would do"
     if is_inherent:
         return undefined or "it does so with far more steps too, so check the signs and sizes in the equation"
-    return undefined or "raise grid.steps, or check the signs and sizes in the equation"
+    return undefined or "raise grid.steps or grid.split, or check the signs and sizes in the equation"
 
 
 def values_of(prior: Unknowns, unknowns: Mapping[str, float]) -> str:

@@ -18,6 +18,7 @@ from ..engine.moments import Moments
 from ..engine.target import PROBE_POINTS, PROBE_TIMES, Target
 from ..problem.equation import equations_of
 from ..refinement.check import GridCheck, check_posterior
+from ..refinement.choice import Purpose
 from ..reports.evidence import describe_evidence
 from ..reports.fit import describe_fit
 from ..reports.guide_choice import describe_guide
@@ -47,14 +48,14 @@ CHAIN_STREAM_KEY = 1  # among the random streams of chains
 TRAJECTORY_SWEEPS, LEVELS = 20, 10  # typical numbers
 
 
-def _method(spec: ExperimentSpec, target: Target, discrete: Discrete) -> Callable[[], Sampler[Any]]:
+def _method(spec: ExperimentSpec, target: Target) -> Callable[[], Sampler[Any]]:
     bridge = spec.sampler.bridge
     if bridge.method == "pcn":
         return partial(Pcn, target, bridge.warmup, bridge.beta)
     tempering = Tempering() if bridge.tempering == "auto" else None
     if isinstance(bridge.tempering, LadderSpec):
         tempering = Tempering(True, bridge.tempering.levels, bridge.tempering.weakest)
-    return partial(Bridges, target, bridge.warmup, spec.sampler.chains, bridge.centring, tempering, discrete)
+    return partial(Bridges, target, bridge.warmup, spec.sampler.chains, bridge.centring, tempering)
 
 
 def _probe_places(target: Target) -> dict[str, Any]:
@@ -139,7 +140,9 @@ def _describe_tempering(result: Result, report: Report, wanted: object) -> None:
 class Bridge(Command):
     name = section = "bridge"
     shared_keys = ("chains", "guiding")
-    samples_posterior = True
+
+    def purpose(self, spec: ExperimentSpec) -> Purpose:
+        return Purpose.EVIDENCE if spec.sampler.bridge.evidence == "full" else Purpose.POSTERIOR
 
     def check(self, spec: ExperimentSpec) -> None:
         super().check(spec)
@@ -175,7 +178,7 @@ class Bridge(Command):
         bridge, target = spec.sampler.bridge, discrete.target(spec.sampler.guiding, backend)
         chains = ChainJob(
             spec,
-            _method(spec, target, discrete),
+            _method(spec, target),
             _Recorder(target, spec.output.paths, records, spec.seed or 0, spec.observation.readings.sites),
             family=CHAIN_STREAM_KEY,
             warmup=bridge.warmup,

@@ -19,12 +19,12 @@ from ..discretisation.truth import FailedPath, given_truth
 from ..engine.guides.linearisation import nonlinear_terms
 from ..problem.problem import problem_of
 from ..refinement.check import check_noise_free
-from ..refinement.choice import coarsest_grid, first_guess
+from ..refinement.choice import choose_grid, coarsest_grid
 from ..reports.domain import domain_rows
 from ..reports.grid import grid_warnings
 from ..scheduling import budget
 from ..scheduling.command import Command
-from ..scheduling.workers import available_cores
+from ..scheduling.workers import available_cores, one_blas_thread
 
 
 @dataclass
@@ -33,7 +33,7 @@ class Preflight:
     needs: dict[str, budget.Needs]
     warnings: list[str]
     runnable: bool
-    experiment: Experiment  # with a first guess where its grid is open
+    experiment: Experiment  # with the grid of `bridge`, where that is open
     is_guess: bool
 
     @property
@@ -50,8 +50,8 @@ class Preflight:
 
     def setting_rows(self) -> list[tuple[str, str]]:
         spec = self.experiment.spec
-        note = " (a first guess; the run will choose)" if self.is_guess else ""
-        return [*domain_rows(spec), ("grid", Grid.of(spec.grid).shown() + note)]
+        note = " (a first guess, for `bridge`)" if self.is_guess else ""
+        return [*domain_rows(spec), ("grid", Grid.of(spec.grid).summary() + note)]
 
     def rows(self) -> list[tuple[str, ...]]:
         return [
@@ -87,7 +87,7 @@ def _pilot(discrete: Discrete) -> tuple[bool, str | None]:
         return False, explanation(FailedPath("a trial path", discrete, path, unknowns))
     is_misleading = found.rate > UNSTABLE and bool(nonlinear_terms(model.drift))
     steps = refined(discrete, unknowns).steps if is_misleading else found.steps
-    warning = step_warning(found.rate, steps, model.scheme)
+    warning = step_warning(found.rate, steps, discrete.grid)
     return True, f"with {values_of(prior, unknowns)}, {warning}" if warning and unknowns else warning
 
 
@@ -117,8 +117,10 @@ def preflight(experiment: Experiment, commands: Collection[Command]) -> Prefligh
         if is_guess:
             coarsest = coarsest_grid(problem, spec.grid, spec.sampler.named_modes)
             budget.check_room_to_build(on_grid(spec, coarsest.keys()))
-            guess = first_guess(problem, spec.grid, coarsest)
-            experiment = experiment.with_grid(guess.keys(), minds_moved_times=False)
+            bridge = next(command for command in commands if command.name == "bridge")
+            with one_blas_thread():
+                chosen = choose_grid(problem, spec.grid, coarsest, bridge.purpose(spec), "numba")
+            experiment = experiment.with_grid(chosen.keys())
         spec = experiment.spec
         budget.check_room_to_build(spec)
         discrete = discretise(problem, Grid.of(spec.grid))

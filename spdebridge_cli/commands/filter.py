@@ -14,6 +14,7 @@ from ..config.faults import Fault, Key, listed
 from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.spde import parameters_of
 from ..discretisation.discrete import Discrete
+from ..discretisation.grid import Grid
 from ..discretisation.observation import check_exact_observations
 from ..engine.formulas.expression import bind
 from ..engine.priors import NO_UNKNOWNS
@@ -23,7 +24,7 @@ from ..reports.filtered import describe_filter
 from ..reports.report import Report
 from ..samplers.filtering.filter import Filter
 from ..samplers.filtering.particles import Propagator
-from ..scheduling.appending import check_appended, may_grow, steps_at_old_dt
+from ..scheduling.appending import check_appended, continued_grid, may_grow
 from ..scheduling.budget import Demand, Sizes, guide_size
 from ..scheduling.command import Command
 from ..scheduling.filter_job import FilterJob
@@ -84,8 +85,8 @@ class Filtering(Command):
     def check_changes(self, identity: Mapping[str, Any], spec: ExperimentSpec) -> None:
         check_appended(identity, spec)
 
-    def resumed_grid(self, old: Mapping[str, Any], spec: ExperimentSpec) -> Mapping[str, Any]:
-        return {**old, "steps": steps_at_old_dt(old, spec.grid)}
+    def resumed_grid(self, identity: Mapping[str, Any], spec: ExperimentSpec, backend: str) -> Grid:
+        return continued_grid(identity, spec, backend)
 
     def adapted(self, spec: ExperimentSpec, discrete: Discrete) -> Discrete:
         """Fix the parameters with labels, which are the only unknowns that `prepare` leaves."""

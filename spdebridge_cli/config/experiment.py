@@ -10,10 +10,11 @@ from typing import Any
 import yaml
 
 from ..paths import expanded
-from .faults import Caution, Fault, Key, MovedTimes, Origins, Place
+from .faults import Caution, Fault, Key, Origins, Place
 from .files.document import Document
 from .formulas.parameters import is_literal
 from .specs.experiment import ExperimentSpec, resolve
+from .specs.grid import SECOND_ORDER
 from .specs.validation import validate
 from .tables.writer import LONGEST_LIST, as_text
 
@@ -61,17 +62,20 @@ class Experiment:
     def with_seed(self, seed: int) -> "Experiment":
         return replace(self, spec=self.spec.model_copy(update={"seed": seed}))
 
-    def with_grid(self, keys: Mapping[str, object], minds_moved_times: bool = True) -> "Experiment":
+    def with_linear(self, linear: str | None) -> "Experiment":
+        """Settle `grid.linear`, unless the file gives it."""
+        if linear is None or self.written["grid"].get("linear") or self.spec.grid.scheme != SECOND_ORDER:
+            return self
+        grid = self.spec.grid.model_copy(update={"linear": linear})
+        return replace(self, spec=self.spec.model_copy(update={"grid": grid}))
+
+    def with_grid(self, keys: Mapping[str, object]) -> "Experiment":
         """As if the file had given these keys, where it leaves them open. Its tables are read again."""
         grid = self.spec.grid
-        is_open = {"modes": not grid.modes, "points": not grid.modes, "steps": not grid.steps, "scheme": not grid.steps}
-        chosen = {
-            key: list(value) if isinstance(value, tuple) else value for key, value in keys.items() if is_open.get(key)
-        }
-        found = self.with_values({("grid", key): value for key, value in chosen.items()})
-        if minds_moved_times or grid.steps:
-            return found
-        return replace(found, cautions=tuple(own for own in found.cautions if not isinstance(own, MovedTimes)))
+        is_open = {name: getattr(grid, name) is None for name in ("modes", "steps", "linear", "layers", "subgrid")}
+        is_open |= {"points": is_open["modes"], "times": is_open["steps"], "scheme": is_open["steps"]}
+        chosen = {("grid", key): value for key, value in keys.items() if is_open.get(key) and value is not None}
+        return self.with_values(chosen | ({("grid", "split"): None} if is_open["steps"] else {}))
 
     def with_values(self, values: Mapping[Key, object]) -> "Experiment":
         """As if the file had given them, in sections that it has."""

@@ -25,10 +25,6 @@ class Caution(Fault):
     """Something about a key that may give a wrong answer, and the cure. It is a warning, and the run goes ahead."""
 
 
-class MovedTimes(Caution):
-    """Observations count at the nearest step."""
-
-
 class Place(NamedTuple):
     """The file and the line at which a key was given."""
 

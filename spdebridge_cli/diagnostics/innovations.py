@@ -20,14 +20,14 @@ MOST_SENSORS_AT_ONCE = 1500  # the work grows with their square
 def _carried(model: Model, steps: Indices, pushes: Floats, power: int) -> Floats:  # (N + 1, D) -> (times, D)
     """Returns the sum of the pushes up to each observation, weighted by what is left of each at that time."""
     states = np.arange(steps[-1] + 1)
-    age = steps[np.searchsorted(steps, states)] - states
-    kept = np.minimum(model.step.E, 1) ** (power * age[:, None])  # any weights would do, and these cannot overflow
+    age = model.times[steps[np.searchsorted(steps, states)]] - model.times[states]
+    rates = model.by_mode(model.decay).clip(0)  # any weights would do, and these cannot overflow
+    kept = np.exp(-power * rates * age[:, None])
     return np.asarray(np.add.reduceat(kept * pushes[states], np.append(0, steps[:-1] + 1)))
 
 
 def _spread(model: Model, steps: Indices) -> Floats:  # (times, D)
-    sds = np.vstack([model.start_sd, np.tile(model.step.s, (model.steps, 1))])
-    return np.sqrt(_carried(model, steps, sds**2, 2))
+    return np.sqrt(_carried(model, steps, model.noise_sd**2, 2))
 
 
 def _by_mode(model: Model, steps: Indices, path: Floats) -> Floats:  # (times, D)

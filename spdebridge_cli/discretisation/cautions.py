@@ -23,6 +23,7 @@ def _unused_unknowns(discrete: Discrete, data: Data) -> Iterator[Caution]:
     trees += [shape.formula for shape in model.shapes] + [term.formula for term in model.drift.terms]
     trees += [term.formula for term in (model.amplitude.terms if model.amplitude else ())]
     trees += [term.kernel.formula for term in model.drift.terms if term.kernel]
+    trees += model.linear.formulas if model.linear else []
     trees += [argument for prior in discrete.prior.priors for argument in prior.arguments]
     trees += [argument for written in data.likelihoods.values() for argument in written.arguments]
     used = frozenset().union(*map(variables, trees))

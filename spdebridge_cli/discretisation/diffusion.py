@@ -96,8 +96,10 @@ def _trial_states(model: Model, varying: Sequence[Equation], typical: dict[str, 
         if n == 0 or (peaks > largest).any():
             largest = np.maximum(largest, 1.1 * peaks)
             constants = dict(zip(map(placeholder, varying), largest, strict=True))
-            k = Coefficients(*step(constants | typical))
-        x = k.E * x + k.Phi * Stages(known.drift, k, constants).value(n, x)[0] + k.s * w
+            shape = len(model.kinds.lengths), model.space.size
+            k = Coefficients(*(np.broadcast_to(values, shape) for values in step(constants | typical)))
+            stages = Stages(known.drift, k, model.kinds.of_step, constants)
+        x = stages.mean(n, x) + stages.at(n).s * w
         if not np.isfinite(x).all():
             return states[:1]
     return states

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ..config.specs.grid import SECOND_ORDER
 from ..engine.arrays import Floats
 from ..engine.model import Model
 from ..engine.observation import Observation
@@ -26,7 +27,7 @@ class Discrete:
     """A problem on one grid."""
 
     problem: Problem
-    grid: Grid
+    grid: Grid  # with `linear` settled
     prior: Unknowns  # with an unknown for each label, and no mass on a negative diffusivity
     model: Model
     observation: Observation | None  # with zeros for values that are still to be simulated
@@ -45,10 +46,11 @@ class Discrete:
 
 def discretise(problem: Problem, grid: Grid) -> Discrete:
     """Raise a `Fault` for whatever is wrong with the problem that only a grid shows."""
-    model, prior = build_model(problem, grid)
+    model, prior, linear = build_model(problem, grid)
+    grid = grid._replace(linear=linear) if grid.scheme == SECOND_ORDER else grid
     if (data := problem.data) is None:
         return Discrete(problem, grid, prior, model, None)
-    readings = data.measurements.on(problem, grid.steps)
+    readings = data.measurements.on(problem, grid.times_or_steps)
     prior = labelled(prior, problem.parameters, data, readings)
     observation = build_observation(problem, readings, model, prior)
     if data.has_values:

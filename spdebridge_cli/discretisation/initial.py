@@ -64,8 +64,8 @@ def initial_mean(terms: Terms, field: int, equation: Equation, unknowns: Unknown
     parts = [(number, space.coefficients(field, against_modes)) for number, against_modes in integrals]
     parts += given.parts if isinstance(given, InitialModes) else ()
     for end, value in equation.held.items():
-        entries = np.eye(space.block)[space.lift(end)] - space.coefficients(field, basis.gram()[space.lift(end)])
-        parts.append((terms.held_value(value, float(terms.times[0])), entries))
+        entries = np.eye(basis.modes)[space.lift(end)] - space.coefficients(field, basis.gram()[space.lift(end)])
+        parts.append((terms.held_value(value, 0), entries))
     mean = plus(*(times(number, Given(space.placed(field, entries))) for number, entries in parts))
     return bind(mean), shapes
 

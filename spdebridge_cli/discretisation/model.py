@@ -1,7 +1,8 @@
-"""The discrete model of an experiment."""
+"""The discrete model of a problem on a grid."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from ..engine.model import Model
 from ..engine.priors import Unknowns
 from ..engine.scheme import STAGES
 from ..engine.space import Space
-from ..engine.spacing import marks
 from ..problem.equation import Equation
 from ..problem.formula import Formula
 from ..problem.problem import Problem
@@ -24,24 +24,36 @@ from .diffusion import implicit_diffusivities, placeholder, truncated_priors
 from .functions import finite
 from .grid import Grid
 from .initial import initial_mean
+from .linear import LARGEST_BLOCK, exact_step_pays, with_decay_on_the_diagonal, with_exact_linear_part
 from .ranges import all_over, check_ranges
 from .space import build_space
+from .subgrid import Process, missing_modes
 from .terms import Terms
-from .wind import exact_shift
 
 
 def decay_of(equation: Equation, implicit: Expression) -> Formula:
-    """a_j, with this constant diffusivity."""
+    """Return the formula for a_j with this constant diffusivity."""
     key = equation.rest_of_decay.key if implicit == 0 else equation.diffusivity.key
     return Formula(key, plus(times(implicit, power("omega", 2.0)), equation.rest_of_decay.tree))
 
 
 def _by_mode(space: Space, trees: Sequence[Expression], count: int) -> Expression:
-    """Each field's formula on its first so many functions, and 0 elsewhere in the state."""
+    """Return each field's formula on its first so many functions, and 0 elsewhere in the state."""
     mode = np.minimum(np.arange(space.size) % space.block, count - 1)
-    own = [Given(space.placed(field, np.ones(count))) for field in range(len(trees))]
-    tree = trees[0] if space.size == count else plus(*map(where, own, trees, [0.0] * len(trees)))
+    masks = [Given(space.placed(field, np.ones(count))) for field in range(len(trees))]
+    tree = trees[0] if space.size == count else plus(*map(where, masks, trees, [0.0] * len(trees)))
     return bind(tree, **{name: values[mode] for name, values in space.basis.spectrum.items()})
+
+
+def _by_entry(space: Space, fields: Sequence[Process], duration: float) -> Process:
+    """Return the formulas for all entries of the state, from those of each field in j and omega."""
+    counts = space.basis.modes, space.basis.noisy_modes, space.basis.noisy_modes
+    found = [_by_mode(space, trees, count) for trees, count in zip(zip(*fields, strict=True), counts, strict=True)]
+    for field, modes in enumerate(fields if space.sensors else ()):
+        mask = Given(space.placed(field, (np.arange(space.block) >= space.basis.modes).astype(float)))
+        missing = missing_modes(space, modes, duration)
+        found = [bind(plus(tree, where(mask, more, 0.0))) for tree, more in zip(found, missing, strict=True)]
+    return Process(*found)
 
 
 def _check_spectrum(formula: Formula, basis: Basis, parameters: Parameters, is_variance: bool) -> None:
@@ -87,46 +99,66 @@ def _check_model(model: Model, equations: Sequence[Equation]) -> None:
     if not np.isfinite(model.step).all():
         decay = model.by_mode(model.decay)
         fastest, mode = -decay.min(), decay.argmin() % model.space.block + 1
-        cure = f"check the signs in a_j, or give more than {math.floor(fastest * model.dt * model.steps):.6g} steps"
+        cure = f"check the signs in a_j, or give more than {math.floor(fastest * model.duration):.6g} steps"
         raise Fault("grid", f"mode {mode} grows at rate {fastest:g}, too fast for this dt; {cure}")
 
 
-def build_model(problem: Problem, grid: Grid) -> tuple[Model, Unknowns]:
-    """Return the discrete model, and the prior of its unknowns without any mass on a negative diffusivity."""
-    equations, parameters, (start, horizon), steps = problem.equations, problem.parameters, problem.span, grid.steps
-    space, times = build_space(problem, grid), marks(start, horizon, steps, range(steps + 1))
+def _with_linear(
+    build: Callable[[str], Model], terms: Terms, wanted: str | None, typical: Mapping[str, float]
+) -> tuple[Model, str]:
+    """Return the model that `grid.linear` asks for, or else the cheaper one, with the name of its kind."""
+    capacities, fallback = terms.capacities(), "explicit" if wanted == "explicit" or terms.stages == 1 else "diagonal"
+    may_be_exact = terms.stages == 2 and wanted in (None, "exact")
+    exact = with_exact_linear_part(build("exact"), capacities, typical) if may_be_exact else None
+    if capacities and not exact:
+        key = terms.equations[capacities[0].read.field if capacities[0].read else 0].capacity.key
+        cure = f"lower grid.modes to {LARGEST_BLOCK:,} over all fields"
+        if not may_be_exact:
+            cure = "give `scheme: second-order` and `linear: exact` under grid, and sampler.guiding: discrete"
+        raise Fault(key, f"varies with the position, which takes an exact step of the linear terms; {cure}")
+    if exact and (capacities or wanted == "exact"):
+        return exact, "exact"
+    model = build(fallback)
+    return (exact, "exact") if exact and exact_step_pays(model, exact, typical) else (model, fallback)
+
+
+def build_model(problem: Problem, grid: Grid) -> tuple[Model, Unknowns, str]:
+    """Return the model, the prior without any mass on a negative diffusivity, and the model's `grid.linear`."""
+    equations, parameters, stages = problem.equations, problem.parameters, STAGES[grid.scheme]
+    space, times, typical = build_space(problem, grid), grid.edges(problem.span), parameters.unknowns.typical
     for equation in equations:
         _check_formulas(problem, equation, space.basis, times, grid.scheme)
-    terms, noisy = Terms(space, times, STAGES[grid.scheme], equations), space.basis.noisy_modes
+    if stages == 2 and grid.linear != "explicit":
+        equations = with_decay_on_the_diagonal(equations, typical)
+    terms = Terms(space, times, stages, equations)
     means, shapes = zip(
         *(initial_mean(terms, *pair, parameters.unknowns) for pair in enumerate(equations)), strict=True
     )
-    spreads = [own.initial_noise.tree if own.initial_noise else 0.0 for own in equations]
-    prior = truncated_priors(parameters, equations, space.basis, times)
-    shift = exact_shift(space, equations, terms.dt) if terms.stages == 2 else None
+    prior, amplitude = truncated_priors(parameters, equations, space.basis, times), terms.amplitude()
 
-    def with_diffusivities(implicit: Sequence[Expression]) -> Model:
+    def build(implicit: Sequence[Expression], linear: str) -> Model:
+        fields = [
+            Process(decay_of(e, constant).tree, e.noise.tree, e.initial_noise.tree if e.initial_noise else 0.0)
+            for e, constant in zip(equations, implicit, strict=True)
+        ]
+        decay, noise, initial_noise = _by_entry(space, fields, float(times[-1] - times[0]))
         return Model(
-            drift=shift or terms.drift(implicit),
-            decay=_by_mode(
-                space, [decay_of(*pair).tree for pair in zip(equations, implicit, strict=True)], space.block
-            ),
-            noise=_by_mode(space, [own.noise.tree for own in equations], noisy),
+            drift=terms.drift(implicit, linear),
+            decay=decay,
+            noise=noise,
             initial=bind(plus(*means)),
-            initial_noise=_by_mode(space, spreads, noisy) if any(own.initial_noise for own in equations) else None,
-            start=start,
-            horizon=horizon,
-            steps=steps,
+            initial_noise=initial_noise if any(equation.initial_noise for equation in equations) else None,
+            times=times,
             scheme=grid.scheme,
-            shapes=tuple(shape for own in shapes for shape in own),
-            amplitude=terms.amplitude(),
+            shapes=tuple(shape for of_field in shapes for shape in of_field),
+            amplitude=amplitude,
         )
 
-    implicit = [placeholder(own) if own.diffusion_varies else own.diffusivity.tree for own in equations]
-    if any(own.diffusion_varies for own in equations):
-        implicit = implicit_diffusivities(with_diffusivities(implicit), prior, problem)
+    implicit = [placeholder(e) if e.diffusion_varies else e.diffusivity.tree for e in equations]
+    if any(equation.diffusion_varies for equation in equations):
+        implicit = implicit_diffusivities(build(implicit, "explicit"), prior, problem)
     for pair in zip(equations, implicit, strict=True):
         _check_spectrum(decay_of(*pair), space.basis, parameters, is_variance=False)
-    model = with_diffusivities(implicit)
-    _check_model(model.at(prior.typical), equations)
-    return model, prior
+    model, linear = _with_linear(partial(build, implicit), terms, grid.linear, typical)
+    _check_model(model.at(typical), equations)
+    return model, prior, linear

@@ -1,6 +1,5 @@
 """The observation of an experiment."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +19,7 @@ from ..problem.problem import Data, Problem
 from .distribution import build_distribution
 from .functions import projected
 from .ranges import all_over, check_ranges
+from .subgrid import sensor_places, sensor_rows
 
 CALL_WORK, VALUE_WORK = 2e5, 60  # what a likelihood outside the time loop costs, in multiplications
 
@@ -27,7 +27,7 @@ CALL_WORK, VALUE_WORK = 2e5, 60  # what a likelihood outside the time loop costs
 def _image(data: Data, readings: Readings, space: Space) -> Image | None:
     """Return the basis's transform for these sites, if it has one that costs less than a row for each value."""
     centres, widths, fields = readings.sites.centres, readings.sites.widths, data.site_fields
-    if centres is None or widths is None or (len({*fields}) > 1 and not data.likelihoods):
+    if centres is None or widths is None or space.sensors or (len({*fields}) > 1 and not data.likelihoods):
         return None
     if (image := space.basis.image(centres, widths)) is None:
         return None
@@ -48,11 +48,11 @@ def _placed(blocks: Floats, fields: tuple[int, ...], space: Space) -> Floats:  #
 
 @np.errstate(all="ignore")
 def without_lost_noise(observation: Observation, model: Model, prior: Unknowns) -> Observation:
-    """A noise below the round-off of a reading counts as none: that round-off would pass for a huge misfit."""
+    """Drop any noise below the round-off of a reading, since that round-off would pass for a huge misfit."""
     if observation.likelihood or not observation.noise_sd.any():
         return observation
     known = model.at(prior.typical)
-    state = np.abs(known.x0) + known.start_sd + known.step.s * math.sqrt(model.steps)
+    state = np.abs(known.x0) + known.start_sd + np.linalg.norm(known.noise_sd[1:], axis=0)
     size = np.abs(observation.rows) @ state
     np.fmax.at(size, observation.site, np.abs(observation.values))
     is_resolved = observation.noise_sd > ROUND_OFF * size[observation.site]
@@ -60,7 +60,7 @@ def without_lost_noise(observation: Observation, model: Model, prior: Unknowns) 
 
 
 def _conflict(rows: Floats, s: Floats, is_start: bool) -> tuple[Indices, str]:
-    """Those of the rows whose exact values have no density under the noise `s`, and why."""
+    """Return those of the rows whose exact values have no density under the noise `s`, and why."""
     noisy_modes = np.count_nonzero(s)
     is_reached = (rows * s).any(axis=1)
     if is_start and not noisy_modes:
@@ -91,7 +91,7 @@ def check_exact_observations(target: Target, clock: Clock, all_present: bool = F
         if (is_start, sites.tobytes()) in checked:
             continue
         checked.add((is_start, sites.tobytes()))
-        noise = model.start_sd if is_start else model.step.s
+        noise = model.start_sd if is_start else model.step.s[0]  # the shortest step has the least
         bad, cause = _conflict(observation.rows[sites], noise, is_start)
         if bad.size:
             names, time = listed(map(str, components[bad] + 1)), model.times[observation.steps[i]]
@@ -105,13 +105,15 @@ def check_exact_observations(target: Target, clock: Clock, all_present: bool = F
 
 
 def build_observation(problem: Problem, readings: Readings, model: Model, prior: Unknowns) -> Observation:
-    """Values that are still to be simulated are 0."""
+    """Return the observation, with 0 for the values that are still to be simulated."""
     data, space = problem.data, model.space
     assert data is not None
     for formula in data.operator.formulas:
         check_ranges(formula, all_over(space.basis), problem.parameters)
         projected(formula, space.basis)
     blocks = data.operator.rows(space.basis, readings.sites)
+    if space.sensors and (places := sensor_places(readings.sites)):
+        blocks = np.hstack([blocks, sensor_rows(space.basis, *places)])
     entries = readings.sites.sensor[readings.site] if len(data.noise_sd) > 1 else np.zeros_like(readings.site)
     noise_sd = np.array([sd if isinstance(sd, float) else 0.0 for sd in data.noise_sd])[entries]
     if readings.sd is not None:

@@ -1,55 +1,63 @@
 """The basis of an experiment: plain modes where they suit its ends and coefficients, and else an enriched one."""
 
+import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
+from ..config.faults import Fault
 from ..config.specs.domain import Domain
+from ..config.specs.grid import MOST_LAYERS
 from ..engine.bases.enriched import Enriched
-from ..engine.bases.enriched_axis import EnrichedAxis
+from ..engine.bases.enriched_axis import LAYER_RATIO, EnrichedAxis
 from ..engine.bases.fourier import fourier_basis
 from ..engine.bases.trigonometric import Axis
-from ..engine.formulas.expression import Call, Expression, evaluate, parts, substitute, variables
-from ..engine.formulas.shares import STEP_FUNCTIONS
+from ..engine.formulas.expression import Expression, evaluate, substitute, variables
+from ..engine.formulas.shares import switches
 from ..engine.priors import is_symbol
 from ..engine.scheme import STAGES
 from ..engine.space import Space
 from ..problem.equation import Equation
 from ..problem.problem import Problem
 from .grid import Grid
+from .subgrid import MOST_PLACES, sensor_places
 
-SAMPLES, MOST_JUMPS, PRIOR_DRAWS = 2**15, 32, 50
+MOST_JUMPS = 32  # that get functions of their own; more are left to the quadrature
+PRIOR_DRAWS = 50  # by which a diffusivity's profile is judged
 
 
 def suits_plain_modes(domain: Domain, equations: Sequence[Equation], scheme: str) -> bool:
     if len(domain.lengths) == 2 or domain.kind == "periodic":
         return True
-    if domain.is_radial or "-" in domain.kind:
+    if domain.is_radial or "-" in domain.kind or any(equation.capacity.tree != 1 for equation in equations):
         return False
-    if any(own.held or own.dropped or own.has_slopes or (own.moves and own.inflow) for own in equations):
+    if any(e.held or e.dropped or e.has_slopes or (e.moves and e.inflow) for e in equations):
         return False
-    if domain.kind == "neumann" or all(own.moves for own in equations):
+    if domain.kind == "neumann" or all(e.moves for e in equations):
         return True
     # Where nothing moves, `dirichlet` may be meant as the basis of the noise. Earlier releases took it so.
-    is_noisy = any(own.noise.tree != 0 for own in equations)
-    return is_noisy and STAGES[scheme] == 1 and not any(own.moves for own in equations)
+    is_noisy = any(e.noise.tree != 0 for e in equations)
+    return is_noisy and STAGES[scheme] == 1 and not any(e.moves for e in equations)
+
+
+def suits_layers(problem: Problem, grid: Grid) -> bool:
+    """Tell whether the field can have a thin layer at an end, and the basis has no fast transform to lose."""
+    is_plain = not grid.layers and suits_plain_modes(problem.domain, problem.equations, grid.scheme)
+    return not is_plain and any(equation.moves for equation in problem.equations)
+
+
+def layers_for_ring(domain: Domain, modes: int) -> int:
+    """Return the layers that reach down to the inner radius, near which a field varies with the log of the radius."""
+    if not domain.is_radial or not domain.origins[0]:
+        return 0
+    return int(np.clip(math.log(domain.lengths[0] / domain.origins[0] / modes, LAYER_RATIO) + 1, 0, MOST_LAYERS))
 
 
 def _jumps(equations: Sequence[Equation], axis: Axis) -> tuple[float, ...]:
-    """The fixed places where a formula of F switches. A great many are left to the quadrature."""
-    trees = (formula.tree for own in equations for formula in own.pointwise())
-    switches = [n for n in parts(*trees) if isinstance(n, Call) and n.name in STEP_FUNCTIONS and n.variables == {"x"}]
-    x, found = np.linspace(axis.origin, axis.end, SAMPLES), [np.zeros(0)]
-    for switch in switches:
-        values = evaluate(switch, x=x)
-        (before,) = np.nonzero(np.abs(np.diff(values)) > 0)
-        low, high = x[before], x[before + 1]
-        for _ in range(45):
-            middle = (low + high) / 2
-            is_before = evaluate(switch, x=middle) == values[before]
-            low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
-        found.append(high)
-    places, least = np.sort(np.concatenate(found)), 1e-7 * axis.length
+    """Return the fixed places where a formula of F switches."""
+    trees = [formula.tree for equation in equations for formula in equation.pointwise()]
+    places, least = switches(trees, "x", axis.origin, axis.end), 1e-7 * axis.length
     places = places[(np.diff(places, prepend=axis.origin) > least) & (places < axis.end - least)]
     return tuple(places.tolist()) if len(places) <= MOST_JUMPS else ()
 
@@ -64,7 +72,7 @@ def _diffusivity_profile(problem: Problem, axis: Axis) -> Expression:
     """The modes can follow a diffusivity that varies with x alone, if nothing refers to those of the Laplacian. With
     unknowns that is the one at their medians, provided that it is nearer to most others than a constant is.
     """
-    moving, unknowns = [own for own in problem.equations if own.moves], problem.parameters.unknowns
+    moving, unknowns = [e for e in problem.equations if e.moves], problem.parameters.unknowns
     if len(moving) != 1 or _names_modes(problem):
         return 1.0
     tree, x = moving[0].diffusivity.tree, np.linspace(axis.origin, axis.end, 201)
@@ -78,14 +86,24 @@ def _diffusivity_profile(problem: Problem, axis: Axis) -> Expression:
     return profile if np.isfinite(np.log(typical)).all() and left < spread else 1.0
 
 
+@lru_cache(maxsize=16)
+def _enriched(axis: EnrichedAxis) -> Enriched:
+    """Return the basis of an equal axis, if that has been built, as for the same modes on other steps."""
+    return Enriched(axis)
+
+
 def build_space(problem: Problem, grid: Grid) -> Space:
     domain, equations = problem.domain, problem.equations
     closed = domain.kind == "dirichlet" and any(equation.flux or equation.diffusion_varies for equation in equations)
     points = [count + 2 if closed else count for count in grid.points]
     sizes = zip(domain.lengths, grid.modes, points, domain.origins, strict=True)
     axes = [Axis(domain.kind, *size, closed=closed) for size in sizes]
-    if suits_plain_modes(domain, equations, grid.scheme):
-        return Space(fourier_basis(axes), problem.fields, problem.named_fields)
+    places = grid.subgrid and problem.data and sensor_places(problem.data.measurements.sites)
+    if grid.subgrid and not places:
+        raise Fault("grid.subgrid", f"needs point sensors, at no more than {MOST_PLACES:,} places; remove this key")
+    sensors = len(places[0]) if places else 0
+    if not grid.layers and suits_plain_modes(domain, equations, grid.scheme):
+        return Space(fourier_basis(axes), problem.fields, problem.named_fields, sensors=sensors)
     free = tuple(field for field, equation in enumerate(equations) if not equation.moves)
     is_held = {"left": domain.kind.startswith("dirichlet"), "right": domain.kind.endswith("dirichlet")}
     lifted = (end for end in is_held if is_held[end] and (free or any(end in e.held for e in equations)))
@@ -96,5 +114,6 @@ def build_space(problem: Problem, grid: Grid) -> Space:
         jumps=_jumps(equations, axes[0]),
         lifted=tuple(lifted),
         diffusivity=_diffusivity_profile(problem, axes[0]),
+        layers=grid.layers,
     )
-    return Space(Enriched(axis), problem.fields, problem.named_fields, free)
+    return Space(_enriched(axis), problem.fields, problem.named_fields, free, sensors)

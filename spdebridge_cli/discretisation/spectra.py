@@ -31,12 +31,12 @@ def far_spectra(equation: Equation, discrete: Discrete, count: int) -> tuple[Flo
 
 
 def final_variances(a: Floats, q: Floats, model: Model) -> Floats:
-    """At the horizon, without F: like q_j / 2 a_j for large a_j, and meaningful for a_j <= 0 too."""
-    return coefficients("exponential", a, q, model.horizon - model.start).s ** 2
+    """Return those at the horizon, without F: like q_j / 2 a_j for large a_j, and meaningful for a_j <= 0 too."""
+    return coefficients("exponential", a, q, model.duration).s ** 2
 
 
 def tail_power(terms: Floats) -> float:
-    """p such that the terms fall like j^-p, from the sums over the last two octaves."""
+    """Return p such that the terms fall like j^-p, from the sums over the last two octaves."""
     n = len(terms)
     earlier, later = terms[n // 4 : n // 2].sum(), terms[n // 2 :].sum()
     return math.inf if later == 0 else 1 + float(np.log2(earlier / later))

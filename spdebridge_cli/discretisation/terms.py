@@ -9,17 +9,20 @@ import numpy as np
 
 from ..config.faults import Fault
 from ..engine.amplitude import doubled, noise_name
-from ..engine.arrays import Floats
+from ..engine.arrays import Floats, Indices
 from ..engine.coupling import CouplingKernel
 from ..engine.drift import Drift, Port, Term
 from ..engine.formulas.algebra import minus, over, plus, times, where
 from ..engine.formulas.expression import Expression, Given, bind, evaluate, substitute, variables
 from ..engine.formulas.shares import by_share, in_series
+from ..engine.kinds import kinds_of
 from ..engine.space import Space
 from ..problem.equation import Equation
 from ..problem.formula import Formula
+from .linear import LinearTerm
 
 EDGE_WIDTH = 4  # of a moving jump in a diffusivity, in lengths over modes
+STEADY = 1e-7  # the share of its bound below which a lift's diffusion is round-off, as for a straight line
 
 
 class Terms:
@@ -27,7 +30,8 @@ class Terms:
 
     def __init__(self, space: Space, times: Floats, stages: int, equations: Sequence[Equation]) -> None:
         self.space, self.basis, self.times, self.stages, self.equations = space, space.basis, times, stages, equations
-        self.axes, self.dt = list(space.basis.coordinates), float(times[-1] - times[0]) / (len(times) - 1)
+        self.axes, (lengths, kind) = list(space.basis.coordinates), kinds_of(times)
+        self._lengths = lengths[kind]
         self._step_of_row = np.arange(len(times) - 1).repeat(stages)[:, None]
         self._time_of_row = self._step_of_row + np.arange(len(self._step_of_row))[:, None] % stages
         self._written: dict[tuple[bool, int | None], Floats] = {}
@@ -59,8 +63,11 @@ class Terms:
         places = {name: nodes[None] for name, nodes in self.basis.nodes.items()}
         return bind(by_share(tree, cells, always=self.stages == 2), t=self.times[self._time_of_row], **places)
 
-    def held_value(self, value: Formula, t: Floats | float) -> Expression:
-        cell = np.maximum(t - self.dt / 2, self.times[0]), np.minimum(t + self.dt / 2, self.times[-1])
+    def held_value(self, value: Formula, n: Indices | int) -> Expression:
+        """Return the value of a held end at the grid's n-th time. A switch counts within half a step either side."""
+        lengths = np.pad(self._lengths, 1, mode="edge")
+        t, half = self.times[n], np.minimum(lengths[n], lengths[n + 1]) / 2
+        cell = np.maximum(t - half, self.times[0]), np.minimum(t + half, self.times[-1])
         return bind(by_share(value.tree, {"t": cell}, always=self.stages == 2), t=t)
 
     @cached_property
@@ -96,27 +103,31 @@ class Terms:
                 flux = plus(flux, times(minus(implicit, diffusivity), f"{equation.name}_{axis}"))
             yield flux
 
-    def _held(self, field: int, end: str, value: Formula, implicit: Expression) -> Iterator[Term]:
-        """The end takes its next value, and the modes make up for what the lift does meanwhile."""
+    def _held(self, field: int, end: str, value: Formula, implicit: Expression, linear: str) -> Iterator[Term]:
+        """Yield the terms by which the end takes its next value, and the modes make up for the lift meanwhile."""
         space, basis, damping = self.space, self.basis, self.equations[field].rest_of_decay
         if "j" in variables(damping.tree):
             raise Fault(damping.key, "uses j, which says nothing of how a held end's line decays; write it in omega")
         rate, lift = bind(damping.tree, omega=0.0), space.lift(end)
         if isinstance(rate, float) and not math.isfinite(rate):
             raise Fault(damping.key, "is infinite or undefined at omega = 0, where a held end needs it; change it")
-        before, after = (self.held_value(value, self.times[self._step_of_row + i]) for i in (0, 1))
-        mean = times(0.5, plus(before, after))
-        loss = plus(over(minus(after, before), self.dt), times(rate, mean))
-        yield Term(after, self._by_vector(field, np.eye(space.block)[lift]), linear=True)
+        before, after = (self.held_value(value, self._step_of_row + i) for i in (0, 1))
+        now = self.held_value(value, self._time_of_row) if self.stages == 2 else after
+        rise = over(
+            minus(after, before),
+            bind("dt", dt=self._lengths[self._step_of_row] if np.ptp(self._lengths) else self._lengths[0]),
+        )
+        loss = plus(rise, times(rate, times(0.5, plus(before, after)) if linear == "explicit" else now))
+        unit = np.eye(basis.modes)[lift]
+        yield Term(bind(rise) if linear == "exact" else after, self._by_vector(field, unit), linear=True)
         yield Term(bind(loss), self._by_vector(field, space.coefficients(field, -basis.gram()[lift])), linear=True)
-        if basis.diffusivity != 1:  # a straight line is then no steady state
-            now = self.held_value(value, self.times[self._time_of_row]) if self.stages == 2 else after
-            slope = basis.on_nodes(np.eye(space.block)[lift], along=0)
-            stiffness = basis.transpose(basis.weights * evaluate(basis.diffusivity, **basis.nodes) * slope, along=0)
-            port = self._by_vector(field, space.coefficients(field, -stiffness))
-            yield Term(bind(times(implicit, now)), port, linear=True)
+        slope = basis.on_nodes(unit, along=0)
+        flux = basis.weights * evaluate(basis.diffusivity, **basis.nodes) * slope
+        stiffness = space.coefficients(field, basis.transpose(flux, along=0))
+        if (np.abs(stiffness) > STEADY * basis.omega * math.sqrt(flux @ slope)).any():
+            yield Term(bind(times(implicit, now)), self._by_vector(field, -stiffness), linear=True)
 
-    def _of_field(self, field: int, implicit: Expression) -> Iterator[Term]:
+    def _of_field(self, field: int, implicit: Expression, linear: str) -> Iterator[Term]:
         space, equation = self.space, self.equations[field]
         yield Term(self._weighted(equation.reaction.tree, vanishes_on_boundary=True), self._write(field))
         if equation.coupling:
@@ -128,18 +139,26 @@ class Terms:
             integrals = self.basis.ends[end].surface * self.basis.ends[end].values
             yield Term(self.on_grid(local), self._by_vector(field, space.coefficients(field, integrals)))
         for end, value in equation.held.items():
-            yield from self._held(field, end, value, implicit)
+            yield from self._held(field, end, value, implicit, linear)
 
     def amplitude(self) -> Drift | None:
-        """Of the noise, at the start of each step."""
-        if all(own.amplitude.tree == 1 for own in self.equations):
+        """Return the amplitude of the noise at the start of each step, or None for additive noise."""
+        if all(equation.amplitude.tree == 1 for equation in self.equations):
             return None
         both = Terms(doubled(self.space), self.times, 1, self.equations)
-        formulas = (times(own.amplitude.tree, noise_name(own.name)) for own in self.equations)
+        formulas = (times(equation.amplitude.tree, noise_name(equation.name)) for equation in self.equations)
         terms = (Term(both._weighted(formula, True), both._write(field)) for field, formula in enumerate(formulas))
         return Drift(both.space, both.ports, tuple(terms))
 
-    def drift(self, implicit: Sequence[Expression]) -> Drift:
-        """`implicit` is the factor of each field's diffusion in the linear part. F has what is left of the true one."""
-        terms = (term for field, own in enumerate(implicit) for term in self._of_field(field, own))
+    def capacities(self) -> list[LinearTerm]:
+        """Return what the capacities that vary add to the identity in the mass matrix."""
+        excess = (minus(equation.capacity.tree, 1.0) for equation in self.equations)
+        return [LinearTerm(self._weighted(c), self._read(i), self._write(i)) for i, c in enumerate(excess) if c != 0]
+
+    def drift(self, implicit: Sequence[Expression], linear: str) -> Drift:
+        """Return F, which has what is left of each field's diffusivity beyond the `implicit` one on the diagonal.
+
+        `linear` is the grid's key. An exact step wants the rate at which a held end changes, and the others its value.
+        """
+        terms = (term for field, constant in enumerate(implicit) for term in self._of_field(field, constant, linear))
         return Drift(self.space, self.ports, tuple(term for term in terms if term.formula != 0), self.stages)

@@ -93,7 +93,7 @@ def with_truth(discrete: Discrete, kept: Simulated | None = None) -> Discrete:
     if not (observation and (data := problem.data) and data.simulation):
         return discrete
     truth = kept or _simulate(discrete, data.simulation)
-    steps = place_times(data.measurements.records.times, problem, discrete.grid.steps).step
+    steps = place_times(data.measurements.records.times, problem, discrete.grid.times_or_steps).step
     data = replace(
         data, measurements=data.measurements.filled(steps, model.times[steps], truth.values), has_values=True
     )

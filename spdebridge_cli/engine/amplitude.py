@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Floats
+from .arrays import Floats, Indices
 from .drift import Drift, Steps
 from .space import Space
 
-ITERATIONS, SOLVED = 80, 1e-24  # of conjugate gradients, and the share of a step's squared gradient that may be left
+MOST_ITERATIONS = 80  # of conjugate gradients
+SOLVED_SHARE = 1e-24  # of a step's squared gradient that may be left
 FAINT = 1e-3  # of a field's largest sd; a mode with less noise counts as if it had this much
 
 
@@ -32,23 +33,26 @@ def _joined(x: Floats, second: Floats) -> Floats:
 
 class Amplitude(NamedTuple):
     drift: Drift  # on the doubled space, with one term for each field
-    c: Floats
+    c: Floats  # (kinds, D)
+    kind: Indices  # (N,): of each step
     unknowns: Mapping[str, float] = {}
 
     def value(self, n: Steps, x: Floats, noise: Floats) -> Floats:  # (..., D)
-        return self.c * self.drift.value(n, _joined(x, noise / self.c), self.unknowns)[0, ..., : len(self.c)]
+        c = self.c[self.kind[n]]
+        return np.asarray(c * self.drift.value(n, _joined(x, noise / c), self.unknowns)[0, ..., : c.shape[-1]])
 
     def adjoint(self, n: Steps, x: Floats, noise: Floats, bar: Floats) -> tuple[Floats, Floats, dict[str, float]]:
-        """The gradients in x, in the noise and in the formulas' unknowns."""
-        bars = _joined(self.c * bar, np.zeros(len(self.c)))[None]
-        both, unknown_bars = self.drift.adjoint(n, _joined(x, noise / self.c), bars, self.unknowns)
-        return both[..., : len(self.c)], both[..., len(self.c) :] / self.c, unknown_bars
+        """Return the gradients in x, in the noise and in the formulas' unknowns."""
+        c, size = self.c[self.kind[n]], self.c.shape[1]
+        bars = _joined(c * bar, np.zeros(size))[None]
+        both, unknown_bars = self.drift.adjoint(n, _joined(x, noise / c), bars, self.unknowns)
+        return both[..., :size], both[..., size:] / c, unknown_bars
 
     @np.errstate(all="ignore")
-    def innovations(self, x: Floats, added: Floats, s: Floats, start: Floats) -> Floats:  # (N, D), but for s
-        """Those nearest to `start` with which each step from x adds as much. Where g is 0, any will do."""
-        every, by_field = slice(None), s.reshape(len(self.drift.terms), -1)
-        floor = np.maximum(by_field, FAINT * by_field.max(axis=1, keepdims=True)).ravel()
+    def innovations(self, x: Floats, added: Floats, s: Floats, start: Floats) -> Floats:  # all (N, D)
+        """Return those nearest to `start` with which each step from x adds as much. Where g is 0, any will do."""
+        every, by_field = slice(None), s.reshape(len(s), len(self.drift.terms), -1)
+        floor = np.maximum(by_field, FAINT * by_field.max(axis=2, keepdims=True)).reshape(s.shape)
         weight = np.divide(1, floor, out=np.zeros_like(s), where=floor > 0)
 
         def slope(residual: Floats) -> tuple[Floats, Floats]:
@@ -57,8 +61,8 @@ class Amplitude(NamedTuple):
 
         found, residual = start.copy(), weight * (added - self.value(every, x, s * start))
         direction, size = slope(residual)
-        enough = SOLVED * size
-        for _ in range(ITERATIONS):
+        enough = SOLVED_SHARE * size
+        for _ in range(MOST_ITERATIONS):
             if not (is_open := size > enough).any():
                 break
             image = weight * self.value(every, x, s * direction)

@@ -29,15 +29,12 @@ def stretches(steps: int, cells_per_step: int) -> Iterator[slice]:
 
 @dataclass(frozen=True, eq=False)
 class Port:
-    """A linear map from the state: to a field or its derivative on the nodes, by `vector` to one number, or by `picks`
-    to some of its entries.
-    """
+    """A linear map from the state: to a field or its derivative on the nodes, or by `vector` to one number."""
 
     field: int = 0
     along: int | None = None  # the axis of the derivative
     vector: Floats | None = None  # (D,)
     matrix: Floats | None = None  # (block, nodes), where the basis has no fast transform
-    picks: Indices | None = None  # (nodes,): each entry at most once, and -1 for none
 
     @property
     def pointwise(self) -> bool:
@@ -46,21 +43,16 @@ class Port:
     def read(self, space: Space, x: Floats) -> Floats:  # (..., D) -> (..., nodes or 1)
         if self.vector is not None:
             return (x @ self.vector)[..., None]
-        if self.picks is not None:
-            return np.where(self.picks < 0, 0.0, x[..., self.picks])
-        block = x[..., space.part(self.field)]
+        block = x[..., space.modes(self.field)]
         return space.basis.on_nodes(block, self.along) if self.matrix is None else block @ self.matrix
 
     def add(self, space: Space, values: Floats, x: Floats) -> None:
-        """The transpose of `read`, added to x."""
+        """Add the transpose of `read` to x."""
         if self.vector is not None:
             x += values * self.vector
             return
         values = np.broadcast_to(values, (*np.shape(values)[:-1], len(space.basis.weights)))
-        if self.picks is not None:
-            x[..., self.picks[self.picks >= 0]] += values[..., self.picks >= 0]
-            return
-        block = space.part(self.field)
+        block = space.modes(self.field)
         x[..., block] += space.basis.transpose(values, self.along) if self.matrix is None else values @ self.matrix.T
 
 
@@ -112,13 +104,8 @@ class Drift:
         ports = [*self.reads.values(), *(term.port for term in self.terms)]
         return any(port.along is not None for port in ports)
 
-    @property
-    def is_shift(self) -> bool:
-        """Whether it stands for an exact shift of the fields over a step."""
-        return any(term.port.picks is not None for term in self.terms)
-
     def at(self, values: Mapping[str, float]) -> "Drift":
-        """With these values for the unknowns."""
+        """Return it with these values for the unknowns."""
         terms = (
             term._replace(formula=bind(term.formula, **values), kernel=term.kernel and term.kernel.at(values))
             for term in self.terms
@@ -133,16 +120,13 @@ class Drift:
         return replace(self, terms=tuple(map(changed, self.terms)))
 
     def around(self, count: int) -> tuple["Drift", Indices]:
-        """On a smaller basis that has the first so many modes; and the places of its entries in the whole state."""
+        """Return it on a smaller basis that has the first so many modes, and the places of its entries here."""
+        if self.space.sensors:
+            return self, np.arange(self.space.size)
         basis, modes = self.space.basis.around(count)
         kept = np.add.outer(np.arange(len(self.space.fields)) * self.space.block, modes).ravel()
 
-        places = np.full(self.space.size + 1, -1)
-        places[kept] = np.arange(len(kept))
-
         def cut(port: Port) -> Port:
-            if port.picks is not None:
-                return replace(port, picks=places[port.picks])
             return port if port.vector is None else replace(port, vector=port.vector[kept])
 
         ports = {name: cut(port) for name, port in self.ports.items()}
@@ -162,7 +146,7 @@ class Drift:
 
     @cached_property
     def adjoint_program(self) -> Program:
-        """The gradients in the reads and then in the unknowns, from the `bars` of the terms."""
+        """Return the gradients in the reads and then in the unknowns, from the `bars` of the terms."""
         outputs = [Output(term.formula, _bar(i), term.port.pointwise) for i, term in enumerate(self.terms)]
         inputs = {name: port.pointwise for name, port in self.reads.items()} | dict.fromkeys(self.unknowns, False)
         return Program(pullback(outputs, name, pointwise) for name, pointwise in inputs.items())
@@ -194,7 +178,7 @@ class Drift:
     def adjoint(
         self, n: Steps, x: Floats, F_bar: Floats, unknowns: Mapping[str, float] = {}
     ) -> tuple[Floats, dict[str, float]]:
-        """The gradients in x and in the formulas' unknowns, from that in `value`."""
+        """Return the gradients in x and in the formulas' unknowns, from that in `value`."""
         inputs: dict[str, Floats | float] = {**self.read(x), **unknowns}
         for name, term in zip(self.bars, self.terms, strict=True):
             bar = term.port.read(self.space, F_bar[term.target])

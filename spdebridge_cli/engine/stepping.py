@@ -17,13 +17,13 @@ from .formulas.expression import Expression, Given, bind, call
 from .guides.guide import Guide, sd_at
 from .model import Model
 from .priors import Unknowns
-from .scheme import Coefficients
+from .scheme import Coefficients, scheme_formulas
 
 Value = TypeVar("Value")
 
 
 class Step(NamedTuple, Generic[Value]):
-    """Each is an array over the state. F0 is the guide's affine stand-in for F."""
+    """Each is an array over the state. F0 is the guide's linearised F."""
 
     on_x: Value  # mean = on_x x + on_F F + on_F0 F0
     on_F: Value
@@ -52,19 +52,24 @@ class Step(NamedTuple, Generic[Value]):
 
 
 def _scale(model: Model, prior: Unknowns, guide: Guide) -> list[Expression]:
-    """The variance of the start and of a step, relative to the guide's, in the modes that it steers most."""
+    """Return the variance of the start and of a step, relative to the guide's, in the modes that it steers most.
+
+    The kind of step that it steers most stands for all.
+    """
     ratios: list[Expression] = []
-    formulas = model.start_sd_formula, model.step_formulas.s
-    for attention, s, s0 in zip(guide.attention, formulas, sd_at(model, prior.at(guide.approximation.z)), strict=True):
+    kind, sds = int(guide.attention[1:].sum(axis=1).argmax()), sd_at(model, prior.at(guide.approximation.z))
+    step_sd = scheme_formulas(model.scheme, model.decay, model.noise, float(model.kinds.lengths[kind])).s
+    for s, row in ((model.start_sd_formula, 0), (step_sd, 1 + kind)):
+        attention, s0 = guide.attention[row], sds[row]
         weight = np.divide(attention, attention.sum() * s0**2, out=np.zeros_like(s0), where=attention > 0)
         ratios.append(call("sum", times(Given(weight), s, s)) if attention.any() else 1.0)
     return ratios
 
 
 def _share(model: Model, s0: Floats, centring: Floats | float) -> Expression:
-    """F would swamp the innovations of a mode with little noise, so those modes keep more of it."""
-    s0 = s0.reshape(len(model.space.fields), -1)
-    relative = np.divide(s0, s0.max(axis=1, keepdims=True), out=np.zeros_like(s0), where=s0 > 0).ravel()
+    """Return the centring of each entry. F would swamp the innovations of one with little noise, which so gets less."""
+    s0 = s0.reshape(len(s0), len(model.space.fields), -1)
+    relative = np.divide(s0, s0.max(axis=2, keepdims=True), out=np.zeros_like(s0), where=s0 > 0).reshape(len(s0), -1)
     share = centring * np.minimum(1, 10 * relative)
     return Given(share) if share.any() else 0.0
 
@@ -72,18 +77,22 @@ def _share(model: Model, s0: Floats, centring: Floats | float) -> Expression:
 def step_formulas(
     model: Model, prior: Unknowns, guide: Guide, centring: Floats | float, strength: float
 ) -> tuple[list[Step[Expression]], Expression]:
-    """For the start and for all other steps; and the term of the log density that no step accounts for. All in z."""
+    """Return the formulas for the start, those for all other steps, and the term of log Psi that no step accounts for.
+
+    All are in z. Those for the other steps have a row for each kind.
+    """
     (E, Phi, s, late), affine = model.step_formulas, guide.affine
-    E0, Phi0, share = Given(affine.k.E), Given(affine.k.Phi), _share(model, affine.sd[1], centring)
+    E0, Phi0, share = Given(affine.stages.k.E), Given(affine.stages.k.Phi), _share(model, affine.sd[1:], centring)
     share = 0.0 if model.amplitude else share  # the amplitude would act on what is held back
     stepped, held = times(minus(1.0, share), float(strength)), times(share, float(strength))
-    own = _scale(model, prior, guide) if prior else [1.0, 1.0]
+    scales = _scale(model, prior, guide) if prior else [1.0, 1.0]
     error = guide.data.noisy.variance_ratio(guide.variance) if prior else 1.0
 
     def common(kind: int, s: Expression) -> Step[Expression]:
-        over_s = 0.0 if guide.continuous else where(Given(affine.sd[kind]), over(1.0, s), 0.0)
-        scales = (over(scale, own[kind]) if scale != own[kind] else 1.0 for scale in (own[1], error, 1.0))
-        return Step._make([0.0, 0.0, 0.0, s, over_s, Given(affine.sd[kind] ** 2), *[0.0] * 9, *scales])
+        s0 = affine.sd[1:] if kind else affine.sd[0]
+        over_s = 0.0 if guide.continuous else where(Given(s0), over(1.0, s), 0.0)
+        ratios = (over(scale, scales[kind]) if scale != scales[kind] else 1.0 for scale in (scales[1], error, 1.0))
+        return Step._make([0.0, 0.0, 0.0, s, over_s, Given(s0**2), *[0.0] * 9, *ratios])
 
     start = common(0, model.start_sd_formula)._replace(on_x=model.initial, on_F=1.0)
     step = common(1, s)._replace(
@@ -101,7 +110,7 @@ def step_formulas(
     if guide.continuous:
         step = step._replace(pull=times(Phi, model.noise, E0), paper_x=E0, paper_F=times(model.dt, E0))
     exact = (part.sum() for part in np.split(guide.rows.exact, guide.first[1:2]))
-    log_factor = plus(*(times(-count / 2, call("log", scale)) for count, scale in zip(exact, own, strict=True)))
+    log_factor = plus(*(times(-count / 2, call("log", scale)) for count, scale in zip(exact, scales, strict=True)))
 
     def in_z(formula: Expression) -> Expression:
         return bind(prior.in_z(formula))

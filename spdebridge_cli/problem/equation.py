@@ -12,14 +12,16 @@ from ..config.specs import initial
 from ..config.specs.domain import HeldEnd, OpenEnd
 from ..config.specs.kinds import as_tuple
 from ..config.specs.noise import MaternNoise, Noise, WhiteNoise
-from ..config.specs.spde import SpdeSpec
+from ..config.specs.spde import SpdeSpec, parameters_of
 from ..engine.arrays import Floats
 from ..engine.formulas.algebra import minus, over, plus, power, times
-from ..engine.formulas.expression import Expression, call, variables
+from ..engine.formulas.expression import Expression, call, evaluate, variables
+from ..engine.formulas.operations import LOG_ROOT_TWO_PI
 from ..engine.formulas.terms import factors
 from ..engine.priors import is_symbol
 from .formula import Formula, formula_of
 
+CAPACITY_DRAWS = 200  # from the priors, all of which must give a capacity above 0
 Parts = tuple[tuple[Expression, Floats], ...]  # a list whose entries may hold unknowns, as a sum of number * list
 
 
@@ -49,6 +51,7 @@ class Equation:
     initial: Formula | InitialModes | InitialProfile
     initial_noise: Formula | None
     amplitude: Formula  # of the noise; 1 if that is additive
+    capacity: Formula  # relative to its typical mean, by which all other terms are divided; 1 unless it varies
     dropped: tuple[Key, ...] = ()  # conditions at the ends that it cannot obey, since it does not move
 
     @property
@@ -57,26 +60,30 @@ class Equation:
 
     @property
     def _slopes(self) -> set[str]:
-        """Those that its reaction reads."""
+        """Return the slopes that its reaction reads."""
         return {name for name in variables(self.reaction.tree) if name.endswith(("_x", "_y")) and not is_symbol(name)}
 
     @property
     def has_slopes(self) -> bool:
-        """Whether its terms in F hold derivatives."""
+        """Tell whether its terms in F hold derivatives."""
         return bool(self._slopes) or self.diffusion_varies or any(flux.tree != 0 for flux in self.flux)
 
     @property
     def moves(self) -> bool:
-        """Whether the field spreads or drifts. Otherwise it has no boundary condition."""
+        """Tell whether the field spreads or drifts. Otherwise it has no boundary condition."""
         spreads = self.diffusivity.tree != 0 or bool(variables(self.rest_of_decay.tree) & {"j", "omega"})
         drifts = any(flux.tree != 0 for flux in self.flux) or bool(self._slopes & {f"{self.name}_{a}" for a in "xy"})
         return spreads or drifts
 
     def pointwise(self) -> Iterator[Formula]:
-        """The formulas that are evaluated at the grid's points and times."""
-        yield from (self.reaction, self.diffusivity, *self.flux, *self.inflow.values(), self.amplitude)
+        """Yield the formulas that are evaluated at the grid's points and times."""
+        yield from (self.reaction, self.diffusivity, *self.flux, *self.inflow.values(), self.amplitude, self.capacity)
         if self.coupling:
             yield self.coupling[1]
+
+
+def _log_gamma(a: Expression) -> Expression:
+    return plus(minus(times(minus(a, 0.5), call("log", a)), a), LOG_ROOT_TWO_PI, call("stirling", a))
 
 
 def _variances(spde: SpdeSpec, key: Key, noise: Noise) -> Formula:
@@ -87,6 +94,15 @@ def _variances(spde: SpdeSpec, key: Key, noise: Noise) -> Formula:
         return Formula(key, power(number("sigma"), 2.0))
     if not isinstance(noise, MaternNoise):
         return Formula(key, formula_of(spde, (*key, "variance"), noise.variance, "j", "omega").tree)
+    if (
+        noise.sd is not None
+    ):  # sd^2 (4 pi)^(d/2) Gamma(nu + d/2) / Gamma(nu) kappa^(2 nu) / (kappa^2 + omega^2)^(nu + d/2)
+        half, nu = spde.domain.dimension / 2, number("nu")
+        squared = over(times(8.0, nu), power(number("range"), 2.0))
+        ratio = minus(_log_gamma(plus(nu, half)), _log_gamma(nu))
+        falling = times(plus(nu, half), call("log1p", over(power("omega", 2.0), squared)))
+        level = times(power(number("sd"), 2.0), power(over(4 * math.pi, squared), half))
+        return Formula(key, times(level, call("exp", minus(ratio, falling))))
     squares = plus(power(over(1.0, number("rho")), 2.0), power(times(2 * math.pi, "omega"), 2.0))
     falling = times(plus(spde.domain.dimension / 2, number("nu")), call("log", squares))
     return Formula(key, call("exp", minus(times(2.0, call("log", number("sigma0"))), falling)))
@@ -134,40 +150,76 @@ def _initial(spde: SpdeSpec, key: Key, given: object) -> Formula | InitialModes 
 
 
 def _equation(spde: SpdeSpec, name: str) -> Equation:
-    own, key, fields = spde.equations[name], spde.key_of(name), list(spde.equations)
+    given, key, fields = spde.equations[name], spde.key_of(name), list(spde.equations)
     axes = spde.domain.coordinates
     local = *fields, *(f"{field}_{axis}" for field in fields for axis in axes), *axes, "t"
-    assert own.noise, "the spec is not resolved"
-    rest = ("damping", own.damping) if own.decay is None else ("decay", own.decay, "j", "omega")
+    assert given.noise, "the spec is not resolved"
+    rest = ("damping", given.damping) if given.decay is None else ("decay", given.decay, "j", "omega")
     flux_keys = [(*key, "flux", i) for i in range(2)] if len(axes) == 2 else [(*key, "flux")]
-    amplitude = formula_of(spde, (*key, "noise", "amplitude"), own.noise.amplitude or 1.0, *fields, *axes, "t")
+    amplitude = formula_of(spde, (*key, "noise", "amplitude"), given.noise.amplitude or 1.0, *fields, *axes, "t")
     # The factors of the amplitude that are one number go into q, whose changes a guide can follow.
     level, shape = factors(amplitude.tree, lambda node: not all(map(is_symbol, variables(node))))
-    noise = _variances(spde, (*key, "noise"), own.noise)
+    noise = _variances(spde, (*key, "noise"), given.noise)
     return Equation(
         name=name,
         key=key,
-        diffusivity=formula_of(spde, (*key, "diffusivity"), own.diffusivity, *fields, *axes, "t"),
+        diffusivity=formula_of(spde, (*key, "diffusivity"), given.diffusivity, *fields, *axes, "t"),
         rest_of_decay=formula_of(spde, (*key, rest[0]), rest[1], *map(str, rest[2:])),
-        reaction=formula_of(spde, (*key, "reaction"), own.reaction, *local),
-        flux=tuple(formula_of(spde, *pair, *local) for pair in zip(flux_keys, as_tuple(own.flux or ()), strict=False)),
+        reaction=formula_of(spde, (*key, "reaction"), given.reaction, *local),
+        flux=tuple(
+            formula_of(spde, *pair, *local) for pair in zip(flux_keys, as_tuple(given.flux or ()), strict=False)
+        ),
         coupling=_coupling(spde, name),
         held=_at_ends(spde, name, HeldEnd, "t"),
         inflow=_at_ends(spde, name, OpenEnd, *fields, "t"),
         noise=noise._replace(tree=times(level, level, noise.tree)),
         amplitude=amplitude._replace(tree=shape),
-        initial=_initial(spde, (*key, "initial"), own.initial),
-        initial_noise=_variances(spde, (*key, "initial_noise"), own.initial_noise) if own.initial_noise else None,
+        capacity=formula_of(spde, (*key, "capacity"), given.capacity or 1.0, *axes),
+        initial=_initial(spde, (*key, "initial"), given.initial),
+        initial_noise=_variances(spde, (*key, "initial_noise"), given.initial_noise) if given.initial_noise else None,
+    )
+
+
+def _per_capacity(equation: Equation, spde: SpdeSpec) -> Equation:
+    """Divide the equation by its capacity, or by the mean of one that varies. The noise is divided by all of it."""
+    (key, capacity), parameters, domain = equation.capacity, parameters_of(spde), spde.domain
+    if capacity == 1:
+        return equation
+    level, shape = factors(capacity, lambda node: not all(map(is_symbol, variables(node))))
+    along = (np.linspace(low, high, 65)[1::2] for low, high in zip(domain.origins, domain.ends, strict=True))
+    places = {name: grid.ravel() for name, grid in zip(domain.coordinates, np.meshgrid(*along), strict=True)}
+    if not (evaluate(capacity, **places, **parameters.probes(CAPACITY_DRAWS, far=False)) > 0).all():
+        names = parameters.names_in(capacity)
+        raise Fault(
+            key, f"must be above 0 everywhere; {f'give {names} a prior such as lognormal' if names else 'correct it'}"
+        )
+    mean = float(evaluate(shape, **places, **parameters.unknowns.typical).mean())
+    level, shape = times(mean, level), over(shape, mean)
+
+    def divided(formula: Formula, by: Expression = level) -> Formula:
+        return formula._replace(tree=over(formula.tree, by))
+
+    return replace(
+        equation,
+        diffusivity=divided(equation.diffusivity),
+        rest_of_decay=divided(equation.rest_of_decay),
+        reaction=divided(equation.reaction),
+        flux=tuple(map(divided, equation.flux)),
+        coupling=equation.coupling and (equation.coupling[0], divided(equation.coupling[1])),
+        inflow={end: divided(inflow) for end, inflow in equation.inflow.items()},
+        noise=divided(equation.noise, times(level, level)),
+        amplitude=divided(equation.amplitude, shape if equation.noise.tree != 0 else 1.0),
+        capacity=Formula(key, shape),
     )
 
 
 def _unbounded(equation: Equation, others_move: bool) -> Equation:
     """An inflow that is meant for this field stays, as a source at the end: with one mode, that is a stirred tank."""
-    inflow = {end: own for end, own in equation.inflow.items() if own.key[-1] == equation.name or not others_move}
-    dropped = (own.key for own in equation.held.values() if own.key[-1] == equation.name or not others_move)
+    inflow = {end: flow for end, flow in equation.inflow.items() if flow.key[-1] == equation.name or not others_move}
+    dropped = (held.key for held in equation.held.values() if held.key[-1] == equation.name or not others_move)
     return replace(equation, held={}, inflow=inflow, dropped=tuple(dropped))
 
 
 def equations_of(spde: SpdeSpec) -> list[Equation]:
-    equations = [_equation(spde, name) for name in spde.equations]
-    return [own if own.moves else _unbounded(own, any(other.moves for other in equations)) for own in equations]
+    equations = [_per_capacity(_equation(spde, name), spde) for name in spde.equations]
+    return [e if e.moves else _unbounded(e, any(other.moves for other in equations)) for e in equations]

@@ -1,13 +1,17 @@
 """The check of a run's grid."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from ..config.faults import Fault
+from ..config.specs.grid import SECOND_ORDER
 from ..discretisation.discrete import Discrete
+from ..discretisation.grid import Grid
 from ..engine.arrays import Floats
 from ..engine.guides.guide import Approximation
 from .grid import Grids, Part
@@ -15,36 +19,69 @@ from .limit import why_no_limit
 from .noise_free import NoiseFree, settings_of
 from .posterior import Posterior
 from .refine import Measure, Refiner
+from .spread import refined_for_sd, sd_error
 
 NOTICEABLE, LARGE = 0.25, 1.0  # shifts, in posterior sds
 VISIBLE = 0.01  # an error of the path without noise, as a share of its range
+WRONG_SD, VERY_WRONG_SD = 0.1, 0.5  # errors in the log of the field's sd
 
 
 @dataclass
 class GridCheck:
-    """As a result stores it."""
+    """The findings, as a result stores them. A figure that could not be found is NaN."""
 
     in_sds: bool  # the error is a shift of the posterior; or else that of the path without noise
     binding: bool  # it warns; or else it only informs, since the data come from this very grid
-    error: float = math.nan  # NaN if no finer grid could be tried
+    error: float = math.nan
     worst: str | None = None  # the unknown that moves most; None for the field
     to_blame: tuple[str, ...] = ()
-    finer: str | None = None  # the keys of the finest grid that was tried
-    would_do: bool = False
+    finer: str | None = None  # the keys of the grid that is advised
+    would_do: bool = False  # that grid was tried, and does
     no_limit: str | None = None
+    uneven_steps: int = 0  # of that grid, if they are none of those keys: the file should then leave its steps out
+    cost: float = math.nan  # of a sweep on that grid, relative to the run's
+    sd_error: float = math.nan  # of the log of the field's sd without data
+    finer_for_sd: str | None = None  # the keys that should mend that
+    evidence_error: float = math.nan  # of the log evidence
 
     @property
     def is_noticeable(self) -> bool:
         return self.error > (NOTICEABLE if self.in_sds else VISIBLE)
 
     @property
+    def has_wrong_sd(self) -> bool:
+        return self.sd_error > WRONG_SD
+
+    @property
     def is_adequate(self) -> bool | None:
+        if self.sd_error > (VERY_WRONG_SD if self.in_sds else WRONG_SD):
+            return False
         return None if math.isnan(self.error) else self.error <= (LARGE if self.in_sds else VISIBLE)
 
 
-def _checked(discrete: Discrete, build: Callable[[], Measure], check: GridCheck) -> GridCheck:
+def _advise(check: GridCheck, grids: Grids, grid: Grid, advised: Grid) -> None:
+    check.cost = grids.multiplications(advised) / grids.multiplications(grid)
+    if advised.times and advised.times != grid.split(advised.steps // grid.steps).times:
+        check.uneven_steps = advised.steps
+        advised = advised._replace(steps=grid.steps, times=grid.times, scheme=grid.scheme)
+    check.finer = advised.shown(beside=grid) or None
+
+
+def _check_sd(check: GridCheck, discrete: Discrete, unknowns: Mapping[str, float], backend: str) -> None:
+    with suppress(Fault):  # a finer grid may read a table beyond its rows
+        check.sd_error = sd_error(discrete, unknowns, backend)
+        if check.has_wrong_sd and check.binding:
+            start = discrete.on(discrete.grid._replace(scheme=SECOND_ORDER))
+            finer = refined_for_sd(start, unknowns, backend, WRONG_SD / 2)
+            check.finer_for_sd = finer._replace(linear=discrete.grid.linear).shown(beside=discrete.grid)
+
+
+def _checked(
+    check: GridCheck, discrete: Discrete, build: Callable[[], Measure], unknowns: Mapping[str, float], backend: str
+) -> GridCheck:
     grids, grid = Grids(discrete.problem), discrete.grid
     check.no_limit = why_no_limit(discrete)
+    _check_sd(check, discrete, unknowns, backend)
     try:
         measure = build()
     except np.linalg.LinAlgError:
@@ -57,18 +94,20 @@ def _checked(discrete: Discrete, build: Callable[[], Measure], check: GridCheck)
         least = min(tolerance, max(found.by_part.values(), default=0) / 3)
         by_size = sorted(found.by_part, key=lambda part: -found.by_part[part])
         check.to_blame = tuple(part.value for part in by_size if found.by_part[part] >= least) or (Part.STEPS.value,)
-        check.finer = found.grid.shown(beside=grid) or None
+        _advise(check, grids, grid, found.grid if found.would_do or not found.guess else found.guess)
     if isinstance(measure, Posterior) and found.change is not None:
         check.worst = [*discrete.prior.names, None][measure.sizes(*found.change).argmax()]
+        check.evidence_error = measure.evidence_error(found.change[0])
     return check
 
 
 def check_noise_free(discrete: Discrete, backend: str, binding: bool) -> GridCheck:
-    build = partial(NoiseFree, discrete.model, settings_of(discrete), backend)
-    return _checked(discrete, build, GridCheck(in_sds=False, binding=binding))
+    check, settings = GridCheck(in_sds=False, binding=binding), settings_of(discrete)
+    return _checked(check, discrete, partial(NoiseFree, discrete, settings, backend), settings[0], backend)
 
 
 def check_posterior(discrete: Discrete, backend: str, near: Approximation, path: Floats, sd: Floats) -> GridCheck:
-    """`path` is one draw, and `sd` the field's."""
-    build = partial(Posterior, discrete.target("auto", backend), near, path, Grids(discrete.problem).shaping(), sd)
-    return _checked(discrete, build, GridCheck(in_sds=True, binding=not discrete.problem.is_simulated))
+    """Check the grid of a posterior, from one draw's path and the field's sd."""
+    check = GridCheck(in_sds=True, binding=not discrete.problem.is_simulated)
+    build = partial(Posterior, discrete, backend, near, path, sd)
+    return _checked(check, discrete, build, discrete.prior.at(near.z), backend)

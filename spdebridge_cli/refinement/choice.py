@@ -1,40 +1,48 @@
 """The modes and steps of an experiment that leaves them out."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from enum import Enum, auto
 
 import numpy as np
 
-from ..checks.stability import SAFE
-from ..checks.trials import trial
 from ..config.faults import Fault
-from ..config.readings.timing import steps_meeting
 from ..config.specs.grid import GridSpec
 from ..config.specs.kinds import as_tuple
 from ..discretisation.discrete import Discrete, discretise
 from ..discretisation.grid import Grid
+from ..discretisation.space import layers_for_ring
 from ..discretisation.truth import with_truth
 from ..engine.arrays import Floats
 from ..engine.guides.guide import Approximation
 from ..engine.noise import stream
 from ..engine.priors import is_symbol
-from ..engine.scheme import STAGES
 from ..engine.target import Target
 from ..problem.problem import Problem
 from ..samplers.starts import NoStart, first_path
 from ..samplers.warmup.search import find_optimum
+from .fields import transferred
 from .grid import FEWEST_STEPS, Grids, Part
-from .limit import modes_for_growth, modes_for_noise, why_no_limit
+from .limit import modes_for_growth, modes_for_noise, wants_subgrid, why_no_limit
 from .noise_free import NoiseFree, settings_of
 from .posterior import Posterior
 from .refine import Refiner
+from .spread import refined_for_sd
+from .steps import MOST_WORK, choose_steps, first_times
 
 SHIFT, ERROR = 0.18, 0.004  # that are aimed at, in sds and of the range: a little within what is promised
-MOST_STEPS = 2**15
+SD_ERROR = 0.03  # in the log of the field's sd
 FEWEST_MODES, MOST_MODES = {1: 12, 2: 64}, {1: 48, 2: 576}  # in a first guess, over all axes
 FAR, SEARCHES = 2, 4  # a shift after which the posterior is looked for again, and how often
 RARE, ROUGHLY = 0.0005, 0.02  # a share of a prior, and the error of the path without noise out there
-ACCURATE = 0.02  # a stiffness at which the variance of the noise is about right
+
+
+class Purpose(Enum):
+    """What a grid is chosen for."""
+
+    PATHS = auto()
+    POSTERIOR = auto()
+    EVIDENCE = auto()  # and the posterior
 
 
 def _parts(given: GridSpec, discrete: Discrete) -> list[Part]:
@@ -51,99 +59,120 @@ def _with_modes(given: GridSpec, grids: Grids, grid: Grid, count: int, least: in
     return grid._replace(modes=modes, points=tuple(max(2 * j, m) for j, m in zip(modes, points, strict=True)))
 
 
-def _stable(grids: Grids, grid: Grid, wanted: float, unknowns: Mapping[str, float] | None = None) -> Grid:
-    """With steps that a trial path with noise finds short enough. Beyond stability, they grow at most eightfold."""
-    extra = 3
-    while grid.steps < MOST_STEPS and grids.work(grid) < NoiseFree.dear:
-        discrete = discretise(grids.problem, grid)
-        found = trial(discrete.model.at(unknowns or settings_of(discrete)[0])).stiffness
-        is_stable = found is not None and found.steps is None and found.rate < 1
-        if found and is_stable and (found.rate <= wanted or not extra):
-            break
-        extra -= is_stable
-        grid = grid._replace(steps=found.steps if found and found.steps and found.rate < 10 else 2 * grid.steps)
-    return grid
-
-
 def coarsest_grid(problem: Problem, given: GridSpec, named_modes: int = 0) -> Grid:
     """Return the grid from which the choice starts. It meets the data's times, and has every mode that is named."""
-    grids, unit = Grids(problem), steps_meeting(problem.data.measurements.times, problem) if problem.data else 1
-    steps = given.steps or unit * -(-FEWEST_STEPS // unit)
-    grid = Grid(as_tuple(given.modes), as_tuple(given.points), steps, given.scheme)
+    grids, grid = Grids(problem), Grid.of(given)
     grid = _with_modes(given, grids, grid, 0, max(named_modes, problem.named_modes)) if given.modes is None else grid
+    if given.modes is None and given.layers is None:
+        grid = grid._replace(layers=layers_for_ring(problem.domain, grid.modes[0]))
     if not given.steps and grids.work(grid._replace(steps=FEWEST_STEPS)) == math.inf:
         key = "points" if math.prod(grid.points) > 2 * math.prod(grid.modes) else "modes"
         cure = "lower it, leave it out so that the run chooses, or give grid.steps"
         raise Fault(("grid", key), f"is too large for the steps to be chosen, which takes many trial paths; {cure}")
-    return grid
+    return grid if given.steps else grid.with_times(first_times(problem))
 
 
-def first_guess(problem: Problem, given: GridSpec, coarsest: Grid, noise_counts: bool = True) -> Grid:
-    """Refine the coarsest grid for the number of sensors, the noise and stability."""
-    grids, grid = Grids(problem), coarsest
-    if given.modes is None:
-        sites, discrete = len(problem.data.measurements.sites.sensor) if problem.data else 0, discretise(problem, grid)
-        count = max(sites, modes_for_noise(discrete), modes_for_growth(discrete))
-        grid = max(grid, _with_modes(given, grids, grid, count, 0))
-    is_noisy = noise_counts and any(own.noise.tree != 0 for own in grids.equations)
-    accurate = ACCURATE if STAGES[grid.scheme] == 2 else 2 * math.sqrt(ACCURATE / 2)
-    return grid if given.steps else _stable(grids, grid, accurate if is_noisy else math.inf)
-
-
-def _for_prior(given: GridSpec, grids: Grids, grid: Grid, backend: str) -> Grid:
-    """A feature that an unknown can make narrower than the grid would give the posterior false modes."""
-    for part in (Part.POINTS, Part.STEPS):
-        is_open = (given.steps if part is Part.STEPS else given.modes) is None
-        if not is_open or not any(map(is_symbol, shaping := grids.shaping(part))):
-            continue
-        discrete = discretise(grids.problem, grid)
-        model, unknowns, typical = discrete.model, discrete.prior, settings_of(discrete)[0]
-        ends = np.quantile(unknowns.values(unknowns.sample), [RARE, 1 - RARE], axis=0)
-        each = ((name, value) for own in ends for name, value in unknowns.by_symbol(own).items() if name in shaping)
-        measure = NoiseFree(model, [typical | {name: value} for name, value in each], backend)
-        measure.dear = measure.cheap / 3
-        found = Refiner(grids, measure, [part]).refine(grid, ROUGHLY)
-        grid = found.grid if found.change else grid
-    return grid
-
-
-def _centre(discrete: Discrete, target: Target, start: Floats | None) -> tuple[Approximation, Floats]:
-    """Of the posterior, with a path. It is the same for every seed, so that runs with other seeds have one model."""
+def _centre(target: Target, start: Floats | None) -> tuple[Approximation, Floats]:
+    """Return the posterior's centre and a path. It is the same for every seed, so that all seeds have one model."""
     if not target.prior:
         first_path(engine := target.engine(target.guide()), stream(0))
         return Approximation(), engine.path()
-    optimum = find_optimum(target, stream(0), start, discrete)
+    optimum = find_optimum(target, stream(0), start)
     return optimum.approximation, optimum.realisation.path
 
 
-def _for_posterior(given: GridSpec, grids: Grids, grid: Grid, backend: str) -> Grid:
-    start = None
-    for _ in range(SEARCHES):
-        discrete = with_truth(discretise(grids.problem, grid))
-        target = discrete.target("auto", backend)
-        try:
-            near, path = _centre(discrete, target, start)
-            measure = Posterior(target, near, path, grids.shaping())
-        except (NoStart, np.linalg.LinAlgError):  # the run will meet that again, and explain it
-            break
-        found = Refiner(Grids(discrete.problem, True), measure, _parts(given, discrete)).refine(grid, SHIFT)
-        is_same, grid, start = found.grid == grid, found.grid, near.z
-        if is_same or found.error < FAR or not target.prior:
-            break
-    if start is None or not len(start) or given.steps:
+class _Chooser:
+    def __init__(self, problem: Problem, given: GridSpec, backend: str) -> None:
+        self.problem, self.given, self.backend = problem, given, backend
+        fixed = {name for name in ("layers", "subgrid") if getattr(given, name) is not None}
+        self.grids, self.first = Grids(problem, fixed | {"scheme"}), first_times(problem)
+
+    def first_modes(self, grid: Grid) -> Grid:
+        """Return the grid with modes for the number of sensors, for the noise and for what grows."""
+        if self.given.modes is not None:
+            return grid
+        data, discrete = self.problem.data, discretise(self.problem, grid)
+        count = max(
+            len(data.measurements.sites.sensor) if data else 0, modes_for_noise(discrete), modes_for_growth(discrete)
+        )
+        grid = max(grid, _with_modes(self.given, self.grids, grid, count, 0), key=lambda each: each.modes)
+        is_rough = self.given.subgrid is None and wants_subgrid(discretise(self.problem, grid))
+        return grid._replace(subgrid=True) if is_rough else grid
+
+    def steps(self, grid: Grid, settings: Sequence[Mapping[str, float]], start: Floats | None = None) -> Grid:
+        """Return the grid with steps for these unknowns, which divide those of `start` or the first ones."""
+        if self.given.steps:
+            return grid
+        return choose_steps(self.grids, grid, settings, self.backend, self.first if start is None else start)
+
+    def for_noise(self, grid: Grid, unknowns: Mapping[str, float]) -> Grid:
+        """Divide the steps until the field's sd is right, within the budget."""
+        if self.given.steps:
+            return grid
+        finer = refined_for_sd(discretise(self.problem, grid), unknowns, self.backend, SD_ERROR)
+        most = min(finer.steps, self.grids.most_steps(grid, MOST_WORK))
+        return grid.split(2 ** int(math.log2(max(most / grid.steps, 1))))
+
+    def for_prior(self, grid: Grid) -> Grid:
+        """Resolve each feature that an unknown can make narrower, since it would give the posterior false modes."""
+        for part in (Part.POINTS, Part.STEPS):
+            is_open = (self.given.steps if part is Part.STEPS else self.given.modes) is None
+            if not is_open or not any(map(is_symbol, shaping := self.grids.shaping(part))):
+                continue
+            discrete = discretise(self.problem, grid)
+            prior, typical = discrete.prior, settings_of(discrete)[0]
+            ends = np.quantile(prior.values(prior.sample), [RARE, 1 - RARE], axis=0)
+            each = ((name, value) for end in ends for name, value in prior.by_symbol(end).items() if name in shaping)
+            measure = NoiseFree(discrete, [typical | {name: value} for name, value in each], self.backend)
+            measure.dear = measure.cheap / 3
+            found = Refiner(self.grids, measure, [part]).refine(grid, ROUGHLY)
+            grid = found.grid if found.change else grid
+            self.first = grid.edges(self.problem.span) if part is Part.STEPS else self.first
         return grid
-    return _stable(grids, grid, SAFE, target.prior.at(start))
+
+    def for_paths(self, grid: Grid, settings: Sequence[Mapping[str, float]]) -> Grid:
+        discrete = discretise(self.problem, grid)
+        refiner = Refiner(self.grids, NoiseFree(discrete, settings, self.backend), _parts(self.given, discrete))
+        return self._kept_stable(grid, refiner.refine(grid, ERROR).grid, settings)
+
+    def _kept_stable(self, old: Grid, new: Grid, settings: Sequence[Mapping[str, float]]) -> Grid:
+        """More modes may need shorter steps."""
+        is_same = (new.modes, new.layers) == (old.modes, old.layers)
+        return self.for_noise(new if is_same else self.steps(new, settings, new.edges(self.problem.span)), settings[0])
+
+    def for_posterior(self, grid: Grid, weighs_evidence: bool) -> Grid:
+        start, settings, searched = None, [self.problem.parameters.unknowns.typical], grid
+        for turn in range(SEARCHES):
+            discrete = with_truth(discretise(self.problem, searched := grid))
+            try:
+                near, path = _centre(target := discrete.target("auto", self.backend), start)
+                start, settings = near.z, [target.prior.at(near.z)]
+                if target.prior and not turn:  # so far the steps have been for the prior
+                    grid = self.steps(grid, settings)
+                    old, discrete = discrete.model, discretise(discrete.problem, grid)
+                    path = transferred(path, old, discrete.model)
+                measure = Posterior(discrete, self.backend, near, path, weighs_evidence=weighs_evidence)
+            except (NoStart, np.linalg.LinAlgError):  # the run will meet that again, and explain it
+                break
+            refiner = Refiner(Grids(discrete.problem, self.grids.fixed), measure, _parts(self.given, discrete))
+            found = refiner.refine(grid, SHIFT)
+            is_same, grid = found.grid == grid, found.grid
+            if is_same or found.error < FAR or not target.prior:
+                break
+        return self._kept_stable(searched, grid, settings)
 
 
-def choose_grid(problem: Problem, given: GridSpec, coarsest: Grid, is_bridge: bool, backend: str) -> Grid:
-    """Where every command can take the same simulated data, they all get the same grid, and so the same truth."""
-    is_shared = problem.data is None or (problem.is_simulated and not problem.parameters.unknowns)
-    by_posterior = is_bridge and not is_shared
-    grids, grid = Grids(problem, keeps_scheme=True), first_guess(problem, given, coarsest, not by_posterior)
-    if by_posterior:
-        grid = _for_posterior(given, grids, _for_prior(given, grids, grid, backend), backend)
+def choose_grid(problem: Problem, given: GridSpec, coarsest: Grid, purpose: Purpose, backend: str) -> Grid:
+    """Choose what the file leaves open.
+
+    Where every command can take the same simulated data, they all get the same grid, and so the same truth.
+    """
+    chooser, is_shared = _Chooser(problem, given, backend), problem.is_simulated and not problem.parameters.unknowns
+    grid = chooser.first_modes(coarsest)
+    settings = settings_of(discretise(problem, grid))
+    grid = chooser.steps(grid, settings)
+    if purpose is Purpose.PATHS or problem.data is None or is_shared:
+        grid = chooser.for_paths(grid, settings)
     else:
-        discrete = discretise(problem, grid)
-        measure = NoiseFree(discrete.model, settings_of(discrete), backend)
-        grid = Refiner(grids, measure, _parts(given, discrete)).refine(grid, ERROR).grid
-    return grid if given.steps else _stable(grids, grid, math.inf)
+        grid = chooser.for_posterior(chooser.for_prior(grid), purpose is Purpose.EVIDENCE)
+    return grid.split(given.split or 1)

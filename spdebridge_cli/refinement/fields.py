@@ -2,52 +2,68 @@
 
 import numpy as np
 
-from ..engine.arrays import Floats
+from ..engine.arrays import Floats, Indices
 from ..engine.model import Model
+from ..engine.priors import NO_UNKNOWNS
+from ..engine.protocol import Engine
+from ..engine.target import Part, Target
 
-TIMES, MOST_POINTS = 40, {1: 200, 2: 40}
-USUAL = 0.9  # the quantile over time. A start that does not meet its boundary condition is wrong at first on any grid.
+TIMES, MOST_TIMES, MOST_POINTS = 40, 400, {1: 200, 2: 40}
 
 
-def _blocks_at(model: Model, path: Floats, times: Floats) -> Floats:  # (times, fields, J)
+def forward_engine(model: Model, backend: str) -> Engine:
+    return Target(NO_UNKNOWNS, (Part(model),), backend=backend).forward_engine()
+
+
+def states_at(model: Model, path: Floats, times: Floats) -> Floats:  # (times, D)
     place = np.interp(times, model.times, np.arange(model.steps + 1.0))
     before = place.astype(int).clip(0, model.steps - 1)
-    states = path[before] + (place - before)[:, None] * (path[before + 1] - path[before])
-    return np.asarray(states.reshape(len(times), -1, model.space.block))
+    return np.asarray(path[before] + (place - before)[:, None] * (path[before + 1] - path[before]))
 
 
 def transferred(path: Floats, old: Model, new: Model) -> Floats:
-    """The nearest path of another model."""
-    return new.basis.transfer(_blocks_at(old, path, new.times), old.basis).reshape(len(new.times), -1)
+    """Return the nearest path of another model."""
+    states, found = states_at(old, path, new.times), np.zeros((len(new.times), len(new.space.fields), new.space.block))
+    found[..., : new.basis.modes] = new.basis.transfer(old.space.by_field(states), old.basis)
+    if old.space.sensors == new.space.sensors:
+        found[..., new.basis.modes :] = states.reshape(*found.shape[:2], -1)[..., old.basis.modes :]
+    return found.reshape(len(new.times), -1)
+
+
+def _some(count: int, most: int) -> list[int]:
+    return sorted({*np.linspace(0, count - 1, min(most, count)).round().astype(int).tolist()})
+
+
+def nearest_steps(model: Model, times: Floats) -> Indices:
+    return np.interp(times, model.times, np.arange(model.steps + 1.0)).round().astype(np.int64)
 
 
 class Places:
-    """Some times and points of a model, at which the fields of others are compared."""
+    """Some times and points of a model, at which the fields of others are compared. Errors count at `telling` times."""
 
-    def __init__(self, model: Model) -> None:
-        def some(count: int, most: int) -> list[int]:
-            return sorted({*np.linspace(0, count - 1, most).round().astype(int).tolist()})
-
-        self.model, shape = model, model.basis.shape
-        self.steps, self.points = some(model.steps + 1, TIMES + 1), [some(n, MOST_POINTS[len(shape)]) for n in shape]
+    def __init__(self, model: Model, telling: Floats | None = None) -> None:
+        self.model, shape, telling = model, model.basis.shape, np.zeros(0) if telling is None else telling
+        counted = {*nearest_steps(model, telling[_some(len(telling), MOST_TIMES)]).tolist(), model.steps} - {0}
+        spread = nearest_steps(model, np.linspace(model.times[0], model.times[-1], TIMES + 1))
+        self.steps = sorted({*spread.tolist(), *counted})
+        self._counts = np.isin(self.steps, [*counted])
+        self.points = [_some(count, MOST_POINTS[len(shape)]) for count in shape]
         self.shape = len(self.steps), len(model.space.fields), int(np.prod([*map(len, self.points)]))
 
     def of_path(self, model: Model, path: Floats) -> Floats:  # `shape`
         grids = {name: grid[i] for (name, grid), i in zip(self.model.basis.grids.items(), self.points, strict=True)}
-        return model.basis.sample(_blocks_at(model, path, self.model.times[self.steps]), grids)
+        return model.basis.sample(model.space.by_field(states_at(model, path, self.model.times[self.steps])), grids)
 
     def of_field(self, field: Floats) -> Floats:  # (N + 1, fields * M) -> `shape`
         table = field[self.steps].reshape(*self.shape[:2], *self.model.basis.shape)
-        for axis, own in enumerate(self.points, 2):
-            table = table.take(own, axis)
+        for axis, points in enumerate(self.points, 2):
+            table = table.take(points, axis)
         return table.reshape(self.shape)
+
+    def over_time(self, errors: Floats) -> float:  # (times, fields)
+        return float(errors[self._counts].max())
 
 
 def ranges(fields: Floats) -> Floats:  # (times, fields, points) -> (fields, 1)
-    """A field that is constant gets one far above its round-off."""
+    """Return each field's range. One that is constant gets a range far above its round-off."""
     return np.asarray(np.maximum(np.ptp(fields, axis=(0, 2)), 1e-5 * np.abs(fields).max(axis=(0, 2)) + 1e-300)[:, None])
-
-
-def over_time(errors: Floats) -> float:  # (times, fields)
-    """The error that is exceeded at few times after the start, or that at the last one."""
-    return float(np.maximum(np.quantile(errors[1:], USUAL, axis=0), errors[-1]).max())

@@ -1,23 +1,33 @@
 """The sizes of a grid, and the finer ones that it is held against."""
 
 import math
+from collections.abc import Collection
 from enum import Enum
 from functools import cached_property
 
 import numpy as np
 
-from ..config.specs.grid import SECOND_ORDER
+from ..config.readings.timing import place_times
+from ..config.specs.grid import MOST_LAYERS, SECOND_ORDER
+from ..discretisation.discrete import Discrete
 from ..discretisation.grid import Grid
-from ..discretisation.space import build_space
+from ..discretisation.space import build_space, suits_layers
+from ..engine.arrays import Floats
 from ..engine.cost import sweep_work
 from ..engine.formulas.expression import Call, Expression, parts, variables
 from ..engine.formulas.operations import ARITHMETIC
+from ..engine.model import Model
+from ..engine.observation import Observation
 from ..engine.scheme import STAGES
 from ..problem.problem import Problem
+from .breakpoints import breakpoints, formulas_of, switch_times, with_pulses, without_repeats
+from .fields import TIMES, nearest_steps
+from .limit import wants_subgrid
 
 # A formula in t, or in x, may have a feature that twice the steps or points would miss too. So it gets up to these.
 MANY_STEPS, MANY_POINTS, KERNEL_POINTS = 4096, {1: 4096, 2: 256}, {1: 1024, 2: 128}
-FEWEST_STEPS = 20  # of the second-order scheme, which over a long step mistakes a fast decay for a slow one
+FEWEST_STEPS = 20  # that are chosen, so that a picture shows the course in time
+MOST_STEPS = 2**15  # that are chosen
 MOST_CELLS = 2e7  # steps times nodes
 
 
@@ -28,15 +38,15 @@ class Part(Enum):
 
 
 class Grids:
-    """The grids of one problem."""
+    """The grids of one problem. Refining leaves the `fixed` keys as they are."""
 
-    def __init__(self, problem: Problem, keeps_scheme: bool = False) -> None:
-        self.problem, self.equations, self.keeps_scheme = problem, problem.equations, keeps_scheme
+    def __init__(self, problem: Problem, fixed: Collection[str] = ()) -> None:
+        self.problem, self.equations, self.fixed = problem, problem.equations, fixed
         self._is_periodic, self._axes = problem.domain.kind == "periodic", len(problem.domain.coordinates)
 
     @cached_property
     def _trees(self) -> list[Expression]:
-        return [formula.tree for own in self.equations for formula in (*own.pointwise(), *own.held.values())]
+        return formulas_of(self.problem)
 
     @cached_property
     def _variables(self) -> frozenset[str]:
@@ -56,11 +66,46 @@ class Grids:
     def uses_points(self) -> bool:
         return self.has_kernel or any(own.reaction.tree != 0 or own.has_slopes for own in self.equations)
 
-    def work(self, grid: Grid) -> float:
-        """Roughly, the multiplications of a sweep; infinite if it would take too much memory."""
+    def multiplications(self, grid: Grid) -> float:
+        """Return roughly those of a sweep."""
         nodes, rows = math.prod(grid.points), len(self.equations) * grid.steps * STAGES[grid.scheme]
         across = sum(grid.modes) * self.uses_points + (nodes if self._axes == 1 else sum(grid.points)) * self.has_kernel
-        return sweep_work(rows, nodes, across) if rows * nodes < MOST_CELLS else math.inf
+        return sweep_work(rows, nodes, across)
+
+    def most_steps(self, grid: Grid, work: float = math.inf) -> float:
+        """Return how many steps fit in the memory, and within so much work."""
+        cells = len(self.equations) * STAGES[grid.scheme] * math.prod(grid.points)
+        return min(MOST_CELLS / cells, work / self.multiplications(grid._replace(steps=1)))
+
+    def work(self, grid: Grid) -> float:
+        """Return the multiplications of a sweep, or infinity if it would take too much memory."""
+        return self.multiplications(grid) if grid.steps < self.most_steps(grid) else math.inf
+
+    def telling_times(self, model: Model, observation: Observation | None) -> Floats:
+        """Return the times at which an error counts. After a start or a switch, any grid is wrong for a moment."""
+        spread = np.linspace(*self.problem.span, TIMES + 1)[0 if "t" in self._variables else TIMES // 10 :]
+        times = np.setdiff1d(model.times[nearest_steps(model, spread)], switch_times(self.problem))
+        return np.union1d(times, model.times[observation.steps]) if observation else times
+
+    def with_breakpoints(self, grid: Grid) -> Grid:
+        """Return the grid with a step's end at each reading that it moves, and wherever a known input turns."""
+        data, moved = self.problem.data, np.zeros(0)
+        if data and not data.simulation:
+            placed = place_times(data.measurements.records.times, self.problem, grid.times_or_steps)
+            moved = placed.times[placed.moved]
+        times = without_repeats(breakpoints(self.problem, moved), grid.edges(self.problem.span))
+        times = with_pulses(self.problem, times)
+        return grid if len(times) == grid.steps + 1 else grid.with_times(times)
+
+    def additions(self, discrete: Discrete, layers: int) -> list[Grid]:
+        """Return the grids with functions that may do the work of many more modes, far more cheaply."""
+        grid, found = discrete.grid, []
+        may_have_layers = suits_layers(self.problem, grid)
+        if "layers" not in self.fixed and may_have_layers and grid.layers < MOST_LAYERS:
+            found.append(grid._replace(layers=min(grid.layers + layers, MOST_LAYERS)))
+        if "subgrid" not in self.fixed and not grid.subgrid and wants_subgrid(discrete):
+            found.append(grid._replace(subgrid=True))
+        return found
 
     def number_alike(self, grid: Grid, other: Grid) -> bool:
         """Whether the mode numbers that the experiment names mean the same on both. On a rectangle they may not."""
@@ -74,7 +119,7 @@ class Grids:
 
     def scaled(self, grid: Grid, part: Part, factor: float) -> Grid:
         if part is Part.STEPS:
-            return grid._replace(steps=round(factor) * grid.steps)
+            return grid.split(round(factor))
         if part is Part.POINTS:
             return grid._replace(points=tuple(math.ceil(factor * count) for count in grid.points))
         modes = tuple(self.odd_if_periodic(factor * count) for count in grid.modes)
@@ -96,4 +141,5 @@ class Grids:
             most = many[self._axes] / max(grid.points) * (self.has_kernel or bool(self._variables & {"x", "y"}))
         while 2 * factor <= most and self.work(self.scaled(grid, part, 2 * factor)) < cheap:
             factor *= 2
-        return self.scaled(grid, part, factor)
+        finer = self.scaled(grid, part, factor)
+        return self.with_breakpoints(finer) if part is Part.STEPS else finer

@@ -4,10 +4,12 @@ import numpy as np
 
 from ..discretisation.discrete import Discrete
 from ..discretisation.spectra import far_spectra, far_values, final_variances, tail_power
+from ..discretisation.subgrid import sensor_places
 from ..engine.arrays import Floats
 from ..problem.equation import Equation
 
 FAR_MODES, UNRESOLVED = 2**16, 0.05  # the share of a field's variance that the modes may leave out
+ROUGH, PLACES_PER_MODE = 0.005, 2  # a share that point sensors would miss, and how many of them are cheap to add
 
 
 @np.errstate(all="ignore")
@@ -15,7 +17,7 @@ def _variances(equation: Equation, discrete: Discrete) -> Floats:
     """Of each mode at the horizon, without F."""
     a, q = far_spectra(equation, discrete, FAR_MODES)
     initial = far_values(equation.initial_noise.tree, discrete, FAR_MODES) if equation.initial_noise else 0.0
-    left = initial * np.exp(-2 * a.clip(0) * (discrete.model.horizon - discrete.model.start))
+    left = initial * np.exp(-2 * a.clip(0) * discrete.model.duration)
     return np.asarray(np.nan_to_num(final_variances(a, q, discrete.model) + left, posinf=0))
 
 
@@ -35,6 +37,16 @@ def modes_for_noise(discrete: Discrete) -> int:
     """Over all axes."""
     sums = [np.cumsum(_variances(equation, discrete)) for equation in discrete.problem.equations]
     return max(1 + int(np.searchsorted(own, (1 - UNRESOLVED) * own[-1])) for own in sums)
+
+
+def wants_subgrid(discrete: Discrete) -> bool:
+    """Tell whether the modes leave out enough of the variance at point sensors, and those are few enough to add it."""
+    data, equations, modes = discrete.problem.data, discrete.problem.equations, discrete.model.basis.noisy_modes
+    places = data and not data.simulation and sensor_places(data.measurements.sites)
+    if not places or len(places[0]) > PLACES_PER_MODE * modes or discrete.model.amplitude or why_no_limit(discrete):
+        return False
+    variances = [_variances(equation, discrete) for equation in equations]
+    return any(each[modes:].sum() > ROUGH * each.sum() for each in variances)
 
 
 def modes_for_growth(discrete: Discrete) -> int:

@@ -6,12 +6,10 @@ import numpy as np
 
 from ..discretisation.discrete import Discrete
 from ..discretisation.truth import true_unknowns
-from ..engine.arrays import Floats, Indices
+from ..engine.arrays import Floats
 from ..engine.cost import NUMPY_SLOWDOWN
-from ..engine.model import Model
-from ..engine.priors import NO_UNKNOWNS
-from ..engine.target import Part, Target
-from .fields import Places, over_time, ranges
+from .fields import Places, forward_engine, ranges, states_at
+from .grid import Grids
 
 
 def settings_of(discrete: Discrete) -> list[dict[str, float]]:
@@ -29,26 +27,27 @@ class NoiseFree:
 
     cheap, dear, is_quick = 3e7, 2e9, True
 
-    def __init__(self, model: Model, settings: Sequence[Mapping[str, float]], backend: str) -> None:
-        self.places, self.settings, self.backend = Places(model), settings, backend
+    def __init__(self, discrete: Discrete, settings: Sequence[Mapping[str, float]], backend: str) -> None:
+        model, observation, self.settings, self.backend = discrete.model, discrete.observation, settings, backend
+        self.places = Places(model, Grids(discrete.problem).telling_times(model, observation))
         self.dear /= NUMPY_SLOWDOWN if backend == "numpy" else 1
-        self._readings: tuple[Floats, Indices] | None = None
+        self._times, self._sites = np.zeros(0), np.zeros((0, 0), int)
+        self._field = np.zeros(0, int)  # of each reading
+        if observation:
+            self._times, self._sites = model.times[observation.steps], observation.site
+            self._field = (np.abs(observation.rows).argmax(axis=1) // model.space.block)[observation.site].ravel()
 
     def _read(self, discrete: Discrete, path: Floats) -> Floats:
-        """Every site, at the first grid's times of observation."""
-        model, observation = discrete.model, discrete.observation
-        if observation is None:
+        """Read every site, at the first grid's times of observation."""
+        if (observation := discrete.observation) is None:
             return np.zeros(0)
-        if self._readings is None:
-            self._readings = model.times[observation.steps], observation.site
-        times, sites = self._readings
-        states = path[np.rint((times - model.start) / model.dt).astype(int)]
-        return np.concatenate([observation.rows[own] @ x for own, x in zip(sites, states, strict=True)])
+        states = states_at(discrete.model, path, self._times)
+        return np.concatenate([observation.rows[sites] @ x for sites, x in zip(self._sites, states, strict=True)])
 
     def answer(self, discrete: Discrete) -> Floats | None:
         model, found = discrete.model, []
         for values in self.settings:
-            engine = Target(NO_UNKNOWNS, (Part(model.at(values)),), backend=self.backend).forward_engine()
+            engine = forward_engine(model.at(values), self.backend)
             if engine.sweep(np.zeros(engine.size)) == -np.inf:
                 return None
             path = engine.path()
@@ -60,7 +59,8 @@ class NoiseFree:
         for both in np.stack([change, answer], axis=1):
             fields, (misread, read) = np.split(both, [np.prod(shape)], axis=1)
             error, field = fields.reshape(2, *shape)
-            sizes.append(over_time((np.abs(error) / ranges(field)).max(axis=2)))
-            if read.size and shape[1] == 1:
-                sizes.append(np.abs(misread).max() / max(np.ptp(read), ranges(field).item() / 2))
+            sizes.append(self.places.over_time((np.abs(error) / ranges(field)).max(axis=2)))
+            for i in np.unique(self._field):
+                scale = max(np.ptp(read[self._field == i]), ranges(field)[i, 0] / 2)
+                sizes.append(np.abs(misread[self._field == i]).max() / scale)
         return float(max(sizes))

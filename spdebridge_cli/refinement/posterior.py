@@ -6,17 +6,21 @@ so a small move is not lost in noise.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..discretisation.discrete import Discrete
+from ..discretisation.spectra import final_variances
 from ..engine.arrays import Floats
 from ..engine.guides.guide import Approximation, Guide
+from ..engine.model import Model
 from ..engine.noise import draw_seeds, stream
 from ..engine.protocol import Engine
 from ..engine.target import Target
 from ..samplers.guide_choice import expanded_about, is_quick
-from .fields import Places, over_time, ranges, transferred
+from .fields import Places, ranges, transferred
+from .grid import Grids
 from .refine import TooDear
 
 SETTLED, MOST_ITERATIONS = 3e-3, 60  # the length of the gradient in the innovations
@@ -27,10 +31,13 @@ NUDGE, MOST_NUDGED = 0.01, 12  # in sds; and how many unknowns, since each costs
 FLATTEST, NARROW, PATHS, FAILED = 0.5, 1e-5, 16, 1e100
 
 
-def _most_likely(engine: Engine, position: Floats) -> Floats | None:
-    """Move the position's innovations to their mode, and return the gradient of the log posterior in its unknowns.
-    The engine is left with that sweep. None if the path fails.
-    """
+class _Mode(NamedTuple):
+    log_density: float
+    gradient: Floats  # in the unknowns
+
+
+def _most_likely(engine: Engine, position: Floats) -> _Mode | None:
+    """Move the position's innovations to their mode, and leave the engine with that sweep. None if the path fails."""
     count = engine.size - len(engine.z)
 
     def energy(w: Floats) -> tuple[float, Floats]:
@@ -50,26 +57,44 @@ def _most_likely(engine: Engine, position: Floats) -> Floats | None:
         value, slope = energy(
             minimize(of_innovations, position[:count].copy(), jac=True, method="L-BFGS-B", options=limits).x
         )
-    return -slope[count:] if value < FAILED else None
+    return _Mode(-value, -slope[count:]) if value < FAILED else None
+
+
+def _subgrid_sd(model: Model) -> Floats:  # (fields, 1)
+    """Return the sd of what each field has beyond its modes, if the model holds that."""
+    a, q = model.by_mode(model.decay), model.by_mode(model.noise)
+    variances = final_variances(a, q, model) + model.start_sd**2 * np.exp(-2 * a.clip(0) * model.duration)
+    last = variances.reshape(len(model.space.fields), -1)[:, -1:]
+    return np.asarray(np.sqrt(last * bool(model.space.sensors) / model.basis.weights.sum()))
 
 
 class Posterior:
-    """Around the unknowns of an approximation, and near a likely path. `sd` is the field's, if it is known;
-    for `shaping`, see `Grids.shaping`.
+    """The posterior around the unknowns of an approximation, and near a likely path.
+
+    `sd` is the field's, if it is known. With `weighs_evidence`, an error of 1 in the log evidence counts as a shift of
+    one sd.
     """
 
     cheap, dear = 1e7, 3e8
 
     def __init__(
-        self, target: Target, near: Approximation, path: Floats, shaping: set[str], sd: Floats | None = None
+        self,
+        discrete: Discrete,
+        backend: str,
+        near: Approximation,
+        path: Floats,
+        sd: Floats | None = None,
+        weighs_evidence: bool = False,
     ) -> None:
+        target, grids = discrete.target("auto", backend), Grids(discrete.problem)
         self.target, self.z, self.root, self.path = target, near.z, near.root, path
-        self.places = Places(target.model)
+        self.places = Places(target.model, grids.telling_times(target.model, target.observation))
+        self.weighs_evidence = weighs_evidence
         self.modes: int | None = None
         for _ in range(2):  # the path may be a rough one
             engine, _ = self._engine(target)
-            gradient = _most_likely(engine, position := np.zeros(engine.size))
-            if gradient is None:
+            mode = _most_likely(engine, position := np.zeros(engine.size))
+            if mode is None:
                 raise np.linalg.LinAlgError("the guided path fails")
             self.path = engine.path()
         # Each unknown costs a guide on each grid.
@@ -78,16 +103,19 @@ class Posterior:
         plain = space.basis.noisy_modes  # the modes that a finer grid adds count as noise in the data, which is cheap
         self.modes = plain if steered is None else int(np.count_nonzero(steered < plain))
         # But such noise lasts, and so fills another volume. That matters where the data resolve every mode.
-        if steered is None and len(self.z) and engine.guide.affine.sd.any() and self.is_quick:
+        has_noise = bool(engine.guide.affine.sd.any())
+        if steered is None and has_noise and is_quick(target, growth=MORE_MODES):
             self.modes = ALL
+        self._knows_evidence = self.modes == ALL or not has_noise
         self._nudged = range(min(len(target.prior.free), MOST_NUDGED))  # those with labels hardly matter
         self._volumes: dict[object, Floats] = {}
-        assert gradient is not None
-        spread = self._marginal_root(engine, position, gradient)
-        self.sd = self._guided_sd(engine, position, spread) if sd is None else self.places.of_field(sd)
+        assert mode is not None
+        spread = self._marginal_root(engine, position, mode.gradient)
+        sd = self._guided_sd(engine, position, spread) if sd is None else self.places.of_field(sd)
+        self.sd = np.hypot(sd, _subgrid_sd(target.model_at(self.z)))
         self.root = self.root @ spread
         # The error of a feature may vanish just where the centre puts it, so look to either side of that.
-        side = np.linalg.norm(self.root, axis=1) * [name in shaping for name in target.prior.symbols]
+        side = np.linalg.norm(self.root, axis=1) * [name in grids.shaping() for name in target.prior.symbols]
         self._sides = [sign * np.linalg.solve(self.root, side) for sign in ((1, -1) if side.any() else (0,))]
 
     def _guide(self, target: Target, z: Floats, path: Floats) -> Guide:
@@ -117,7 +145,7 @@ class Posterior:
             position = mode.copy()
             engine.whitened(position)[:] = nudge
             if (moved := _most_likely(engine, position)) is not None:
-                row[:] = 2 * (gradient - moved)
+                row[:] = 2 * (gradient - moved.gradient)
         to_prior = np.linalg.solve(self.root, np.diag(self.target.prior.scale))
         sizes, directions = np.linalg.eigh(to_prior.T @ (curvature + curvature.T) / 2 @ to_prior)
         return np.asarray(to_prior @ directions / np.sqrt(np.maximum(np.abs(sizes), FLATTEST)))
@@ -142,18 +170,24 @@ class Posterior:
             self._volumes[key] = self._volume_gradient(target, engine, path) @ self.root
         for y in self._sides:
             engine.whitened(position)[:] = y
-            if (gradient := _most_likely(engine, position)) is None:
+            if (mode := _most_likely(engine, position)) is None:
                 return None
-            moves = self.root @ (gradient + self._volumes[key]) / np.linalg.norm(self.root, axis=1)
-            found.append(np.append(moves, self.places.of_path(model, engine.path())))
+            moves = self.root @ (mode.gradient + self._volumes[key]) / np.linalg.norm(self.root, axis=1)
+            evidence = engine.guide.log_g0 + mode.log_density if self._knows_evidence else 0.0
+            found.append(np.concatenate([moves, self.places.of_path(model, engine.path()).ravel(), [evidence]]))
             position *= -1  # about where the other side's mode lies
         return np.asarray(np.mean(found, axis=0))
 
     def sizes(self, change: Floats, answer: Floats) -> Floats:
-        """For each unknown, and then for the field."""
-        (moves, shift), field = np.split(change, [len(self.z)]), answer[len(self.z) :].reshape(self.places.shape)
+        """Return the shift of each unknown, and then that of the field."""
+        moves, shift = np.split(change[:-1], [len(self.z)])
+        field = answer[len(self.z) : -1].reshape(self.places.shape)
         scaled = shift.reshape(field.shape) / np.maximum(self.sd, SHARPEST * ranges(field))
-        return np.append(np.abs(moves), over_time(np.sqrt(np.mean(scaled**2, axis=2))))
+        return np.append(np.abs(moves), self.places.over_time(np.sqrt(np.mean(scaled**2, axis=2))))
+
+    def evidence_error(self, change: Floats) -> float:
+        """Return that of the log evidence. It is NaN where the guide leaves out modes, and so has another volume."""
+        return abs(float(change[-1])) if self._knows_evidence else np.nan
 
     def size(self, change: Floats, answer: Floats) -> float:
-        return float(self.sizes(change, answer).max())
+        return float(max(self.sizes(change, answer).max(), self.weighs_evidence * abs(change[-1])))

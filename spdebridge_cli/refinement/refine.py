@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, lru_cache, partial
 from typing import Protocol
 
 import numpy as np
@@ -12,11 +12,14 @@ from ..config.faults import Fault
 from ..config.specs.grid import SECOND_ORDER
 from ..discretisation.discrete import Discrete, discretise
 from ..discretisation.grid import Grid
+from ..discretisation.linear import linear_work
 from ..engine.arrays import Floats
 from .grid import FEWEST_STEPS, Grids, Part
 
 REST = 4 / 3  # the whole error over what one doubling removes, if it falls with the square
 MOST_ROUNDS = 12
+LAYERS = 3  # that a finer grid adds; a probe adds twice as many
+DEAR_LADDER = 10  # times the work of a dear sweep, since a measure builds the ladder of a linear part only a few times
 
 
 class TooDear(Exception):
@@ -42,6 +45,7 @@ class Refinement:
     error: float = math.nan  # of the first, against the best answer that was found
     change: tuple[Floats, Floats] | None = None  # that error in full, and that answer
     would_do: bool = False  # the last
+    guess: Grid | None = None  # if that would not: one that should, by the orders of the errors
     by_part: dict[Part, float] = field(default_factory=dict)  # the errors of the first
 
 
@@ -49,14 +53,28 @@ class Refiner:
     def __init__(self, grids: Grids, measure: Measure, parts: list[Part]) -> None:
         self.grids, self.measure = grids, measure
         self.parts = [part for part in parts if part is not Part.POINTS or grids.uses_points]
-        self.answer = cache(self._answer)
+        self.answer, self._discrete = cache(self._answer), lru_cache(4)(partial(discretise, grids.problem))
+        self._dear_ladder: float | None = None
 
     @np.errstate(all="ignore")
     def _answer(self, grid: Grid) -> Floats | None:
         try:
-            return self.measure.answer(discretise(self.grids.problem, grid))
+            discrete = self._discrete(grid)
+            work = max(linear_work(discrete.model, discrete.prior.typical))
+            self._dear_ladder = self._dear_ladder or max(DEAR_LADDER * self.measure.dear, 3 * work)
+            if work > self._dear_ladder:
+                raise TooDear
+            return self.measure.answer(discrete)
         except (Fault, np.linalg.LinAlgError):  # a finer grid may read a table beyond its rows
             return None
+
+    def _probe(self, grid: Grid, part: Part) -> Grid:
+        """Return a grid that is finer in that part alone, and steps the same terms exactly."""
+        discrete = self._discrete(grid)
+        probe = self.grids.probe(discrete.grid, part, self.measure.cheap)
+        for other in self.grids.additions(discrete, 2 * LAYERS) if part is Part.MODES else ():
+            probe = probe._replace(layers=max(probe.layers, other.layers), subgrid=probe.subgrid or other.subgrid)
+        return probe
 
     def _change(self, grid: Grid, probe: Grid) -> Floats | None:
         can_compare = self.grids.work(probe) < math.inf and self.grids.number_alike(grid, probe)
@@ -66,12 +84,12 @@ class Refiner:
         return None if finer is None else REST * (finer - own)
 
     def _error(self, grid: Grid, part: Part, answer: Floats, tolerance: float) -> Floats | None:
-        probe = self.grids.probe(grid, part, self.measure.cheap)
+        probe = self._probe(grid, part)
         change = self._change(grid, probe)
         # More modes may need shorter steps to be stable, which is no fault of the fewer.
         for _ in range(3 if part is Part.MODES and any(own.has_slopes for own in self.grids.equations) else 0):
             size = math.inf if change is None else self.measure.size(change, answer)
-            grid, probe = (self.grids.scaled(own, Part.STEPS, 2) for own in (grid, probe))
+            grid, probe = grid._replace(linear=probe.linear).split(2), probe.split(2)
             if size < tolerance / 2 or self.grids.work(probe) > self.measure.dear:
                 break
             try:
@@ -84,11 +102,34 @@ class Refiner:
 
     def _finer(self, grid: Grid, part: Part, excess: float) -> Grid:
         """For an error that is so many times too large. It may fall faster than with the square, so go gently."""
-        if part is Part.STEPS and grid.scheme != SECOND_ORDER and not self.grids.keeps_scheme:
+        if part is Part.STEPS and (meeting := self.grids.with_breakpoints(grid)) != grid:
+            return meeting
+        if part is Part.STEPS and grid.scheme != SECOND_ORDER and "scheme" not in self.grids.fixed:
             return self.grids.scaled(grid._replace(scheme=SECOND_ORDER), part, math.ceil(FEWEST_STEPS / grid.steps))
         if part is Part.STEPS:
             return self.grids.scaled(grid, part, 2 if excess < 8 else 4)
         return self.grids.scaled(grid, part, 1.5 if part is Part.MODES and excess < 4 else 2)
+
+    def _addition(self, grid: Grid, error: Floats, answer: Floats) -> Grid | None:
+        """Return a grid with the same modes that removes half of their error, if there is one."""
+        for other in self.grids.additions(self._discrete(grid), LAYERS):
+            change = self._change(grid, other)
+            if change is not None and self.measure.size(error - change, answer) < 0.6 * self.measure.size(
+                error, answer
+            ):
+                return other._replace(linear=grid.linear)
+        return None
+
+    def _extrapolated(self, grid: Grid, sizes: dict[Part, float], tolerance: float) -> Grid:
+        """Return a grid that would do if each error fell with the square."""
+        for part, size in sizes.items():
+            if size > tolerance / 2:
+                factor = 2 ** math.ceil(math.log2(min(2 * size / tolerance, 1e4)) / 2)
+                grid = self.grids.scaled(
+                    self.grids.with_breakpoints(grid) if part is Part.STEPS else grid, part, factor
+                )
+                grid = grid._replace(scheme=SECOND_ORDER) if part is Part.STEPS else grid
+        return grid
 
     def refine(self, start: Grid, tolerance: float, goes_on: bool = True) -> Refinement:
         """Until the error is within the tolerance, or the work too much; or else one round alone."""
@@ -100,7 +141,7 @@ class Refiner:
     def _rounds(self, found: Refinement, tolerance: float, goes_on: bool) -> None:
         grid, first = found.grid, self.answer(found.grid)
         for turn in range(MOST_ROUNDS):
-            answer = self.answer(grid)
+            answer, known = self.answer(grid), dict[Part, Floats]()
             if answer is None:
                 sizes = {Part.STEPS: math.inf} if Part.STEPS in self.parts else {}
             else:
@@ -117,11 +158,18 @@ class Refiner:
                 found.change = None if first is None else (answer + total - first, answer)
                 found.error = self.measure.size(*found.change) if found.change else math.inf
                 found.would_do = max([self.measure.size(total, answer), *sizes.values()]) <= tolerance
-            found.grid = grid
+            found.grid, found.guess = grid, self._extrapolated(grid, sizes, tolerance)
             if found.would_do or not sizes or not goes_on or turn == MOST_ROUNDS - 1:
                 break
             limit = min(tolerance / 2, max(sizes.values()))
-            for part in (part for part, size in sizes.items() if size >= limit):
+            blamed = [part for part, size in sizes.items() if size >= limit]
+            if (
+                answer is not None
+                and Part.MODES in blamed
+                and (other := self._addition(grid, known[Part.MODES], answer))
+            ):
+                grid, blamed = other, [part for part in blamed if part is not Part.MODES]
+            for part in blamed:
                 grid = self._finer(grid, part, sizes[part] / limit)
             if self.grids.work(grid) > self.measure.dear:
                 break

@@ -119,6 +119,12 @@ def _require_evidence(result: Result) -> None:
         raise InputError(f"{result.path}: holds no evidence; {cure}")
 
 
+def _evidence(result: Result, report: Report) -> tuple[float, float]:
+    """Returns the log evidence and its error, which includes that of the grid where that is known."""
+    value, error = log_evidence_of(result)
+    return value, math.hypot(error, report.facts["grid"].get("log_evidence_error") or 0)
+
+
 def _verdict(entries: Sequence[Entry]) -> str:
     best, second = entries[:2]
     lead, error = -second.difference, math.inf if second.difference_se is None else second.difference_se
@@ -139,10 +145,10 @@ def compare(results: Sequence[tuple[Result, Report]]) -> Comparison:
         _require_evidence(result)
         _require_same_data(results[0][0], result)
     ranked = sorted(results, key=lambda pair: -log_evidence_of(pair[0])[0])
-    top, top_error = log_evidence_of(ranked[0][0])
+    top, top_error = _evidence(*ranked[0])
     entries, warnings = list[Entry](), []
     for result, report in ranked:
-        value, error = log_evidence_of(result)
+        value, error = _evidence(result, report)
         errors = error, math.hypot(error, top_error) if entries else 0.0
         single, joint = (number if math.isfinite(number) else None for number in errors)
         names = str(result.path), result.attrs["command"]

@@ -26,8 +26,7 @@ def domain_rows(spec: ExperimentSpec) -> Iterator[tuple[str, str]]:
     yield "domain", str(domain)
     if isinstance(domain.boundary, str):
         yield "boundary", _NAMED[domain.boundary]
-    yield from (
-        ("boundary" if domain.is_radial else f"{side} end", _condition(condition))
-        for side, condition in domain.conditions.items()
-    )
+    names = {"left": "left end", "right": "boundary" if domain.is_radial else "right end"}
+    names |= {"left": "inner surface", "right": "outer surface"} if domain.is_hollow else {}
+    yield from ((names[side], _condition(condition)) for side, condition in domain.conditions.items())
     yield "time", f"{clock.shown(start)} to {clock.shown(end)}"

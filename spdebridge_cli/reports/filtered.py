@@ -60,7 +60,7 @@ def describe_filter(result: Result, report: Report, section: Mapping[str, Any]) 
     if blown_up := result.attrs["blown_up"]:
         report.warnings.append(
             f"{blown_up:,} forecast(s) of a particle blew up or left a formula's domain, and are left out."
-            " Raise grid.steps, or check spde.reaction."
+            " Raise grid.steps or grid.split, or check spde.reaction."
         )
     if error > MOST_LOG_EVIDENCE_ERROR:
         report.warnings.append("the log evidence is rough, and likely too low; raise sampler.filter.particles.")

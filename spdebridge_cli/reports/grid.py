@@ -9,6 +9,8 @@ from ..refinement.check import GridCheck
 from ..storage.result import Result, settings
 from .report import Report
 
+WRONG_EVIDENCE = 1.0  # an error of the log evidence
+
 
 def _finding(check: GridCheck) -> str:
     if check.error == math.inf:
@@ -27,10 +29,24 @@ def _blame(check: GridCheck) -> str:
 
 
 def _cure(check: GridCheck) -> str:
-    if check.would_do and check.finer:
-        return f"`grid: {{{check.finer}}}` would do"
-    tried = f"Even `grid: {{{check.finer}}}` falls short" if check.finer else "Finer grids cost too much to try here"
-    return f"{tried}. Refine further, or smooth what is abrupt in the formulas"
+    grid = f"`grid: {{{check.finer or 'split: 2'}}}`"
+    if check.uneven_steps:
+        steps = f"the steps out, for about {check.uneven_steps:,} uneven ones,"
+        grid = f"{grid} and leaving {steps}" if check.finer else f"Leaving {steps}"
+    if check.would_do:
+        return f"{grid} would do"
+    if math.isnan(check.cost):  # an earlier release has stored the finest grid that it tried
+        return f"Even {grid} falls short" if check.finer else "Finer grids cost too much to try here"
+    return f"{grid} should do, at about {_rough(check.cost)} times the cost of a path, which was too much to try"
+
+
+def _sd_finding(check: GridCheck) -> str:
+    percent = _rough(100 * math.expm1(min(check.sd_error, math.log(2))))
+    return f"the steps put the sd of the field without data off by {percent}% or more"
+
+
+def _sd_cure(check: GridCheck) -> str:
+    return f"`grid: {{{check.finer_for_sd or 'split: 4'}}}` should do"
 
 
 def grid_warnings(check: GridCheck) -> list[str]:
@@ -40,6 +56,8 @@ def grid_warnings(check: GridCheck) -> list[str]:
         warnings.append(f"the equation has no limit as the modes grow: {check.no_limit}; {cure}")
     if check.is_noticeable:
         warnings.append(f"the grid is too coarse: {_finding(check)}, and {_blame(check)}. {_cure(check)}.")
+    if check.has_wrong_sd:
+        warnings.append(f"the grid is too coarse for the noise: {_sd_finding(check)}. {_sd_cure(check)}.")
     return warnings if check.binding else []
 
 
@@ -47,24 +65,40 @@ def _summary(check: GridCheck) -> str:
     text = "no finer grid could be tried" if math.isnan(check.error) else _finding(check)
     if check.is_noticeable and not check.binding:
         text += f" ({_blame(check)}), but the data were simulated on this one"
+    text += f"; {_sd_finding(check)}" if check.has_wrong_sd else ""
     return text + ("; the equation has no limit as the modes grow" if check.no_limit else "")
+
+
+def _describe_evidence(check: GridCheck, report: Report) -> None:
+    if not math.isfinite(report.facts.get("log_evidence", math.nan)) or math.isnan(check.evidence_error):
+        return
+    report.facts["grid"]["log_evidence_error"] = check.evidence_error
+    report.rows.append(("", f"the log evidence would change by {_rough(check.evidence_error)}"))
+    if check.binding and check.evidence_error > WRONG_EVIDENCE:
+        cure = "leave the modes and the steps out, and give `sampler.bridge.evidence: full`"
+        report.warnings.append(
+            f"on a much finer grid, the log evidence would change by {_rough(check.evidence_error)}. `compare` counts"
+            f" that as an error. For a grid that suits the evidence, {cure}."
+        )
 
 
 def describe_grid(result: Result, report: Report) -> None:
     """Adds the check of the grid, which may overrule the command's verdict. Results of earlier releases hold none."""
     keys = settings(result)["grid"]
-    facts: dict[str, Any] = {name: keys[name] for name in Grid._fields} | {"shift": None, "adequate": None}
-    report.facts["grid"] = facts
-    report.rows.append(("grid", ", ".join(f"{name}: {keys[name]}" for name in Grid._fields)))
+    facts: dict[str, Any] = {name: keys[name] for name in Grid._fields if name in keys}
+    report.facts["grid"] = facts = facts | {"shift": None, "adequate": None}
+    report.rows.append(("grid", Grid.from_keys(keys).summary()))
     if "grid_check" not in result.attrs:
         return
     check = GridCheck(**json.loads(result.attrs["grid_check"]))
     facts |= {"shift" if check.in_sds else "error": check.error, "adequate": check.is_adequate}
-    facts |= {"to_blame": list(check.to_blame), "has_limit": check.no_limit is None}
+    facts |= {"to_blame": list(check.to_blame), "has_limit": check.no_limit is None, "sd_error": check.sd_error}
     report.rows.append(("check of the grid", _summary(check)))
     report.warnings += grid_warnings(check)
+    _describe_evidence(check, report)
     if check.in_sds and check.binding and check.is_adequate is False:
-        verdict = f"the grid is too coarse, so these draws are not the equation's answer. {_cure(check)}."
+        cure = _cure(check) if check.is_noticeable else _sd_cure(check)
+        verdict = f"the grid is too coarse, so these draws are not the equation's answer. {cure}."
         report.verdict = (
             f"Not reliable: the chains agree, but {verdict}" if report.trusted else f"{report.verdict}\nAlso, {verdict}"
         )

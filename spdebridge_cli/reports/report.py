@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..checks.stability import UNSTABLE, step_warning
+from ..discretisation.grid import Grid
 from ..storage.result import Result, settings
 
 
@@ -52,7 +53,7 @@ def describe_paths(result: Result, report: Report) -> None:
     if blown_up:
         report.warnings.append(
             f"{blown_up:,} path(s) blew up or left a formula's domain, and count with weight zero."
-            " Raise grid.steps, or check spde.reaction."
+            " Raise grid.steps or grid.split, or check spde.reaction."
         )
 
 
@@ -64,10 +65,13 @@ def build_report(result: Result, describe: Callable[[Result, Report], None]) -> 
     if "truth/modes" in result:
         report.rows.append(("data", "simulated from the model"))
     describe(result, report)
-    if warning := step_warning(attrs["stiffness"], attrs.get("steps_needed"), settings(result)["grid"]["scheme"]):
+    if warning := step_warning(attrs["stiffness"], attrs.get("steps_needed"), Grid.from_keys(settings(result)["grid"])):
         report.warnings.append(warning)
     if attrs["stiffness"] > UNSTABLE and report.trusted:
-        report.verdict, report.trusted = "Not reliable: the time step is unstable. Raise grid.steps.", False
+        report.verdict, report.trusted = (
+            "Not reliable: the time step is unstable. Raise grid.steps or grid.split.",
+            False,
+        )
     if attrs["status"] != "complete":
         report.verdict, report.trusted = "Interrupted. Run the same command with --resume to go on.", False
     for name in report.facts.keys() & {"converged", "reliable"}:

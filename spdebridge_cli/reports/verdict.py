@@ -178,7 +178,7 @@ def describe_chains(result: Result, report: Report, method: str, cures: Cures) -
     if facts["divergences"] > HARMLESS_DIVERGED_SHARE * diverging.size:
         report.warnings.append(
             f"{facts['divergences']:,} of {diverging.size:,} proposals diverged, blew up or left a formula's domain,"
-            " and were rejected. A few in a thousand are harmless. For more, raise grid.steps or the warm-up, and"
-            " keep each formula defined wherever the field can go, as in sqrt(max(u, 0))."
+            " and were rejected. A few in a thousand are harmless. For more, raise grid.steps, grid.split or the"
+            " warm-up, and keep each formula defined wherever the field can go, as in sqrt(max(u, 0))."
             + (f" Most likely {result.attrs['link_advice']}." if "link_advice" in result.attrs else "")
         )

@@ -101,7 +101,7 @@ class _Kernel:
         self.engine.retarget(self.guides.at(y))
         w = [first_path(self.engine, rng)[0] for _ in range(self.particles)]
         log_density, draw = self._estimate(y, w, rng)
-        sd = np.hypot(model.start_sd, model.step.s * math.sqrt(model.steps))
+        sd = np.linalg.norm(model.noise_sd, axis=0)
         width = np.linalg.norm(self.observation.rows[self.observation.site[0]] * sd, axis=1) / 4
         beta, rho = width if self.beta is None else np.full(self.k, self.beta), self.rho or 0.1
         tuners = [

@@ -68,7 +68,7 @@ def graded_centring(target: Target, z: Floats, strength: float) -> Floats:
     model = target.model_at(z)
     decay = model.by_mode(model.decay).reshape(len(model.space.fields), -1)
     slowest = decay[:, : model.basis.modes].min(axis=1, keepdims=True)
-    memory = np.exp(-(decay - slowest).clip(0) * (model.horizon - model.start) / 2).ravel()
+    memory = np.exp(-(decay - slowest).clip(0) * model.duration / 2).ravel()
     return np.asarray(memory * min(1, 0.75 * (0.3 + 0.55 * strength) / max(strength, 0.1)))
 
 

@@ -9,13 +9,22 @@ import numpy as np
 
 from ..config.experiment import load_experiment
 from ..config.faults import Fault, Key
+from ..config.readings.timing import place_times
 from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.grid import GridSpec
 from ..config.specs.kinds import ROUND_OFF
+from ..discretisation.grid import Grid
+from ..engine.arrays import Floats
+from ..engine.kinds import time_resolution
+from ..problem.problem import problem_of
+from ..refinement.breakpoints import LEAST_GAP
+from ..refinement.choice import Purpose, choose_grid
+from ..refinement.steps import first_times
 
 GROWING = (
     ("grid", "horizon"),
     ("grid", "steps"),
+    ("grid", "times"),
     ("observation", "times"),
     ("observation", "values"),
     ("spde", "tables"),
@@ -31,7 +40,7 @@ def _written(node: Any) -> Any:
     return {key: _written(own) for key, own in node.items() if own is not None} if isinstance(node, dict) else node
 
 
-def steps_at_old_dt(old: Mapping[str, Any], grid: GridSpec) -> int:
+def _steps_at_old_dt(old: Mapping[str, Any], grid: GridSpec) -> int:
     """`old` is the grid of the earlier run."""
     before = GridSpec.model_construct(**old)
     (start, end), horizon = before.span, grid.span[1]
@@ -72,17 +81,51 @@ def _check_values(old: ExperimentSpec, new: ExperimentSpec, when: Callable[[int]
         )
 
 
+def _edges(spec: ExperimentSpec) -> Floats:
+    return Grid.of(spec.grid).edges(spec.grid.span)
+
+
+def _settled_times(spec: ExperimentSpec) -> Floats:
+    """Returns the times of the steps up to the last value."""
+    assert spec.observation is not None
+    readings = spec.observation.readings
+    return _edges(spec)[: readings.steps[~np.isnan(readings.values).all(axis=1)].max(initial=0) + 1]
+
+
+def continued_grid(identity: Mapping[str, Any], new: ExperimentSpec, backend: str) -> Grid:
+    """Returns the earlier run's grid, with the steps after its last value chosen anew if the experiment has grown."""
+    old, problem = load_experiment(_written(identity)).spec, problem_of(new)
+    grid, kept = Grid.of(old.grid), _settled_times(old)
+    assert problem.data is not None
+    times = problem.data.measurements.records.times
+    placed = place_times(times, problem, grid.times_or_steps)
+    fits = not placed.moved[placed.times > kept[-1]].any()
+    if new.grid.steps or problem.span[1] <= kept[-1] or (fits and problem.span == old.grid.span):
+        return grid
+    given = new.grid.model_copy(update={"modes": old.grid.modes, "points": old.grid.points, "scheme": grid.scheme})
+    start = grid.with_times(first_times(problem))
+    later = choose_grid(problem, given, start, Purpose.PATHS, backend).edges(problem.span)
+    return grid.with_times(np.append(kept, later[later > kept[-1] + LEAST_GAP * np.ptp(problem.span)]))
+
+
 def check_appended(identity: Mapping[str, Any], new: ExperimentSpec) -> None:
     """`identity` is the earlier run's."""
     old = load_experiment(_written(identity)).spec
-    assert old.observation is not None and new.observation is not None and old.grid.steps
+    assert old.observation is not None and new.observation is not None
     if "simulate" in (old.observation.values, new.observation.values):
         raise Fault("observation.values", f"a run on simulated data cannot be extended; change nothing, or {ANEW}")
-    if (steps := steps_at_old_dt(identity["grid"], new.grid)) != new.grid.steps:
+    kept, times = _settled_times(old), _edges(new)
+    if len(times) < len(kept) or np.abs(times[: len(kept)] - kept).max() > ROUND_OFF * np.ptp(times) + time_resolution(
+        times
+    ):
+        last = old.grid.clock.shown(kept[-1])
+        if times[-1] < kept[-1]:
+            raise Fault("grid.horizon", f"is before the run's last value; give {last} or later, or {ANEW}")
+        if old.grid.times or new.grid.times:
+            raise Fault("grid", f"changes the run's steps before {last}; leave the steps out to keep them, or {ANEW}")
+        steps = _steps_at_old_dt(identity["grid"], new.grid)
         raise Fault("grid.steps", f"changes the run's dt; give {steps}, or give grid.dt instead, or {ANEW}")
-    start, end = old.grid.span
-    dt = (end - start) / old.grid.steps
-    _check_values(old, new, lambda step: old.grid.clock.shown(start + step * dt))
+    _check_values(old, new, lambda step: old.grid.clock.shown(kept[step]))
     for name in old.spde.tables.keys() | new.spde.tables.keys():
         was, now = (own.spde.tables.get(name) for own in (old, new))
         if not (

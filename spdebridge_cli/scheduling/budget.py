@@ -34,6 +34,7 @@ class Sizes(NamedTuple):
         if spec.observation:
             readings = spec.observation.readings
             observed = spec.observation.components, readings.values.size, len(readings.sites.sensor)
+        modes += len(spec.spde.equations) * (2 * (spec.grid.layers or 0) + observed[2] * bool(spec.grid.subgrid))
         return cls((spec.grid.steps or 1) + 1, modes, points, *observed)
 
 
@@ -98,7 +99,9 @@ def needs(spec: ExperimentSpec, demand: Demand, size_key: str, workers: int) -> 
     copies, draws_key = workers + 1, f"sampler.{size_key}"
     couplings = sum(own.coupling is not None for own in spec.spde.equations.values())
     matrix = couplings * math.prod(as_tuple(spec.grid.points)) ** 2 if len(spec.spde.domain.lengths) == 1 else 0
-    if not suits_plain_modes(spec.spde.domain, equations_of(spec.spde), spec.grid.scheme):  # its ports are matrices
+    if spec.grid.layers or not suits_plain_modes(
+        spec.spde.domain, equations_of(spec.spde), spec.grid.scheme
+    ):  # its ports are matrices
         matrix += 3 * J * max(2 * J, M) // len(spec.spde.equations) ** 2
     memory = {
         "grid": copies * PROCESS + 8.0 * N * M * (20 * copies + 3 * demand.states) + 8.0 * 5 * matrix * copies,

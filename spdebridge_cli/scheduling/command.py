@@ -9,9 +9,11 @@ from ..config.faults import Fault, Key
 from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.spde import parameters_of
 from ..discretisation.discrete import Discrete
+from ..discretisation.grid import Grid
 from ..engine.moments import Moments
 from ..problem.equation import equations_of
 from ..refinement.check import GridCheck, check_noise_free
+from ..refinement.choice import Purpose
 from ..reports.report import Report
 from ..storage.records import Records
 from ..storage.result import Result
@@ -49,7 +51,10 @@ class Command(ABC):
     section: ClassVar[str]  # its own key under `sampler`
     shared_keys: ClassVar[tuple[str, ...]] = ()  # the other keys under `sampler` that shape its result
     size_key: ClassVar[str] = "draws"  # the key in that section that sets the size of a run
-    samples_posterior: ClassVar[bool] = False  # an open grid is then chosen for that
+
+    def purpose(self, spec: ExperimentSpec) -> Purpose:
+        """Returns what an open grid is chosen for."""
+        return Purpose.PATHS
 
     def takes_gradients(self, spec: ExperimentSpec) -> bool:
         return False
@@ -70,9 +75,9 @@ class Command(ABC):
     def check_changes(self, identity: Mapping[str, Any], spec: ExperimentSpec) -> None:  # noqa: B027
         """Raise a `Fault` if the changes that `may_change` lets pass, from a run with this identity, will not do."""
 
-    def resumed_grid(self, old: Mapping[str, Any], spec: ExperimentSpec) -> Mapping[str, Any]:
-        """Returns the grid of a resumed run, for the keys that the file leaves open."""
-        return old
+    def resumed_grid(self, identity: Mapping[str, Any], spec: ExperimentSpec, backend: str) -> Grid:
+        """Returns the grid with which a run of this identity goes on, for the keys that the file leaves open."""
+        return Grid.from_keys(identity["grid"])
 
     def prepare(self, experiment: Experiment) -> Experiment:
         """Read what the command takes from other files."""

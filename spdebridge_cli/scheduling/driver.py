@@ -33,6 +33,7 @@ from .workers import available_cores, local_workers, may_start_workers, one_blas
 from .workspace import Workspace
 
 LEAST_WORK_FOR_WORKERS = 4e8  # steps times points times sweeps: about what starting the workers costs
+MOST_TIMES_SHOWN = 1000  # of uneven steps; the result holds them all
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,7 @@ def _with_grid(
     command: Command, experiment: Experiment, earlier: Earlier | None, backend: str, show: Callable[[Progress], None]
 ) -> Experiment:
     if earlier:
-        keys = command.resumed_grid(earlier.identity["grid"], experiment.spec)
+        keys = command.resumed_grid(earlier.identity, experiment.spec, backend).keys()
     else:
         show(Progress(0, 1, "choosing the grid"))
         problem, spec = problem_of(experiment.spec), experiment.spec
@@ -150,9 +151,8 @@ def _with_grid(
         command.check(placed := on_grid(spec, coarsest.keys()))
         budget.check_room_to_build(placed)
         with one_blas_thread():
-            keys = choose_grid(problem, spec.grid, coarsest, command.samples_posterior, backend).keys()
-    # The steps of a fit are chosen, and checked, with the error that moved times bring.
-    return experiment.with_grid(keys, minds_moved_times=not command.samples_posterior)
+            keys = choose_grid(problem, spec.grid, coarsest, command.purpose(spec), backend).keys()
+    return experiment.with_grid(keys)
 
 
 def _for_these_flags(refusal: InputError, options: Options) -> InputError:
@@ -182,7 +182,8 @@ def run_command(
             earlier = find_earlier(command, output, Workspace(output), options.force, options.resume)
             _compile_on_two_cores(command, experiment.spec, options, show)
             experiment = _with_grid(command, _seeded(experiment, earlier, announce), earlier, options.backend, show)
-            announce(f"chosen grid: {{{Grid.of(experiment.spec.grid).shown()}}}")
+            grid = Grid.of(experiment.spec.grid)
+            announce(f"chosen grid: {{{grid.shown() if grid.steps <= MOST_TIMES_SHOWN else grid.summary()}}}")
         command.check(experiment.spec)
         demand = command.demand(experiment.spec)
         workers = _worker_count(demand, budget.Sizes.of(experiment.spec), options)
@@ -193,6 +194,7 @@ def run_command(
             earlier = find_earlier(command, output, workspace, options.force, options.resume, warn)
             experiment = _seeded(experiment, earlier, announce)
             if earlier:
+                experiment = experiment.with_linear(earlier.linear(experiment.spec))
                 changes = earlier.changes(command, options.backend, experiment)
                 if isinstance(earlier.source, Result) and not changes:
                     return earlier.source

@@ -46,7 +46,9 @@ class FilterJob:
         except Extinct as extinct:
             when = moment_name(self.clock, self.filter.model.times[extinct.args[0]])
             cause = f"every particle blew up before {when}, or makes a value at that time impossible"
-            raise RunError(f"{cause}; raise grid.steps, or check that value and observation.likelihood") from None
+            raise RunError(
+                f"{cause}; raise grid.steps or grid.split, or check that value and observation.likelihood"
+            ) from None
         if self._rounds.value:
             (self._latest, estimates), self._rounds = self._rounds.value, None
             self.recorder.record(estimates)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from ..config.experiment import Experiment, load_experiment
 from ..config.faults import Fault, Key, dotted, shown
 from ..config.specs.experiment import ExperimentSpec
+from ..discretisation.grid import Grid
 from ..errors import InputError
 from ..storage.records import Records
 from ..storage.result import Result, settings
@@ -106,6 +107,12 @@ class Earlier:
     packed: bytes
     source: Workspace | Result
 
+    def linear(self, spec: ExperimentSpec) -> str | None:
+        """Returns the run's `grid.linear`."""
+        if self.version not in migration.CLASSES:
+            return Grid.from_keys(self.identity["grid"]).linear
+        return migration.former_linear(spec)
+
     def changes(self, command: Command, backend: str, experiment: Experiment) -> list[Change]:
         """Returns the changes that the command allows, such as a larger number of draws. Any other is refused."""
         for flag, old, new in (("command", self.command, command.name), ("backend", self.backend, backend)):
@@ -114,7 +121,7 @@ class Earlier:
         former = FORMER_DEFAULTS.get(self.version or STATE_VERSION, {})
         changes, faults = [], []
         for key, old, new in _differences(self.identity, identity(command, experiment.spec)):
-            is_new = old is None and self.version in migration.CLASSES
+            is_new = (old is None or key == ("grid", "linear")) and self.version in migration.CLASSES
             if (is_new or (dotted(key), old) in former.items()) and not _is_written(experiment, key):
                 continue
             changes.append(Change(key, old, new))

@@ -65,6 +65,7 @@ class Run:
         source = saved.source if saved else None
         self.records = source if isinstance(source, Records) else workspace.fresh_records()
         built = self._discrete(source if isinstance(source, Result) else None)
+        self.experiment = experiment.with_linear(built.grid.linear)
         self.discrete = command.adapted(experiment.spec, built)
         self.job = command.job(experiment.spec, self.discrete, backend, self.records)
         self.library_changes: list[str] = []

@@ -29,7 +29,7 @@ def evenly_spaced(total: int, wanted: int) -> Indices:
 
 def write_paths(file: Any, model: Model, chains: int, draws: Indices, path: Callable[[int, int], Floats]) -> None:
     """Writes /paths. `path(chain, i)` gives the path of `draws[i]`."""
-    space, J, points = model.space, model.basis.modes, dict(model.space.basis.grids)
+    space, J, points = model.space, model.space.block, dict(model.space.basis.grids)
     axes = {"chain": np.arange(chains), "draw": draws, "time": model.times, **state_axes(space)}
     group = Group(file, "paths", **axes, **points)
     modes = group.create("modes", " ".join(axes))
@@ -38,7 +38,9 @@ def write_paths(file: Any, model: Model, chains: int, draws: Indices, path: Call
     basis = group.create("basis", " ".join(["mode", *points]))
     for start in range(0, J, 64):
         units = np.eye(min(64, J - start), J, start)
-        basis[start : start + len(units)] = model.basis.synthesise(units).reshape(-1, *model.basis.shape)
+        basis[start : start + len(units)] = model.basis.synthesise(units[:, : model.basis.modes]).reshape(
+            -1, *model.basis.shape
+        )
 
 
 def write_summary(file: Any, model: Model, moments: Moments) -> None:

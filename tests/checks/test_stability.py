@@ -129,7 +129,7 @@ def test_no_example_draws_a_warning(cli, file):
 
 
 def test_steps_that_are_named_keep_the_scheme_of_chosen_ones(cli):
-    file = written(observation=None, grid__scheme="second-order", spde__reaction="-20 * u")
+    file = written(observation=None, grid__scheme="second-order", spde__reaction="-20 * sin(u)")
     assert re.search(r"`grid: \{steps: \d+, scheme: second-order\}` would do", said(cli, "check", file))
 
 

@@ -46,22 +46,5 @@ def test_a_first_order_scheme_tends_to_it():
     assert coarse / fine == pytest.approx(2, rel=0.05)
 
 
-@pytest.mark.parametrize(
-    "change",
-    [
-        {"spde__reaction": "1 - u_x"},
-        {"spde__reaction": "-t * u_x"},
-        {"spde__reaction": "-y * u_x"},
-        {"spde__reaction": "-u * u_x"},
-        {"spde__reaction": "-u - u_x"},
-        {"spde__flux": ["u_x", 0]},
-        {"spde__diffusivity": "1 + x"},
-        {"spde__coupling": {"kernel": "exp(-r)"}},
-        {"spde__noise": {"kind": "spectrum", "variance": "1 / j^2"}},
-        {"spde__noise__amplitude": "u"},
-        {"spde__domain__boundary": "neumann"},
-        {"grid__scheme": "exponential"},
-    ],
-)
-def test_any_other_equation_keeps_its_scheme(change):
-    assert not problem_of(**TORUS | change).model.drift.is_shift
+def test_a_wind_is_exact_however_short_the_steps_are():
+    assert problem_of(**TORUS, grid__steps=5000).grid.linear == "exact"

@@ -11,9 +11,9 @@ AT = np.array([0, 0.03, 0.4, 0.61, 0.97, 1])
 x, t = sympy.symbols("x t")
 
 
-def readings(spde, modes, steps, scheme="second-order", at=AT, operator=None):
+def readings(spde, modes, steps, scheme="second-order", at=AT, operator=None, **keys):
     """At the horizon, 1, of the path without noise."""
-    grid = {"modes": modes, "points": 2 * modes, "horizon": 1, "steps": steps, "scheme": scheme}
+    grid = {"modes": modes, "points": 2 * modes, "horizon": 1, "steps": steps, "scheme": scheme} | keys
     observation = {"operator": {"kind": "points", "at": at} | (operator or {}), "noise_sd": 1, "values": 0 * at}
     spde = spde if "fields" in spde else {"noise": SILENT} | spde
     problem = problem_of({"spde": spde, "grid": grid, "observation": observation})
@@ -65,8 +65,26 @@ def test_the_error_falls_fast_with_the_modes(shape, ends):
 def test_the_error_falls_with_the_order_of_the_scheme(shape, ends, scheme, expected):
     spde, _ = manufactured(shape, ends)
     limit, steps = readings(spde, 4, 8000), (100, 200, 400)
-    errors = [np.abs(readings(spde, 4, count, scheme) - limit).max() for count in steps]
+    errors = [np.abs(readings(spde, 4, count, scheme, linear="explicit") - limit).max() for count in steps]
     assert order(steps, errors) == pytest.approx(expected, abs=0.3)  # the stiff modes of an open end cost a little
+
+
+@pytest.mark.parametrize(
+    ("scheme", "linear", "expected"),
+    [
+        ("semi-implicit", None, 1),
+        ("exponential", None, 1),
+        ("second-order", "diagonal", 2),
+        ("second-order", "exact", 2),
+    ],
+)
+@pytest.mark.parametrize(("shape", "ends"), KINDS[::3])
+def test_uneven_steps_keep_the_order(shape, ends, scheme, linear, expected):
+    spde, _ = manufactured(shape, ends)
+    times = [0, *np.cumsum(np.random.default_rng(0).dirichlet(np.ones(10) * 2))[:-1], 1]
+    limit, splits = readings(spde, 4, 8000), (20, 40, 80)
+    found = [readings(spde, 4, None, scheme, times=times, split=split, linear=linear) for split in splits]
+    assert order(splits, np.abs(found - limit).max(axis=1)) == pytest.approx(expected, abs=0.3)
 
 
 def ends(left, right, length=1):

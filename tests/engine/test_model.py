@@ -33,7 +33,9 @@ def test_matern_noise_is_the_papers_formula():
 
 
 def test_zero_and_negative_rates():
-    E, Phi, s, _ = problem_of(spde__diffusivity=None, spde__decay="1 - j", grid__scheme="exponential").model.step
+    (E,), (Phi,), (s,), _ = problem_of(
+        spde__diffusivity=None, spde__decay="1 - j", grid__scheme="exponential"
+    ).model.step
     dt = 1 / 12
     np.testing.assert_allclose([E[0], Phi[0], s[0] ** 2], [1, dt, 0.36 * dt])
     np.testing.assert_allclose([E[1], Phi[1], s[1] ** 2], [np.exp(dt), np.expm1(dt), 0.18 * np.expm1(2 * dt)])

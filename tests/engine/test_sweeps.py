@@ -172,6 +172,41 @@ NEW_TERMS |= {
     "an amplitude in one of two fields": NEW_TERMS["noisy data in two fields"]
     | {"spde__fields__v__noise": {"kind": "white", "sigma": "a", "amplitude": "u * v + b"}},
 }
+UNEVEN = {"grid__steps": None, "grid__times": [0, 0.01, 0.02, 0.1, 0.25, 0.31, 0.4, 0.5, 0.625, 0.75, 0.8, 0.9, 1]}
+EXACT = SECOND | {"grid__linear": "exact"}
+CAPACITY = {"spde__domain__boundary": OPEN, "spde__capacity": "where(x < 0.7, 9 * a, b + x)"}
+MATERN = {"kind": "matern", "sd": "b", "range": "3 * a", "nu": 0.5}
+NEW_TERMS |= {
+    f"uneven, {name}": NEW_TERMS[name] | UNEVEN | {"grid__scheme": scheme}
+    for name, scheme in [
+        ("unknown spectra and start", "exponential"),
+        ("a held and an open end", "semi-implicit"),
+        ("unknown switches", "second-order"),
+        ("an amplitude, a ball", "second-order"),
+        ("a wind on a torus", "second-order"),
+    ]
+} | {
+    f"exact, {name}": NEW_TERMS[name] | EXACT | steps
+    for name, steps in [
+        ("two fields", {}),
+        ("noisy data in two fields", UNEVEN),
+        ("layers", UNEVEN),
+        ("linear transport", {}),
+        ("plate with a flux", UNEVEN),
+        ("an amplitude, a held and an open end", UNEVEN),
+    ]
+}
+NEW_TERMS |= {
+    "a capacity": UNKNOWN | UNEVEN | CAPACITY,
+    "a linear term of unknown shape": UNKNOWN | EXACT | {"spde__reaction": "-9 * exp(-(x - b)^2 / a) * u - u^3"},
+    "a ring with thin layers": UNKNOWN
+    | UNEVEN
+    | {"spde__domain": {"shape": "disc", "origin": 0.01, "length": 2, "boundary": OPEN}, "grid__layers": 2}
+    | {"spde__diffusivity": "a", "spde__reaction": "-c * u^2 / 9", "spde__noise__sigma": 0.1},
+    "beyond the modes": UNKNOWN
+    | UNEVEN
+    | {"spde__noise": MATERN, "spde__initial_noise": MATERN, "spde__damping": "a", "grid__subgrid": True},
+}
 MIXED = {"left": "neumann", "right": {"value": 0.1}}
 CASES |= NEW_TERMS | {
     f"flux {name} {J}": grid(b, J, 2 * J + 1, **ONE | QUIET)

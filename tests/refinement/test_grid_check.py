@@ -12,7 +12,7 @@ from spdebridge_cli import load, summary
 from spdebridge_cli.discretisation.grid import Grid
 from spdebridge_cli.problem.problem import problem_of
 from spdebridge_cli.refinement import posterior
-from spdebridge_cli.refinement.choice import coarsest_grid, first_guess
+from spdebridge_cli.refinement.choice import Purpose, choose_grid, coarsest_grid
 
 pytestmark = pytest.mark.checks_grid
 ROD = {
@@ -31,7 +31,9 @@ SOURCE = "where(0.49 < x < 0.51, 50, 0)"
 
 def advice(facts):
     (warning,) = (text for text in facts["warnings"] if "too coarse" in text)
-    keys = yaml.safe_load(re.search(r"`grid: (\{.*?\})` would do", warning)[1])
+    assert re.search("(would|should) do", warning)
+    keys = yaml.safe_load(named[1]) if (named := re.search(r"`grid: (\{.*?\})`", warning)) else {}
+    keys |= {"steps": None} if "the steps out" in warning else {}
     return {f"grid__{name}": value for name, value in keys.items()}
 
 
@@ -184,11 +186,12 @@ def test_a_chosen_grid_gives_the_path_of_a_drifting_wave(given):
     assert np.abs(result["summary/mean"][-1] - exact).max() < 0.005 * 4
 
 
-@pytest.mark.parametrize(("times", "unit"), [([0.07, 0.5, 1], 100), ([0.0417, 0.0833, 0.125, 1], 24)])
-def test_chosen_steps_meet_the_times_of_the_data(times, unit):
+@pytest.mark.parametrize("times", [[0.07, 0.5, 1], [0.0417, 0.0833, 0.125, 1], [1e-7, 1 / np.pi, 0.31831]])
+def test_chosen_steps_meet_the_times_of_the_data(times):
     observation = {"operator": {"kind": "points", "at": [0.5]}, "times": times, "noise_sd": 1}
-    facts = summary(sample("forward", ROD, grid={"horizon": 1}, observation=observation))
-    assert (facts["grid"]["steps"], facts["warnings"]) == (unit, [])
+    result = sample("forward", ROD, grid={"horizon": 1}, observation=observation)
+    assert {*times} <= {*result["summary/time"]}
+    assert len(result["summary/time"]) < 25 and summary(result)["warnings"] == []
 
 
 def test_modes_are_chosen_for_what_the_experiment_names_and_for_its_noise():
@@ -199,7 +202,7 @@ def test_modes_are_chosen_for_what_the_experiment_names_and_for_its_noise():
     assert modes(spde__noise__sigma=1, spde__diffusivity=0.001) > 2 * modes()
 
 
-def test_a_first_guess_has_modes_beyond_those_that_grow():
+def test_a_chosen_grid_has_modes_beyond_those_that_grow():
     spde = {
         "domain": {"length": 50, "boundary": "periodic"},
         "decay": "omega^4 - omega^2",
@@ -208,7 +211,8 @@ def test_a_first_guess_has_modes_beyond_those_that_grow():
         "initial": "cos(2 * pi * x / 50)",
     }
     spec = load({"spde": spde, "grid": {"horizon": 60}}).spec
-    grid = first_guess(problem := problem_of(spec), spec.grid, coarsest_grid(problem, spec.grid))
+    problem = problem_of(spec)
+    grid = choose_grid(problem, spec.grid, coarsest_grid(problem, spec.grid), Purpose.PATHS, "numba")
     assert grid.modes[0] >= 2 * 15  # seven wave numbers are below 1
     assert grid.steps < 10_000
 
@@ -219,14 +223,14 @@ def test_advice_on_steps_names_the_scheme_that_they_need():
     assert start._replace(modes=(9,)).shown(beside=start) == "modes: 9"
 
 
-def test_chosen_steps_are_round_and_stable_at_the_fit_and_irregular_dates_draw_no_warning():
+def test_chosen_steps_are_stable_at_the_fit_and_irregular_dates_draw_no_warning():
     """The field rests at 1, so any steps follow it. But the data put its rate at 60 times the prior's median."""
     hours = np.sort(np.random.default_rng(0).uniform(0, 48, 7))
     dates = [str(np.datetime64("2024-05-01") + np.timedelta64(int(3600 * hour), "s")) for hour in hours]
     data = changed(
         ROD,
         spde__parameters={"rate": "lognormal(0, 2)"},
-        spde__reaction="rate * (1 - u)",
+        spde__reaction="rate * sin(1 - u)",
         spde__initial=1,
         grid={"modes": 1, "start": "2024-05-01", "horizon": 2, "unit": "day"},
         observation={"operator": {"kind": "points", "at": [0.5]}, "times": dates, "values": [60] * 7},
@@ -234,7 +238,6 @@ def test_chosen_steps_are_round_and_stable_at_the_fit_and_irregular_dates_draw_n
     )
     facts = summary(sample("bridge", data))
     assert facts["warnings"] == [] and facts["stiffness"] > 0.05
-    assert 2 * 86_400 % facts["grid"]["steps"] == 0
 
 
 @pytest.mark.parametrize(("grid", "key"), [({"modes": 10**6}, "modes"), ({"points": 10**6}, "points")])

@@ -136,14 +136,36 @@ def test_dates_and_a_forcing_table_may_grow():
         run(7, first=1)
 
 
-def test_a_chosen_dt_stays_when_the_horizon_moves_on():
+def test_chosen_steps_stay_when_the_horizon_moves_on():
     table(ROWS[:4])
     first = sample("filter", TRACK, ONLINE, grid={"horizon": 1.5})["summary/time"]
     table(ROWS)
     later = sample("filter", TRACK, ONLINE, grid={"horizon": 3})["summary/time"]
     np.testing.assert_array_equal(later[: len(first)], first)
-    with pytest.raises(InputError, match="must lie on the run's steps"):
-        sample("filter", TRACK, ONLINE, grid={"horizon": 3.0001})
+    assert sample("filter", TRACK, ONLINE, grid={"horizon": 3.0001})["summary/time"][-1] == 3.0001
+    with pytest.raises(InputError, match="do not fit the run"):
+        sample("filter", TRACK, ONLINE, grid={"horizon": 2})
+
+
+@pytest.mark.parametrize("lag", [0, 2])
+def test_a_row_at_any_later_time_gives_the_result_of_one_run_on_those_steps(lag):
+    base = changed(TRACK, grid={"modes": 4, "horizon": 3}, sampler__filter__lag=lag)
+    table(ROWS[:4])
+    sample("filter", base, ONLINE)
+    table([*ROWS[:4], "1.5003,0.9,0.7", "2.71828,0.4,0.2"])
+    online = sample("filter", base, ONLINE)
+    assert {1.5, 1.5003, 2.71828} <= {*online["summary/time"]}
+    whole = sample("filter", base, grid__times=online["summary/time"].tolist())
+    assert_same_arrays(whole.path, online.path)
+
+
+def test_given_times_may_only_change_after_the_last_value():
+    table(ROWS[:3])
+    base = changed(TRACK, grid={"modes": 4, "times": [0, 0.2, 0.5, 0.7, 1, 1.2]})
+    sample("filter", base, ONLINE)
+    assert len(sample("filter", base, ONLINE, grid__times=[0, 0.2, 0.5, 0.7, 1, 1.1, 1.3])["summary/time"]) == 7
+    with pytest.raises(InputError, match="changes the run's steps before 1;"):
+        sample("filter", base, ONLINE, grid__times=[0, 0.25, 0.5, 0.7, 1, 1.1, 1.3])
 
 
 def test_unknowns_come_from_a_fit():

@@ -38,7 +38,7 @@ if __name__ == "__main__":
     install()
     spdebridge_cli.cli.app.main()
 """
-GUIDE = "samplers.target.Target.guide"
+GUIDE = "engine.target.Target.guide"
 
 
 def stopped(where, command, *flags, how="python", number=signal.SIGTERM):

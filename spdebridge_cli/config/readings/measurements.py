@@ -22,8 +22,8 @@ class Measurements:
         """Return the distinct times, in increasing order."""
         return np.unique(self.records.times.model)
 
-    def on(self, run: Timed, steps: int | None) -> Readings:
-        """Arrange the values in a table, each at the nearest of so many equal steps."""
+    def on(self, run: Timed, steps: Floats | int | None) -> Readings:
+        """Arrange the values in a table, each at the nearest step. See `place_times`."""
         placement = place_times(self.records.times, run, steps)
         return self.at_steps(placement.step, bool(placement.shift.any()))
 

@@ -66,7 +66,7 @@ def _within_the_run(records: Records, grid: GridSpec, key: str, source: object) 
     """In the order of time."""
     if not records.values.size:
         raise Fault("observation.values", _ALL_MISSING)
-    placement, times = place_times(records.times, grid, grid.steps), records.times.model
+    placement, times = place_times(records.times, grid, grid.edges), records.times.model
     trims = isinstance(source, ValuesFile) and source.trim
     if not (placement.inside.any() if trims else placement.inside.all()):
         raise range_fault(placement, grid, key, records.times.dated, may_trim=isinstance(source, ValuesFile))
@@ -112,8 +112,10 @@ def _check_replicates(observation: ObservationSpec, grid: GridSpec) -> None:
     time, component = np.nonzero(exact)
     pairs = np.sort(time * len(readings.sites.sensor) + readings.site[time, component])
     if (repeated := pairs[1:][np.diff(pairs) == 0]).size:
-        (start, end), step = grid.span, readings.steps[repeated[0] // len(readings.sites.sensor)]
-        when = grid.clock.shown(start + (end - start) * step / (grid.steps or 1))
+        step = readings.steps[repeated[0] // len(readings.sites.sensor)]
+        when = grid.clock.shown(
+            grid.edges[step] if isinstance(grid.edges, np.ndarray) else np.interp(step, [0, grid.steps or 1], grid.span)
+        )
         parting = "" if readings.given_times is None else ", or raise grid.steps to part them"
         cure = f"give it a value above 0{parting}"
         raise Fault("observation.noise_sd", f"is 0, but one sensor has several exact values at time {when}; {cure}")
@@ -179,7 +181,7 @@ def resolve_observation(
     if grid.steps is None:  # still to be chosen, or the grid has a fault of its own
         return resolved
 
-    placement = place_times(records.times, grid, grid.steps)
+    placement = place_times(records.times, grid, grid.edges)
     readings = resolved.measurements.at_steps(placement.step, bool(placement.shift.any()))
     faults.extend(shift_cautions(placement, grid, key))
     if records.headings and not records.is_long:

@@ -9,17 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...engine.arrays import Floats, Indices
-from ..faults import Caution, Fault, MovedTimes
+from ..faults import Caution, Fault
 from ..specs.clock import SECONDS, Clock, Times
 from ..specs.grid import GridSpec, steps_key
 from ..specs.kinds import ROUND_OFF
 
 FINE = 0.1  # of a step: digits that are coarser than this cannot tell a rounded time from another time
-ROUND_STEPS = (
-    *(n * unit for unit in (1, 60) for n in (1, 2, 5, 10, 15, 30)),
-    *(n * 3600 for n in (1, 2, 3, 6, 12, 24)),
-)
-FEW_STEPS, MOST_TO_MEET, VERY_MANY = 3, 2000, 10**9
+FEW_STEPS = 3  # that may not hold most of the times
+VERY_MANY = 10**9  # steps, in place of those that are still to be chosen
 
 
 class Timed(Protocol):
@@ -32,7 +29,7 @@ class Timed(Protocol):
 
 
 class Placement(NamedTuple):
-    """Of each distinct time, in increasing order."""
+    """The place of each distinct time, in increasing order."""
 
     times: Floats
     step: Indices  # the nearest
@@ -42,7 +39,7 @@ class Placement(NamedTuple):
 
 
 def _rounding_of_numbers(times: Floats, dt: float) -> Floats:
-    """How far each time may be from the number that was rounded to give it."""
+    """Return how far each time may be from the number that was rounded to give it."""
     place = np.zeros_like(times)
     for decimals in range(15, -7, -1):
         place[np.round(times, decimals) == times] = 10.0**-decimals
@@ -62,11 +59,19 @@ def _rounding_of_dates(times: Floats, dt: float, clock: Clock) -> float:
 
 
 @np.errstate(all="ignore")
-def place_times(times: Times, grid: Timed, steps: int | None) -> Placement:
-    (start, end), steps = grid.span, steps or VERY_MANY
-    distinct, dt = np.unique(times.model), (end - start) / steps
-    step = np.nan_to_num(np.floor((distinct - start) / dt + 0.5 + 1e-9)).clip(0, steps)  # halfway goes up, always
-    shift = start + step * dt - distinct
+def place_times(times: Times, grid: Timed, steps: Floats | int | None) -> Placement:
+    """Put each time at the nearest step, and one that is halfway at the later. `steps` are their times, or a count."""
+    (start, end), distinct = grid.span, np.unique(times.model)
+    if isinstance(steps, np.ndarray):
+        step, dt = (
+            np.searchsorted((steps[1:] + steps[:-1]) / 2, distinct, side="right"),
+            float(np.median(np.diff(steps))),
+        )
+        shift = steps[step] - distinct
+    else:
+        dt = (end - start) / (steps or VERY_MANY)
+        step = np.nan_to_num(np.floor((distinct - start) / dt + 0.5 + 1e-9)).clip(0, steps or VERY_MANY)
+        shift = start + step * dt - distinct
     shift[np.abs(shift) <= ROUND_OFF * (end - start) + 4 * math.ulp(max(abs(start), abs(end)))] = 0
     rounding = _rounding_of_dates(distinct, dt, grid.clock) if times.dated else _rounding_of_numbers(distinct, dt)
     moved = np.abs(shift) > rounding
@@ -75,7 +80,7 @@ def place_times(times: Times, grid: Timed, steps: int | None) -> Placement:
 
 @np.errstate(all="ignore")
 def range_fault(placement: Placement, grid: GridSpec, key: str, dated: bool, may_trim: bool) -> Fault:
-    """For times outside the run's, with the keys that would take them in."""
+    """Return the fault for times outside the run's, with the keys that would take them in."""
     (start, end), times, clock = grid.span, placement.times, grid.clock
     first, last = times[0], times[-1]
     shown = clock.shown if dated else Clock().shown
@@ -98,7 +103,7 @@ def range_fault(placement: Placement, grid: GridSpec, key: str, dated: bool, may
     return Fault(key, f"{given} the run, which goes from {clock.shown(start)} to {clock.shown(end)}; {cure}")
 
 
-def _least_fitting_steps(times: Floats, grid: Timed, most: int) -> int | None:
+def least_fitting_steps(times: Floats, grid: Timed, most: int) -> int | None:
     (start, end), unit = grid.span, 1
     for share in (times - start) / (end - start):
         unit = math.lcm(unit, Fraction(share).limit_denominator(most).denominator)
@@ -108,33 +113,10 @@ def _least_fitting_steps(times: Floats, grid: Timed, most: int) -> int | None:
 
 
 def _fitting_steps(times: Floats, grid: GridSpec) -> int | None:
-    """The step count nearest to the grid's that has all the times on it, unless that takes far more steps."""
+    """Return the step count nearest to the grid's that has all the times on it, unless that takes far more steps."""
     steps = grid.steps or 1
-    unit = _least_fitting_steps(times, grid, max(1000, 10 * steps))
+    unit = least_fitting_steps(times, grid, max(1000, 10 * steps))
     return unit and unit * max(1, round(steps / unit))
-
-
-def steps_meeting(times: Floats, grid: Timed) -> int:
-    """A count whose multiples have all the times on the grid, as far as their digits tell. Failing that, one that parts
-    most of them.
-    """
-    start, end = grid.span
-    gaps = np.diff(np.union1d(times.clip(start, end), [start, end]))
-    most, usual = max(MOST_TO_MEET, 4 * len(times)), max(1, round((end - start) / np.median(gaps)))
-    exact = _least_fitting_steps(times, grid, most)
-    for steps in range(usual, min(exact or most, 12 * usual), usual):
-        if not place_times(Times(times, False), grid, steps).moved.any():
-            return steps
-    return exact or _round_steps(min(usual, most), grid)
-
-
-def _round_steps(least: int, grid: Timed) -> int:
-    """With dates, a step that a clock can show."""
-    if not grid.clock.epoch or not grid.clock.unit:
-        return least
-    seconds = round((grid.span[1] - grid.span[0]) * SECONDS[grid.clock.unit], 3)
-    counts = (int(seconds // step) for step in ROUND_STEPS if seconds % step == 0)
-    return min((count for count in counts if least <= count <= 3 * least), default=least)
 
 
 def _amount(time: float, grid: GridSpec) -> str:
@@ -157,12 +139,14 @@ def shift_cautions(placement: Placement, grid: GridSpec, key: str) -> Iterator[C
     (start, end), count = grid.span, len(placement.times)
     dt, largest = (end - start) / (grid.steps or 1), np.abs(placement.shift).max()
     crowds = np.sort(np.unique(placement.step, return_counts=True)[1])[::-1]
-    cure = "if the field changes in that time, raise grid.steps, or leave it out of a fit"
-    if steps := _fitting_steps(placement.times, grid):
+    cure = "if the field changes in that time, leave the steps out, so that the run puts one at each"
+    if grid.times:
+        cure = "add them to grid.times, or leave that out"
+    elif steps := _fitting_steps(placement.times, grid):
         cure = f"the nearest step count that fits all times is {steps_key(steps, grid.scheme)}"
     moved = f"{placement.moved.sum():,} of {count:,} times are off the grid and move to the nearest step"
     sharing = ", and values that share a step are replicates" if crowds[0] > 1 else ""
-    yield MovedTimes(key, f"{moved}, by up to {_amount(largest, grid)} (dt = {dt:.3g}){sharing}; {cure}")
+    yield Caution(key, f"{moved}, by up to {_amount(largest, grid)} (dt = {dt:.3g}){sharing}; {cure}")
     fullest = crowds[:FEW_STEPS][crowds[:FEW_STEPS] > 2]
     if fullest.sum() > count / 2:
         collapse = f"{fullest.sum():,} of the {count:,} times collapse onto {len(fullest)} step(s)"

@@ -87,12 +87,20 @@ def shown_box(lows: Any, highs: Any) -> str:
 class Domain(Spec):
     shape: Literal["disc", "ball"] | None = Field(default=None, description="For a field that depends on the radius, x")
     length: Lengths = Field(description="A number for an interval, or the radius; [a, b] for a rectangle")
-    origin: Corner = Field(default=0.0, description="The lower end; [x0, y0] on a rectangle")
+    origin: Corner = Field(default=0.0, description="The lower end, or the inner radius; [x0, y0] on a rectangle")
     boundary: Boundary = "dirichlet"
 
     @property
     def is_radial(self) -> bool:
         return self.shape in RADIAL_DIMENSIONS
+
+    @property
+    def is_hollow(self) -> bool:
+        return self.is_radial and self.origins[0] > 0
+
+    @property
+    def _name(self) -> str:
+        return f"{ ({'disc': 'ring', 'ball': 'shell'}[self.shape] if self.shape and self.is_hollow else self.shape) }"
 
     @property
     def dimension(self) -> int:
@@ -117,26 +125,29 @@ class Domain(Spec):
 
     def faults(self) -> Iterator[Fault]:
         key, is_one_end = ("spde", "domain"), isinstance(self.boundary, HeldEnd | OpenEnd)
-        if not self.is_radial:
+        if self.is_radial and len(self.lengths) == 2:
+            yield Fault((*key, "length"), f"is the radius of the {self.shape}; give one number")
+        elif self.is_radial and min(self.origins) < 0:
+            yield Fault((*key, "origin"), "is the inner radius, since x is the radius; give 0 or more")
+        elif self.is_hollow:
+            if is_one_end or self.boundary == "periodic":
+                cure = "write {left: ..., right: ...} for the inner and the outer one"
+                yield Fault((*key, "boundary"), f"needs a condition for both surfaces of the {self._name}; {cure}")
+        elif not self.is_radial:
             if len(self.lengths) == 2 and self.conditions:
                 cure = "on a rectangle give dirichlet, neumann or periodic"
                 yield Fault((*key, "boundary"), f"`left` and `right` need an interval; {cure}")
             elif is_one_end:
                 cure = "write {left: ..., right: ...}, or add `shape: disc` or `shape: ball`"
                 yield Fault((*key, "boundary"), f"gives one end, and an interval has two; {cure}")
-            return
-        if len(self.lengths) == 2:
-            yield Fault((*key, "length"), f"is the radius of the {self.shape}; give one number")
-        if self.origin != 0:
-            yield Fault((*key, "origin"), f"x is the radius of the {self.shape}, which starts at 0; remove this key")
-        if not is_one_end and self.boundary not in ("dirichlet", "neumann"):
+        elif not is_one_end and self.boundary not in ("dirichlet", "neumann"):
             cure = "give dirichlet, neumann, {value: FORMULA} or {inflow: FORMULA}"
             yield Fault((*key, "boundary"), f"is the one surface of the {self.shape}; {cure}")
 
     @property
     def kind(self) -> str:
         """The boundary of the modes. The centre of a disc or a ball counts as a closed end."""
-        if self.is_radial:
+        if self.is_radial and not self.is_hollow:
             return (
                 "neumann-dirichlet" if self.boundary == "dirichlet" or isinstance(self.boundary, HeldEnd) else "neumann"
             )
@@ -165,6 +176,8 @@ class Domain(Spec):
         return np.asarray(beyond.any(axis=1))
 
     def __str__(self) -> str:
+        if self.is_hollow:
+            return f"a {self._name} from radius {self.origins[0]:.12g} to {self.ends[0]:.12g}"
         return f"a {self.shape} of radius {self.length:.12g}" if self.is_radial else shown_box(self.origins, self.ends)
 
     @property

@@ -14,7 +14,7 @@ from ..faults import Caution, Fault, Key, Origins, suggest
 from ..formulas.parameters import Labelled, read_parameters
 from ..readings.resolve import resolve_observation
 from .curves import resolve_curve
-from .grid import GridSpec, check_dimensions, resolve_grid
+from .grid import SECOND_ORDER, GridSpec, check_dimensions, resolve_grid
 from .kinds import ROUND_OFF, Natural, Positive, Seed, Spec
 from .observation import ObservationSpec
 from .sampler import SamplerSpec, sampler_faults
@@ -78,7 +78,13 @@ def resolve(spec: ExperimentSpec, origins: Origins, faults: list[Fault]) -> Expe
     except Fault as fault:  # all positions or all times depend on it
         faults.append(fault)
         return spec
-    grid = attempt(partial(resolve_grid, grid, domain, faults), grid.model_copy(update={"steps": None}))
+    has_capacity = any(field.capacity is not None for field in spde.equations.values())
+    grid = attempt(
+        partial(resolve_grid, grid, domain, faults, has_capacity),
+        grid.model_copy(update={"steps": None, "times": None}),
+    )
+    if spec.sampler.guiding == "continuous" and grid.scheme == SECOND_ORDER:  # the paper's guide has a diagonal step
+        grid = grid.model_copy(update={"linear": grid.linear or "diagonal"})
     tables = {}
     for name, curve in spde.tables.items():
         key = ("spde", "tables", name)
@@ -105,5 +111,5 @@ def on_grid(spec: ExperimentSpec, keys: Mapping[str, object]) -> ExperimentSpec:
     grid, observation = spec.grid.model_copy(update=keys), spec.observation
     if observation:
         observation = observation.model_copy()
-        observation._readings = observation.measurements.on(grid, grid.steps)
+        observation._readings = observation.measurements.on(grid, grid.edges)
     return spec.model_copy(update={"grid": grid, "observation": observation})

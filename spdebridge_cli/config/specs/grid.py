@@ -1,20 +1,26 @@
 """`grid`: modes, points and time steps."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, Literal
+from itertools import pairwise
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import Field, ValidationInfo, field_validator
+import numpy as np
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from ...engine.arrays import Floats
 from ...engine.bases.trigonometric import fewest_points
+from ...engine.kinds import time_resolution
+from ...engine.spacing import marks
 from ..faults import Fault
 from ..tables.timestamps import is_time_of_day, read_duration
 from .clock import UNITS, Clock, Moment, Unit
 from .domain import Domain
-from .kinds import ROUND_OFF, Count, Positive, Spec, as_tuple, one_or_many
+from .kinds import ROUND_OFF, Count, Natural, Positive, Spec, as_tuple, one_or_many
 
 SECOND_ORDER = "second-order"
+MOST_LAYERS = 20  # the thinnest is then 1e-9 of the length, and round-off takes over
 
 if TYPE_CHECKING:
     Sizes = int | tuple[int, int]
@@ -30,9 +36,29 @@ class GridSpec(Spec):
     horizon: Moment = Field(description="The last time")
     dt: Positive | None = Field(default=None, description="Must divide the time from start to horizon; or give steps")
     steps: Count | None = Field(default=None, description="Default, without dt: chosen")
+    times: Annotated[tuple[Moment, ...], Field(min_length=2)] | None = Field(
+        default=None, description="Instead of steps: the start and the end of each, for uneven ones"
+    )
+    split: Count | None = Field(default=None, description="Divides each step, given or chosen, into so many")
     scheme: Literal["semi-implicit", "exponential", "second-order"] = Field(
         default="semi-implicit", description="Where the steps are chosen, the default is second-order"
     )
+    linear: Literal["exact", "diagonal", "explicit"] | None = Field(
+        default=None, description="Which linear terms the second-order scheme steps exactly; default: by cost"
+    )
+    layers: Annotated[Natural, Field(le=MOST_LAYERS)] | None = Field(
+        default=None, description="Functions for a thin layer at each end; default: chosen with the modes, and else 0"
+    )
+    subgrid: bool | None = Field(
+        default=None,
+        description="Whether point sensors read the noise beyond the modes; default: chosen with the modes",
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _span_of_times(cls, data: Any) -> Any:
+        is_listed = isinstance(data, dict) and isinstance(data.get("times"), list | tuple) and data["times"]
+        return {"start": data["times"][0], "horizon": data["times"][-1]} | data if is_listed else data
 
     @field_validator("start", "horizon", mode="before")
     @classmethod
@@ -61,6 +87,11 @@ class GridSpec(Spec):
         return start, end
 
     @property
+    def edges(self) -> Floats | int | None:
+        """Return the times of uneven steps, or else the number of equal ones, if that is known."""
+        return np.array(self.times, dtype=float) if self.times and self.steps else self.steps
+
+    @property
     def mode_count(self) -> float:
         """Modes that are still to be chosen will be as many as it takes."""
         return math.inf if self.modes is None else math.prod(as_tuple(self.modes))
@@ -74,6 +105,35 @@ class GridSpec(Spec):
 def steps_key(steps: int, scheme: str) -> str:
     """As a cure names it. Steps that a file gives would else lose the scheme of chosen ones."""
     return f"`grid: {{steps: {steps}, scheme: {scheme}}}`" if scheme == SECOND_ORDER else f"`grid.steps: {steps}`"
+
+
+def edges_of(span: tuple[float, float], steps: int, times: Sequence[float]) -> Floats:
+    return np.array(times) if times else marks(*span, steps, range(steps + 1))
+
+
+def split_times(times: Sequence[float], parts: int) -> tuple[float, ...]:
+    """Return these times with each gap divided into equal parts."""
+    if parts == 1 or not times:
+        return tuple(times)
+    return (*(t for low, high in pairwise(times) for t in marks(low, high, parts, range(parts)).tolist()), times[-1])
+
+
+def _given_times(grid: GridSpec) -> tuple[float, ...]:
+    """Return `times` as model times, once they are checked against each other and against the other keys."""
+    assert grid.times
+    times, key = grid.clock.times_of(grid.times, "grid.times").model, "grid.times"
+    if (early := np.flatnonzero(np.diff(times) <= time_resolution(times))).size:
+        raise Fault(
+            key, f"must rise, but {grid.times[early[0] + 1]} follows {grid.times[early[0]]}; sort them, each once"
+        )
+    for name, given, time in zip(("start", "horizon"), grid.span, times[[0, -1]], strict=True):
+        if abs(given - time) > time_resolution(times):
+            verb = "begin" if name == "start" else "end"
+            raise Fault(key, f"{verb} at {time:.12g}, but grid.{name} is another time; make them agree")
+    if grid.dt or grid.steps not in (None, len(times) - 1):
+        other = "grid.dt" if grid.dt else "grid.steps"
+        raise Fault(key, f"give {len(times) - 1} steps, which disagrees with {other}; keep one of the two")
+    return tuple(times.tolist())
 
 
 def _divides(dt: float, start: float, end: float) -> bool:
@@ -96,13 +156,16 @@ def check_dimensions(grid: GridSpec, domain: Domain) -> None:
             raise Fault(key, f"needs {wanted}; {other or 'see spde.domain.length'}")
 
 
-def resolve_grid(grid: GridSpec, domain: Domain, faults: list[Fault]) -> GridSpec:
+def resolve_grid(grid: GridSpec, domain: Domain, faults: list[Fault], has_capacity: bool = False) -> GridSpec:
     start, end = grid.span
     fewest = tuple(fewest_points(domain.kind, modes) for modes in as_tuple(grid.modes or ()))
     least = fewest[0] if len(fewest) == 1 else fewest or None
     if grid.points and fewest and any(m < n for m, n in zip(as_tuple(grid.points), fewest, strict=True)):
         faults.append(Fault("grid.points", f"too few for these modes; give at least {least}, or leave the key out"))
-    steps = grid.steps
+    if grid.layers and (len(domain.lengths) > 1 or domain.kind == "periodic"):
+        faults.append(Fault("grid.layers", "are for the ends of an interval, or a radial surface; remove this key"))
+    times = _given_times(grid) if grid.times else ()
+    steps = len(times) - 1 if times else grid.steps
     if grid.dt is not None:
         ratio = (end - start) / grid.dt
         if ratio > 1e12:
@@ -115,5 +178,16 @@ def resolve_grid(grid: GridSpec, domain: Domain, faults: list[Fault]) -> GridSpe
         if steps not in (None, round(ratio)):
             raise Fault("grid.steps", f"disagrees with dt, which gives {round(ratio)} steps; keep one of the two")
         steps = round(ratio)
-    scheme = SECOND_ORDER if steps is None and "scheme" not in grid.model_fields_set else grid.scheme
-    return grid.model_copy(update={"points": grid.points or least, "steps": steps, "dt": None, "scheme": scheme})
+    # Only a file that could have been written before `second-order` existed has the paper's scheme as its default.
+    is_new = steps is None or times or has_capacity or grid.linear
+    scheme = SECOND_ORDER if is_new and "scheme" not in grid.model_fields_set else grid.scheme
+    if grid.linear not in (None, "explicit") and scheme != SECOND_ORDER:
+        faults.append(Fault("grid.linear", f"needs `scheme: {SECOND_ORDER}`; give that, or remove this key"))
+    update: dict[str, object] = {"points": grid.points or least, "steps": steps, "dt": None, "scheme": scheme}
+    if steps:
+        update |= {
+            "steps": steps * (grid.split or 1),
+            "times": split_times(times, grid.split or 1) or None,
+            "split": None,
+        }
+    return grid.model_copy(update=update)

@@ -217,6 +217,7 @@ NonNegativeQuantity = Annotated[float | str, quantity(">="), NUMBER_OR_TEXT]
 Diffusivity = Annotated[float | str, PlainValidator(_diffusivity), NUMBER_OR_TEXT]
 FormulaInX = Annotated[str, formula_in("x", known=True), NUMBER_OR_TEXT]
 InitialFormula = Annotated[str, formula_in("x"), NUMBER_OR_TEXT]
+Capacity = InitialFormula
 FormulaInU = Annotated[str, formula_in("u", "u_x?", "x", "t"), NUMBER_OR_TEXT]
 Amplitude = Annotated[str, formula_in("u", "x", "t"), NUMBER_OR_TEXT]
 FormulaInT = Annotated[str, formula_in("t"), NUMBER_OR_TEXT]

@@ -112,6 +112,8 @@ def sampler_faults(sampler: SamplerSpec, grid: GridSpec, observation: Observatio
         yield Fault("sampler.bridge.tempering", f"a ladder needs `method: hmc`, and no `guiding: continuous`; {cure}")
     if bridge.evidence == "full" and sampler.guiding == "continuous":
         yield Fault("sampler.bridge.evidence", "needs exact weights, which `guiding: continuous` lacks; remove one")
+    if grid.linear == "exact" and sampler.guiding == "continuous":
+        yield Fault("grid.linear", "`exact` does not work with `guiding: continuous`; remove one of the two")
     if isinstance(sampler.reject.modes, tuple):
         yield from mode_faults("sampler.reject.modes", sampler.reject.modes, grid)
     if observation and isinstance(sampler.cpm.beta, tuple) and len(sampler.cpm.beta) != observation.components:

@@ -16,7 +16,7 @@ from .curves import Curve
 from .data_file import DataFile
 from .domain import Domain, HeldEnd, OpenEnd
 from .initial import Initial, InitialModes, read_profile
-from .kinds import Activation, Diffusivity, FormulaInU, Kernel, Quantity, Spec, Spectrum, one_or_many
+from .kinds import Activation, Capacity, Diffusivity, FormulaInU, Kernel, Quantity, Spec, Spectrum, one_or_many
 from .noise import Noise, WhiteNoise
 
 if TYPE_CHECKING:
@@ -38,6 +38,7 @@ class FieldSpec(Spec):
     """The equation of one field"""
 
     diffusivity: Diffusivity | None = Field(default=None, description="Adds div(D grad u); in x, (y,) t and u")
+    capacity: Capacity | None = Field(default=None, description="Multiplies du; a number, or a formula in x (and y)")
     damping: Quantity | None = Field(default=None, description="Adds -damping * u")
     decay: Spectrum | None = Field(default=None, description="a_j as a formula, instead of diffusivity and damping")
     reaction: FormulaInU | None = Field(default=None, description="A pointwise term in u, u_x, (u_y,) x, (y,) and t")
@@ -128,8 +129,6 @@ def _shape_faults(spde: SpdeSpec) -> Iterator[Fault]:
         return
     if (spde.decay, spde.diffusivity, spde.damping) == (None, None, None):
         yield Fault("spde", "needs `diffusivity`, `damping` or `decay`; add one (it may be 0)")
-    if spde.noise is None:
-        yield Fault("spde.noise", "is required; add it, or `{kind: white, sigma: 0}` for none")
 
 
 def _defaults(spde: SpdeSpec, name: str, own: FieldSpec) -> dict[str, Any]:

@@ -8,7 +8,7 @@ The functions are orthonormal *modes*, followed by a *lift* for each end whose v
 import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -181,6 +181,13 @@ class Basis(Protocol):
         """Return the coefficients of the projection that has these integrals against the functions."""
         return integrals @ np.linalg.inv(self.gram()) if self.lifted else integrals
 
+    def products(self, along: int | None, other: int | None, weights: Floats, most: int) -> Any:  # (J, J)
+        """Return the sums over the nodes of the weights times the products of two functions, or of their slopes.
+
+        The matrix may be sparse. It is None if it would be dense and have more than `most` rows.
+        """
+        return self.transpose(self.on_nodes(np.eye(self.modes), along) * weights, other) if self.modes <= most else None
+
     def synthesise(self, x: Floats) -> Floats:  # (..., J) -> (..., points)
         """Return the field at the points."""
 
@@ -221,6 +228,9 @@ class Basis(Protocol):
 
     def far_omega(self, count: int) -> Floats:
         """Return the wave numbers of the Laplacian's first so many modes, however few of them the basis has."""
+
+    def beyond(self, count: int) -> tuple[Positions, Floats]:  # each (count,)
+        """Return a quadrature over the modes that are left out: j and omega, and how many modes each stands for."""
 
     def wave_vectors(self, count: int) -> tuple[Indices, Floats]:  # (waves,), (waves, d)
         """Return about so many modes from the longest to the shortest, each with the wave that it resembles."""

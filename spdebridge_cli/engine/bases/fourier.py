@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ from .basis import End, Pairs, Positions, Projected, Rule
 from .fixed_rule import adapted_rule
 from .product import LineBasis, ProductBasis, spread_numbers
 from .projection import project_on_rectangle
+from .quadrature import unit_rule
 from .trigonometric import Axis
 
 MOST_RULE_NODES = 128  # along each axis of a rule on a rectangle that is evaluated in every sweep
@@ -151,6 +152,29 @@ class Rectangle(FourierBasis):
 
     def far_omega(self, count: int) -> Floats:
         return np.sqrt(4 * math.pi * np.arange(1, count + 1) / self.volume)  # Weyl's law
+
+    def beyond(self, count: int) -> tuple[Positions, Floats]:
+        """The missing wave vectors lie outside a box, so each wave number counts by the angle of its arc there."""
+        edges = np.array([axis.omega[-1] + math.pi / axis.length / (1 if self.periodic else 2) for axis in self.axes])
+        s, weights = unit_rule(count)
+        omega = edges.min() / s
+        angles = np.arccos((edges[:, None] / omega).clip(max=1)).sum(axis=0).clip(max=math.pi / 2)
+        counts = self.volume / math.pi**2 * angles * omega**2 / s * weights
+        return {"j": np.maximum(self.volume * omega**2 / (4 * math.pi), self.modes + 1), "omega": omega}, counts
+
+    def products(self, along: int | None, other: int | None, weights: Floats, most: int) -> Any:
+        """Under a constant factor the sums are products of those along each axis, most of which are 0."""
+        from scipy import sparse
+
+        factors = (weights / self.weights)[self.interior if along is other is None else ...]
+        if np.ptp(factors) > 1e-14 * np.abs(factors).max():
+            return super().products(along, other, weights, most)
+        tables = []
+        for i, axis in enumerate(self.axes):
+            read, write = (0 if a == i else None for a in (along, other))
+            table = Interval(axis).products(read, write, axis.quadrature.weights, 2**14)
+            tables.append(sparse.csr_array(table * (np.abs(table) > 1e-12 * np.abs(table).max())))
+        return factors[0] * sparse.kron(*tables, format="csr")[self.order][:, self.order]
 
     def wave_vectors(self, count: int) -> tuple[Indices, Floats]:
         """Each mode comes twice, since it holds waves along both diagonals."""

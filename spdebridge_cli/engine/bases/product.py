@@ -15,6 +15,7 @@ from .basis import Basis, End, Positions, Projected, Rule
 from .enriched_axis import EnrichedAxis
 from .fixed_rule import adapted_rule
 from .projection import project_on_interval, project_table
+from .quadrature import unit_rule
 from .trigonometric import Axis
 
 AnyAxis = TypeVar("AnyAxis", Axis, EnrichedAxis)
@@ -124,6 +125,12 @@ class LineBasis(ProductBasis[AnyAxis]):
 
     def far_omega(self, count: int) -> Floats:
         return replace(self.axis.plain, modes=count).omega
+
+    def beyond(self, count: int) -> tuple[Positions, Floats]:
+        last, (s, weights) = self.axis.plain.modes, unit_rule(count)
+        j = (last + 0.5) / s**2  # which makes a power of j a polynomial
+        omega = self.omega[last - 1] + (j - last) * math.pi / self.axis.length
+        return {"j": j, "omega": omega}, 2 * j / s * weights
 
     def wave_vectors(self, count: int) -> tuple[Indices, Floats]:
         # Modes that follow a diffusivity are no waves, but the plain ones come close.

@@ -26,7 +26,7 @@ def edges_for(axis: AnyAxis, tolerance: float = TOLERANCE, fewest: int = 8) -> F
     phase = 4 * (tolerance * math.factorial(ORDER)) ** (1 / ORDER)
     omega = axis.plain_omega if isinstance(axis, EnrichedAxis) else axis.omega
     count = max(fewest, math.ceil(omega.max() * axis.length / phase))
-    return np.union1d(np.linspace(axis.origin, axis.end, count + 1), axis.jumps)
+    return np.union1d(np.linspace(axis.origin, axis.end, count + 1), axis.breaks)
 
 
 def _least_mass(found: Survey) -> float:

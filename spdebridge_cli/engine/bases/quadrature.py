@@ -14,7 +14,7 @@ SPARE_NODES = 12  # of a Gauss rule, beyond two for each mode: products of modes
 
 
 class Quadrature(NamedTuple):
-    """Along one axis."""
+    """A quadrature along one axis."""
 
     nodes: Floats
     weights: Floats
@@ -30,12 +30,18 @@ def _legendre(count: int) -> tuple[Floats, Floats]:
     return roots_legendre(count)  # type: ignore[no-any-return]
 
 
+def unit_rule(count: int) -> tuple[Floats, Floats]:
+    """Return the nodes and the weights of a Gauss rule on [0, 1]."""
+    nodes, weights = _legendre(count)
+    return (1 + nodes) / 2, weights / 2
+
+
 def gauss_panels(edges: Sequence[float], density: float) -> Quadrature:
-    """A Gauss rule between each pair of edges, with this many nodes to a unit of length, and some to spare."""
+    """Return a Gauss rule between each pair of edges, with this many nodes to a unit of length, and some to spare."""
     nodes, weights, cells = [], [], [np.array(edges[:1], dtype=float)]
     for low, high in pairwise(edges):
-        unit_nodes, unit_weights = _legendre(math.ceil(density * (high - low) - 1e-9) + SPARE_NODES)
-        nodes.append(low + (high - low) * (1 + unit_nodes) / 2)
-        weights.append((high - low) * unit_weights / 2)
+        unit_nodes, unit_weights = unit_rule(math.ceil(density * (high - low) - 1e-9) + SPARE_NODES)
+        nodes.append(low + (high - low) * unit_nodes)
+        weights.append((high - low) * unit_weights)
         cells.append(np.append(low + np.cumsum(weights[-1][:-1]), high))
     return Quadrature(*map(np.concatenate, (nodes, weights, cells)))

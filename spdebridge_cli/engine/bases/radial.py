@@ -6,12 +6,12 @@ from ..arrays import Floats
 
 
 def surface(dimension: int, radius: Floats) -> Floats:
-    """Of the sphere with this radius. A place on an interval counts as 1."""
+    """Return that of the sphere with this radius. A place on an interval counts as 1."""
     return np.asarray((1.0, 2 * np.pi, 4 * np.pi)[dimension - 1] * radius ** (dimension - 1))
 
 
 def wave_numbers(dimension: int, is_held: bool, count: int) -> Floats:
-    """For a radius of 1: where the profile, or else its slope, is 0."""
+    """Return those for a radius of 1, at which the profile, or else its slope, is 0."""
     k = np.arange(1, count + 1)
     if dimension == 2:
         from scipy.special import jn_zeros

@@ -15,12 +15,12 @@ LARGEST_MATRIX = 2**18  # entries; beyond this an FFT is faster
 
 
 def fewest_points(boundary: str, modes: int) -> int:
-    """The smallest grid on which the modes are orthonormal."""
+    """Return the smallest grid on which the modes are orthonormal."""
     return modes + 1 if boundary == "periodic" and modes % 2 == 0 else modes
 
 
 def summed_in_blocks(functions: Callable[[Floats], Floats], count: int, weighted: Floats, x: Floats) -> Floats:
-    """`weighted` (..., len(x)) against each of `count` functions, in blocks that bound the memory."""
+    """Sum `weighted` (..., len(x)) against each of `count` functions, in blocks that bound the memory."""
     block = max(1, 2**21 // count)
     parts = (weighted[..., i : i + block] @ functions(x[i : i + block]).T for i in range(0, len(x), block))
     return reduce(np.add, parts)
@@ -39,7 +39,7 @@ class Axis:
     points: int
     origin: float = 0.0
     closed: bool = False  # a Dirichlet grid whose points include both ends, where a flux need not vanish
-    jumps: tuple[float, ...] = ()  # it has none; see `EnrichedAxis`
+    breaks: tuple[float, ...] = ()  # it has none; see `EnrichedAxis`
 
     @cached_property
     def end(self) -> float:
@@ -75,7 +75,7 @@ class Axis:
 
     @property
     def cells(self) -> int:
-        """The grid spacings in the length."""
+        """Return the number of grid spacings in the length."""
         if self.boundary == "dirichlet":
             return self.points - 1 if self.closed else self.points + 1
         return self.points
@@ -86,12 +86,12 @@ class Axis:
 
     @property
     def period(self) -> int:
-        """The period of frequency 1, in grid spacings."""
+        """Return the period of frequency 1, in grid spacings."""
         return self.cells * (1 if self.boundary == "periodic" else 4 if self.mixed else 2)
 
     @property
     def offset(self) -> float:
-        """The first node, in grid spacings."""
+        """Return the first node, in grid spacings."""
         return 0.0 if self.closed else {"dirichlet": 1.0, "periodic": 0.0}.get(self.boundary, 0.5)
 
     @cached_property
@@ -101,7 +101,7 @@ class Axis:
 
     @cached_property
     def quadrature(self) -> Quadrature:
-        """The rectangle rule on its points; on a closed grid, the trapezoidal rule."""
+        """Return the rectangle rule on its points, or on a closed grid the trapezoidal rule."""
         weights = np.full(self.points, self.weight)
         weights[[0, -1]] /= 1 + self.closed
         return Quadrature(self.grid, weights, np.append(self.grid - self.weight / 2, self.grid[-1] + self.weight / 2))

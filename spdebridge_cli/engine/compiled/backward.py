@@ -130,7 +130,9 @@ def _steps_back(
     data: Whitened,
     variances: Floats,
     offsets: Floats,
+    kinds: Indices,
     matrices: Floats,
+    matrix_of_step: Indices,
     start: int,
     stop: int,
     negligible: float,
@@ -138,8 +140,9 @@ def _steps_back(
 ) -> None:
     """Take the recursion through the steps stop - 1 down to start, and update `work` and `tables` in place.
 
-    `variances` is s^2, (2, padded K), for the start and for all other steps. `offsets` is o, (N + 1, padded K).
-    `matrices` is M, (steps, K, padded K), for the steps from max(start, 1) on; a steady model has only one. The
+    `variances` is s^2, (1 + kinds, padded K), and `kinds` has its row for each step.
+    `offsets` is o, (N + 1, padded K).
+    `matrices` is M, (any, K, padded K), and `matrix_of_step` picks one for each step from max(start, 1) on. The
     numbered comments refer to the list at the top of this file.
     """
     rows, noise, size, b_column = work.rows, work.noise, matrices.shape[1], variances.shape[1]
@@ -165,7 +168,7 @@ def _steps_back(
                 work.sums[1] += rows[i, b_column] ** 2
             count = size
         # 3. Make the covariance diagonal.
-        _orthogonalise(rows, count, variances[min(n, 1)], work.lengths, width)
+        _orthogonalise(rows, count, variances[kinds[n]], work.lengths, width)
         # The shortest rows would hardly steer. They stay in the recursion, but are left out of the tables.
         kept, left_out = count, 0.0
         while kept and left_out + work.lengths[kept - 1] <= negligible:
@@ -195,7 +198,7 @@ def _steps_back(
                 if i < kept:
                     tables.by_row[SHARE, first_row + i] = min(max(noise[i, i] * (1 + work.lengths[i]), 0.0), 1.0)
         if n:  # step 0 is the start, which has no state before it
-            multiply(rows[:count], matrices[min(n - max(start, 1), len(matrices) - 1)], work.scratch[0])
+            multiply(rows[:count], matrices[matrix_of_step[n - max(start, 1)]], work.scratch[0])
             for i in range(count):
                 copy(work.scratch[0, i], rows[i], b_column)
     work.counts[0] = count
@@ -220,11 +223,17 @@ def dense_pass(model: Affine, data: Whitened, negligible: float, shares: bool) -
     tables = _Tables(zeros(free, K), np.zeros((3, free)), np.full(N + 2, free))
     inputs = data._replace(rows=padded(data.rows)), padded(model.sd[:, model.entries] ** 2), padded(model.offsets)
     # The matrices of an unsteady model are built for a stretch of steps at a time, which bounds their memory.
-    stride = N + 1 if model.is_steady else max(2, CELLS_PER_STRETCH // max(1, K * len(model.drift.space.basis.weights)))
+    stride = (
+        N + 1
+        if model.has_few_matrices
+        else max(2, CELLS_PER_STRETCH // max(1, K * len(model.drift.space.basis.weights)))
+    )
     for start in reversed(range(0, N + 1, stride)):
         stop = min(start + stride, N + 1)
-        matrices = padded(model.matrices(slice(max(start, 1) - 1, stop - 1)))
-        _steps_back(work, tables, *inputs, matrices, start, stop, negligible, shares)
+        matrices, of_step = model.matrices(slice(max(start, 1) - 1, stop - 1))
+        _steps_back(
+            work, tables, *inputs, model.kind_before, padded(matrices), of_step, start, stop, negligible, shares
+        )
     count, free = work.counts
     # What is left of the targets after step 0 is the whitened residual of the affine model's forecast.
     misfit = np.append(np.sqrt(work.sums[1]), rows[:count, round_up(K)])[:, None]

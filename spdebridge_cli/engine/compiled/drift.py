@@ -28,7 +28,7 @@ from .transforms import (
     to_modes,
 )
 
-TARGET, OFFSET, VARIANT, VECTOR, PICKS, KERNEL = range(6)  # what a port says; the last three are -1 where there is none
+TARGET, OFFSET, VARIANT, VECTOR, KERNEL = range(5)  # what a port says; the last two are -1 where there is none
 
 
 class Spread(NamedTuple):
@@ -42,11 +42,10 @@ class Spread(NamedTuple):
 
 
 class DriftPlan(NamedTuple):
-    reads: Indices  # (ports, 6)
+    reads: Indices  # (ports, 5)
     writes: Indices
     direct: bool  # each target has one write, which fills all of it
     vectors: Floats
-    picks: Indices  # (ports that have them, slots)
     transform: Transform
     spread: Spread
     tape: Tape  # its inputs begin with the reads of F, and its outputs with the writes
@@ -55,7 +54,7 @@ class DriftPlan(NamedTuple):
 
 
 def _fourier_rows(period: int, points: int) -> Floats:
-    """An orthonormal real Fourier basis on the first points of a periodic grid."""
+    """Return an orthonormal real Fourier basis on the first points of a periodic grid."""
     k = (np.arange(period) + 1) // 2
     angle = 2 * np.pi / period * np.outer(k, np.arange(points))
     rows = np.where((np.arange(period) % 2 == 0)[:, None] & (k > 0)[:, None], np.sin(angle), np.cos(angle))
@@ -77,9 +76,9 @@ class PortTransform:
         ports = [*self.outputs, *drift.reads.values(), *(term.port for term in drift.terms)]
         matrices = {id(port.matrix): port.matrix for port in ports if port.matrix is not None}
         wide, square = (
-            [own for own in matrices.values() if own.shape[1] == n] for n in (len(basis.weights), basis.modes)
+            [matrix for matrix in matrices.values() if matrix.shape[1] == n] for n in (len(basis.weights), basis.modes)
         )
-        self._variants = {id(own): variant for variant, own in enumerate([UNIT, *wide, *square], -1)}
+        self._variants = {id(matrix): variant for variant, matrix in enumerate([UNIT, *wide, *square], -1)}
         self.transform = plan_dense(np.array(wide), np.reshape(square, (-1, basis.modes, basis.modes)))
         self.layout = row_layout(len(basis.weights))
 
@@ -104,8 +103,8 @@ class Planner:
         self.transform, self.layout = ports.transform, ports.layout
         self.kernels = [term.kernel for term in drift.terms if term.kernel]
         reads, layout = list(drift.reads.values()), ports.layout
-        is_output = [all(own is None for own in (port.vector, port.along, port.matrix, port.picks)) for port in reads]
-        read_fields = [port.field if own else None for port, own in zip(reads, is_output, strict=True)]
+        is_output = [port.vector is None and port.along is None and port.matrix is None for port in reads]
+        read_fields = [port.field if reads_field else None for port, reads_field in zip(reads, is_output, strict=True)]
         unread = [field for field in range(len(drift.space.fields)) if field not in read_fields]
         self.field_rows = np.array([(read_fields + unread).index(field) for field in range(len(drift.space.fields))])
         self._inputs = {name: port.pointwise for name, port in drift.reads.items()}
@@ -129,28 +128,23 @@ class Planner:
     def _plan(
         self, reads: Sequence[Term], writes: Sequence[Term], targets: int, tape: Tape, transpose: bool
     ) -> DriftPlan:
-        space, vectors, picks = self.drift.space, [], []
+        space, vectors = self.drift.space, []
 
         def line(term: Term) -> list[int]:
             port = term.port
             if port.vector is not None:
                 vectors.append(port.vector)
-            if port.picks is not None:
-                picks.append(np.full(len(self.layout.point_of_slot), -1))
-                picks[-1][self.layout.slot_of_point] = port.picks
-            picked = -1 if port.picks is None else len(picks) - 1
             vector = -1 if port.pointwise else len(vectors) - 1
             kernel = self.kernels.index(term.kernel) if term.kernel else -1
-            return [term.target, port.field * space.block, self.ports.variant(port), vector, picked, kernel]
+            return [term.target, port.field * space.block, self.ports.variant(port), vector, kernel]
 
-        ports = [np.array([line(term) for term in terms], dtype=np.int64).reshape(-1, 6) for terms in (reads, writes)]
-        whole = len(space.fields) == 1 and all(term.port.pointwise for term in writes) and not picks
+        ports = [np.array([line(term) for term in terms], dtype=np.int64).reshape(-1, 5) for terms in (reads, writes)]
+        whole = space.size == space.basis.modes and all(term.port.pointwise for term in writes)
         direct = whole and [term.target for term in writes] == list(range(targets))
         scratch = zeros(1, space.basis.modes), zeros(*self.layout.shape)
         by_vector = padded(np.reshape(vectors, (len(vectors), space.size)))
-        by_slot = np.array(picks, dtype=np.int64).reshape(len(picks), len(self.layout.point_of_slot))
         spread = self._spread(transpose)
-        return DriftPlan(ports[0], ports[1], direct, by_vector, by_slot, self.transform, spread, tape, *scratch)
+        return DriftPlan(ports[0], ports[1], direct, by_vector, self.transform, spread, tape, *scratch)
 
     def _table(self, kernel: CouplingKernel, unknowns: Mapping[str, float], transpose: bool) -> Floats:
         table = self.drift.table(kernel, unknowns)
@@ -194,17 +188,12 @@ def _spread(plan: Spread, kernel: int, u: Floats, out: Floats) -> None:
 
 @merged
 def read(plan: DriftPlan, count: int, states: Floats, out: Floats) -> None:
-    """The first `count` reads, from a state for each target, into rows of slots."""
+    """Make the first `count` reads, from a state for each target, into rows of slots."""
     for i in range(count):
         port = plan.reads[i]
         x = states[port[TARGET]]
         if port[VECTOR] >= 0:
             store(out[i], 0, broadcast(total(dot(plan.vectors, port[VECTOR] * x.size, x))))
-            continue
-        if port[PICKS] >= 0:
-            picks, values = plan.picks[port[PICKS]], out[i]
-            for slot in range(len(picks)):
-                values.flat[slot] = x[0, picks[slot]] if picks[slot] >= 0 else 0.0
             continue
         if port[OFFSET]:
             for j in range(0, plan.block.size, LANES):
@@ -228,12 +217,6 @@ def finish(plan: DriftPlan, n: int, out: Floats) -> None:
         if port[VECTOR] >= 0:
             for j in range(0, x.size, LANES):
                 store(x, j, load(x, j) + load(values, 0) * load(plan.vectors[port[VECTOR]], j))
-            continue
-        if port[PICKS] >= 0:
-            picks = plan.picks[port[PICKS]]
-            for slot in range(len(picks)):
-                if picks[slot] >= 0:
-                    x[0, picks[slot]] += values.flat[slot]
             continue
         if port[KERNEL] >= 0:
             _spread(plan.spread, port[KERNEL], values, plan.field)

@@ -8,7 +8,6 @@ import numpy as np
 from ..arrays import Floats, Seeds
 from ..base import BaseEngine
 from ..formulas.derivative import Dependent
-from ..guides.gains import gains
 from ..guides.guide import Guide
 from ..likelihood import Likelihood
 from ..model import Model
@@ -21,6 +20,7 @@ from . import innovations, sweeps
 from .amplitude import plan_amplitude
 from .assembler import assemble
 from .drift import DriftPlan, Planner, shared_transform
+from .flow import plan_flow
 from .jit import bound
 from .misfit import plan_misfit
 from .pointwise import CompiledTerm
@@ -55,12 +55,14 @@ class CompiledEngine(BaseEngine):
         self._planners: dict[int, Planner] = {}  # by the number of targets; these three are shared with all variants
         self._adjoints: dict[int, DriftPlan] = {}
         self._reads: dict[tuple[int, ...], Floats] = {}
-        self._steering, self._place = plan_steering(guide, gains(guide, self._guide_steps[0])[0])
+        self._steering, self._place = plan_steering(guide, self._gains(self._guide_steps[0])[0])
+        guide_flows = guide.affine.stages.flows
+        self._flow = plan_flow(self._flow_at(self.z), guide_flows[0] if guide_flows else None, model.space.size)
         self._data = plan_misfit(self.likelihood, model.steps)
         self._amplified = plan_amplitude(self._amplitude, self.prior.free, model.steps) if self._amplitude else None
         self._outer = bool(self._shapes or self._kernels)
         N, D = model.steps, model.space.size
-        stages, targets = model.drift.stages, 2 if guide.affine.drift.terms else 1
+        stages, targets = model.drift.stages, 2 if self._has_F0 else 1
         self._trace = sweeps.Trace(
             path=zeros(N + 2, 1, D),
             reads=zeros(0, 0, 0, 0),
@@ -69,7 +71,7 @@ class CompiledEngine(BaseEngine):
             push=zeros(N + 1, D),
             F_bar=zeros(stages * N + 1 if self._outer else 1, 2, 1, D),
             z=np.zeros((2, len(self.z))),
-            bars=interleaved(np.zeros((2, len(Step._fields), D if self.prior else 0))),
+            bars=interleaved(np.zeros((len(self._guide_steps[0]), len(Step._fields), D if self.prior else 0))),
             scratch=zeros(7, 1, D),
             path_bar=zeros(N + 1 if self._term else 0, D),
         )
@@ -91,8 +93,8 @@ class CompiledEngine(BaseEngine):
         return self._planners[self.drift.targets]
 
     @property
-    def _own_trace(self) -> sweeps.Trace:
-        """With room for the reads of this drift."""
+    def _whole_trace(self) -> sweeps.Trace:
+        """Return the trace with room for the reads of this drift."""
         shape = len(self._planner.forward.reads), *self._planner.layout.shape
         if shape not in self._reads:
             self._reads[shape] = zeros(self.drift.stages * self.model.steps + 1, *shape)
@@ -110,7 +112,7 @@ class CompiledEngine(BaseEngine):
                 if self.prior or model.amplitude or self.guide.continuous or self.drift.stages == 2
                 else rows
             )
-            steps, precision = interleaved(np.array(coefficients)[:, :rows]), padded(precision)
+            steps, precision = interleaved(coefficients[:, :rows]), padded(precision)
             self._constant = log_factor + log_levels.item()
             if self.prior:
                 precision, self._constant = tapes[1].rows[0, 0], 0.0
@@ -121,7 +123,10 @@ class CompiledEngine(BaseEngine):
                 self.drift.targets,
                 len(self._planner.drift.reads),
             )
-            tables = sweeps.Tables(steps, precision, self._steering, self._data, *flags, self.drift.stages)
+            kinds = np.append(model.kind_before, 0)
+            tables = sweeps.Tables(
+                steps, kinds, self._flow, precision, self._steering, self._data, *flags, self.drift.stages
+            )
             self._laid_out = tables, sweeps.UnknownTapes(_stacked(approximation.z, approximation.root.T), *tapes)
         return self._laid_out
 
@@ -158,7 +163,7 @@ class CompiledEngine(BaseEngine):
 
     def _bound_sweep(self) -> Callable[..., float]:
         if self._sweep is None:
-            fixed = self._planner.forward, self._amplified, *self._tables(), self._own_trace
+            fixed = self._planner.forward, self._amplified, *self._tables(), self._whole_trace
             self._sweep = bound(sweeps.sweep, *fixed, rest=(self._blank(), True, True))
         return self._sweep
 
@@ -180,6 +185,8 @@ class CompiledEngine(BaseEngine):
         sweep = self._sweep or self._bound_sweep()
         if self._outer:
             self._prepare_outer(self.free_unknowns(position))
+        if len(self._flow.bars) and (flow := self._flow_at(self.free_unknowns(position))):
+            self._flow.tables[0] = flow.tables
         if self.guide.approximation.trend:
             self._steering.by_row[B, self._place] = self.guide.targets(self.free_unknowns(position))
         log_weight = sweep(position, record, False) + self._constant + self._log_constant
@@ -198,7 +205,7 @@ class CompiledEngine(BaseEngine):
             self._amplified,
             tables,
             sweeps.UnknownTapes(whitening, *tapes),
-            self._own_trace,
+            self._whole_trace,
         )
         return bound(sweeps.gradient, *fixed, rest=(self._blank(), self._blank()))
 
@@ -215,6 +222,8 @@ class CompiledEngine(BaseEngine):
         if self._outer:
             F_bars = self._trace.F_bar[:, 0, 0, : self.model.space.size]
             self.whitened(out)[:] += self._outer_gradient(F_bars) @ self.guide.approximation.root
+        if len(self._flow.bars):
+            self.whitened(out)[:] += self._flow_gradient(self._flow.bars) @ self.guide.approximation.root
         if self.guide.approximation.trend:
             b_bar = (self._steering.by_row[G] * self._steering.by_row[Q_BAR])[self._place]
             self.whitened(out)[:] += self.guide.targets_gradient(self.z, b_bar) @ self.guide.approximation.root
@@ -234,7 +243,7 @@ class CompiledEngine(BaseEngine):
         return out
 
     def _swept(self, seeds: Seeds) -> tuple[Floats, Floats]:
-        log_weights, paths = zip(*((self.sweep(self.normals(own)), self.path()) for own in seeds), strict=True)
+        log_weights, paths = zip(*((self.sweep(self.normals(state)), self.path()) for state in seeds), strict=True)
         return np.array(log_weights), np.array(paths)
 
     def ensemble(self, seeds: Seeds, readout: Readout) -> Ensemble:
@@ -247,7 +256,7 @@ class CompiledEngine(BaseEngine):
             planner.forward,
             self._amplified,
             *self._tables(),
-            self._own_trace,
+            self._whole_trace,
             seeds,
             readout._replace(rows=padded(readout.rows)),
         )

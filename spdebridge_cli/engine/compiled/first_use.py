@@ -24,7 +24,7 @@ def is_first_use() -> bool:
 def _any_model() -> Model:
     """One compilation serves all."""
     drift = Drift(Space(Interval(Axis("neumann", 1.0, 2, 2))), {"u": Port()}, (Term("u", Port()),))
-    return Model(drift, 1.0, 1.0, 0.0, None, start=0.0, horizon=1.0, steps=1, scheme="exponential")
+    return Model(drift, 1.0, 1.0, 0.0, None, times=np.array([0.0, 1.0]), scheme="exponential")
 
 
 def compile_sweep() -> None:

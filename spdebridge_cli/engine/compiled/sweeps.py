@@ -10,6 +10,7 @@ from ..readout import Readout
 from ..stepping import Step
 from .amplitude import AmplitudePlan, amplify, amplify_adjoint
 from .drift import DriftPlan, finish, read
+from .flow import PREDICTION, WHOLE, FlowPlan, flow, flow_adjoint
 from .innovations import mix_normals
 from .jit import inline, kernel, routine
 from .misfit import MisfitPlan, misfit, misfit_adjoint
@@ -24,7 +25,9 @@ E, PHI, LATE, C, PROCESS, ERROR, OVER_OWN = range(11, ROWS)
 
 
 class Tables(NamedTuple):
-    steps: Floats  # a `Step` for the start, and one for the rest, each interleaved, without rows that go unused
+    steps: Floats  # a `Step` for the start and for each kind, each interleaved, without rows that go unused
+    kinds: Indices  # (N + 2,): the one of those that leads to each state
+    flow: FlowPlan
     precision: Floats  # of each level of the data
     steering: Steering
     data: MisfitPlan
@@ -87,11 +90,15 @@ def _settle(unknowns: UnknownTapes, tables: Tables, y: Floats, z: Floats) -> flo
     _add_product(y, unknowns.whitening[1:], z)
     begin(unknowns.steps, z)
     begin(unknowns.levels, z)
-    for kind in range(2):
-        m, end = tables.steps[kind], first[-1] if kind else first[1]
+    for kind in range(len(tables.steps)):
+        if kind:
+            run(unknowns.steps, kind - 1)
+        m = tables.steps[kind]
         for row in range(ROWS):
             for j in range(0, tables.size, LANES):
-                store(m, _at(row, j), load(unknowns.steps.rows[kind * ROWS + row], j))
+                store(m, _at(row, j), load(unknowns.steps.rows[min(kind, 1) * ROWS + row], j))
+    for kind in range(2):  # the gains are the same for all steps but the start
+        m, end = tables.steps[kind], first[-1] if kind else first[1]
         log_weight += follow(
             tables.steering.by_row, first[kind], end, m[0, PROCESS, 0], m[0, ERROR, 0], m[0, OVER_OWN, 0]
         )
@@ -100,7 +107,7 @@ def _settle(unknowns: UnknownTapes, tables: Tables, y: Floats, z: Floats) -> flo
 
 @inline
 def _innovations(tables: Tables, n: int) -> tuple[int, int]:
-    """Where those of step n lie in a position."""
+    """Return where those of step n lie in a position."""
     start = (n - 1 + tables.uncertain) * tables.size
     return (start, start + tables.size) if start >= 0 else (0, 0)
 
@@ -117,7 +124,7 @@ def _advance(
     j: int,
     x: Floats,
     F: Floats,
-    own: Vector,
+    w: Vector,
     pull: Vector,
     free: bool,
     both: bool,
@@ -130,10 +137,10 @@ def _advance(
         held += _get(m, HELD_X, j) * load(x, j)
     if both:
         held += _get(m, HELD_F0, j) * load(F[1], j)
-    store(out, j, _mean(m, j, x, F, both) + _get(m, S, j) * own + pull)
+    store(out, j, _mean(m, j, x, F, both) + _get(m, S, j) * w + pull)
     store(push, j, pull - held)
     shift = _get(m, OVER_S, j) * (pull - held)
-    return shift * (own + 0.5 * shift)
+    return shift * (w + 0.5 * shift)
 
 
 @inline
@@ -166,17 +173,21 @@ def sweep(
     """numba drops the branches for an amplitude where it is None, and so compiles them only on demand."""
     steps, z, log_weight, sums = len(trace.push) - 1, trace.z[0], 0.0, broadcast(0.0)
     first, second, steered, both = trace.scratch[0], trace.scratch[1], trace.scratch[2], tables.targets == 2
+    is_exact = len(tables.flow.entries) > 0
     if len(z):
         log_weight += _settle(unknowns, tables, w[len(w) - len(z) :], z)
     begin(plan.tape, z)
     if amplitude is not None:
         begin(amplitude.forward.tape, z)
     for n in range(steps + 1 + all_fields):
-        x, m, kept = trace.path[n], tables.steps[min(n, 1)], n if record else min(n, 1)
+        x, m, kept = trace.path[n], tables.steps[tables.kinds[n]], n if record else min(n, 1)
         for stage in range(tables.stages if n else 0):
             row, state, out = tables.stages * (n - 1) + stage, trace.path[n : n + 1], trace.F[kept][: tables.targets]
             if stage:
-                _predict(m, x, out, trace.scratch[3])
+                if not is_exact:
+                    _predict(m, x, out, trace.scratch[3])
+                elif tables.reads:
+                    flow(tables.flow, int64(0), n - 1, int64(PREDICTION), x, out[0], x, trace.scratch[3])
                 state, out = trace.scratch[3:4], trace.change[kept][: tables.targets]
             read(plan, len(plan.reads) if all_fields and not stage else tables.reads, state, plan.tape.rows)
             if record or all_fields:
@@ -186,11 +197,14 @@ def sweep(
             finish(plan, row, out)
             if stage:
                 _correct(m, trace.F[kept][: tables.targets], out)
+                for target in range(tables.targets if is_exact else 0):
+                    mean_F = trace.F[kept, target]
+                    flow(tables.flow, target, n - 1, int64(WHOLE), x, mean_F, out[target], mean_F)
         if n > steps:
             break
         F, paper, guided = trace.F[kept], tables.continuous and n > 0, steered_entries(tables.steering, n, x.size)
         start, end = _innovations(tables, n)
-        own_sums = broadcast(0.0)  # a local sum stays in a register
+        step_sums = broadcast(0.0)  # a local sum stays in a register
         if tables.steering.diagonal and tables.steering.plain[n]:
             for j in range(0, guided, LANES):
                 mean, noise = _mean(m, j, x, F, both), _get(m, S, j) * load_before(w, start + j, end)
@@ -203,13 +217,15 @@ def sweep(
                 else:
                     store(first, j, _mean(m, j, x, F, both))
                     store(second, j, _get(m, S, j) * load_before(w, start + j, end))
-            own_sums = steer(tables.steering, n, paper, first, second, steered)
+            step_sums = steer(tables.steering, n, paper, first, second, steered)
         after, push, simple = trace.path[n + 1], trace.push[kept], x.size if len(z) or both else guided
         for j in range(0, simple, LANES):
             pull = _get(m, PULL, j) * load(steered, j) if j < guided else broadcast(0.0)
-            own_sums -= _advance(m, j, x, F, load_before(w, start + j, end), pull, len(z) > 0, both, after, push)
+            step_sums -= _advance(m, j, x, F, load_before(w, start + j, end), pull, len(z) > 0, both, after, push)
         for j in range(simple, x.size, LANES):  # the same, compiled without its branches
-            own_sums -= _advance(m, j, x, F, load_before(w, start + j, end), broadcast(-0.0), False, False, after, push)
+            step_sums -= _advance(
+                m, j, x, F, load_before(w, start + j, end), broadcast(-0.0), False, False, after, push
+            )
         if amplitude is not None and n:
             for j in range(0, x.size, LANES):
                 noise = _get(m, S, j) * load_before(w, start + j, end) + load(push, j)
@@ -217,7 +233,7 @@ def sweep(
             amplify(amplitude, n, x)
             for j in range(0, x.size, LANES):
                 store(after, j, _mean(m, j, x, F, both) + _get(m, C, j) * load(amplitude.added[n], j))
-        sums += own_sums
+        sums += step_sums
         log_weight -= misfit(tables.data, n, trace.path[n + 1], tables.precision)
     log_weight += total(sums)
     last = trace.path[steps + 1]
@@ -236,19 +252,27 @@ def _unsettle(adjoints: UnknownTapes, tables: Tables, bars: Floats, z: Floats, z
         m, bar, end = tables.steps[kind], bars[kind], first[-1] if kind else first[1]
         found = follow_adjoint(tables.steering.by_row, first[kind], end, m[0, PROCESS, 0], m[0, ERROR, 0])
         bar[0, PROCESS, 0], bar[0, ERROR, 0], bar[0, OVER_OWN, 0] = found
-        for row in range(ROWS):
-            for j in range(0, tables.size, LANES):
-                store(adjoints.steps.rows[kind * ROWS + row], j, _get(bar, row, j))
     for tape in (adjoints.steps, adjoints.levels):
         store(tape.rows[tape.inputs - 1], 0, broadcast(1.0))
         begin(tape, z)
-        run(tape, int64(0))
-        add_last(tape, z_bar)
+    run(adjoints.levels, int64(0))
+    add_last(adjoints.levels, z_bar)
+    tape = adjoints.steps
+    for kind in range(len(bars)):
+        for row in range(ROWS):
+            for j in range(0, tables.size, LANES):
+                store(tape.rows[min(kind, 1) * ROWS + row], j, _get(bars[kind], row, j))
+        if kind:
+            run(tape, kind - 1)
+            add_last(tape, z_bar)
+        if kind == 1 and len(bars) > 2:  # the start and the factor count only once
+            clear(tape.rows[:ROWS], tape.rows[:ROWS].size)
+            store(tape.rows[tape.inputs - 1], 0, broadcast(0.0))
 
 
 @inline
 def _late_bars(m: Floats, F_bar: Floats, change: Floats, out: Floats, bar: Floats, free: bool) -> None:
-    """The adjoint of `_correct`, for the drifts at the prediction."""
+    """Take the adjoint of `_correct`, for the drifts at the prediction."""
     for target in range(len(F_bar)):
         for j in range(0, F_bar[target].size, LANES):
             store(out[target], j, _get(m, LATE, j) * load(F_bar[target], j))
@@ -269,30 +293,65 @@ def _early_bars(
     bar: Floats,
     free: bool,
 ) -> None:
-    """That for the drifts at the start of the step, with the adjoint of `_predict`."""
+    """Take that for the drifts at the start of the step, with the adjoint of `_predict`."""
     for j in range(0, x.size, LANES):
-        late, own = _get(m, LATE, j), load(predicted_bar, j)
+        late, p_bar = _get(m, LATE, j), load(predicted_bar, j)
         for target in range(len(F_bar)):
             store(out[target], j, (1.0 - late) * load(F_bar[target], j))
-        _add(out, j, _get(m, PHI, j) * own)
-        _add(x_bar, j, _get(m, E, j) * own)
+        _add(out, j, _get(m, PHI, j) * p_bar)
+        _add(x_bar, j, _get(m, E, j) * p_bar)
         if free:
-            _add(bar, _at(E, j), own * load(x, j))
-            _add(bar, _at(PHI, j), own * (load(F, j) - late * load(change, j)))
+            _add(bar, _at(E, j), p_bar * load(x, j))
+            _add(bar, _at(PHI, j), p_bar * (load(F, j) - late * load(change, j)))
+
+
+@routine
+def _flow_bars(
+    plan: FlowPlan,
+    targets: int,
+    predicts: bool,
+    n: int,
+    stage: int,
+    F_bar: Floats,
+    predicted_bar: Floats,
+    scratch: Floats,
+    out: Floats,
+    x_bar: Floats,
+) -> None:
+    """Write the bars of one stage's drifts into `out`, where the linear part is exact.
+
+    The later stage comes first. It turns `F_bar` from the bars of the step's means into those of the first drifts.
+    """
+    for target in range(targets):
+        if stage:
+            copy(F_bar[target], scratch[0], x_bar.size)
+            clear(F_bar[target], x_bar.size)
+            clear(out[target], x_bar.size)
+            flow_adjoint(plan, target, n, int64(WHOLE), scratch[0], x_bar, F_bar[target], out[target])
+            for j in range(0, x_bar.size, LANES):
+                _add(F_bar[target], j, 0.0 - load(out[target], j))
+        else:
+            copy(F_bar[target], out[target], x_bar.size)
+    if not stage and predicts:
+        flow_adjoint(plan, int64(0), n, int64(PREDICTION), predicted_bar, x_bar, out[0], scratch[1])
 
 
 @inline
 def _unamplify(plan: AmplitudePlan, n: int, m: Floats, x: Floats, x_bar: Floats, bar: Floats, z_bar: Floats) -> None:
-    """Leaves the bars of x and of the noise in `plan.bars`."""
+    """Leave the bars of x and of the noise in `plan.bars`."""
     noise_bar = plan.bars[1]
     for j in range(0, x.size, LANES):
         store(noise_bar, j, _get(m, C, j) * load(x_bar, j))
     amplify_adjoint(plan, n, x, noise_bar, z_bar)
     for j in range(0, x.size, LANES):
-        own = finite_or_zero(load(noise_bar, j) / _get(m, C, j))  # c is 0 in the padding
-        store(noise_bar, j, own)
+        scaled = finite_or_zero(load(noise_bar, j) / _get(m, C, j))  # c is 0 in the padding
+        store(noise_bar, j, scaled)
         if len(z_bar):
-            _add(bar, _at(C, j), load(x_bar, j) * load(plan.added[n], j) - finite_or_zero(own * load(plan.noise[n], j)))
+            _add(
+                bar,
+                _at(C, j),
+                load(x_bar, j) * load(plan.added[n], j) - finite_or_zero(scaled * load(plan.noise[n], j)),
+            )
 
 
 @kernel
@@ -311,12 +370,18 @@ def gradient(
     clear(x_bar, x_bar.size)
     clear(precision_bar, precision_bar.size)
     clear(trace.bars, trace.bars.size)
+    clear(tables.flow.bars, tables.flow.bars.size)
     begin(plan.tape, z)
     if amplitude is not None:
         begin(amplitude.adjoint.tape, z)
     for n in range(steps, -1, -1):
-        x, F, m, F_bar = trace.path[n], trace.F[n], tables.steps[min(n, 1)], trace.F_bar[min(n, len(trace.F_bar) - 1)]
-        bar, paper = trace.bars[min(n, 1)], tables.continuous and n > 0
+        x, F, m, F_bar = (
+            trace.path[n],
+            trace.F[n],
+            tables.steps[tables.kinds[n]],
+            trace.F_bar[min(n, len(trace.F_bar) - 1)],
+        )
+        bar, paper = trace.bars[tables.kinds[n]], tables.continuous and n > 0
         if n and tables.stages == 2:  # the stages then take their parts of it
             F_bar = trace.scratch[5:]
         (start, end), guided = _innovations(tables, n), steered_entries(tables.steering, n, x.size)
@@ -333,9 +398,9 @@ def gradient(
             store(pulled, j, _get(m, PULL, j) * (load(added_bar, j) - held_bar))
         unsteer(tables.steering, n, paper, pulled, via_r, via_p)
         for j in range(0, x.size, LANES):
-            own, push = load_before(w, start + j, end), load(trace.push[n], j)
+            w_j, push = load_before(w, start + j, end), load(trace.push[n], j)
             shift, mean_bar, noise_bar = _get(m, OVER_S, j) * push, load(x_bar, j), load(added_bar, j)
-            held_bar = _get(m, OVER_S, j) * (own + shift)
+            held_bar = _get(m, OVER_S, j) * (w_j + shift)
             if j < guided and not paper:
                 mean_bar, noise_bar = mean_bar + load(via_r, j), noise_bar + load(via_p, j)
             store_before(w_bar, start + j, end, _get(m, S, j) * noise_bar - shift)
@@ -352,19 +417,32 @@ def gradient(
                 _add(bar, _at(ON_F, j), mean_bar * load(F, j))
                 _add(bar, _at(HELD_X, j), held_bar * load(x, j))
                 _add(bar, _at(HELD_F, j), held_bar * load(F, j))
-                _add(bar, _at(S, j), noise_bar * own)
-                _add(bar, _at(OVER_S, j), 0.0 - (own + shift) * push)
+                _add(bar, _at(S, j), noise_bar * w_j)
+                _add(bar, _at(OVER_S, j), 0.0 - (w_j + shift) * push)
         if amplitude is not None and n:
             for j in range(0, x.size, LANES):
                 _add(x_bar, j, load(amplitude.bars, j))
         for stage in range(tables.stages - 1 if n and (len(plan.reads) or tables.stages == 2) else -1, -1, -1):
             row = tables.stages * (n - 1) + stage
-            own_bar = trace.F_bar[min(1 + row, len(trace.F_bar) - 1)] if tables.stages == 2 else F_bar
-            if stage:
-                _late_bars(m, F_bar[: tables.targets], trace.change[n], own_bar, bar, len(z) > 0)
+            stage_bar = trace.F_bar[min(1 + row, len(trace.F_bar) - 1)] if tables.stages == 2 else F_bar
+            if len(tables.flow.entries):
+                _flow_bars(
+                    tables.flow,
+                    tables.targets,
+                    tables.reads > 0,
+                    n - 1,
+                    stage,
+                    F_bar,
+                    via_F[0],
+                    trace.scratch[2:4],
+                    stage_bar,
+                    trace.scratch[0],
+                )
+            elif stage:
+                _late_bars(m, F_bar[: tables.targets], trace.change[n], stage_bar, bar, len(z) > 0)
             elif tables.stages == 2:
-                _early_bars(m, x, F, trace.change[n], F_bar[: tables.targets], via_F, own_bar, x_bar, bar, len(z) > 0)
-            read(plan, len(plan.reads), own_bar, plan.tape.rows[tables.reads :])
+                _early_bars(m, x, F, trace.change[n], F_bar[: tables.targets], via_F, stage_bar, x_bar, bar, len(z) > 0)
+            read(plan, len(plan.reads), stage_bar, plan.tape.rows[tables.reads :])
             stored = trace.reads[row][: tables.reads]
             copy(stored, plan.tape.rows, stored.size)
             finish(plan, row, via_F)
@@ -403,7 +481,7 @@ def ensemble(
     w: Floats,
     results: tuple[Floats, Floats, Floats, Floats],
 ) -> float:
-    """Fills the log weights, readings, mean and variance, and returns the log of the moments' total weight."""
+    """Fill the log weights, readings, mean and variance, and return the log of the moments' total weight."""
     log_weight, readings, mean, variance = results
     log_total, yes = -math.inf, len(seeds) > 0  # a literal would compile the sweep again
     for p in range(len(seeds)):
@@ -415,13 +493,13 @@ def ensemble(
             new, old = math.exp(latest - log_total), math.exp(earlier - log_total)
             for n in range(len(mean)):
                 for field in range(len(field_rows)):
-                    u, own_mean, own_variance = (
+                    u, step_mean, step_variance = (
                         trace.reads[tables.stages * n, field_rows[field]],
                         mean[n, field],
                         variance[n, field],
                     )
                     for i in range(0, u.size, LANES):
-                        shift = load(u, i) - load(own_mean, i)
-                        store(own_mean, i, load(own_mean, i) + new * shift)
-                        store(own_variance, i, old * (load(own_variance, i) + new * shift * shift))
+                        shift = load(u, i) - load(step_mean, i)
+                        store(step_mean, i, load(step_mean, i) + new * shift)
+                        store(step_variance, i, old * (load(step_variance, i) + new * shift * shift))
     return log_total

@@ -4,17 +4,20 @@ Sampled at one point, a condition has no gradient in an unknown that moves its e
 Each branch of a `where` is read inside its own part of the cell, since it may be undefined or huge beyond that.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from ..arrays import Floats
 from ..priors import is_symbol
 from .algebra import minus, over, plus, times, where
-from .expression import Call, Expression, bind, call, parts, rewrite, substitute, variables
+from .expression import Call, Expression, bind, call, evaluate, parts, rewrite, substitute, variables
 
 Cells = Mapping[str, tuple[Floats | float, Floats | float]]  # the lower and the upper edges, by variable
 SubCell = dict[str, Expression]  # its edges and the point at which it is read, in terms of those of the whole cell
 STEP_FUNCTIONS = ("less", "less_equal", "sign", "floor")
+SWITCH_SAMPLES = 2**15  # a single comparison that switches back within one of these gaps goes unseen
 
 
 class Split(NamedTuple):
@@ -135,6 +138,24 @@ def by_share(tree: Expression, cells: Cells, always: bool) -> Expression:
     edges = {f"low {name}": low for name, (low, _) in cells.items()}
     edges |= {f"high {name}": high for name, (_, high) in cells.items()}
     return tree if new[tree] is tree else bind(new[tree], **edges)
+
+
+def switches(trees: Sequence[Expression], variable: str, low: float, high: float) -> Floats:
+    """Return, in rising order, the places where a condition on this variable alone changes its value."""
+    conditions = (
+        n for n in parts(*trees) if isinstance(n, Call) and n.name in STEP_FUNCTIONS and n.variables == {variable}
+    )
+    samples, found = np.linspace(low, high, SWITCH_SAMPLES), [np.zeros(0)]
+    for condition in conditions:
+        values = evaluate(condition, False, **{variable: samples})
+        (before,) = np.nonzero(np.abs(np.diff(values)) > 0)
+        left, right = samples[before], samples[before + 1]
+        for _ in range(45):
+            middle = (left + right) / 2
+            is_before = evaluate(condition, False, **{variable: middle}) == values[before]
+            left, right = np.where(is_before, middle, left), np.where(is_before, right, middle)
+        found.append(right)
+    return np.sort(np.concatenate(found))
 
 
 def _is_moving_edge(node: Expression, cells: Cells) -> bool:

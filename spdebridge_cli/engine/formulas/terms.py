@@ -69,8 +69,18 @@ class LinearParts(NamedTuple):
 
 
 def linear_parts(tree: Expression, names: Set[str]) -> LinearParts:
-    """Split a formula by how it depends on these variables. Neither the offset nor a slope holds any of them."""
-    terms = products(tree, lambda node: not variables(node).isdisjoint(names), lambda _: False)
+    """Split a formula by how it depends on these variables. Neither the offset nor a slope holds any of them.
+
+    A product such as u (1 - u) stays whole in the rest, since its terms could be large and all but cancel.
+    """
+
+    def varies(node: Expression) -> bool:
+        return not variables(node).isdisjoint(names)
+
+    def is_nonlinear(node: Expression) -> bool:
+        return isinstance(node, Call) and node.name in ("multiply", "chain") and all(map(varies, node.arguments))
+
+    terms = products(tree, varies, is_nonlinear)
     return LinearParts(
         plus(*(coefficient for coefficient, factor in terms if factor == 1)),
         {factor: coefficient for coefficient, factor in terms if isinstance(factor, str)},

@@ -125,7 +125,7 @@ def dense_pass(model: Affine, data: DataSets, negligible: float, shares: bool) -
         if len(exact_row):
             exact_block = np.hstack([exact_row, exact_target])
             later = np.vstack([later, np.pad(exact_block, ((0, 0), (0, later.shape[1] - D - sets)))])
-        s = model.sd[min(n, 1), model.entries]
+        s = model.sd[model.kind_before[n], model.entries]
         later, c, log_det_Z = _whitening(model.on_noise(n, later[:, :D]) * s, len(exact_row), later)
         A, b, noise = later[:, :D], later[:, D : D + sets], later[:, D + sets :]
         lengths = 1 - c**2 if model.amplitude else np.vecdot(A * s, A * s)
@@ -164,7 +164,7 @@ def diagonal_pass(model: Affine, data: DataSets, diagonals: Floats) -> Pass:
         j, V = row.argmax(axis=1), np.ones(K)
         misfit.append(b[j] - H[j, None] * target)
         H[j], b[j], noise[j], V[j] = 1, target, 0, 0
-        Z = 1 / np.hypot(V, H * model.sd[min(n, 1), :K])
+        Z = 1 / np.hypot(V, H * model.sd[model.kind_before[n], :K])
         log_det += np.log(Z).sum()
         A, b = Z * H, Z[:, None] * b
         kept = K if n <= last else 0

@@ -12,18 +12,19 @@ from ..cost import QUICK_PASS, pass_work
 from ..formulas.expression import evaluate
 from ..model import Model
 from ..priors import Unknowns
-from ..scheme import Coefficients, coefficients
+from ..scheme import Coefficients, Stages
 from .affine import Affine
 from .backward import DataSets, Pass, Rows, dense_pass, diagonal_pass
 from .data import GuideData, no_data
-from .linearisation import PATH, Linearisation, nonlinear_terms, stand_in, steady_amplitude
+from .linearisation import PATH, Linearisation, linearised_drift, nonlinear_terms, steady_amplitude
 from .pseudo_data import PseudoData
 from .reduction import best_modes, steered_entries, whitened
 from .trend import Trend
 
-# What a guide may leave out over a whole path, as a variance of log Psi: if it can be exact, and otherwise.
-ROUND_OFF, HARMLESS = 1e-18, 0.01
-FAR = 4  # sds of the unknowns, out to which a guide must serve
+# What a guide may leave out over a whole path, as a variance of log Psi.
+EXACT_VARIANCE = 1e-18  # where the guide can be exact
+HARMLESS_VARIANCE = 0.01  # where the weights vary anyway
+SERVED_SDS = 4  # of the unknowns, out to which a guide must serve
 
 
 @dataclass
@@ -65,6 +66,7 @@ class Guide:
     log_constant: float = 0.0  # its part of log Psi that depends on no position
     continuous: bool = False  # the paper's formulas as printed
     log_shrinkage: float = 0.0  # of the volume that the innovations fill, given the data, under the affine model
+    log_unsteered: float = 0.0  # the part of that which is due to the entries that are not steered
 
     @property
     def diagonal(self) -> bool:
@@ -78,7 +80,7 @@ class Guide:
 
     @cached_property
     def U(self) -> Floats:
-        """The rows as they read a step's noise. They are A, unless that has an amplitude."""
+        """Return the rows as they read a step's noise. They are A, unless that has an amplitude."""
         if self.affine.amplitude is None:
             return self.rows.A
         return np.vstack([self.affine.on_noise(n, self.rows.A[self.span(n)]) for n in range(len(self.first) - 1)])
@@ -98,13 +100,13 @@ class Guide:
 
     @cached_property
     def _moves(self) -> Floats:  # (terms, rows)
-        """Of the targets, for each term of the trend. Exact values stay where they are."""
+        """Return the moves of the targets, for each term of the trend. Exact values stay where they are."""
         assert self.approximation.trend is not None
         by_step = self.approximation.trend.paths.swapaxes(0, 1)
         return np.hstack([self.apply(n, states) for n, states in enumerate(by_step)]) * (1 - self.rows.exact)
 
     def targets(self, z: Floats) -> Floats:
-        """b, for these unknowns."""
+        """Return b for these unknowns."""
         if (trend := self.approximation.trend) is None:
             return self.rows.b
         return np.asarray(self.rows.b + (trend.terms(z) - trend.terms(self.approximation.z)) @ self._moves)
@@ -114,63 +116,66 @@ class Guide:
         return trend.gradient(z, self._moves @ b_bar) if trend else np.zeros(len(z))
 
     @cached_property
-    def attention(self) -> Floats:  # (2, D)
-        """How much of each entry's noise the guide steers: at the start, and over all other steps."""
-        A, attention = self.U, np.zeros_like(self.affine.sd)
-        for total, own in zip(attention, np.split(A, self.first[1:2]), strict=True):
-            if not self.diagonal:
-                total[self.affine.entries] = np.einsum("ij,ij->j", own, own)
-            elif self.first[1]:
-                total[: self.first[1]] = (own**2).reshape(-1, self.first[1]).sum(axis=0)
-        return attention * self.affine.sd**2
+    def attention(self) -> Floats:  # (1 + kinds, D)
+        """Return how much of each entry's noise the guide steers: at the start, and over the steps of each kind."""
+        affine, attention, counts = self.affine, np.zeros_like(self.affine.sd), np.diff(self.first)
+        kind_of_row = affine.kind_before.repeat(counts)
+        if self.diagonal:
+            np.add.at(attention, (kind_of_row, np.arange(len(self.U)) - self.first[:-1].repeat(counts)), self.U**2)
+        for kind in () if self.diagonal else np.unique(kind_of_row):
+            rows = self.U[kind_of_row == kind]
+            attention[kind, affine.entries] = np.einsum("ij,ij->j", rows, rows)
+        return attention * affine.sd**2
 
 
 def no_guide(model: Model, approximation: Approximation | None = None) -> Guide:
-    """The guide for no data, under which a sweep is a forward path."""
-    zeros, none = np.zeros(model.space.size), np.zeros(0)
-    affine = Affine(
-        zeros, Coefficients(*[zeros] * 4), np.stack([zeros, zeros]), replace(model.drift, terms=()), model.steps
+    """Return the guide for no data, under which a sweep is a forward path."""
+    zeros, none = np.zeros((1 + len(model.kinds.lengths), model.space.size)), np.zeros(0)
+    stages = Stages(replace(model.drift, terms=()), Coefficients(*[zeros[1:]] * 4), model.kinds.of_step)
+    affine, first = Affine(zeros[0], stages, zeros, model.times, zeros[0]), np.zeros(model.steps + 2, dtype=np.int64)
+    return Guide(
+        approximation or Approximation(), affine, Rows(*[none] * 5), first, no_data(model.space.size), np.ones(1)
     )
-    first = np.zeros(model.steps + 2, dtype=np.int64)
-    return Guide(approximation or Approximation(), affine, Rows(*[none] * 5), first, no_data(len(zeros)), np.ones(1))
 
 
-def sd_at(model: Model, values: Mapping[str, float]) -> Floats:  # (2, D)
-    formulas = model.start_sd_formula, model.step_formulas.s
-    return np.array([np.full(model.space.size, evaluate(formula, **values)) for formula in formulas])
+def sd_at(model: Model, values: Mapping[str, float]) -> Floats:  # (1 + kinds, D)
+    """Return the sd of the start and of each kind of step, for these values of the unknowns."""
+    return np.vstack([model.by_kind(model.start_sd_formula, values)[0], model.by_kind(model.step_formulas.s, values)])
 
 
 @np.errstate(all="ignore")
-def relative_sd(model: Model, values: Mapping[str, float]) -> Floats:  # (2, fields, block)
-    """The shapes of the spectra."""
-    sd = sd_at(model, values).reshape(2, len(model.space.fields), model.space.block)
+def relative_sd(model: Model, values: Mapping[str, float]) -> Floats:  # (1 + kinds, fields, block)
+    """Return the shapes of the spectra."""
+    sd = sd_at(model, values).reshape(-1, len(model.space.fields), model.space.block)
     return np.asarray(sd / sd.max(axis=2, keepdims=True))
 
 
 @np.errstate(all="ignore")
-def _steered_sd(model: Model, prior: Unknowns, approximation: Approximation) -> Floats:  # (2, D)
-    """The noise that the guide counts on. To steer by a mode whose noise all but vanishes for other likely values of
-    the unknowns would take huge innovations there, so such a mode counts for less.
+def _steered_sd(model: Model, prior: Unknowns, approximation: Approximation) -> Floats:  # (1 + kinds, D)
+    """Return the noise that the guide counts on.
+
+    To steer by a mode whose noise all but vanishes for other likely values of the unknowns would take huge innovations
+    there, so such a mode counts for less.
     """
-    covariance, shape = approximation.root @ approximation.root.T, (2, len(model.space.fields), model.space.block)
-    sd, least = sd_at(model, prior.at(approximation.z)).reshape(shape), np.ones(shape)
+    covariance = approximation.root @ approximation.root.T
+    sd = sd_at(model, prior.at(approximation.z)).reshape(-1, len(model.space.fields), model.space.block)
     # Unknowns with labels may be many, and stand only in the likelihood.
-    directions = (FAR * covariance / np.sqrt(covariance.diagonal())[:, None])[: len(prior.free)]
+    directions = (SERVED_SDS * covariance / np.sqrt(covariance.diagonal())[:, None])[: len(prior.free) * sd.any()]
+    least = np.ones(sd.shape)
     for z in [*(approximation.z - directions), *(approximation.z + directions), *approximation.extremes]:
         least = np.fmin(least, relative_sd(model, prior.at(z)))
-    return np.asarray(np.minimum(sd, sd.max(axis=2, keepdims=True) * np.sqrt(10 * least)).reshape(2, -1))
+    return np.asarray(np.minimum(sd, sd.max(axis=2, keepdims=True) * np.sqrt(10 * least)).reshape(len(sd), -1))
 
 
 def affine_model(model: Model, prior: Unknowns, approximation: Approximation, continuous: bool = False) -> Affine:
-    known = model.at(prior.at(approximation.z))
-    k, sd = known.step, _steered_sd(model, prior, approximation)
+    known, linearisation = model.at(prior.at(approximation.z)), approximation.linearisation
+    sd, decay = _steered_sd(model, prior, approximation), known.by_mode(known.decay)
+    stages = known.stages._replace(drift=linearised_drift(known.drift, linearisation))
     if continuous:  # the exponential scheme is exact for F = 0, so its backward pass gives the paper's L_t and R_t
-        k = coefficients("exponential", known.by_mode(known.decay), known.by_mode(known.noise), known.dt)
-        sd[1] = k.s
-    linearisation = approximation.linearisation
+        stages = stages._replace(k=replace(known, scheme="exponential").step)
+        sd[1:] = stages.k.s
     path = linearisation.get(PATH) if linearisation else None
-    drift, amplitude = stand_in(known.drift, linearisation), steady_amplitude(known, linearisation)
-    return Affine(known.x0, k, sd, drift, model.steps, None, path, *amplitude)
+    return Affine(known.x0, stages, sd, model.times, decay, None, path, *steady_amplitude(known, linearisation))
 
 
 def _steered_modes(
@@ -217,14 +222,14 @@ class GuideFamily:
             self._pass: Pass = diagonal_pass(affine, sets, diagonals)
         else:
             rough = prior or (approximation.linearisation is not None and nonlinear_terms(model.drift))
-            negligible = (HARMLESS if rough else ROUND_OFF) / model.steps
+            negligible = (HARMLESS_VARIANCE if rough else EXACT_VARIANCE) / model.steps
             self._pass = _dense_pass(affine, sets, negligible, bool(prior), backend)
         self._guide = Guide(approximation, affine, self._pass.rows, self._pass.first, data, variance, 0, 0, continuous)
         self._log_jacobian = self._pass.log_det - data.exact_count * math.log(2 * math.pi) / 2
         self._log_factor = data.noisy.log_constant + evaluate(data.noisy.log_factor, **values).item()
         unsteered = float(np.log(sets.whitened.share).sum()) / 2
         self._log_factor += unsteered
-        self._guide = replace(self._guide, log_shrinkage=self._log_jacobian + unsteered)
+        self._guide = replace(self._guide, log_shrinkage=self._log_jacobian + unsteered, log_unsteered=unsteered)
         self._misfit = np.linalg.qr(self._pass.misfit, mode="r")
 
     def at(self, y: Floats) -> Guide:

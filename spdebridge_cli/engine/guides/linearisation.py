@@ -1,4 +1,4 @@
-"""An affine stand-in for F, with the mean value and the mean slope of each formula over some paths."""
+"""An affine approximation of F, with the mean value and the mean slope of each formula over some paths."""
 
 from dataclasses import replace
 from typing import TypeAlias
@@ -29,7 +29,7 @@ def nonlinear_terms(drift: Drift) -> dict[int, Term]:
 
 @np.errstate(all="ignore")
 def mean_amplitudes(model: Model, paths: Floats) -> Linearisation:  # (paths, N + 1, D)
-    """Of each field's noise, on the nodes and with their weights. Nothing, for additive noise."""
+    """Return the mean amplitude of each field's noise, on the nodes and with their weights, if there is one."""
     if (drift := model.amplitude) is None:
         return {}
     names, nodes = [*map(noise_name, model.space.fields)], len(model.basis.weights)
@@ -43,7 +43,7 @@ def mean_amplitudes(model: Model, paths: Floats) -> Linearisation:  # (paths, N 
 
 @np.errstate(all="ignore")
 def linearise(model: Model, paths: Floats) -> Linearisation:  # (paths, N + 1, D)
-    """Of a model without unknowns."""
+    """Linearise a model without unknowns along these paths."""
     linearisation: Linearisation = {}
     path, amplitudes = paths.mean(axis=0), mean_amplitudes(model, paths)
     drift, nodes, paths = model.drift, len(model.basis.weights), model.stages.states(paths[:, :-1])
@@ -63,7 +63,7 @@ def linearise(model: Model, paths: Floats) -> Linearisation:  # (paths, N + 1, D
 
 
 def towards(old: Linearisation | None, new: Linearisation, share: float) -> Linearisation:
-    """None is F = 0. What is no term of F, and so has no number in its key, then moves all the way."""
+    """Move a share of the way to the new one. None is F = 0, from which only the terms of F move part of the way."""
     old = old or {key: values * (not key[0].isdigit()) for key, values in new.items()}
     return {key: share * values + (1 - share) * old[key] for key, values in new.items()}
 
@@ -76,7 +76,10 @@ def _compact(values: Floats) -> Expression:
 
 
 def steady_amplitude(model: Model, linearisation: Linearisation | None) -> tuple[Amplitude | None, Floats | float]:
-    """One that does not depend on the state, and its rms for each entry. At first it follows the path without noise."""
+    """Return an amplitude that does not depend on the state, and its rms for each entry.
+
+    Without a linearisation it follows the path without noise.
+    """
     if (drift := model.amplitude) is None:
         return None, 1.0
     names, weights = [*map(noise_name, model.space.fields)], model.basis.weights
@@ -85,12 +88,12 @@ def steady_amplitude(model: Model, linearisation: Linearisation | None) -> tuple
         term._replace(formula=times(Given(means[name]), name)) for term, name in zip(drift.terms, names, strict=True)
     )
     rms = [np.sqrt(np.mean(means[name] ** 2 @ (1 / weights)) / weights.sum()) for name in names]
-    amplitude = Amplitude(replace(drift, terms=tuple(terms)), model.by_mode(model.unit_sd_formula))
+    amplitude = Amplitude(replace(drift, terms=tuple(terms)), model.by_kind(model.unit_sd_formula), model.kinds.of_step)
     return amplitude, np.repeat(rms, model.space.block)
 
 
-def stand_in(drift: Drift, linearisation: Linearisation | None) -> Drift:
-    """The affine drift of a linearisation. Without one it is F = 0, which leaves only the terms of held ends."""
+def linearised_drift(drift: Drift, linearisation: Linearisation | None) -> Drift:
+    """Return the affine drift of a linearisation. None is F = 0, which leaves only the terms of held ends."""
     if linearisation is None:
         return replace(drift, terms=tuple(term for term in drift.terms if term.linear))
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from ..arrays import Floats, Seeds
 from ..base import BaseEngine
-from ..guides.gains import gains, gains_adjoint
+from ..guides.gains import gains_adjoint
 from ..noise import normals
+from ..stepping import Step
 from .misfit import Misfit
 from .steering import Steering
 from .steps import AmplifiedStep, ContinuousStep, GuidedStep, Inputs
@@ -24,26 +25,28 @@ class NumpyEngine(BaseEngine):
 
     def _begin(self) -> float:
         """Set up the parts of a sweep for the current unknowns, and return their own terms of log Psi."""
-        (coefficients, log_factor), (precision, log_levels) = self._steps(self.z), self._levels(self.z)
-        found, log_jacobian = gains(self.guide, coefficients)
-        self._steering = Steering(self.guide, found, self.guide.targets(self.z))
-        self._misfit = Misfit(self.likelihood, precision)
-        later = (ContinuousStep if self.guide.continuous else GuidedStep)(coefficients[1], self._steering)
-        if amplitude := self._amplitude_at(self.z):
-            later = AmplifiedStep(coefficients[1], self._steering, amplitude)
-        self._kinds = GuidedStep(coefficients[0], self._steering), later
+        (table, log_factor), (precision, log_levels) = self._steps(self.z), self._levels(self.z)
+        (found, log_jacobian), (start, *later) = self._gains(table), map(Step[Floats]._make, table)
+        self._steering = steering = Steering(self.guide, found, self.guide.targets(self.z))
+        self._misfit, step_type = (
+            Misfit(self.likelihood, precision),
+            ContinuousStep if self.guide.continuous else GuidedStep,
+        )
+        amplitude = self._amplitude_at(self.z)
+        steps = (AmplifiedStep(k, steering, amplitude) if amplitude else step_type(k, steering) for k in later)
+        self._kinds = [GuidedStep(start, steering), *steps]
         return self._log_constant + log_factor + log_levels.item() + log_jacobian
 
     @np.errstate(all="ignore")
     def sweep_batch(self, w: Floats, record: bool = False, shift: Floats | float = 0.0) -> Floats:
-        """(..., *model.shape) -> (...)"""
+        """Sweep many sets of innovations at once: (..., *model.shape) -> (...)."""
         steps, stages = self.model.steps, self._stages(self.z)
         log_weight, x = np.full(w.shape[:-2], self._begin()), np.ones_like(w[..., 0, :])
         self._path, self._inputs = list[Floats](), list[Inputs]()
         for n in range(steps + 1):
             drifts = stages.value(n - 1, x) if n else (self._shaped_start(self.z) + shift * x)[None]
             inputs = Inputs(x, drifts, w[..., n - steps - 1, :] if steps + 1 - n <= w.shape[-2] else 0 * x)
-            x, log_ratio = self._kinds[min(n, 1)].take(n, inputs)
+            x, log_ratio = self._kinds[self.model.kind_before[n]].take(n, inputs)
             log_weight += log_ratio + self._misfit.log_likelihood(n, x)
             self._path.append(x)
             if record:
@@ -57,39 +60,46 @@ class NumpyEngine(BaseEngine):
 
     @np.errstate(all="ignore")
     def gradient(self, out: Floats | None = None) -> Floats:
-        """By the adjoint of each line of the sweep, last line first."""
+        """Take the adjoint of each line of the sweep, last line first."""
         steps, z, stages, D = self.model.steps, self.z, self._stages(self.z), self.model.space.size
         x_bar, w_bar, z_bar, F_bars = np.zeros(D), np.zeros((steps + 1, D)), np.zeros(len(z)), list[Floats]()
-        via_amplitude = self._kinds[1].unknown_bars if isinstance(self._kinds[1], AmplifiedStep) else np.zeros(0)
-        for bar in (self._misfit.precision_bar, via_amplitude, *self._kinds[0].k_bar, *self._kinds[1].k_bar):
+        via_amplitude = [kind.unknown_bars for kind in self._kinds if isinstance(kind, AmplifiedStep)]
+        for bar in (self._misfit.precision_bar, *via_amplitude, *(row for kind in self._kinds for row in kind.k_bar)):
             bar[:] = 0
+        tables_bar = np.zeros_like(stages.flows[0].tables) if self._linear and self._linear.has_unknowns else None
         path_bar = np.zeros((steps + 1, D))
         if self._term:
             path_bar[self._term.steps], z_bar = self._term.gradient()
         for n, inputs in reversed(list(enumerate(self._inputs))):
             x_bar += path_bar[n] + self._misfit.adjoint(n)
-            x_bar, drift_bars, w_bar[n] = self._kinds[min(n, 1)].adjoint(n, inputs, x_bar)
+            kind = self._kinds[self.model.kind_before[n]]
+            x_bar, drift_bars, w_bar[n] = kind.adjoint(n, inputs, x_bar)
             stage_bars = [drift_bars]
             if n:
                 via_F, stage_bars, unknown_bars = stages.adjoint(
-                    n - 1, inputs.x, drift_bars, self._kinds[1].k_bar.scheme
+                    n - 1, inputs.x, drift_bars, kind.k_bar.scheme, tables_bar
                 )
                 x_bar += via_F
                 z_bar[: len(stages.unknowns)] += [
                     sum(b.get(name, 0.0) for b in unknown_bars) for name in stages.unknowns
                 ]
             F_bars += [bars[0] for bars in stage_bars[::-1]]
-        z_bar[: len(via_amplitude)] += via_amplitude
+        for bars in via_amplitude:
+            z_bar[: len(bars)] += bars
+        if tables_bar is not None:
+            z_bar += self._flow_gradient(tables_bar)
         y_bar = self._whitened_bar(z_bar + self._outer_gradient(np.array(F_bars[::-1]))) if len(z) else z_bar
         return np.concatenate([w_bar[steps + 1 - self.model.shape[0] :].ravel(), y_bar], out=out)
 
     def _whitened_bar(self, z_bar: Floats) -> Floats:
-        """Adds what the unknowns do through the gains, the targets, the coefficients and the noise of the data."""
+        """Add what the unknowns do through the gains, the targets, the coefficients and the noise of the data."""
         steering, bars = self._steering, [kind.k_bar for kind in self._kinds]
         r, p = (np.concatenate(list(by_step.values())) for by_step in (steering.r, steering.p))
-        gains_adjoint(self.guide, steering.gains, r, p, steering.q_bar, bars)
+        gains_adjoint(self.guide, steering.gains, r, p, steering.q_bar, bars[:2])
         z_bar += self.guide.targets_gradient(self.z, steering.gains.g * steering.q_bar)
-        z_bar += self._formulas.gradient(self.z, [*bars[0], *bars[1], 1.0])
+        # The formulas have a row for each kind, so what is there only once counts in the first row alone.
+        once = np.eye(len(bars) - 1, 1)
+        z_bar += self._formulas.gradient(self.z, [*(once * row for row in bars[0]), *np.swapaxes(bars[1:], 0, 1), once])
         z_bar += self._levels.gradient(self.z, [self._misfit.precision_bar, 1.0])
         return z_bar @ self.guide.approximation.root + self._y
 
@@ -100,7 +110,7 @@ class NumpyEngine(BaseEngine):
         return np.stack([inputs.drifts for inputs in self._inputs[1:]], axis=1)
 
     def _shrinkage(self, moves: Floats) -> Floats:
-        guide, h = self.guide, gains(self.guide, self._steps(self.z)[0])[0].h
+        guide, h = self.guide, self._gains(self._steps(self.z)[0])[0].h
         return np.array(
             [guide.transpose(n, h[guide.span(n)] * guide.apply(n, move)) for n, move in enumerate(moves, 1)]
         )

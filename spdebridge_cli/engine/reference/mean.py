@@ -15,7 +15,7 @@ def mean_and_held(k: Step[Floats], x: Floats, drifts: Floats) -> tuple[Floats, F
 def mean_adjoint(
     k: Step[Floats], x: Floats, drifts: Floats, mean_bar: Floats, held_bar: Floats, k_bar: Step[Floats]
 ) -> tuple[Floats, Floats]:
-    """The bars of x and of the drifts. Those of the coefficients that can hold unknowns are added to `k_bar`."""
+    """Return the bars of x and of the drifts. Those of the coefficients are added to `k_bar`."""
     k_bar.on_x[:] += mean_bar * x
     k_bar.on_F[:] += mean_bar * drifts[0]
     k_bar.held_x[:] += held_bar * x

@@ -7,22 +7,24 @@ from ..likelihood import Likelihood
 
 
 class Misfit:
-    """For one sweep, with this precision for each level."""
+    """The misfit in one sweep, with this precision for each level."""
 
     def __init__(self, likelihood: Likelihood, precision: Floats) -> None:
         self.likelihood, self.precision, self.precision_bar = likelihood, precision, np.zeros(len(precision))
         self._residuals: dict[int, Floats] = {}
 
     def log_likelihood(self, n: int, x: Floats) -> Floats | float:
-        """Of the values at step n, but for what does not depend on the path."""
-        if not (own := self.likelihood.by_step.get(n)):
+        """Return that of the values at step n, but for what does not depend on the path."""
+        if not (values := self.likelihood.by_step.get(n)):
             return 0.0
-        residual = self._residuals[n] = own.target - own.weight * (x @ self.likelihood.rows[own.row].T)
-        return np.asarray(-(residual**2 @ self.precision[own.level]) / 2)
+        residual = self._residuals[n] = values.target - values.weight * (x @ self.likelihood.rows[values.row].T)
+        return np.asarray(-(residual**2 @ self.precision[values.level]) / 2)
 
     def adjoint(self, n: int) -> Floats | float:
-        """The bar of x."""
-        if not (own := self.likelihood.by_step.get(n)):
+        """Return the bar of x."""
+        if not (values := self.likelihood.by_step.get(n)):
             return 0.0
-        np.subtract.at(self.precision_bar, own.level, self._residuals[n] ** 2 / 2)
-        return np.asarray((self.precision[own.level] * self._residuals[n] * own.weight) @ self.likelihood.rows[own.row])
+        np.subtract.at(self.precision_bar, values.level, self._residuals[n] ** 2 / 2)
+        return np.asarray(
+            (self.precision[values.level] * self._residuals[n] * values.weight) @ self.likelihood.rows[values.row]
+        )

@@ -13,7 +13,7 @@ from .weight import log_ratio, log_ratio_adjoint
 
 
 class Inputs(NamedTuple):
-    """Of a step; or their bars."""
+    """What a step reads, or the bars of that."""
 
     x: Floats
     drifts: Floats  # (targets, ..., D)
@@ -27,7 +27,7 @@ class GuidedStep:
         self._pushes: dict[int, Floats] = {}
 
     def take(self, n: int, inputs: Inputs) -> tuple[Floats, Floats]:
-        """The next state, and the step's term of log Psi."""
+        """Return the next state, and the step's term of log Psi."""
         k, (x, drifts, w) = self.k, inputs
         mean, held = mean_and_held(k, x, drifts)
         direction, log_discarded = self.steering.direction(n, mean, k.s * w)
@@ -38,7 +38,7 @@ class GuidedStep:
         return self._from_both(n, inputs, next_bar, next_bar)
 
     def _from_both(self, n: int, inputs: Inputs, mean_bar: Floats, noise_bar: Floats) -> Inputs:
-        """From the bars of the two things that the step adds up: its mean, and its noise with the pull."""
+        """Go back from the bars of the two things that the step adds up: its mean, and its noise with the pull."""
         k, (x, drifts, w) = self.k, inputs
         w_bar, push_bar = log_ratio_adjoint(k, w, self._pushes[n], self.k_bar)
         via_r, via_p = self.steering.adjoint(n, k.pull * (noise_bar + push_bar))

@@ -13,7 +13,7 @@ def log_ratio(k: Step[Floats], w: Floats, push: Floats) -> Floats:
 
 
 def log_ratio_adjoint(k: Step[Floats], w: Floats, push: Floats, k_bar: Step[Floats]) -> tuple[Floats, Floats]:
-    """The bars of w and of the push."""
+    """Return the bars of w and of the push."""
     delta = k.over_s * push
     k_bar.over_s[:] -= (w + delta) * push
     return -delta, -k.over_s * (w + delta)

@@ -107,7 +107,7 @@ class Propagator:
             return self._segments[key]
         guide, (target, steps) = self._new(before).engine.guide, self._target(window, before.last)
         if window.centre is not None:
-            guide = guide_after(guide, self.begin(window.first) - self.begin(before.first))
+            guide = guide_after(guide, self.begin(window.first) - self.begin(before.first), target.model)
         return self._keep(key, Segment(target, guide, steps))
 
     def _ahead(self, begin: int | None, end: int) -> Segment:

@@ -15,6 +15,7 @@ from ...engine.guides.guide import Guide
 from ...engine.model import Model
 from ...engine.noise import draw_seeds
 from ...engine.observation import Observation
+from ...engine.scheme import Coefficients
 from ...engine.target import Target
 
 
@@ -30,9 +31,8 @@ def _drift_between(drift: Drift, begin: int, end: int) -> Drift:
 def model_between(model: Model, begin: int, end: int, centre: Floats | None) -> Model:
     """From the state `centre` at the step `begin`; or, without one, from the model's own start."""
     steps = max(1, end - begin)  # data at the start would leave none
-    dt = float(f"{model.dt:.13e}")  # the same to the last bit when the horizon moves on
     part = replace(
-        model, drift=_drift_between(model.drift, begin, begin + steps), start=0.0, horizon=steps * dt, steps=steps
+        model, drift=_drift_between(model.drift, begin, begin + steps), times=model.times[begin : begin + steps + 1]
     )
     part = replace(part, amplitude=model.amplitude and _drift_between(model.amplitude, begin, begin + steps))
     return part if centre is None else replace(part, initial=Given(centre), initial_noise=None)
@@ -89,16 +89,23 @@ def data_at(observation: Observation, times: Indices, begin: int) -> Observation
     )
 
 
-def guide_after(guide: Guide, step: int) -> Guide:
-    """Its tables beyond a step, from a known state there. They turn the same innovations into the same path."""
-    rows, s = Rows._make(column[guide.first[step + 1] :] for column in guide.rows), guide.affine.sd[1]
-    reaches = (own.rows * s for n, own in guide.data.exact.items() if n > step)
+def guide_after(guide: Guide, step: int, model: Model) -> Guide:
+    """Return its tables beyond a step, for the model that begins at a known state there.
+
+    They turn the same innovations into the same path.
+    """
+    rows, old = Rows._make(column[guide.first[step + 1] :] for column in guide.rows), guide.affine
+    reaches = (exact.rows * old.sd[old.kind_before[n]] for n, exact in guide.data.exact.items() if n > step)
     log_jacobian = np.log(rows.c[rows.exact == 0]).sum()
     log_jacobian -= sum(np.linalg.slogdet(2 * math.pi * reach @ reach.T)[1] / 2 for reach in reaches)
     first = np.append(0, guide.first[step + 1 :] - guide.first[step + 1])
-    affine = replace(guide.affine, sd=np.stack([0 * s, s]))
-    if own := affine.amplitude:
-        affine = replace(affine, amplitude=own._replace(drift=_drift_between(own.drift, step, affine.steps)))
+    kind = model.kinds.of_step
+    was = old.stages.kind[np.minimum(step + np.unique(kind, return_index=True)[1], old.steps - 1)]  # for each kind
+    stages = old.stages._replace(k=Coefficients._make(table[was] for table in old.stages.k), kind=kind)
+    affine = replace(old, stages=stages, sd=np.vstack([0 * old.sd[0], old.sd[1 + was]]), times=model.times)
+    if amplitude := old.amplitude:
+        drift = _drift_between(amplitude.drift, step, old.steps)
+        affine = replace(affine, amplitude=amplitude._replace(drift=drift, c=amplitude.c[was], kind=kind))
     return replace(guide, affine=affine, rows=rows, first=first, log_g0=float(log_jacobian), log_constant=0.0)
 
 

@@ -12,7 +12,6 @@ from typing import Self
 
 import numpy as np
 
-from ...discretisation.discrete import Discrete
 from ...engine.arrays import Floats
 from ...engine.cost import BRIEF_PASS
 from ...engine.guides.guide import Approximation
@@ -30,7 +29,6 @@ from .lower_bound import MANY, LowerBound
 from .optimiser import Optimiser, Optimum
 from .profile import Profiles, extremes
 from .ridges import along_ridges
-from .spurious import HOPELESS, RELEVANT, spurious_optima
 from .stage import Context, Stage
 from .whitening import SHORTEST_WARMUP
 
@@ -44,6 +42,7 @@ FEWEST_SEARCHES = 2  # where guides are dear, the other chains take their optima
 MOST_SCANS = 16  # unknowns, for each chain
 # In the log posterior: the dip that parts two optima, and how far below an optimum a candidate may begin.
 VALLEY, FAINT = 2, 1000
+RELEVANT, HOPELESS = 7, 50  # how far below the highest an optimum still gets a chain, and is no rival at all
 
 
 @dataclass
@@ -165,12 +164,6 @@ def _search(target: Target, state: SearchState, rng: np.random.Generator) -> int
     return optimiser.cost.sweeps
 
 
-def _genuine(target: Target, searches: list[SearchState], discrete: Discrete | None) -> list[SearchState]:
-    optima = [optimum for search in searches for optimum in search.optima]
-    spurious = spurious_optima(target, optima, discrete) if discrete else []
-    return [replace(search, optima=[own for own in search.optima if own not in spurious]) for search in searches]
-
-
 def optima_for_chains(searches: list[SearchState]) -> list[Optimum]:
     """One for each chain: the highest, and then always the one that is furthest from those chosen."""
     optima = [optimum for search in searches for optimum in search.optima]
@@ -201,9 +194,7 @@ def _other_optima(best: Optimum, searches: list[SearchState], hierarchy: Hierarc
 
 
 @np.errstate(all="ignore")
-def find_optimum(
-    target: Target, rng: np.random.Generator, start: Floats | None = None, discrete: Discrete | None = None
-) -> Optimum:
+def find_optimum(target: Target, rng: np.random.Generator, start: Floats | None = None) -> Optimum:
     """The best that one chain's search finds; or the one above the free unknowns `start`, if their paths do not fail.
 
     Raises `NoStart` if all paths do.
@@ -212,7 +203,7 @@ def find_optimum(
         return optimiser.maximise(bound, start)[0]
     state = SearchState(target.prior.median if start is None else start)
     _search(target, state, rng)
-    return optima_for_chains(_genuine(target, [state], discrete))[0]
+    return optima_for_chains([state])[0]
 
 
 def initial_unknowns(context: Context, rng: np.random.Generator) -> Handover:
@@ -242,7 +233,6 @@ class Search(Stage[SearchState]):
         return Info(None, 0)
 
     def finish(self, plan: Plan, states: list[SearchState], rng: np.random.Generator) -> Handover:
-        states = _genuine(self.target, states, self.context.discrete)
         context, optimiser, optima = self.context, Optimiser(self.target, rng), optima_for_chains(states)
         best, others = optima[0], _other_optima(optima[0], states, context.hierarchy)
         near = replace(best.approximation, extremes=extremes(optimiser, best.approximation))

@@ -7,7 +7,6 @@ from typing import ClassVar, Generic
 
 import numpy as np
 
-from ...discretisation.discrete import Discrete
 from ...engine.guides.linearisation import nonlinear_terms
 from ...engine.target import Target
 from ..engines import Centring, Engines
@@ -35,7 +34,6 @@ class Context:
     chains: int
     centring: float | None = None
     tempering: Tempering | None = None
-    discrete: Discrete | None = None  # by which an optimum can be tried on a finer grid
     _engines: Engines | None = field(default=None, init=False)
 
     @property

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ...discretisation.discrete import Discrete
 from ...engine.protocol import Engine
 from ...engine.target import Target
 from ..engines import Centring
@@ -50,10 +49,9 @@ class Bridges(Sampler[Any]):
         chains: int,
         centring: float | None = None,
         tempering: Tempering | None = None,
-        discrete: Discrete | None = None,
     ) -> None:
         super().__init__(target, warmup)
-        self.context = Context(target, warmup, chains, centring, tempering, discrete)
+        self.context = Context(target, warmup, chains, centring, tempering)
         self.stages = [stage(self.context) for stage in STAGES]
 
     def _kernel(self, plan: Plan) -> Kernel[Any]:
