@@ -35,7 +35,7 @@ def _some(count: int, most: int) -> list[int]:
 
 
 def nearest_steps(model: Model, times: Floats) -> Indices:
-    return np.interp(times, model.times, np.arange(model.steps + 1.0)).round().astype(np.int64)
+    return np.asarray(np.interp(times, model.times, np.arange(model.steps + 1.0)).round(), np.int64)
 
 
 class Places:

@@ -21,10 +21,13 @@ from ..engine.target import Target
 from ..samplers.guide_choice import expanded_about, is_quick
 from .fields import Places, ranges, transferred
 from .grid import Grids
+from .limit import wants_subgrid
+from ..engine.cost import QUICK_PASS
 from .refine import TooDear
 
 SETTLED, MOST_ITERATIONS = 3e-3, 60  # the length of the gradient in the innovations
 ALL = 10**9  # modes
+DEAR_PASS = 4 * QUICK_PASS
 MORE_MODES = 3  # the most by which the first finer grid multiplies them
 SHARPEST = 0.01  # of a field's range. Without noise its sd vanishes in places, where any error would count as infinite.
 NUDGE, MOST_NUDGED = 0.01, 12  # in sds; and how many unknowns, since each costs a guide
@@ -90,7 +93,9 @@ class Posterior:
         self.target, self.z, self.root, self.path = target, near.z, near.root, path
         self.places = Places(target.model, grids.telling_times(target.model, target.observation))
         self.weighs_evidence = weighs_evidence
-        self.modes: int | None = None
+        # More modes take their variance from the subgrid processes, so the guide must count both alike.
+        is_rough = discrete.grid.subgrid or wants_subgrid(discrete)
+        self.modes = ALL if is_rough and is_quick(target) else None
         for _ in range(2):  # the path may be a rough one
             engine, _ = self._engine(target)
             mode = _most_likely(engine, position := np.zeros(engine.size))
@@ -101,7 +106,7 @@ class Posterior:
         self.is_quick = not len(self.z) or is_quick(target, growth=MORE_MODES)
         steered, space = engine.guide.affine.steered, target.model.space
         plain = space.basis.noisy_modes  # the modes that a finer grid adds count as noise in the data, which is cheap
-        self.modes = plain if steered is None else int(np.count_nonzero(steered < plain))
+        self.modes = self.modes or (plain if steered is None else int(np.count_nonzero(steered < plain)))
         # But such noise lasts, and so fills another volume. That matters where the data resolve every mode.
         has_noise = bool(engine.guide.affine.sd.any())
         if steered is None and has_noise and is_quick(target, growth=MORE_MODES):
@@ -162,7 +167,7 @@ class Posterior:
     def answer(self, discrete: Discrete) -> Floats | None:
         target = discrete.target(self.target.guiding, self.target.backend)
         model = target.model
-        if self.modes == ALL and model.space.size > self.target.model.space.size and not is_quick(target):
+        if self.modes == ALL and model.space.size > self.target.model.space.size and not is_quick(target, DEAR_PASS):
             raise TooDear
         engine, path = self._engine(target)
         found, position, key = [], np.zeros(engine.size), discrete.grid._replace(points=())

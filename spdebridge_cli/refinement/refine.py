@@ -17,6 +17,7 @@ from ..engine.arrays import Floats
 from .grid import FEWEST_STEPS, Grids, Part
 
 REST = 4 / 3  # the whole error over what one doubling removes, if it falls with the square
+REST_OF_FEWER = 0.8  # and over what the last third of the modes has removed
 MOST_ROUNDS = 12
 LAYERS = 3  # that a finer grid adds; a probe adds twice as many
 DEAR_LADDER = 10  # times the work of a dear sweep, since a measure builds the ladder of a linear part only a few times
@@ -85,7 +86,15 @@ class Refiner:
 
     def _error(self, grid: Grid, part: Part, answer: Floats, tolerance: float) -> Floats | None:
         probe = self._probe(grid, part)
-        change = self._change(grid, probe)
+        try:
+            change = self._change(grid, probe)
+        except TooDear:
+            # The change from fewer modes overstates the error, so it serves only to show that the error is small.
+            fewer = self.grids.scaled(self._discrete(grid).grid, part, 2 / 3)
+            change = self._change(grid, fewer) if part is Part.MODES else None
+            if change is None or self.measure.size(change := -REST_OF_FEWER / REST * change, answer) > tolerance:
+                raise
+            return change
         # More modes may need shorter steps to be stable, which is no fault of the fewer.
         for _ in range(3 if part is Part.MODES and any(own.has_slopes for own in self.grids.equations) else 0):
             size = math.inf if change is None else self.measure.size(change, answer)
@@ -142,13 +151,13 @@ class Refiner:
         grid, first = found.grid, self.answer(found.grid)
         for turn in range(MOST_ROUNDS):
             answer, known = self.answer(grid), dict[Part, Floats]()
+            found.grid = grid
             if answer is None:
                 sizes = {Part.STEPS: math.inf} if Part.STEPS in self.parts else {}
             else:
                 errors = {part: self._error(grid, part, answer, tolerance) for part in self.parts}
                 known = {part: error for part, error in errors.items() if error is not None}
                 if self.parts and not known:
-                    found.grid = grid
                     break
                 total, sizes = (
                     sum(known.values(), 0 * answer),
@@ -158,7 +167,7 @@ class Refiner:
                 found.change = None if first is None else (answer + total - first, answer)
                 found.error = self.measure.size(*found.change) if found.change else math.inf
                 found.would_do = max([self.measure.size(total, answer), *sizes.values()]) <= tolerance
-            found.grid, found.guess = grid, self._extrapolated(grid, sizes, tolerance)
+            found.guess = self._extrapolated(grid, sizes, tolerance)
             if found.would_do or not sizes or not goes_on or turn == MOST_ROUNDS - 1:
                 break
             limit = min(tolerance / 2, max(sizes.values()))

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 import yaml
-from scipy import integrate, linalg, special
+from scipy import integrate, linalg, special, stats
 from support import LIMIT, changed, sample, written
 
 from spdebridge_cli import summary
@@ -162,3 +162,17 @@ def test_a_pumping_test_gives_the_drawdown_of_theis():
     assert np.abs(result["prior/y"][0, 0] - exact).max() < 0.005 * exact.max()
     facts = summary(result)
     assert facts["grid"]["steps"] < 100 and facts["grid"]["modes"] < 50 and facts["warnings"] == []
+
+
+def test_a_rough_field_on_a_rectangle_gets_few_modes_and_its_whole_evidence():
+    places = np.random.default_rng(0).uniform(3, 9, (15, 2))
+    distance = np.sqrt(8) / 3 * np.linalg.norm(places - places[:, None], axis=2).clip(1e-9)
+    law = stats.multivariate_normal(cov=distance * special.k1(distance) + 0.1**2 * np.eye(15), seed=1)
+    spde = {"domain": {"length": [12, 12], "boundary": "neumann"}, "damping": 0}
+    spde["initial_noise"] = {"kind": "matern", "sd": 1, "range": 3, "nu": 1}
+    observation = {"operator": {"kind": "points", "at": places}, "noise_sd": 0.1, "values": (y := law.rvs())}
+    data = changed(TANK, spde=spde, grid={"horizon": 1, "steps": 1}, observation=observation)
+    result = sample("bridge", data, sampler__bridge__evidence="full")
+    facts = summary(result)
+    assert facts["grid"]["subgrid"] and facts["trusted"]
+    assert result.attrs["log_evidence"] == pytest.approx(law.logpdf(y), abs=0.5)

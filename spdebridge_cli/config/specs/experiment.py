@@ -108,7 +108,8 @@ def resolve(spec: ExperimentSpec, origins: Origins, faults: list[Fault]) -> Expe
 
 def on_grid(spec: ExperimentSpec, keys: Mapping[str, object]) -> ExperimentSpec:
     """Return a resolved experiment with these keys of its grid filled in, and its data placed on that grid."""
-    grid, observation = spec.grid.model_copy(update=keys), spec.observation
+    update = {name: tuple(value) if isinstance(value, list) else value for name, value in keys.items()}
+    grid, observation = spec.grid.model_copy(update=update), spec.observation
     if observation:
         observation = observation.model_copy()
         observation._readings = observation.measurements.on(grid, grid.edges)
