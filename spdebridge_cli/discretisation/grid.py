@@ -49,6 +49,11 @@ class Grid(NamedTuple):
         """Return the grid with each step divided into so many."""
         return self._replace(steps=parts * self.steps, times=split_times(self.times, parts))
 
+    def divides(self, other: "Grid") -> bool:
+        """Tell whether its steps are equal parts of the other's."""
+        parts, rest = divmod(self.steps, other.steps)
+        return not rest and other.split(parts).times == self.times
+
     def key_for(self, steps: int) -> str:
         """Name the key that gives so many steps, which are a multiple of its own."""
         if self.times:
@@ -65,7 +70,7 @@ class Grid(NamedTuple):
         keys, others = self.keys(), beside.keys() if beside else {}
         if self.times:
             del keys["steps"]
-            if beside and self.steps > beside.steps and beside.split(self.steps // beside.steps).times == self.times:
+            if beside and self.steps > beside.steps and self.divides(beside):
                 keys |= {"times": others["times"], "split": self.steps // beside.steps}
         elif self.steps != others.get("steps") and self.scheme == SECOND_ORDER:
             others.pop("scheme", None)

@@ -61,7 +61,7 @@ class GridCheck:
 
 def _advise(check: GridCheck, grids: Grids, grid: Grid, advised: Grid) -> None:
     check.cost = grids.multiplications(advised) / grids.multiplications(grid)
-    if advised.times and advised.times != grid.split(advised.steps // grid.steps).times:
+    if advised.times and not advised.divides(grid):
         check.uneven_steps = advised.steps
         advised = advised._replace(steps=grid.steps, times=grid.times, scheme=grid.scheme)
     check.finer = advised.shown(beside=grid) or None

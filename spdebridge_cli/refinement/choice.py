@@ -31,7 +31,10 @@ from .spread import refined_for_sd
 from .steps import MOST_WORK, choose_steps, first_times
 
 SHIFT, ERROR = 0.18, 0.004  # that are aimed at, in sds and of the range: a little within what is promised
-SD_ERROR = 0.03  # in the log of the field's sd
+SD_ERROR, SD_ERROR_WITH_DATA = (
+    0.03,
+    0.07,
+)  # in the log of the field's sd. The shift shows most of what it does to a fit.
 FEWEST_MODES, MOST_MODES = {1: 12, 2: 64}, {1: 48, 2: 576}  # in a first guess, over all axes
 FAR, SEARCHES = 2, 4  # a shift after which the posterior is looked for again, and how often
 RARE, ROUGHLY = 0.0005, 0.02  # a share of a prior, and the error of the path without noise out there
@@ -105,11 +108,11 @@ class _Chooser:
             return grid
         return choose_steps(self.grids, grid, settings, self.backend, self.first if start is None else start)
 
-    def for_noise(self, grid: Grid, unknowns: Mapping[str, float]) -> Grid:
+    def for_noise(self, grid: Grid, unknowns: Mapping[str, float], tolerance: float) -> Grid:
         """Divide the steps until the field's sd is right, within the budget."""
         if self.given.steps:
             return grid
-        finer = refined_for_sd(discretise(self.problem, grid), unknowns, self.backend, SD_ERROR)
+        finer = refined_for_sd(discretise(self.problem, grid), unknowns, self.backend, tolerance)
         most = min(finer.steps, self.grids.most_steps(grid, MOST_WORK))
         return grid.split(2 ** int(math.log2(max(most / grid.steps, 1))))
 
@@ -133,12 +136,14 @@ class _Chooser:
     def for_paths(self, grid: Grid, settings: Sequence[Mapping[str, float]]) -> Grid:
         discrete = discretise(self.problem, grid)
         refiner = Refiner(self.grids, NoiseFree(discrete, settings, self.backend), _parts(self.given, discrete))
-        return self._kept_stable(grid, refiner.refine(grid, ERROR).grid, settings)
+        return self.for_noise(
+            self._kept_stable(grid, refiner.refine(grid, ERROR).grid, settings), settings[0], SD_ERROR
+        )
 
     def _kept_stable(self, old: Grid, new: Grid, settings: Sequence[Mapping[str, float]]) -> Grid:
         """More modes may need shorter steps."""
         is_same = (new.modes, new.layers) == (old.modes, old.layers)
-        return self.for_noise(new if is_same else self.steps(new, settings, new.edges(self.problem.span)), settings[0])
+        return new if is_same else self.steps(new, settings, new.edges(self.problem.span))
 
     def for_posterior(self, grid: Grid, weighs_evidence: bool) -> Grid:
         start, settings, searched = None, [self.problem.parameters.unknowns.typical], grid
@@ -159,7 +164,7 @@ class _Chooser:
             is_same, grid = found.grid == grid, found.grid
             if is_same or found.error < FAR or not target.prior:
                 break
-        return self._kept_stable(searched, grid, settings)
+        return self.for_noise(self._kept_stable(searched, grid, settings), settings[0], SD_ERROR_WITH_DATA)
 
 
 def choose_grid(problem: Problem, given: GridSpec, coarsest: Grid, purpose: Purpose, backend: str) -> Grid:

@@ -119,7 +119,7 @@ class Grids:
 
     def scaled(self, grid: Grid, part: Part, factor: float) -> Grid:
         if part is Part.STEPS:
-            return grid.split(round(factor))
+            return grid.split(math.ceil(factor))
         if part is Part.POINTS:
             return grid._replace(points=tuple(math.ceil(factor * count) for count in grid.points))
         modes = tuple(self.odd_if_periodic(factor * count) for count in grid.modes)

@@ -13,6 +13,7 @@ import numpy as np
 from ..discretisation.discrete import Discrete
 from ..discretisation.spectra import final_variances
 from ..engine.arrays import Floats
+from ..engine.cost import QUICK_PASS
 from ..engine.guides.guide import Approximation, Guide
 from ..engine.model import Model
 from ..engine.noise import draw_seeds, stream
@@ -22,7 +23,6 @@ from ..samplers.guide_choice import expanded_about, is_quick
 from .fields import Places, ranges, transferred
 from .grid import Grids
 from .limit import wants_subgrid
-from ..engine.cost import QUICK_PASS
 from .refine import TooDear
 
 SETTLED, MOST_ITERATIONS = 3e-3, 60  # the length of the gradient in the innovations
@@ -94,8 +94,8 @@ class Posterior:
         self.places = Places(target.model, grids.telling_times(target.model, target.observation))
         self.weighs_evidence = weighs_evidence
         # More modes take their variance from the subgrid processes, so the guide must count both alike.
-        is_rough = discrete.grid.subgrid or wants_subgrid(discrete)
-        self.modes = ALL if is_rough and is_quick(target) else None
+        self._is_rough = discrete.grid.subgrid or wants_subgrid(discrete)
+        self.modes = ALL if self._is_rough and is_quick(target) else None
         for _ in range(2):  # the path may be a rough one
             engine, _ = self._engine(target)
             mode = _most_likely(engine, position := np.zeros(engine.size))
@@ -167,8 +167,10 @@ class Posterior:
     def answer(self, discrete: Discrete) -> Floats | None:
         target = discrete.target(self.target.guiding, self.target.backend)
         model = target.model
-        if self.modes == ALL and model.space.size > self.target.model.space.size and not is_quick(target, DEAR_PASS):
-            raise TooDear
+        must_steer_all = self.modes == ALL or (self._is_rough and len(self.z))
+        if must_steer_all and model.space.size > self.target.model.space.size:
+            if self.modes != ALL or not is_quick(target, DEAR_PASS):
+                raise TooDear
         engine, path = self._engine(target)
         found, position, key = [], np.zeros(engine.size), discrete.grid._replace(points=())
         if key not in self._volumes:  # the points hardly matter to it, and may be very many

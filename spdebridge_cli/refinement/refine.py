@@ -14,11 +14,12 @@ from ..discretisation.discrete import Discrete, discretise
 from ..discretisation.grid import Grid
 from ..discretisation.linear import linear_work
 from ..engine.arrays import Floats
+from ..engine.scheme import STAGES
 from .grid import FEWEST_STEPS, Grids, Part
 
 REST = 4 / 3  # the whole error over what one doubling removes, if it falls with the square
-REST_OF_FEWER = 0.8  # and over what the last third of the modes has removed
 MOST_ROUNDS = 12
+AIM = 0.75  # of the tolerance, for each part by itself
 LAYERS = 3  # that a finer grid adds; a probe adds twice as many
 DEAR_LADDER = 10  # times the work of a dear sweep, since a measure builds the ladder of a linear part only a few times
 
@@ -86,15 +87,7 @@ class Refiner:
 
     def _error(self, grid: Grid, part: Part, answer: Floats, tolerance: float) -> Floats | None:
         probe = self._probe(grid, part)
-        try:
-            change = self._change(grid, probe)
-        except TooDear:
-            # The change from fewer modes overstates the error, so it serves only to show that the error is small.
-            fewer = self.grids.scaled(self._discrete(grid).grid, part, 2 / 3)
-            change = self._change(grid, fewer) if part is Part.MODES else None
-            if change is None or self.measure.size(change := -REST_OF_FEWER / REST * change, answer) > tolerance:
-                raise
-            return change
+        change = self._change(grid, probe)
         # More modes may need shorter steps to be stable, which is no fault of the fewer.
         for _ in range(3 if part is Part.MODES and any(own.has_slopes for own in self.grids.equations) else 0):
             size = math.inf if change is None else self.measure.size(change, answer)
@@ -109,15 +102,21 @@ class Refiner:
                 break
         return change
 
-    def _finer(self, grid: Grid, part: Part, excess: float) -> Grid:
-        """For an error that is so many times too large. It may fall faster than with the square, so go gently."""
-        if part is Part.STEPS and (meeting := self.grids.with_breakpoints(grid)) != grid:
+    def _finer(self, grid: Grid, part: Part, excess: float, start: Grid) -> Grid:
+        """Return a grid for an error that is so many times too large. Its steps are equal parts of those of `start`.
+
+        The error may fall faster than with the square, so this goes gently.
+        """
+        if part is not Part.STEPS:
+            factor = 1.5 if part is Part.MODES and excess < 3 else 2
+            return self.grids.scaled(grid, part, factor ** (1 / len(grid.modes) if part is Part.MODES else 1))
+        if (meeting := self.grids.with_breakpoints(grid)) != grid:
             return meeting
-        if part is Part.STEPS and grid.scheme != SECOND_ORDER and "scheme" not in self.grids.fixed:
-            return self.grids.scaled(grid._replace(scheme=SECOND_ORDER), part, math.ceil(FEWEST_STEPS / grid.steps))
-        if part is Part.STEPS:
-            return self.grids.scaled(grid, part, 2 if excess < 8 else 4)
-        return self.grids.scaled(grid, part, 1.5 if part is Part.MODES and excess < 4 else 2)
+        if grid.scheme != SECOND_ORDER and "scheme" not in self.grids.fixed:
+            return grid._replace(scheme=SECOND_ORDER).split(math.ceil(FEWEST_STEPS / grid.steps))
+        base = start if grid.divides(start) else grid
+        parts = math.ceil(grid.steps / base.steps * np.clip(excess ** (1 / STAGES[grid.scheme]), 1.25, 4))
+        return grid._replace(steps=base.steps, times=base.times).split(parts)
 
     def _addition(self, grid: Grid, error: Floats, answer: Floats) -> Grid | None:
         """Return a grid with the same modes that removes half of their error, if there is one."""
@@ -132,8 +131,8 @@ class Refiner:
     def _extrapolated(self, grid: Grid, sizes: dict[Part, float], tolerance: float) -> Grid:
         """Return a grid that would do if each error fell with the square."""
         for part, size in sizes.items():
-            if size > tolerance / 2:
-                factor = 2 ** math.ceil(math.log2(min(2 * size / tolerance, 1e4)) / 2)
+            if size > AIM * tolerance:
+                factor = math.sqrt(min(2 * size / tolerance, 1e4))
                 grid = self.grids.scaled(
                     self.grids.with_breakpoints(grid) if part is Part.STEPS else grid, part, factor
                 )
@@ -148,16 +147,19 @@ class Refiner:
         return found
 
     def _rounds(self, found: Refinement, tolerance: float, goes_on: bool) -> None:
-        grid, first = found.grid, self.answer(found.grid)
+        start = grid = found.grid
+        first = self.answer(start)
         for turn in range(MOST_ROUNDS):
             answer, known = self.answer(grid), dict[Part, Floats]()
-            found.grid = grid
+            if found.error > 4 * tolerance:  # even if it cannot be checked, this grid is the better one
+                found.grid = grid
             if answer is None:
                 sizes = {Part.STEPS: math.inf} if Part.STEPS in self.parts else {}
             else:
                 errors = {part: self._error(grid, part, answer, tolerance) for part in self.parts}
                 known = {part: error for part, error in errors.items() if error is not None}
                 if self.parts and not known:
+                    found.grid = grid
                     break
                 total, sizes = (
                     sum(known.values(), 0 * answer),
@@ -167,10 +169,10 @@ class Refiner:
                 found.change = None if first is None else (answer + total - first, answer)
                 found.error = self.measure.size(*found.change) if found.change else math.inf
                 found.would_do = max([self.measure.size(total, answer), *sizes.values()]) <= tolerance
-            found.guess = self._extrapolated(grid, sizes, tolerance)
+            found.grid, found.guess = grid, self._extrapolated(grid, sizes, tolerance)
             if found.would_do or not sizes or not goes_on or turn == MOST_ROUNDS - 1:
                 break
-            limit = min(tolerance / 2, max(sizes.values()))
+            limit = min(AIM * tolerance, max(sizes.values()))
             blamed = [part for part, size in sizes.items() if size >= limit]
             if (
                 answer is not None
@@ -179,6 +181,6 @@ class Refiner:
             ):
                 grid, blamed = other, [part for part in blamed if part is not Part.MODES]
             for part in blamed:
-                grid = self._finer(grid, part, sizes[part] / limit)
+                grid = self._finer(grid, part, sizes[part] / (AIM * tolerance), start)
             if self.grids.work(grid) > self.measure.dear:
                 break

@@ -25,7 +25,9 @@ from .fields import forward_engine, ranges
 from .grid import FEWEST_STEPS, MOST_STEPS, Grids
 
 MOST_WORK, ROUNDS = 2e9, 24
-LOCAL_ERROR = 2e-4  # of one step, as a share of the field's size from then on
+# Of one step, as a share of the field's size from then on. That only spreads the steps: all are then divided alike
+# until the answer is right.
+LOCAL_ERROR = 1.5e-3
 SMALLEST_SIZE = 1e-3  # of the field's range: what is smaller need not be right to so many digits
 BEND, STEPS_FOR_BENDS = 0.02, 40  # the share of its range by which a picture may cut a corner, and what that may cost
 EVEN_STEPS_MAY_COST = 1.3  # times as many

@@ -15,7 +15,7 @@ def evidence_text(log_evidence: float, error: float) -> str:
 
 def describe_evidence(result: Result, report: Report, effort: str) -> None:
     (log_evidence, error), found = log_evidence_of(result), evidence_of(result)
-    report.facts |= {"log_evidence": log_evidence, "log_evidence_se": error}
+    report.facts |= {"log_evidence": log_evidence, "log_evidence_se": error, "evidence": effort}
     if found and not math.isnan(log_evidence):
         report.rows.append(("log evidence", f"{evidence_text(log_evidence, error)}; {found.sweeps:,} more sweeps"))
     elif effort == "auto" and found:

@@ -69,16 +69,15 @@ def _summary(check: GridCheck) -> str:
     return text + ("; the equation has no limit as the modes grow" if check.no_limit else "")
 
 
-def _describe_evidence(check: GridCheck, report: Report) -> None:
+def _describe_evidence(check: GridCheck, report: Report, is_wanted: bool) -> None:
     if not math.isfinite(report.facts.get("log_evidence", math.nan)) or math.isnan(check.evidence_error):
         return
     report.facts["grid"]["log_evidence_error"] = check.evidence_error
     report.rows.append(("", f"the log evidence would change by {_rough(check.evidence_error)}"))
-    if check.binding and check.evidence_error > WRONG_EVIDENCE:
-        cure = "leave the modes and the steps out, and give `sampler.bridge.evidence: full`"
+    if is_wanted and check.binding and check.evidence_error > WRONG_EVIDENCE:
         report.warnings.append(
             f"on a much finer grid, the log evidence would change by {_rough(check.evidence_error)}. `compare` counts"
-            f" that as an error. For a grid that suits the evidence, {cure}."
+            f" that as an error. For a grid that suits the evidence, start a run with the modes and the steps left out."
         )
 
 
@@ -95,7 +94,7 @@ def describe_grid(result: Result, report: Report) -> None:
     facts |= {"to_blame": list(check.to_blame), "has_limit": check.no_limit is None, "sd_error": check.sd_error}
     report.rows.append(("check of the grid", _summary(check)))
     report.warnings += grid_warnings(check)
-    _describe_evidence(check, report)
+    _describe_evidence(check, report, report.facts.get("evidence") == "full")
     if check.in_sds and check.binding and check.is_adequate is False:
         cure = _cure(check) if check.is_noticeable else _sd_cure(check)
         verdict = f"the grid is too coarse, so these draws are not the equation's answer. {cure}."

@@ -144,7 +144,7 @@ def test_the_evidence_does_not_depend_on_the_spelling(spelling):
 
 def test_the_check_gives_about_the_true_error_of_the_evidence(monkeypatch):
     monkeypatch.setattr("spdebridge_cli.refinement.check.why_no_limit", lambda _: "one mode is the model")
-    result = sample("bridge", NOISY, spde__reaction="-2 * u", grid__steps=120)
+    result = sample("bridge", NOISY, spde__reaction="-2 * u", grid__steps=120, sampler__bridge__evidence="full")
     error, facts = abs(result.attrs["log_evidence"] - exact_evidence()), summary(result)
     assert error > 1 and 0.7 < facts["grid"]["log_evidence_error"] / error < 1.5
     assert any("the log evidence would change" in text for text in facts["warnings"])
