@@ -160,7 +160,7 @@ class Slopes:
         assert amplitude is not None
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (8, self.model.space.size))
         for n in np.searchsorted(times, np.linspace(times[0], times[-2], 2 * TIMES)).tolist():
-            x, noise = self.states[0, n], signs * self.model.step.s[self.model.kinds.of_step[n]]
+            x, noise = self.states[-1, n], signs * self.model.step.s[self.model.kinds.of_step[n]]
             change = (amplitude.value(n, (1 + NUDGE) * x, noise) - amplitude.value(n, x, noise)) / NUDGE
             squares = np.mean(self.model.space.by_field(change) ** 2, axis=(0, 2))
             found.append(np.nan_to_num(squares / np.mean(self.model.space.by_field(x) ** 2, axis=1)) / self.lengths[n])

@@ -136,9 +136,9 @@ class _Chooser:
     def for_paths(self, grid: Grid, settings: Sequence[Mapping[str, float]]) -> Grid:
         discrete = discretise(self.problem, grid)
         refiner = Refiner(self.grids, NoiseFree(discrete, settings, self.backend), _parts(self.given, discrete))
-        return self.for_noise(
-            self._kept_stable(grid, refiner.refine(grid, ERROR).grid, settings), settings[0], SD_ERROR
-        )
+        if refiner.answer(finer := refiner.refine(grid, ERROR).grid) is None:  # the run will fail too, and explain it
+            return grid
+        return self.for_noise(self._kept_stable(grid, finer, settings), settings[0], SD_ERROR)
 
     def _kept_stable(self, old: Grid, new: Grid, settings: Sequence[Mapping[str, float]]) -> Grid:
         """More modes may need shorter steps."""

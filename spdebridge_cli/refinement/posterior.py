@@ -168,9 +168,9 @@ class Posterior:
         target = discrete.target(self.target.guiding, self.target.backend)
         model = target.model
         must_steer_all = self.modes == ALL or (self._is_rough and len(self.z))
-        if must_steer_all and model.space.size > self.target.model.space.size:
-            if self.modes != ALL or not is_quick(target, DEAR_PASS):
-                raise TooDear
+        is_dear = self.modes != ALL or not is_quick(target, DEAR_PASS)
+        if must_steer_all and is_dear and model.space.size > self.target.model.space.size:
+            raise TooDear
         engine, path = self._engine(target)
         found, position, key = [], np.zeros(engine.size), discrete.grid._replace(points=())
         if key not in self._volumes:  # the points hardly matter to it, and may be very many

@@ -15,10 +15,12 @@ from ..discretisation.grid import Grid
 from ..discretisation.linear import linear_work
 from ..engine.arrays import Floats
 from ..engine.scheme import STAGES
-from .grid import FEWEST_STEPS, Grids, Part
+from .grid import FEWEST_STEPS, MOST_STEPS, Grids, Part
 
 REST = 4 / 3  # the whole error over what one doubling removes, if it falls with the square
 MOST_ROUNDS = 12
+# An error within so many tolerances is not pursued once a round leaves this share of it, as round-off would.
+NEARLY, STALLED = 2.5, 0.9
 AIM = 0.75  # of the tolerance, for each part by itself
 LAYERS = 3  # that a finer grid adds; a probe adds twice as many
 DEAR_LADDER = 10  # times the work of a dear sweep, since a measure builds the ladder of a linear part only a few times
@@ -118,8 +120,10 @@ class Refiner:
         parts = math.ceil(grid.steps / base.steps * np.clip(excess ** (1 / STAGES[grid.scheme]), 1.25, 4))
         return grid._replace(steps=base.steps, times=base.times).split(parts)
 
-    def _addition(self, grid: Grid, error: Floats, answer: Floats) -> Grid | None:
+    def _addition(self, grid: Grid, error: Floats) -> Grid | None:
         """Return a grid with the same modes that removes half of their error, if there is one."""
+        answer = self.answer(grid)
+        assert answer is not None
         for other in self.grids.additions(self._discrete(grid), LAYERS):
             change = self._change(grid, other)
             if change is not None and self.measure.size(error - change, answer) < 0.6 * self.measure.size(
@@ -146,41 +150,45 @@ class Refiner:
             self._rounds(found, tolerance, goes_on)
         return found
 
+    def _errors(self, grid: Grid, tolerance: float) -> dict[Part, Floats]:
+        """Return those that can be found, which are none if the path fails."""
+        if (answer := self.answer(grid)) is None:
+            return {}
+        errors = {part: self._error(grid, part, answer, tolerance) for part in self.parts}
+        return {part: error for part, error in errors.items() if error is not None}
+
+    def _next(self, grid: Grid, errors: dict[Part, Floats], sizes: dict[Part, float], aim: float, start: Grid) -> Grid:
+        blamed = [part for part, size in sizes.items() if size >= min(aim, max(sizes.values()))]
+        if Part.MODES in blamed and (other := self._addition(grid, errors[Part.MODES])):
+            grid, blamed = other, [part for part in blamed if part is not Part.MODES]
+        for part in blamed:
+            grid = self._finer(grid, part, sizes[part] / aim, start)
+        return grid
+
     def _rounds(self, found: Refinement, tolerance: float, goes_on: bool) -> None:
         start = grid = found.grid
-        first = self.answer(start)
+        first, last = self.answer(start), math.inf
         for turn in range(MOST_ROUNDS):
-            answer, known = self.answer(grid), dict[Part, Floats]()
-            if found.error > 4 * tolerance:  # even if it cannot be checked, this grid is the better one
+            answer = self.answer(grid)
+            if last > NEARLY * tolerance and turn:  # even if it cannot be checked, this grid is the better one
                 found.grid = grid
-            if answer is None:
-                sizes = {Part.STEPS: math.inf} if Part.STEPS in self.parts else {}
-            else:
-                errors = {part: self._error(grid, part, answer, tolerance) for part in self.parts}
-                known = {part: error for part, error in errors.items() if error is not None}
-                if self.parts and not known:
-                    found.grid = grid
+            errors = self._errors(grid, tolerance)
+            sizes = {Part.STEPS: math.inf} if Part.STEPS in self.parts else {}
+            if answer is not None:
+                if self.parts and not errors:
                     break
-                total, sizes = (
-                    sum(known.values(), 0 * answer),
-                    {p: self.measure.size(e, answer) for p, e in known.items()},
-                )
+                total = sum(errors.values(), 0 * answer)
+                sizes = {part: self.measure.size(error, answer) for part, error in errors.items()}
+                worst = max([self.measure.size(total, answer), *sizes.values()])
+                if STALLED * last < worst and tolerance < worst and last < NEARLY * tolerance:
+                    break
                 found.by_part = found.by_part if turn else sizes
                 found.change = None if first is None else (answer + total - first, answer)
                 found.error = self.measure.size(*found.change) if found.change else math.inf
-                found.would_do = max([self.measure.size(total, answer), *sizes.values()]) <= tolerance
+                found.would_do, last = worst <= tolerance, worst
             found.grid, found.guess = grid, self._extrapolated(grid, sizes, tolerance)
-            if found.would_do or not sizes or not goes_on or turn == MOST_ROUNDS - 1:
+            if found.would_do or not sizes or not goes_on:
                 break
-            limit = min(AIM * tolerance, max(sizes.values()))
-            blamed = [part for part, size in sizes.items() if size >= limit]
-            if (
-                answer is not None
-                and Part.MODES in blamed
-                and (other := self._addition(grid, known[Part.MODES], answer))
-            ):
-                grid, blamed = other, [part for part in blamed if part is not Part.MODES]
-            for part in blamed:
-                grid = self._finer(grid, part, sizes[part] / (AIM * tolerance), start)
-            if self.grids.work(grid) > self.measure.dear:
+            grid = self._next(grid, errors, sizes, AIM * tolerance, start)
+            if self.grids.work(grid) > self.measure.dear or grid.steps > max(start.steps, MOST_STEPS):
                 break

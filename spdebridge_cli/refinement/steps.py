@@ -41,6 +41,7 @@ class _Excess(NamedTuple):
     stability: Floats
     accuracy: Floats
     picture: Floats
+    is_lost: bool  # the path has not come to the end
 
 
 def first_times(problem: Problem) -> Floats:
@@ -53,10 +54,9 @@ def first_times(problem: Problem) -> Floats:
 
 def _halved(first: Floats, times: Floats, wanted: Floats) -> Floats:
     """Halve the `first` steps until none is longer than is wanted for any of the steps of `times` that it overlaps."""
-    found = first
+    found, near = first, time_resolution(times)
     while True:
-        inward = np.diff(found) / 1000
-        begin, end = np.searchsorted(times, found[:-1] + inward) - 1, np.searchsorted(times, found[1:] - inward) - 1
+        begin, end = np.searchsorted(times, found[:-1] + near) - 1, np.searchsorted(times, found[1:] - near) - 1
         allowed = np.minimum(np.minimum.reduceat(wanted, begin), wanted[end])
         if not (too_long := np.diff(found) > 1.001 * allowed).any():
             return found
@@ -97,7 +97,7 @@ def _with_noise(model: Model, backend: str) -> Floats:
     if rates.max() > 5 * UNSTABLE:  # the path has run away, and its slopes mean little
         return np.full(model.steps, 2.0)
     per_time = np.quantile(_for_stability(model, rates) / lengths, USUAL, weights=lengths, method="inverted_cdf")
-    return np.asarray(np.maximum(per_time * lengths, _for_stability(model, rates) * (rates > SAFE)))
+    return np.asarray(per_time * lengths)
 
 
 @np.errstate(all="ignore")
@@ -116,7 +116,7 @@ def _excess(coarse: Discrete, fine: Discrete, unknowns: Mapping[str, float], bac
             trusted and not is_finite[trusted + 1]
         ):  # the path may have been thrown out of a formula's domain just before
             trusted -= 1
-        length, elapsed = lengths[trusted] / np.clip(rates[trusted], 4, 1e3), model.times[1:] - model.times[0]
+        length, elapsed = lengths[trusted] / np.clip(rates[trusted], 4, 32), model.times[1:] - model.times[0]
         stability[trusted:] = np.maximum(lengths / (length * elapsed / elapsed[trusted]), 1)[trusted:]
     elif model.noise_sd.any():
         stability = np.maximum(stability, _with_noise(model, backend))
@@ -126,7 +126,7 @@ def _excess(coarse: Discrete, fine: Discrete, unknowns: Mapping[str, float], bac
         error, bend = _shares(coarse, (errors[:trusted], bends[:trusted]), path[: trusted + 1])
         accuracy[:trusted] = np.nan_to_num((error / LOCAL_ERROR) ** (1 / (model.drift.stages + 1)), nan=8).clip(max=8)
         picture[:trusted] = np.sqrt(bend / BEND)
-    return _Excess(stability, accuracy, picture)
+    return _Excess(stability, accuracy, picture, trusted < model.steps)
 
 
 def _next_times(first: Floats, times: Floats, excess: _Excess, most: float, may_merge: bool) -> Floats | None:
@@ -134,7 +134,7 @@ def _next_times(first: Floats, times: Floats, excess: _Excess, most: float, may_
 
     Within that budget the picture gives way first, and then the accuracy.
     """
-    lengths, shortest = np.diff(times), max(SHORTEST * np.ptp(times), 1e4 * time_resolution(times))
+    lengths, shortest = np.diff(times), max(SHORTEST * np.ptp(times), 32 * time_resolution(times))
 
     def times_for(worst: Floats, limit: float) -> Floats | None:
         # A step is merged only with room to spare, so that the rounds do not go to and fro.
@@ -179,8 +179,11 @@ def choose_steps(
         except Fault:  # the run will meet that again, and explain it
             break
         each = [_excess(coarse, fine, unknowns, backend) for unknowns in settings]
-        found = _next_times(first, times, _Excess(*np.max(each, axis=0)), most, turn < ROUNDS // 2)
-        if found is None or np.array_equal(found, times):
+        worst = _Excess._make(np.max(column, axis=0) for column in zip(*each, strict=True))
+        found = _next_times(first, times, worst, most, turn < ROUNDS // 2)
+        if found is None or np.array_equal(found, times) or turn == ROUNDS - 1:
+            # Where no steps within the budget save a path, a run on few fails sooner, and then explains why.
+            times = first if all(excess.is_lost for excess in each) else times
             break
         times = found
     return _even_if_cheap(problem, grid.with_times(_as_written(times)))
