@@ -39,10 +39,11 @@ def best_times(calls: dict[Any, tuple[Callable[[], object], int]], rounds: int =
 
 
 def command(name: str, config: str, *flags: object, output: Path | None = None, **settings: object) -> dict[str, Any]:
-    """The --json report of a run, with its times and peak memory. `grid__modes=8` sets grid.modes."""
+    """Run an example or a file, and return its --json report with times and memory. `grid__modes=8` sets a key."""
+    file = config if config.endswith(".yaml") else CONFIGS / f"{config}.yaml"
     with tempfile.TemporaryDirectory() as folder:
         sets = [part for k, v in settings.items() for part in ("--set", f"{k.replace('__', '.')}={json.dumps(v)}")]
-        call = [name, CONFIGS / f"{config}.yaml", "-o", output or Path(folder, "run.h5"), "-q", "--json", *flags, *sets]
+        call = [name, file, "-o", output or Path(folder, "run.h5"), "-q", "--json", *flags, *sets]
         call += [] if "--resume" in flags else ["--force"]
         start, spent, peak = time.perf_counter(), _processor_seconds(), 0
         with Path(folder, "log").open("w+") as log:

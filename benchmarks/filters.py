@@ -65,14 +65,14 @@ class Dense:
         F = self.model.stages.value(0, x)[0]
         self.W = np.linalg.lstsq(f(x @ self.B), F)[0]
         np.testing.assert_allclose(f(x @ self.B) @ self.W, F, atol=1e-8)
-        self.W *= self.model.step.Phi
+        self.W *= self.model.step.Phi[0]
         self.truth, self.sd = problem.truth.path[self.data.steps] @ self.B, self.data.noise_sd[0, 0]
 
     def advance(self, x, rng):
         """From one observed time to the next."""
         k = self.model.step
         for _ in range(self.data.steps[0]):
-            x = k.E * x + self.f(x @ self.B) @ self.W + k.s * rng.standard_normal(x.shape)
+            x = k.E[0] * x + self.f(x @ self.B) @ self.W + k.s[0] * rng.standard_normal(x.shape)
         return x
 
     def moments(self, x, weights):

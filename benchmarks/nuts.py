@@ -27,20 +27,23 @@ def lognormal(name, median, spread):
 
 def readings(given, x0, decay, variance, reaction):
     """By the second-order scheme. `reaction` takes the modes, and the middle of the step."""
-    dt, steps, to_modes = given["dt"], given["steps"], np.ascontiguousarray((given["weights"] * given["to_grid"]).T)
+    steps, to_modes = given["steps"], np.ascontiguousarray((given["weights"] * given["to_grid"]).T)
+    times = given["times"][: steps[-1] + 1]
+    lengths, kinds = np.unique(np.diff(times).round(12), return_inverse=True)
+    dt = lengths[:, None]
     z = -dt * jnp.maximum(decay, 1e-9)
     E, Phi, s = jnp.exp(z), dt * jnp.expm1(z) / z, jnp.sqrt(variance * dt * jnp.expm1(2 * z) / (2 * z))
     late = dt * jnp.where(z > -1e-4, 0.5 + z / 6, (jnp.expm1(z) - z) / z**2)
-    w = sample("w", distributions.Normal().expand([steps[-1], len(z)]).to_event(2))
+    w = sample("w", distributions.Normal().expand([steps[-1], len(decay)]).to_event(2))
 
     def step(x, row):
-        t, noise = row
+        t, k, noise = row
         first = reaction(x, t) @ to_modes
-        predicted = E * x + Phi * first
-        x = predicted + late * (reaction(predicted, t) @ to_modes - first) + noise
+        predicted = E[k] * x + Phi[k] * first
+        x = predicted + late[k] * (reaction(predicted, t) @ to_modes - first) + noise
         return x, x
 
-    rows = given["times"][: steps[-1]] + dt / 2, given["is_noisy"] * s * w
+    rows = (times[1:] + times[:-1]) / 2, kinds, given["is_noisy"] * s[kinds] * w
     path, seen = jnp.vstack([x0, jax.lax.scan(step, x0, rows)[1]]), ~np.isnan(given["values"])
     return (path[steps] @ given["rows"].T)[np.nonzero(seen)[0], given["site"][seen]], seen
 

@@ -23,7 +23,7 @@ class Scheme:
 
     def __init__(self, model: Model, guide: Guide, xp: Any) -> None:
         self.model, self.xp, self.k = model, xp, guide.span(1).stop - guide.span(1).start
-        self.E, self.Phi, self.s, _ = model.step
+        self.E, self.Phi, self.s, _ = (table[0] for table in model.step)
         self.to_grid = model.basis.axes[0].matrix
         self.to_modes = np.ascontiguousarray((model.basis.weights * self.to_grid).T)
         rows = guide.rows.A, guide.rows.b, 1 / (1 + guide.rows.c)
@@ -115,7 +115,7 @@ def diffrax_paths(scheme: Scheme, batch: int) -> Callable[[], Any]:
             ),
         )
         solve = partial(diffrax.diffeqsolve, adjoint=diffrax.ForwardMode(), max_steps=model.steps + 1)
-        return solve(terms, diffrax.Euler(), 0, model.horizon, model.dt, jnp.asarray(model.x0)).ys[0]
+        return solve(terms, diffrax.Euler(), 0, model.duration, model.dt, jnp.asarray(model.x0)).ys[0]
 
     return _ready(jax.vmap(path), jax.random.split(jax.random.key(0), batch))
 
@@ -130,7 +130,7 @@ def py_pde_path(model: Model) -> Callable[[], Any]:
 
     def path() -> Any:
         field.data[:] = 0
-        stepper(field, 0, model.horizon)
+        stepper(field, 0, model.duration)
         return field.data
 
     return path

@@ -25,7 +25,7 @@ def arrays_of(result: Result) -> dict[str, object]:
     model, observation, basis = problem.model, problem.observation, problem.model.basis
     assert model.scheme == "second-order"
     units = np.eye(basis.modes)
-    grid = {"dt": model.dt, "times": model.times, "x": basis.nodes["x"], "weights": basis.weights}
+    grid = {"times": model.times, "x": basis.nodes["x"], "weights": basis.weights}
     modes = {
         "omega": basis.omega,
         "is_noisy": np.arange(basis.modes) < basis.noisy_modes,

@@ -15,7 +15,6 @@ spde:
       right: {inflow: -v * u}                   # and flows out freely
   diffusivity: D
   flux: v * u
-  noise: {kind: white, sigma: 0}
 
 grid: {horizon: 12}
 

@@ -11,16 +11,15 @@ spde:
     sd: lognormal(0, 0.7)
     phi: lognormal(log(20), 1)
     correlation: exp(-rate)                     # from one year to the next
-    kappa: sqrt(8) / range
   domain: {origin: [-97, 34.5], length: [9.5, 7.5], boundary: neumann}
   damping: rate
   reaction: rate * mu
-  # The noise keeps the variance of each mode at that of the start.
-  noise: {kind: spectrum, variance: 8 * pi * rate * (sd * kappa / (kappa^2 + omega^2))^2}
+  # The noise keeps the variance of the field at that of the start.
+  noise: {kind: matern, sd: sd * sqrt(2 * rate), range: range, nu: 1}
   initial: mu
-  initial_noise: {kind: spectrum, variance: 4 * pi * (sd * kappa / (kappa^2 + omega^2))^2}
+  initial_noise: {kind: matern, sd: sd, range: range, nu: 1}
 
-grid: {modes: [12, 10], start: 1994, horizon: 2014, dt: 1, scheme: exponential}
+grid: {start: 1994, horizon: 2014, dt: 1, scheme: exponential}
 
 observation:
   operator: {kind: points}

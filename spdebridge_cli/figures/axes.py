@@ -22,6 +22,7 @@ _UNIT = re.compile(r"[(\[][^(\[]+[)\]]$")
 # By the part of the date that changes from tick to tick: the year, month, day, hour, minute or second.
 _TICKS = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"]
 _FIRST_TICKS = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+CROWDED = 0.05  # if half of the times lie in this first share of the run, a linear axis would hide them
 
 
 def is_telling(heading: str) -> bool:
@@ -83,9 +84,21 @@ class Labels:
         start = dates.date2num(self._epoch.replace(tzinfo=None))  # type: ignore[no-untyped-call]
         return np.asarray(start + times * SECONDS[self._clock.unit] / SECONDS["day"])
 
+    def _spread_decades(self, axis: Any) -> None:
+        """Makes the axis logarithmic beyond the first reading or step, if the times crowd near 0."""
+        times, sensors = self._paths.times, self._paths.sensors
+        telling = sensors.times if sensors and len(sensors.times) > 2 else times
+        if 0 <= times[0] < np.median(telling) < CROWDED * times[-1]:
+            first = 10 ** np.floor(np.log10(telling[telling > 0].min()))
+            getattr(axis.axes, f"set_{axis.axis_name}scale")("symlog", linthresh=first, linscale=0.5)
+            axis.axes.set(**{f"{axis.axis_name}lim": (times[0], 1.2 * times[-1])})
+            axis.get_major_locator().set_params(numticks=6)
+            axis.set(major_formatter="{x:g}", minor_locator=ticker.NullLocator())
+
     def mark_time(self, axis: Any) -> None:
         """Labels an axis of time. Dates are in the time zone of the start."""
         if self._epoch is None:
+            self._spread_decades(axis)
             axis.set_label_text(f"time ({self._clock.unit}s)" if self._clock.unit else self._heading("time") or "time")
             return
         locator = dates.AutoDateLocator(UTC, minticks=3, maxticks=7)  # type: ignore[no-untyped-call]

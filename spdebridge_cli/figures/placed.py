@@ -50,9 +50,9 @@ def shown_steps(paths: StoredPaths, fewest: int, most: int, shuns_start: bool = 
 
 
 def edges(nodes: Floats) -> Floats:
-    """Returns the edges of the cells around evenly spaced nodes, even if there is just one."""
-    half = (nodes[1] - nodes[0]) / 2 if len(nodes) > 1 else abs(nodes[0]) or 0.5
-    return np.append(nodes - half, nodes[-1] + half)
+    """Returns the edges of the cells around these nodes, even if there is just one."""
+    halves = np.diff(nodes) / 2 if len(nodes) > 1 else np.array([abs(nodes[0]) or 0.5])
+    return np.concatenate([nodes[:1] - halves[0], nodes[:-1] + halves[: len(nodes) - 1], nodes[-1:] + halves[-1]])
 
 
 def _is_raster(nodes: Floats) -> bool:

@@ -94,9 +94,8 @@ def _variances(spde: SpdeSpec, key: Key, noise: Noise) -> Formula:
         return Formula(key, power(number("sigma"), 2.0))
     if not isinstance(noise, MaternNoise):
         return Formula(key, formula_of(spde, (*key, "variance"), noise.variance, "j", "omega").tree)
-    if (
-        noise.sd is not None
-    ):  # sd^2 (4 pi)^(d/2) Gamma(nu + d/2) / Gamma(nu) kappa^(2 nu) / (kappa^2 + omega^2)^(nu + d/2)
+    if noise.sd is not None:
+        # sd^2 (4 pi)^(d/2) Gamma(nu + d/2) / Gamma(nu) kappa^(2 nu) / (kappa^2 + omega^2)^(nu + d/2)
         half, nu = spde.domain.dimension / 2, number("nu")
         squared = over(times(8.0, nu), power(number("range"), 2.0))
         ratio = minus(_log_gamma(plus(nu, half)), _log_gamma(nu))

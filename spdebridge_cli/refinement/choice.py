@@ -28,13 +28,11 @@ from .noise_free import NoiseFree, settings_of
 from .posterior import Posterior
 from .refine import Refiner
 from .spread import refined_for_sd
-from .steps import MOST_WORK, choose_steps, first_times
+from .steps import MOST_WORK, choose_steps, first_times, with_steps_between_readings
 
 SHIFT, ERROR = 0.18, 0.004  # that are aimed at, in sds and of the range: a little within what is promised
-SD_ERROR, SD_ERROR_WITH_DATA = (
-    0.03,
-    0.07,
-)  # in the log of the field's sd. The shift shows most of what it does to a fit.
+# In the log of the field's sd. With data, the shift shows most of what that error does to the answer.
+SD_ERROR, SD_ERROR_WITH_DATA = 0.03, 0.07
 FEWEST_MODES, MOST_MODES = {1: 12, 2: 64}, {1: 48, 2: 576}  # in a first guess, over all axes
 FAR, SEARCHES = 2, 4  # a shift after which the posterior is looked for again, and how often
 RARE, ROUGHLY = 0.0005, 0.02  # a share of a prior, and the error of the path without noise out there
@@ -164,7 +162,11 @@ class _Chooser:
             is_same, grid = found.grid == grid, found.grid
             if is_same or found.error < FAR or not target.prior:
                 break
-        return self.for_noise(self._kept_stable(searched, grid, settings), settings[0], SD_ERROR_WITH_DATA)
+        grid = self.for_noise(self._kept_stable(searched, grid, settings), settings[0], SD_ERROR_WITH_DATA)
+        if self.given.steps:
+            return grid
+        finer = with_steps_between_readings(discretise(discrete.problem, grid), Posterior.cheap)
+        return finer._replace(linear=grid.linear)
 
 
 def choose_grid(problem: Problem, given: GridSpec, coarsest: Grid, purpose: Purpose, backend: str) -> Grid:

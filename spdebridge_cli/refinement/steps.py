@@ -112,10 +112,8 @@ def _excess(coarse: Discrete, fine: Discrete, unknowns: Mapping[str, float], bac
     if (is_lost := (rates > 2 * UNSTABLE) | ~is_finite[1:]).any():
         # Nothing is known beyond the first unstable step. Later ones may be longer by as much as they are later.
         trusted = int(is_lost.argmax())
-        if (
-            trusted and not is_finite[trusted + 1]
-        ):  # the path may have been thrown out of a formula's domain just before
-            trusted -= 1
+        if trusted and not is_finite[trusted + 1]:
+            trusted -= 1  # the path may have been thrown out of a formula's domain just before
         length, elapsed = lengths[trusted] / np.clip(rates[trusted], 4, 32), model.times[1:] - model.times[0]
         stability[trusted:] = np.maximum(lengths / (length * elapsed / elapsed[trusted]), 1)[trusted:]
     elif model.noise_sd.any():
@@ -160,6 +158,19 @@ def _even_if_cheap(problem: Problem, grid: Grid) -> Grid:
         return grid
     steps = unit * math.ceil(np.ptp(grid.times) / np.diff(grid.times).min() / unit - 1e-6)
     return grid._replace(steps=steps, times=()) if steps <= most else grid
+
+
+def with_steps_between_readings(discrete: Discrete, most_work: float) -> Grid:
+    """Divide the steps that join two readings, since noise widens the posterior's band between those."""
+    grid, model, observation = discrete.grid, discrete.model, discrete.observation
+    assert observation
+    joining = observation.steps[:-1][np.diff(observation.steps) == 1]
+    if not len(joining) or not model.at(discrete.prior.typical).noise_sd[1:].any():
+        return grid
+    parts = min(3, 1 + STEPS_FOR_BENDS // len(joining))
+    inner = (marks(model.times[n], model.times[n + 1], parts, range(parts)) for n in joining)
+    finer = grid.with_times(np.union1d(model.times, np.concatenate([*inner])))
+    return finer if Grids(discrete.problem).work(finer) < most_work else grid
 
 
 def choose_steps(

@@ -37,10 +37,8 @@ def write_paths(file: Any, model: Model, chains: int, draws: Indices, path: Call
         modes[chain, i] = path(chain, i).reshape(modes.shape[2:])
     basis = group.create("basis", " ".join(["mode", *points]))
     for start in range(0, J, 64):
-        units = np.eye(min(64, J - start), J, start)
-        basis[start : start + len(units)] = model.basis.synthesise(units[:, : model.basis.modes]).reshape(
-            -1, *model.basis.shape
-        )
+        units = np.eye(min(64, J - start), model.basis.modes, start)  # a subgrid process has a row of zeros
+        basis[start : start + len(units)] = model.basis.synthesise(units).reshape(-1, *model.basis.shape)
 
 
 def write_summary(file: Any, model: Model, moments: Moments) -> None:

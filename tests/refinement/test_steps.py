@@ -176,3 +176,11 @@ def test_a_rough_field_on_a_rectangle_gets_few_modes_and_its_whole_evidence():
     facts = summary(result)
     assert facts["grid"]["subgrid"] and facts["trusted"]
     assert result.attrs["log_evidence"] == pytest.approx(law.logpdf(y), abs=0.5)
+
+
+def test_the_band_is_shown_between_readings():
+    data = {"operator": CENTRE, "times": [*range(1, 21)], "noise_sd": 0.01, "values": [[0.1]] * 20}
+    noise = {"kind": "white", "sigma": 1}
+    result = sample("bridge", TANK | {"observation": data}, spde__noise=noise, grid__horizon=20)
+    sd = np.interp(10 + 1 / 3, result["summary/time"], result["summary/sd"][:, 0])
+    assert sd == pytest.approx(np.sqrt(2 / 9), rel=LIMIT / np.sqrt(2 * 400))  # a Brownian bridge

@@ -20,7 +20,7 @@ MOST_EXTENDED_FILES = 20
 
 # Keys that say the same thing in different ways: a later layer's choice displaces an earlier one's.
 _RIVALS: dict[Key, list[set[str]]] = {
-    ("grid",): [{"dt"}, {"steps"}],
+    ("grid",): [{"dt"}, {"steps"}, {"times"}],
     ("spde",): [{"decay"}, {"diffusivity", "damping"}],
     ("spde", "domain", "boundary"): [{"value"}, {"inflow"}, {"left", "right"}],
     **{("spde", "domain", "boundary", end): [{"value"}, {"inflow"}] for end in ("left", "right")},

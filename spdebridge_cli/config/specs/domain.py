@@ -100,7 +100,9 @@ class Domain(Spec):
 
     @property
     def _name(self) -> str:
-        return f"{ ({'disc': 'ring', 'ball': 'shell'}[self.shape] if self.shape and self.is_hollow else self.shape) }"
+        if not self.is_hollow:
+            return str(self.shape)
+        return "ring" if self.shape == "disc" else "shell"
 
     @property
     def dimension(self) -> int:
