@@ -167,10 +167,11 @@ class Posterior:
     def answer(self, discrete: Discrete) -> Floats | None:
         target = discrete.target(self.target.guiding, self.target.backend)
         model = target.model
-        must_steer_all = self.modes == ALL or (self._is_rough and len(self.z))
-        is_dear = self.modes != ALL or not is_quick(target, DEAR_PASS)
-        if must_steer_all and is_dear and model.space.size > self.target.model.space.size:
+        is_larger = model.space.size > self.target.model.space.size
+        if is_larger and self.modes == ALL and not is_quick(target, DEAR_PASS):
             raise TooDear
+        # On a rough field, only a guide that steers the new modes can tell how they move the unknowns.
+        unknown = np.nan if is_larger and self._is_rough and self.modes != ALL else 0.0
         engine, path = self._engine(target)
         found, position, key = [], np.zeros(engine.size), discrete.grid._replace(points=())
         if key not in self._volumes:  # the points hardly matter to it, and may be very many
@@ -179,7 +180,7 @@ class Posterior:
             engine.whitened(position)[:] = y
             if (mode := _most_likely(engine, position)) is None:
                 return None
-            moves = self.root @ (mode.gradient + self._volumes[key]) / np.linalg.norm(self.root, axis=1)
+            moves = self.root @ (mode.gradient + self._volumes[key]) / np.linalg.norm(self.root, axis=1) + unknown
             evidence = engine.guide.log_g0 + mode.log_density if self._knows_evidence else 0.0
             found.append(np.concatenate([moves, self.places.of_path(model, engine.path()).ravel(), [evidence]]))
             position *= -1  # about where the other side's mode lies
@@ -190,7 +191,7 @@ class Posterior:
         moves, shift = np.split(change[:-1], [len(self.z)])
         field = answer[len(self.z) : -1].reshape(self.places.shape)
         scaled = shift.reshape(field.shape) / np.maximum(self.sd, SHARPEST * ranges(field))
-        return np.append(np.abs(moves), self.places.over_time(np.sqrt(np.mean(scaled**2, axis=2))))
+        return np.append(np.abs(np.nan_to_num(moves)), self.places.over_time(np.sqrt(np.mean(scaled**2, axis=2))))
 
     def evidence_error(self, change: Floats) -> float:
         """Return that of the log evidence. It is NaN where the guide leaves out modes, and so has another volume."""

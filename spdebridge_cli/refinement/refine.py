@@ -38,7 +38,7 @@ class Measure(Protocol):
     is_quick: bool  # enough for a check to go on, and find a grid that would do
 
     def answer(self, discrete: Discrete) -> Floats | None:
-        """With the same entries on every grid; None if the path fails."""
+        """Return the same entries on every grid, with NaN for any that it cannot tell; or None if the path fails."""
 
     def size(self, change: Floats, answer: Floats) -> float: ...
 
@@ -85,7 +85,7 @@ class Refiner:
         if not can_compare or (own := self.answer(grid)) is None:
             return None
         finer = self.answer(probe)
-        return None if finer is None else REST * (finer - own)
+        return None if finer is None else REST * np.nan_to_num(finer - own)
 
     def _error(self, grid: Grid, part: Part, answer: Floats, tolerance: float) -> Floats | None:
         probe = self._probe(grid, part)
