@@ -37,6 +37,7 @@ def run(
     workers: int | None = None,
     scheduler: str | None = None,
     backend: str = "numba",
+    quick: bool = False,
 ) -> Result:
     """Run a sampling command and return its result file. The keywords are the command line's flags.
 
@@ -48,13 +49,14 @@ def run(
     if workers is not None and workers < 1:
         raise InputError(f"workers must be 1 or more, not {workers}")
     options = Options(None if output is None else Path(output), force, resume, workers, scheduler, backend)
+    flags = {"sampler.bridge.quick": True} if quick else None
     given: list[str] = []
 
     def warn_early(message: str) -> None:
         given.append(message)
         warnings.warn(message, stacklevel=4)  # past this function, the driver and `run`
 
-    result = run_command(COMMANDS[command], load(experiment), options, warn=warn_early)
+    result = run_command(COMMANDS[command], load(experiment, flags), options, warn=warn_early)
     report = report_of(result)
     for message in report.warnings if report.trusted else [report.verdict, *report.warnings]:
         if message not in given:

@@ -23,13 +23,6 @@ def _in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.fixture(autouse=True)
-def _grid_check_on_request(request, monkeypatch):
-    """Most tests are about a tiny discrete model, whose check would take longer than the run."""
-    if not request.node.get_closest_marker("checks_grid"):
-        monkeypatch.setattr("spdebridge_cli.refinement.check._checked", lambda check, *_: check)
-
-
 @pytest.fixture
 def cli(capsys, monkeypatch):
     """Calls the command in this process. Any exception that would be a traceback fails the test."""

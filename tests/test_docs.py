@@ -22,7 +22,6 @@ def text(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if re.search("^spdebridge ", text(page), re.MULTILINE)])
-@pytest.mark.checks_grid
 def test_examples_run(cli, page):
     shutil.copytree(ROOT / "configs", "configs")
     for language, title, code in BLOCK.findall(text(page)):

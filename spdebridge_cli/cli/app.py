@@ -1,6 +1,7 @@
 """Defines the `spdebridge` command. Each subcommand imports what it needs when it runs, so that --help is quick."""
 
 import enum
+import gc
 import io
 import json
 import sys
@@ -200,6 +201,7 @@ def export(
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # looking over the objects of imports and formulas took a tenth of a short run
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a Greek name must not crash an ASCII log

@@ -24,6 +24,7 @@ HELP = {
     "cpm": "Sample y = L X_T with a correlated pseudo-marginal chain.",
     "reject-sample": "Keep the forward paths that end near the observation.",
 }
+FITS = ("bridge",)  # the commands that take --quick
 Files = Annotated[list[Path], typer.Argument(metavar="FILE", help="Experiment files, taken one after the other.")]
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a dotted key with a YAML value.")
@@ -69,6 +70,10 @@ def sampling_command(command: str) -> Callable[..., None]:
         backend: Annotated[
             Backend, typer.Option(metavar="numba|numpy", help="numpy is the slower reference.")
         ] = Backend.numba,
+        quick: Annotated[
+            bool,
+            typer.Option("--quick", help="An approximate fit, in a fraction of the time.", hidden=command not in FITS),
+        ] = False,
         strict: Annotated[bool, typer.Option("--strict", help="Exit with 3 if the verdict is bad.")] = False,
         as_json: Json = False,
         quiet: Annotated[bool, typer.Option("--quiet", "-q", help="No progress and no table.")] = False,
@@ -80,7 +85,8 @@ def sampling_command(command: str) -> Callable[..., None]:
         def run_file(file: Path) -> int:
             from ..config.experiment import load_experiment
 
-            experiment = load_experiment(file, settings or [], {} if seed is None else {"seed": seed})
+            flags = ({} if seed is None else {"seed": seed}) | ({"sampler.bridge.quick": True} if quick else {})
+            experiment = load_experiment(file, settings or [], flags)
             # Imported only now, so that a mistake in the file is reported at once.
             from ..commands import COMMANDS, report_of
             from ..scheduling.driver import Interrupted, Options, run_command
@@ -107,6 +113,8 @@ def sampling_command(command: str) -> Callable[..., None]:
         def last_words() -> None:
             terminal.print_stopped(command, as_json)
 
+        if quick and command not in FITS:
+            raise InputError(f"`{command}` has no --quick, which is for {' and '.join(FITS)}; leave it out")
         if output and output.endswith(("/", os.sep)):
             raise InputError(f"{output}: is a folder; give -o the name of a file, such as {output}run.h5")
         if len(files) > 1 and (output or len({file.stem for file in files}) < len(files)):

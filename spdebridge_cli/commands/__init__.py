@@ -4,7 +4,7 @@ from ..errors import InputError
 from ..reports.grid import describe_grid
 from ..reports.report import Report, build_report
 from ..scheduling.command import Command
-from ..storage.result import Result
+from ..storage.result import Result, held_open
 from .bridge import Bridge
 from .cpm import PseudoMarginal
 from .filter import Filtering
@@ -22,6 +22,7 @@ def report_of(result: Result) -> Report:
     name = result.attrs["command"]
     if name not in COMMANDS:
         raise InputError(f"{result.path}: comes from the command {name!r}, which this release lacks; upgrade it")
-    report = build_report(result, COMMANDS[name].describe)
-    describe_grid(result, report)
+    with held_open(result) as held:
+        report = build_report(held, COMMANDS[name].describe)
+        describe_grid(held, report)
     return report

@@ -1,5 +1,6 @@
 """`bridge`: Markov chains on the conditioned process."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -7,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..config.experiment import Experiment
 from ..config.faults import Fault, Key
 from ..config.readings.components import Sites
 from ..config.specs.experiment import ExperimentSpec
@@ -22,12 +24,16 @@ from ..refinement.choice import Purpose
 from ..reports.evidence import describe_evidence
 from ..reports.fit import describe_fit
 from ..reports.guide_choice import describe_guide
+from ..reports.laplace import describe_laplace, describe_quick
 from ..reports.report import Report
 from ..reports.unknowns import describe_unknowns
 from ..reports.verdict import Cures, describe_chains
 from ..samplers.chain import Chain
+from ..samplers.evidence.estimate import log_prior_total
 from ..samplers.pcn import Pcn
+from ..samplers.quick import MOST_DRAWS, Quick, is_borne_out
 from ..samplers.sampler import Plan, Sampler
+from ..samplers.starts import starts_of
 from ..samplers.warmup.stage import Tempering
 from ..samplers.warmup.stages import Bridges
 from ..scheduling.budget import Demand, Sizes, chain_demand, guide_size
@@ -38,6 +44,7 @@ from ..scheduling.job import Job
 from ..storage.chain_recorder import ChainRecorder, Series
 from ..storage.coordinates import field_axes
 from ..storage.field import write_summary
+from ..storage.laplace import write_laplace
 from ..storage.netcdf import Group
 from ..storage.predictive import write_predictive
 from ..storage.records import Records
@@ -50,12 +57,15 @@ TRAJECTORY_SWEEPS, LEVELS = 20, 10  # typical numbers
 
 def _method(spec: ExperimentSpec, target: Target) -> Callable[[], Sampler[Any]]:
     bridge = spec.sampler.bridge
+    starts = starts_of(bridge.starts, target.prior)
+    if bridge.quick:
+        return partial(Quick, target, bridge.draws, starts)
     if bridge.method == "pcn":
         return partial(Pcn, target, bridge.warmup, bridge.beta)
     tempering = Tempering() if bridge.tempering == "auto" else None
     if isinstance(bridge.tempering, LadderSpec):
         tempering = Tempering(True, bridge.tempering.levels, bridge.tempering.weakest)
-    return partial(Bridges, target, bridge.warmup, spec.sampler.chains, bridge.centring, tempering)
+    return partial(Bridges, target, bridge.warmup, spec.sampler.chains, bridge.centring, tempering, starts)
 
 
 def _probe_places(target: Target) -> dict[str, Any]:
@@ -72,6 +82,15 @@ def _series(target: Target) -> list[Series]:
     # ArviZ 1 cannot put unknowns in one table with a variable that has such coordinates.
     places = {} if unknowns else {f"probe_{name}": ("probe", own) for name, own in _probe_places(target).items()}
     return [*unknowns, Series("field", "monitored", axes, places, len(model.space.fields))]
+
+
+def _write_weights(file: Any, target: Target, weights: Mapping[str, float]) -> None:
+    """Write what stands in for convergence under `quick`, and the evidence, which its weights give for nothing."""
+    file.attrs.update({f"weights_{name}": weights[name] for name in ("ess", "pareto_k", "draws")}, mixed=0, converged=0)
+    if is_borne_out(weights["ess"], weights["pareto_k"], int(weights["draws"])) and "unvisited" not in file.attrs:
+        log_total, error = log_prior_total(target.prior)
+        error = math.hypot(error, weights["standard_error"])
+        file.attrs.update(log_evidence=weights["log_mean"] - log_total, log_evidence_se=error)
 
 
 class _Recorder(ChainRecorder):
@@ -114,6 +133,10 @@ class _Recorder(ChainRecorder):
             Group(file, "ladder", level=np.arange(len(plan.strengths)) + 1).add("strength", "level", plan.strengths)
         if plan and plan.disagreement is not None:
             file.attrs["disagreement"] = plan.disagreement
+        if plan and plan.estimate:
+            write_laplace(file, self.target.prior, plan.estimate)
+        if plan and plan.weights:
+            _write_weights(file, self.target, plan.weights)
         return moments
 
 
@@ -149,8 +172,19 @@ class Bridge(Command):
         check_guiding(spec)
         if spec.sampler.bridge.centring and any(own.amplitude.tree != 1 for own in equations_of(spec.spde)):
             raise Fault("sampler.bridge.centring", "does not work with noise that has an amplitude; remove this key")
-        if spec.sampler.bridge.method == "pcn":
+        if spec.sampler.bridge.method == "pcn" and not spec.sampler.bridge.quick:
             require_known(spec, "`method: pcn`")
+
+    def prepare(self, experiment: Experiment) -> Experiment:
+        """Under `quick`, set aside the keys that only chains have."""
+        if not (bridge := experiment.spec.sampler.bridge).quick:
+            return experiment
+        keys = {"quick": True, "draws": min(bridge.draws, MOST_DRAWS), "warmup": 0, "start": bridge.start}
+        return experiment.with_values({("sampler", "bridge"): keys})
+
+    def check_changes(self, identity: Mapping[str, Any], spec: ExperimentSpec) -> None:
+        if spec.sampler.bridge.quick:
+            raise Fault("sampler.bridge.draws", "cannot be raised for a --quick fit; start again with --force")
 
     def may_change(self, key: Key, old: Any, new: Any) -> bool:
         if key[:3] == ("sampler", self.section, "until"):  # a tighter one would not have stopped the run any sooner
@@ -170,6 +204,7 @@ class Bridge(Command):
             tables=guide_size(spec),
             innovations=1 + 4 * levels,  # a position, its force, a velocity and a start
         )
+        demand = demand._replace(most_workers=1) if bridge.quick else demand
         return demand._replace(per_path=Sizes.of(spec).values)  # twice that, but in the result alone
 
     def job(self, spec: ExperimentSpec, discrete: Discrete, backend: str, records: Records) -> Job:
@@ -185,7 +220,7 @@ class Bridge(Command):
             draws=bridge.draws,
             until=bridge.until,
         )
-        return EvidenceJob(chains, "none" if target.guiding == "continuous" else bridge.evidence)
+        return EvidenceJob(chains, "none" if target.guiding == "continuous" or bridge.quick else bridge.evidence)
 
     def takes_gradients(self, spec: ExperimentSpec) -> bool:
         return spec.sampler.bridge.method == "hmc"
@@ -195,6 +230,7 @@ class Bridge(Command):
         job = job.chains
         assert job.plan and job.chains[0].draw
         near, path = job.plan.choice.approximation, job.chains[0].draw.path
+        near = replace(near, root=job.plan.estimate.root) if job.plan.estimate else near
         return check_posterior(discrete, backend, near, path, np.sqrt(field.variance))
 
     def describe(self, result: Result, report: Report) -> None:
@@ -204,9 +240,13 @@ class Bridge(Command):
             cures.better_method = "HMC mixes far faster, with fewer draws: --force --set sampler.bridge.method=hmc"
         if bridge["method"] == "hmc" and "ladder" not in result:
             cures.for_patterns = "Replica exchange moves between patterns: --force --set 'sampler.bridge.tempering={}'"
-        describe_chains(result, report, bridge["method"], cures)
+        if bridge.get("quick"):
+            describe_quick(result, report)
+        else:
+            describe_chains(result, report, bridge["method"], cures)
         describe_guide(result, report)
-        _describe_tempering(result, report, bridge.get("tempering"))
+        _describe_tempering(result, report, None if bridge.get("quick") else bridge.get("tempering"))
         describe_evidence(result, report, bridge.get("evidence", "none"))
         describe_unknowns(result, report)
+        describe_laplace(result, report)
         describe_fit(result, report)

@@ -119,8 +119,10 @@ def preflight(experiment: Experiment, commands: Collection[Command]) -> Prefligh
             budget.check_room_to_build(on_grid(spec, coarsest.keys()))
             bridge = next(command for command in commands if command.name == "bridge")
             with one_blas_thread():
-                chosen = choose_grid(problem, spec.grid, coarsest, bridge.purpose(spec), "numba")
-            experiment = experiment.with_grid(chosen.keys())
+                chosen = choose_grid(
+                    problem, spec.grid, coarsest, bridge.purpose(spec), "numba", spec.sampler.bridge.starts
+                )
+            experiment = experiment.with_grid(chosen.grid.keys())
         spec = experiment.spec
         budget.check_room_to_build(spec)
         discrete = discretise(problem, Grid.of(spec.grid))

@@ -44,6 +44,8 @@ def _medians(experiment: Experiment, source: str) -> dict[str, float]:
         raise Fault(KEY, str(error)) from None
     if "posterior" not in result or "unknowns" not in result:
         raise Fault(KEY, f"{result.path} holds no posterior of unknowns; give the result of a `bridge` that has some")
+    if "weights_ess" in result.attrs:
+        raise Fault(KEY, f"{result.path} is only approximate; fit it again without --quick")
     if not result.attrs["converged"]:
         cure = "extend it with --resume and more draws, or give the values themselves, as in {D: 0.1}"
         raise Fault(KEY, f"the chains of {result.path} have not converged; {cure}")

@@ -1,7 +1,7 @@
 """Loading an experiment, and writing it out again."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
@@ -68,6 +68,15 @@ class Experiment:
             return self
         grid = self.spec.grid.model_copy(update={"linear": linear})
         return replace(self, spec=self.spec.model_copy(update={"grid": grid}))
+
+    def with_start(self, start: Sequence[Mapping[str, float]] | Mapping[str, float] | None) -> "Experiment":
+        """Settle `sampler.bridge.start`, unless the file gives it."""
+        sampler = self.spec.sampler
+        if not start or sampler.bridge.start is not None:
+            return self
+        bridge = sampler.bridge.model_copy(update={"start": start if isinstance(start, dict) else tuple(start)})
+        sampler = sampler.model_copy(update={"bridge": bridge})
+        return replace(self, spec=self.spec.model_copy(update={"sampler": sampler}))
 
     def with_grid(self, keys: Mapping[str, object]) -> "Experiment":
         """As if the file had given these keys, where it leaves them open. Its tables are read again."""

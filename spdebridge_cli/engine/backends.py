@@ -1,6 +1,6 @@
 """The choice of back end."""
 
-from .guides.guide import Guide
+from .guides.guide import Frame, Guide
 from .likelihood import Likelihood
 from .model import Model
 from .priors import NO_UNKNOWNS, Unknowns
@@ -9,10 +9,15 @@ from .reference.engine import NumpyEngine
 
 
 def build_engine(
-    backend: str, model: Model, guide: Guide, likelihood: Likelihood | None = None, prior: Unknowns = NO_UNKNOWNS
+    backend: str,
+    model: Model,
+    guide: Guide,
+    likelihood: Likelihood | None = None,
+    prior: Unknowns = NO_UNKNOWNS,
+    frame: Frame | None = None,
 ) -> Engine:
     if backend == "numpy":
-        return NumpyEngine(model, guide, likelihood, prior)
+        return NumpyEngine(model, guide, likelihood, prior, frame)
     from .compiled.engine import CompiledEngine  # importing numba takes a while
 
-    return CompiledEngine(model, guide, likelihood, prior)
+    return CompiledEngine(model, guide, likelihood, prior, frame)

@@ -14,7 +14,7 @@ from .formulas.algebra import over, plus
 from .formulas.derivative import Dependent
 from .formulas.expression import evaluate, substitute, variables
 from .guides.gains import Gains, gains
-from .guides.guide import Guide
+from .guides.guide import Frame, Guide
 from .likelihood import Likelihood, no_likelihood
 from .model import Model
 from .moments import Moments
@@ -33,9 +33,15 @@ class BaseEngine(ABC):
     term_type = PointwiseTerm
 
     def __init__(
-        self, model: Model, guide: Guide, likelihood: Likelihood | None = None, prior: Unknowns = NO_UNKNOWNS
+        self,
+        model: Model,
+        guide: Guide,
+        likelihood: Likelihood | None = None,
+        prior: Unknowns = NO_UNKNOWNS,
+        frame: Frame | None = None,
     ) -> None:
         self.model, self.guide, self.prior, self.size = model, guide, prior, math.prod(model.shape) + len(prior)
+        self.frame = frame or Frame(guide.approximation.z, guide.approximation.root)
         self.likelihood = likelihood = likelihood or no_likelihood(model.space.size)
         self._term = self.term_type(likelihood.pointwise) if likelihood.pointwise else None
         formulas, free = prior.formulas, prior.free
@@ -51,6 +57,7 @@ class BaseEngine(ABC):
         self._linear = model.linear and model.linear.substituted(formulas)
         self._flows: list[tuple[Floats, Flow]] = []  # shared with the engine's variants
         self.z = guide.approximation.z
+        self.targets, self.target_of_row = guide.rows.b.copy(), np.arange(len(guide.rows.b))
         self._vary(0.0, 1.0)
 
     @abstractmethod
@@ -85,7 +92,12 @@ class BaseEngine(ABC):
         return other
 
     def retarget(self, guide: Guide) -> None:
-        self.guide = guide
+        self.guide, self.targets[self.target_of_row] = guide, guide.rows.b
+
+    def targets_for(self, shifts: Floats) -> Floats:  # (count, innovations) -> (count, targets)
+        moves = np.zeros((len(shifts), len(self.targets)))
+        moves[:, self.target_of_row] = self.guide.targets_for(shifts.reshape(len(shifts), *self.model.shape))
+        return moves
 
     @property
     def _log_constant(self) -> float:
@@ -96,7 +108,10 @@ class BaseEngine(ABC):
         return position[self.size - len(self.z) :]
 
     def free_unknowns(self, position: Floats) -> Floats:  # z, (P,)
-        return self.guide.approximation.z + self.guide.approximation.root @ self.whitened(position)
+        return self.frame.centre + self.frame.root @ self.whitened(position)
+
+    def whitened_of(self, z: Floats) -> Floats:
+        return np.asarray(np.linalg.solve(self.frame.root, z - self.frame.centre))
 
     def _steps_at(self, z: Floats) -> tuple[Floats, float]:  # (1 + kinds, fields of a Step, D)
         """Return the coefficients of the start and of each kind of step, and their term of log Psi."""
@@ -191,7 +206,7 @@ class BaseEngine(ABC):
         drifts, steps = self._stages(z).value(slice(None), path[:-1]), [*map(Step[Floats]._make, table)]
         means = later.on_x * path[:-1] + later.on_F * drifts[0] + later.on_F0 * drifts[1:].sum(axis=0)
         means = np.vstack([steps[0].on_x + self._shaped_start(z), means])
-        pushes, b = path - means, guide.targets(z)
+        pushes, b = path - means, self.targets[self.target_of_row]
         if amplitude := self._amplitude_at(z):
             s = np.broadcast_to(later.s, pushes[1:].shape)
             pushes[1:] = s * amplitude.innovations(path[:-1], pushes[1:], s, w[-self.model.steps :])
@@ -203,7 +218,7 @@ class BaseEngine(ABC):
             p = np.where(gamma > 1e-6, guide.apply(n, left, True) / gamma, guide.apply(n, k.s * w_n, True))
             noise = left + k.pull * guide.transpose(n, found.h[rows] * p, True)
             np.divide(noise, k.s, out=w_n, where=np.abs(k.s) > (0 if amplitude and n else 1e-10) * np.abs(path[n]))
-        self.whitened(position)[:] = np.linalg.solve(guide.approximation.root, z - guide.approximation.z)
+        self.whitened(position)[:] = self.whitened_of(z)
         return position
 
     @np.errstate(all="ignore")

@@ -38,7 +38,8 @@ class Distribution:
     """The distribution of the observed values, given the readings and the unknowns.
 
     A *reading* is what a site reads of one field. Formulas have it under the field's name. The methods take the
-    readings, each (..., times, k), and the unknowns by symbol. They give NaN where no part holds.
+    readings, each (..., times, k), and the unknowns by symbol, each a number or (draws, 1, 1). They give NaN where no
+    part holds.
     """
 
     rows: Floats  # (sites, entries of a field)
@@ -70,12 +71,15 @@ class Distribution:
     def _programs(self) -> dict[tuple[Expression, ...], Program]:
         return {}
 
-    def labelled_values(self, unknowns: Mapping[str, float], time: int | slice = slice(None)) -> dict[str, Floats]:
+    def labelled_values(self, unknowns: Inputs, time: int | slice = slice(None)) -> dict[str, Floats]:
         """Return a table for each parameter with labels, which holds the member that each value has."""
-        return {name: np.array([unknowns[s] for s in m.symbols])[m.member[time]] for name, m in self.members.items()}
+        tables = (
+            (name, np.array([unknowns[s] for s in m.symbols]), m.member[time]) for name, m in self.members.items()
+        )
+        return {name: (t if t.ndim == 1 else t[..., 0, 0].T)[..., member] for name, t, member in tables}
 
     def evaluated(
-        self, formulas: Sequence[Expression], inputs: Inputs, unknowns: Mapping[str, float], time: int | None = None
+        self, formulas: Sequence[Expression], inputs: Inputs, unknowns: Inputs, time: int | None = None
     ) -> list[Floats]:
         """Return the value of each formula at every observed value.
 
@@ -89,7 +93,7 @@ class Distribution:
         return [np.broadcast_to(found, shape) for found in self._programs[key](known, at)]
 
     def _by_part(
-        self, inputs: Inputs, unknowns: Mapping[str, float], time: int | None
+        self, inputs: Inputs, unknowns: Inputs, time: int | None
     ) -> Iterator[tuple[Part, Family, Any, list[Floats]]]:
         """Yield each part, its family, the mask of where it holds with its arguments in range, and those arguments."""
         for part in self.parts:
@@ -97,18 +101,14 @@ class Distribution:
             is_outside = np.any([*map(outside, arguments, family.arguments.values())], axis=0)
             yield part, family, part.chosen[slice(None) if time is None else time] & ~is_outside, arguments
 
-    def log_density(
-        self, values: Floats, readings: Inputs, unknowns: Mapping[str, float], time: int | None = None
-    ) -> Floats:
+    def log_density(self, values: Floats, readings: Inputs, unknowns: Inputs, time: int | None = None) -> Floats:
         """Return each value's log density, or its log probability if censored. An argument out of range gives -inf."""
         (found,) = self.evaluated([self.log_density_formula], {**readings, VALUE: values}, unknowns, time)
         is_defined = self.chosen[slice(None) if time is None else time] & ~np.isnan(values)
         return np.where(is_defined, np.where(np.isnan(found), -np.inf, found), np.nan)
 
     @np.errstate(all="ignore")
-    def draw(
-        self, rng: np.random.Generator, readings: Inputs, unknowns: Mapping[str, float], time: int | None = None
-    ) -> Floats:
+    def draw(self, rng: np.random.Generator, readings: Inputs, unknowns: Inputs, time: int | None = None) -> Floats:
         """Draw new values, which are never censored."""
         found: Any = np.nan
         for _, family, holds, arguments in self._by_part(readings, unknowns, time):
@@ -118,9 +118,7 @@ class Distribution:
         return np.asarray(found)
 
     @np.errstate(all="ignore")
-    def tails(
-        self, values: Floats, readings: Inputs, unknowns: Mapping[str, float], time: int | None = None
-    ) -> Floats:  # (2, ...)
+    def tails(self, values: Floats, readings: Inputs, unknowns: Inputs, time: int | None = None) -> Floats:  # (2, ...)
         """Return the probabilities that a new value is lower, and that it is higher. The cdf is 1 less the second."""
         found: Any = np.nan
         for part, family, holds, arguments in self._by_part(readings, unknowns, time):
@@ -131,17 +129,13 @@ class Distribution:
                 found = np.where(holds, family.tails(values, *arguments), found)
         return np.asarray(found)
 
-    def _standardised(
-        self, part: Part, values: Floats, readings: Inputs, unknowns: Mapping[str, float], time: int | None
-    ) -> Floats:
+    def _standardised(self, part: Part, values: Floats, readings: Inputs, unknowns: Inputs, time: int | None) -> Floats:
         standardised = FAMILIES[part.family].standardised
         assert standardised is not None
         return self.evaluated([standardised(VALUE, *part.arguments)], {**readings, VALUE: values}, unknowns, time)[0]
 
     @np.errstate(all="ignore")
-    def residuals(
-        self, rng: np.random.Generator, values: Floats, readings: Inputs, unknowns: Mapping[str, float]
-    ) -> Floats:
+    def residuals(self, rng: np.random.Generator, values: Floats, readings: Inputs, unknowns: Inputs) -> Floats:
         """Return randomised quantile residuals (Dunn and Smyth, 1996), which the model makes standard normal."""
         found: Any = np.nan
         for part, family, holds, arguments in self._by_part(readings, unknowns, None):

@@ -76,7 +76,8 @@ class Likelihood:
     def variance_ratio(self, reference: Floats) -> Expression:
         """Return the mean over all values of their variance, relative to a reference for each level."""
         shares = self.count / max(1, self.count.sum()) / reference
-        return plus(*(times(float(shares @ array), number) for number, array in self.parts)) if shares.any() else 1.0
+        terms = (times(Given(np.array([shares @ array])), number) for number, array in self.parts if array.any())
+        return plus(*terms) if shares.any() else 1.0
 
 
 def _sums(group: Indices, values: Floats, groups: int = 0) -> Floats:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .arrays import Floats, Indices
 from .formulas.algebra import minus, over, plus, times, where
-from .formulas.expression import Expression, Program, call, evaluate, substitute, variables
+from .formulas.expression import Expression, Program, call, evaluate, rewrite_all, substitute, variables, worked_out
 
 
 class Law(NamedTuple):
@@ -179,16 +179,16 @@ class Unknowns:
             formulas[symbol(prior.name)] = substitute(FAMILIES[prior.family].value(z, *prior.arguments), formulas)
         return formulas
 
-    def in_z(self, formula: Expression) -> Expression:
-        """Rewrite a formula in the unknowns' symbols as one in z.
+    def in_z(self, *trees: Expression) -> list[Expression]:
+        """Rewrite formulas in the unknowns' symbols as formulas in z, with their known parts worked out.
 
-        It may hold the symbols of single members, whose z are named like those without labels.
+        They may hold the symbols of single members, whose z are named like those without labels.
         """
-        names, formulas = variables(formula), dict(self.formulas)
+        names, formulas = frozenset().union(*map(variables, trees)), dict(self.formulas)
         for group in self.groups:
             for i in (i for i in range(group.start, group.part.stop) if self.symbols[i] in names):
                 formulas[self.symbols[i]] = substitute(formulas[symbol(group.prior.name)], {group.free: f"z {i}"})
-        return substitute(formula, formulas)
+        return rewrite_all(trees, lambda node: formulas.get(node, node) if isinstance(node, str) else worked_out(node))
 
     def needed_by(self, formulas: Iterable[Expression]) -> list[str]:
         """Return the variables in `free`, and the z that follow as far as these formulas use them."""

@@ -20,12 +20,19 @@ class Engine(Protocol):
     guide: Guide
     size: int  # of a position
     z: Floats  # the unknowns of the last sweep
+    targets: Floats  # b, in the engine's own order. Moving them changes the map to the path, but not the path's law.
 
     def sweep(self, position: Floats, record: bool = False) -> float:
         """log Psi, or -inf if the path blows up. `gradient` needs `record`, and the position left as it is."""
 
     def gradient(self, out: Floats | None = None) -> Floats:
         """Of the last sweep's log Psi, in the position."""
+
+    def targets_gradient(self) -> Floats:
+        """Return the gradient in `targets` that goes with the last `gradient`."""
+
+    def targets_for(self, shifts: Floats) -> Floats:  # (count, innovations) -> (count, targets)
+        """Return the moves of `targets` that do to the path what these shifts of the innovations would."""
 
     def path(self) -> Floats:  # (N + 1, D)
         """Of the last sweep."""
@@ -51,6 +58,9 @@ class Engine(Protocol):
 
     def free_unknowns(self, position: Floats) -> Floats:
         """Its z."""
+
+    def whitened_of(self, z: Floats) -> Floats:
+        """Return the y that gives these unknowns."""
 
     def log_jacobian(self, z: Floats) -> float:
         """The part of log Psi that makes up for how the guide shrinks the noise, less that at its own unknowns."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from .arrays import Floats
 from .formulas.algebra import minus, over, plus, times, where
-from .formulas.expression import Expression, Given, bind, call
+from .formulas.expression import Expression, Given, call
 from .guides.guide import Guide, sd_at
 from .model import Model
 from .priors import Unknowns
@@ -58,7 +58,8 @@ def _scale(model: Model, prior: Unknowns, guide: Guide) -> list[Expression]:
     """
     ratios: list[Expression] = []
     kind, sds = int(guide.attention[1:].sum(axis=1).argmax()), sd_at(model, prior.at(guide.approximation.z))
-    step_sd = scheme_formulas(model.scheme, model.decay, model.noise, float(model.kinds.lengths[kind])).s
+    length = model.dt if len(model.kinds.lengths) == 1 else Given(model.kinds.lengths[[kind]])
+    step_sd = scheme_formulas(model.scheme, model.decay, model.noise, length).s
     for s, row in ((model.start_sd_formula, 0), (step_sd, 1 + kind)):
         attention, s0 = guide.attention[row], sds[row]
         weight = np.divide(attention, attention.sum() * s0**2, out=np.zeros_like(s0), where=attention > 0)
@@ -111,8 +112,5 @@ def step_formulas(
         step = step._replace(pull=times(Phi, model.noise, E0), paper_x=E0, paper_F=times(model.dt, E0))
     exact = (part.sum() for part in np.split(guide.rows.exact, guide.first[1:2]))
     log_factor = plus(*(times(-count / 2, call("log", scale)) for count, scale in zip(exact, scales, strict=True)))
-
-    def in_z(formula: Expression) -> Expression:
-        return bind(prior.in_z(formula))
-
-    return [Step._make(map(in_z, formulas)) for formulas in (start, step)], in_z(log_factor)
+    log_factor, *found = prior.in_z(log_factor, *start, *step)
+    return [Step._make(found[: len(start)]), Step._make(found[len(start) :])], log_factor

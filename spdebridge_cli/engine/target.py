@@ -8,7 +8,7 @@ import numpy as np
 from .arrays import Floats, Indices
 from .backends import build_engine
 from .guides.data import GuideData, guide_data
-from .guides.guide import Approximation, Guide, GuideFamily, no_guide
+from .guides.guide import Approximation, Frame, Guide, GuideFamily, no_guide
 from .guides.linearisation import nonlinear_terms
 from .guides.pseudo_data import is_gaussian, pseudo_likelihood
 from .likelihood import Likelihood, likelihood_of
@@ -105,8 +105,9 @@ class Target:
         near = near or Approximation.plain(self.prior)
         return self.part.guide(self.prior, near, self.guiding == "continuous", self.backend)
 
-    def engine(self, guide: Guide) -> Engine:
-        return build_engine(self.backend, self.model, guide, self.likelihood, self.prior)
+    def engine(self, guide: Guide, frame: Frame | None = None) -> Engine:
+        """Return an engine for this guide. Its unknowns are whitened by the frame, or else as the guide's are."""
+        return build_engine(self.backend, self.model, guide, self.likelihood, self.prior, frame)
 
     def forward_engine(self) -> Engine:
         unguided = no_guide(self.model, Approximation.plain(self.prior))

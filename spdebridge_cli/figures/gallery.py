@@ -44,6 +44,8 @@ _PAIRS = {
 def _caveat(result: Result, report: Report) -> str:
     if result.attrs["status"] != "complete":
         return " (interrupted)"
+    if report.facts.get("approximate"):
+        return " (approximate)" if report.trusted else " (approximate, not reliable)"
     if result.attrs.get("converged") == 0:
         return " (not converged)"
     return "" if report.trusted else " (not reliable)"

@@ -1,8 +1,9 @@
 """The modes and steps of an experiment that leaves them out."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +20,8 @@ from ..engine.noise import stream
 from ..engine.priors import is_symbol
 from ..engine.target import Target
 from ..problem.problem import Problem
-from ..samplers.starts import NoStart, first_path
-from ..samplers.warmup.search import find_optimum
+from ..samplers.laplace.fit import LaplaceFit
+from ..samplers.starts import NoStart, Points, first_path, starts_of
 from .fields import transferred
 from .grid import FEWEST_STEPS, Grids, Part
 from .limit import modes_for_growth, modes_for_noise, wants_subgrid, why_no_limit
@@ -73,18 +74,16 @@ def coarsest_grid(problem: Problem, given: GridSpec, named_modes: int = 0) -> Gr
     return grid if given.steps else grid.with_times(first_times(problem))
 
 
-def _centre(target: Target, start: Floats | None) -> tuple[Approximation, Floats]:
-    """Return the posterior's centre and a path. It is the same for every seed, so that all seeds have one model."""
-    if not target.prior:
-        first_path(engine := target.engine(target.guide()), stream(0))
-        return Approximation(), engine.path()
-    optimum = find_optimum(target, stream(0), start)
-    return optimum.approximation, optimum.realisation.path
+class Chosen(NamedTuple):
+    grid: Grid
+    optima: Points = ()  # of the unknowns, if the choice has searched for them
 
 
 class _Chooser:
-    def __init__(self, problem: Problem, given: GridSpec, backend: str) -> None:
-        self.problem, self.given, self.backend = problem, given, backend
+    def __init__(
+        self, problem: Problem, given: GridSpec, backend: str, optima: Points, tell: Callable[[Points], None]
+    ) -> None:
+        self.problem, self.given, self.backend, self.optima, self.tell = problem, given, backend, optima, tell
         fixed = {name for name in ("layers", "subgrid") if getattr(given, name) is not None}
         self.grids, self.first = Grids(problem, fixed | {"scheme"}), first_times(problem)
 
@@ -143,13 +142,24 @@ class _Chooser:
         is_same = (new.modes, new.layers) == (old.modes, old.layers)
         return new if is_same else self.steps(new, settings, new.edges(self.problem.span))
 
+    def _centre(self, target: Target) -> tuple[Approximation, Floats]:
+        """Return the Laplace fit and a likely path. They are the same for every seed, so all seeds have one model."""
+        if not (prior := target.prior):
+            first_path(engine := target.engine(target.guide()), stream(0))
+            return Approximation(), engine.path()
+        fit = LaplaceFit(target, starts_of(self.optima, prior), stream(0))
+        estimate = fit.estimate()
+        self.optima = [dict(zip(prior.names, values, strict=True)) for values in prior.values(estimate.z).tolist()]
+        self.tell(self.optima)
+        return Approximation(None, estimate.z[0], estimate.root), fit.best.realisation.path
+
     def for_posterior(self, grid: Grid, weighs_evidence: bool) -> Grid:
-        start, settings, searched = None, [self.problem.parameters.unknowns.typical], grid
+        settings, searched = [self.problem.parameters.unknowns.typical], grid
         for turn in range(SEARCHES):
             discrete = with_truth(discretise(self.problem, searched := grid))
             try:
-                near, path = _centre(target := discrete.target("auto", self.backend), start)
-                start, settings = near.z, [target.prior.at(near.z)]
+                near, path = self._centre(target := discrete.target("auto", self.backend))
+                settings = [target.prior.at(near.z)]
                 if target.prior and not turn:  # so far the steps have been for the prior
                     grid = self.steps(grid, settings)
                     old, discrete = discrete.model, discretise(discrete.problem, grid)
@@ -169,12 +179,23 @@ class _Chooser:
         return finer._replace(linear=grid.linear)
 
 
-def choose_grid(problem: Problem, given: GridSpec, coarsest: Grid, purpose: Purpose, backend: str) -> Grid:
-    """Choose what the file leaves open.
+def choose_grid(
+    problem: Problem,
+    given: GridSpec,
+    coarsest: Grid,
+    purpose: Purpose,
+    backend: str,
+    starts: Points = (),
+    tell: Callable[[Points], None] = lambda _: None,
+) -> Chosen:
+    """Choose what the file leaves open. A search for the unknowns begins at `starts`, and `tell` hears its optima.
 
     Where every command can take the same simulated data, they all get the same grid, and so the same truth.
     """
-    chooser, is_shared = _Chooser(problem, given, backend), problem.is_simulated and not problem.parameters.unknowns
+    chooser, is_shared = (
+        _Chooser(problem, given, backend, starts, tell),
+        problem.is_simulated and not problem.parameters.unknowns,
+    )
     grid = chooser.first_modes(coarsest)
     settings = settings_of(discretise(problem, grid))
     grid = chooser.steps(grid, settings)
@@ -182,4 +203,4 @@ def choose_grid(problem: Problem, given: GridSpec, coarsest: Grid, purpose: Purp
         grid = chooser.for_paths(grid, settings)
     else:
         grid = chooser.for_posterior(chooser.for_prior(grid), purpose is Purpose.EVIDENCE)
-    return grid.split(given.split or 1)
+    return Chosen(grid.split(given.split or 1), chooser.optima)

@@ -5,7 +5,6 @@ gradient of the log posterior in the unknowns, times their covariance, is how fa
 so a small move is not lost in noise.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from ..discretisation.discrete import Discrete
 from ..discretisation.spectra import final_variances
 from ..engine.arrays import Floats
 from ..engine.cost import QUICK_PASS
-from ..engine.guides.guide import Approximation, Guide
+from ..engine.guides.guide import Approximation, Frame, Guide
 from ..engine.model import Model
 from ..engine.noise import draw_seeds, stream
 from ..engine.protocol import Engine
@@ -31,7 +30,7 @@ DEAR_PASS = 4 * QUICK_PASS
 MORE_MODES = 3  # the most by which the first finer grid multiplies them
 SHARPEST = 0.01  # of a field's range. Without noise its sd vanishes in places, where any error would count as infinite.
 NUDGE, MOST_NUDGED = 0.01, 12  # in sds; and how many unknowns, since each costs a guide
-FLATTEST, NARROW, PATHS, FAILED = 0.5, 1e-5, 16, 1e100
+NARROW, PATHS, FAILED = 1e-5, 16, 1e100
 
 
 class _Mode(NamedTuple):
@@ -72,7 +71,7 @@ def _subgrid_sd(model: Model) -> Floats:  # (fields, 1)
 
 
 class Posterior:
-    """The posterior around the unknowns of an approximation, and near a likely path.
+    """The posterior around a Laplace fit of the unknowns, and near a likely path.
 
     `sd` is the field's, if it is known. With `weighs_evidence`, an error of 1 in the log evidence counts as a shift of
     one sd.
@@ -114,11 +113,8 @@ class Posterior:
         self._knows_evidence = self.modes == ALL or not has_noise
         self._nudged = range(min(len(target.prior.free), MOST_NUDGED))  # those with labels hardly matter
         self._volumes: dict[object, Floats] = {}
-        assert mode is not None
-        spread = self._marginal_root(engine, position, mode.gradient)
-        sd = self._guided_sd(engine, position, spread) if sd is None else self.places.of_field(sd)
+        sd = self._guided_sd(engine, position) if sd is None else self.places.of_field(sd)
         self.sd = np.hypot(sd, _subgrid_sd(target.model_at(self.z)))
-        self.root = self.root @ spread
         # The error of a feature may vanish just where the centre puts it, so look to either side of that.
         side = np.linalg.norm(self.root, axis=1) * [name in grids.shaping() for name in target.prior.symbols]
         self._sides = [sign * np.linalg.solve(self.root, side) for sign in ((1, -1) if side.any() else (0,))]
@@ -129,8 +125,7 @@ class Posterior:
 
     def _engine(self, target: Target) -> tuple[Engine, Floats]:
         guide = self._guide(target, self.z, path := transferred(self.path, self.target.model, target.model))
-        engine = target.engine(replace(guide, approximation=replace(guide.approximation, root=self.root)))
-        return engine, path
+        return target.engine(guide, Frame(self.z, self.root)), path
 
     def _volume_gradient(self, target: Target, engine: Engine, path: Floats) -> Floats:
         """In z. A sweep's gradient has its guide's Jacobian where Laplace's method has the volume of the posterior."""
@@ -143,24 +138,10 @@ class Posterior:
             )
         return np.asarray(gradient / nudges)
 
-    def _marginal_root(self, engine: Engine, mode: Floats, gradient: Floats) -> Floats:
-        """Of the covariance of the whitened unknowns, by Laplace's method. It is no wider than about the prior."""
-        curvature = np.eye(len(self.z))
-        for row, nudge in zip(curvature, np.eye(len(self.z)) / 2, strict=True):
-            position = mode.copy()
-            engine.whitened(position)[:] = nudge
-            if (moved := _most_likely(engine, position)) is not None:
-                row[:] = 2 * (gradient - moved.gradient)
-        to_prior = np.linalg.solve(self.root, np.diag(self.target.prior.scale))
-        sizes, directions = np.linalg.eigh(to_prior.T @ (curvature + curvature.T) / 2 @ to_prior)
-        return np.asarray(to_prior @ directions / np.sqrt(np.maximum(np.abs(sizes), FLATTEST)))
-
-    def _guided_sd(self, engine: Engine, mode: Floats, spread: Floats) -> Floats:
+    def _guided_sd(self, engine: Engine, mode: Floats) -> Floats:
         fields = [self.places.of_path(engine.model, self.path)]
         for seeds in draw_seeds(stream(0), PATHS):
-            position = engine.normals(seeds)
-            engine.whitened(position)[:] = spread @ engine.whitened(position)
-            if engine.sweep(mode + position) > -np.inf:
+            if engine.sweep(mode + engine.normals(seeds)) > -np.inf:
                 fields.append(self.places.of_path(engine.model, engine.path()))
         return np.asarray(np.median(np.abs(fields - fields[0]), axis=0) / 0.67)
 

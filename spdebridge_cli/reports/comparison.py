@@ -116,6 +116,7 @@ def _require_evidence(result: Result) -> None:
             if "posterior/field" in result
             else "give results of bridge, filter or guide"
         )
+        cure = "run it again without --quick" if "weights_ess" in result.attrs else cure
         raise InputError(f"{result.path}: holds no evidence; {cure}")
 
 

@@ -16,8 +16,9 @@ def evidence_text(log_evidence: float, error: float) -> str:
 def describe_evidence(result: Result, report: Report, effort: str) -> None:
     (log_evidence, error), found = log_evidence_of(result), evidence_of(result)
     report.facts |= {"log_evidence": log_evidence, "log_evidence_se": error, "evidence": effort}
-    if found and not math.isnan(log_evidence):
-        report.rows.append(("log evidence", f"{evidence_text(log_evidence, error)}; {found.sweeps:,} more sweeps"))
+    if not math.isnan(log_evidence):
+        cost = f"; {found.sweeps:,} more sweeps" if found else ""
+        report.rows.append(("log evidence", evidence_text(log_evidence, error) + cost))
     elif effort == "auto" and found:
         report.rows.append(
             ("log evidence", f"not cheap to estimate here; for that, run again with {FULL_EVIDENCE_FLAGS}")

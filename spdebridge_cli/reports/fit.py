@@ -135,7 +135,8 @@ def _warning(sensors: Sensors, facts: dict[str, Any], kind: str, quantity: str |
         lines += [f"Worst {over}s: {_listed(facts[f'worst_{over}s'], over)}." for over in choices if choices[over] > 1]
     if "largest residual" in facts["failed"]:
         lines.append("Furthest value: {sensor}, at {time}, by {value:+.2g} sd.".format(**facts["largest"]))
-    doubt = "" if sensors.result.attrs.get("mixed") else " The chains have not converged, which may be the whole cause."
+    is_settled = sensors.result.attrs.get("mixed") or "weights_ess" in sensors.result.attrs
+    doubt = "" if is_settled else " The chains have not converged, which may be the whole cause."
     return "\n  ".join([*lines, f"{cure} `spdebridge plot` draws the {kind}s.{doubt}"])
 
 

@@ -98,7 +98,6 @@ def describe_grid(result: Result, report: Report) -> None:
     if check.in_sds and check.binding and check.is_adequate is False:
         cure = _cure(check) if check.is_noticeable else _sd_cure(check)
         verdict = f"the grid is too coarse, so these draws are not the equation's answer. {cure}."
-        report.verdict = (
-            f"Not reliable: the chains agree, but {verdict}" if report.trusted else f"{report.verdict}\nAlso, {verdict}"
-        )
+        so_far = "this fit is approximate, and " if report.facts.get("approximate") else "the chains agree, but "
+        report.verdict = f"Not reliable: {so_far}{verdict}" if report.trusted else f"{report.verdict}\nAlso, {verdict}"
         report.trusted = False

@@ -16,6 +16,8 @@ from ..storage.result import Result, settings
 def _finite(value: Any) -> Any:
     if isinstance(value, dict):
         return {name: _finite(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [*map(_finite, value)]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -75,6 +77,6 @@ def build_report(result: Result, describe: Callable[[Result, Report], None]) -> 
     if attrs["status"] != "complete":
         report.verdict, report.trusted = "Interrupted. Run the same command with --resume to go on.", False
     for name in report.facts.keys() & {"converged", "reliable"}:
-        report.facts[name] = report.trusted
+        report.facts[name] = report.trusted and not report.facts.get("approximate")
     report.rows += [("seed", attrs["seed"]), ("work", f"{attrs['sweeps']:,} sweeps in {attrs['seconds']:.1f} s")]
     return report

@@ -55,11 +55,16 @@ def _cells(facts: dict[str, Any]) -> list[str]:
     return cells + ([f"{facts['truth']:.{digits}g}"] if "truth" in facts else [])
 
 
+def _is_judged(result: Result, report: Report) -> bool:
+    """Returns whether the draws come from Markov chains, for which R-hat and ESS mean something."""
+    return has_chains(result) and not report.facts.get("approximate")
+
+
 def _describe_derived(result: Result, report: Report) -> None:
     for name in derived_names(result):
         draws = draws_of(result, name)
         facts = report.facts["derived"][name] = _estimates(draws)
-        if has_chains(result):
+        if _is_judged(result, report):
             can_judge = draws.shape[1] >= FEWEST_DRAWS and np.isfinite(draws).all() and np.ptp(draws) > 0
             rhat, ess = mixing_statistics(draws[None])[:2, 0].tolist() if can_judge else (np.nan, np.nan)
             facts |= {"rhat": rhat, "ess": ess}
@@ -112,7 +117,7 @@ def describe_unknowns(result: Result, report: Report) -> None:
         facts = found[unknown.name] = _estimates(draws)
         if is_posterior:
             i = places[f"posterior/{unknown.parameter}", unknown.place]
-            facts |= {"rhat": float(rhat[i]), "ess": float(ess[i])}
+            facts |= {"rhat": float(rhat[i]), "ess": float(ess[i])} if _is_judged(result, report) else {}
             facts["remark"] = _remark(unknown, draws) if draws.size >= FEWEST_DRAWS_FOR_REMARK else None
         if unknown.truth is not None:
             facts["truth"] = unknown.truth
@@ -124,6 +129,6 @@ def describe_unknowns(result: Result, report: Report) -> None:
         _describe_labelled(result, report, name, {str(member.label): found[member.name] for member in members})
     _describe_derived(result, report)
     headings = "unknown" if is_posterior else "drawn from its prior", "mean", "sd", "90% interval"
-    diagnosed = ("R-hat", "ESS") if is_posterior else ()
+    diagnosed = ("R-hat", "ESS") if _is_judged(result, report) else ()
     known = () if unknowns[0].truth is None else ("truth",)
     report.estimates = [(*headings, *diagnosed, *known), *report.estimates] if result.attrs["draws"] else []

@@ -6,12 +6,25 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..engine.arrays import Floats
+from ..engine.noise import draw_seeds
 from ..engine.protocol import Engine
 from .chain import chance
 from .engines import UNCENTRED, Centring, Engines
 from .sampler import Draw, Info
 from .starts import Realisation, position_at
-from .trajectory import QUARTER_TURN, Point, Reached, draw_of, guided_weight, jittered, point_at, trajectory
+from .trajectory import (
+    FAILED_ENERGY_ERROR,
+    QUARTER_TURN,
+    Point,
+    Reached,
+    draw_of,
+    guided_weight,
+    jittered,
+    jittered_size,
+    leapfrog,
+    point_at,
+    retried,
+)
 
 
 @dataclass
@@ -59,11 +72,17 @@ class Hmc:
         state.point = point_at(engine, w if start or engine is guided else guided.position_for(engine, w))
         return Info(self.draw(state), 3)
 
-    def propose(self, state: HmcState, rng: np.random.Generator) -> Reached:
-        """Return the end of one trajectory from the chain's point, with a jittered number of steps."""
+    def move(self, state: HmcState, rng: np.random.Generator) -> tuple[Info, float]:
+        """Make one iteration, and also return the `success` of its first trajectory."""
         assert state.point is not None
-        (end,) = trajectory(self.engine(state), state.point, state.step, [jittered(state.mean_steps(), rng)], rng)
-        return end
+        engine, seeds = self.engine(state), draw_seeds(rng)
+        h, steps = jittered_size(state.step, rng), jittered(state.mean_steps(), rng)
+        (end,) = leapfrog(engine, state.point, engine.normals(seeds), h, [steps])
+        success, moved = end.success, rng.random() < chance(-end.error)
+        if not moved and end.error > FAILED_ENERGY_ERROR:
+            second = retried(engine, state.point, engine.normals(seeds), h, end, steps)
+            end, moved = second._replace(steps=end.steps + second.steps), rng.random() < chance(-second.error)
+        return self.conclude(state, rng, end, moved), success
 
     def _jump(self, state: HmcState, rng: np.random.Generator, k: int, log_ratio: float = 0.0) -> int:
         """Make a Metropolis move to the same position under component k, and return its sweeps: 2 only if accepted.
@@ -84,10 +103,10 @@ class Hmc:
         state.component, state.point = k, Point(w, log_weight, engine.gradient())
         return 2
 
-    def accept(self, state: HmcState, rng: np.random.Generator, end: Reached) -> Info:
-        """Accept or reject a trajectory's end. In a mixture, then try a neighbouring component, and a random one."""
+    def conclude(self, state: HmcState, rng: np.random.Generator, end: Reached, moved: bool) -> Info:
+        """Go to a trajectory's end if it was accepted. In a mixture, then try a neighbouring component, and any one."""
         jumps = []
-        if moved := rng.random() < chance(-end.error):
+        if moved:
             state.point = end.point
         if mixture := self.engines.mixture:  # each component has a separate work space, which keeps its last sweep
             jumps.append(self._jump(state, rng, state.component + 2 * int(rng.integers(2)) - 1))
@@ -105,4 +124,4 @@ class Hmc:
 
     @np.errstate(all="ignore")  # a diverging trajectory overflows, and is rejected
     def step(self, state: HmcState, rng: np.random.Generator, iteration: int) -> Info:
-        return self.accept(state, rng, self.propose(state, rng))
+        return self.move(state, rng)[0]

@@ -3,17 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
 from ..engine.arrays import Floats
 from ..engine.guides.guide import Approximation
 from ..engine.noise import draw_seeds
-from ..engine.protocol import Engine
 from ..engine.target import Target
 from .chain import chance
-from .engines import Centring
+from .engines import Engines
 from .guide_choice import choose_guide
 from .sampler import Handover, Info, Plan, Sampler
 from .starts import first_path
@@ -35,9 +33,8 @@ class PcnState:
 
 
 class _Kernel:
-    def __init__(self, target: Target, plan: Plan, beta: float | None) -> None:
-        self.target, self.warmup, self.beta = target, plan.warmup, beta
-        self.engine = target.engine(target.guide(plan.choice.approximation))
+    def __init__(self, engines: Engines, warmup: int, beta: float | None) -> None:
+        self.target, self.engine, self.warmup, self.beta = engines.target, engines.get(), warmup, beta
 
     def enter(self, state: PcnState | None, rng: np.random.Generator) -> tuple[PcnState, Info]:
         w, log_weight = first_path(self.engine, rng)
@@ -69,9 +66,5 @@ class Pcn(Sampler[PcnState]):
         choice, _ = choose_guide(self.target, Approximation(), rng)
         return Handover(Plan(choice, self.warmup), states, choice.sweeps)
 
-    def engine(self, plan: Plan, centring: Centring) -> Engine:
-        """Return the chains' engine. `centring` is ignored, since pCN never centres."""
-        return cast(_Kernel, self.kernel(plan)).engine
-
     def _kernel(self, plan: Plan) -> _Kernel:
-        return _Kernel(self.target, plan, self.beta)
+        return _Kernel(self.engines(plan), plan.warmup, self.beta)

@@ -13,9 +13,19 @@ import numpy as np
 
 from ..engine.arrays import Floats
 from ..engine.target import Target
+from .engines import Engines
 from .guide_choice import Choice
-from .mixture import Component
 from .regions import Region
+from .transforms.component import Component
+
+
+@dataclass
+class Estimate:
+    """The Laplace fit of the free unknowns."""
+
+    z: Floats  # (optima, P): the highest, and then any others that were seen
+    log_density: Floats  # (optima,), up to a constant
+    root: Floats  # of the covariance about the highest
 
 
 @dataclass
@@ -32,6 +42,8 @@ class Plan:
     disagreement: float | None = None  # between the chains without a ladder, if it was measured
     components: list[Component] = field(default_factory=list)  # none: the chains move in the engine's own coordinates
     regions: list[Region] = field(default_factory=list)  # the chains must visit these
+    estimate: Estimate | None = None  # with unknowns
+    weights: dict[str, float] | None = None  # the diagnostics of the importance weights that gave the draws, if any did
     tries_centring: bool = True
     number: int = 0  # counts the plans of a run, so that chains and workers notice a new one
 
@@ -86,6 +98,14 @@ class Sampler(ABC, Generic[State]):
     def __init__(self, target: Target, warmup: int) -> None:
         self.target, self.warmup = target, warmup
         self._latest: tuple[int, Kernel[State]] | None = None
+        self._engines: tuple[int, Engines] | None = None
+
+    def engines(self, plan: Plan) -> Engines:
+        """Return the engines for the plan. Only the latest are kept."""
+        if self._engines is None or self._engines[0] != plan.number:
+            earlier = self._engines[1] if self._engines else None
+            self._engines = plan.number, Engines(self.target, plan.choice.approximation, plan.components, earlier)
+        return self._engines[1]
 
     @abstractmethod
     def next_stage(self, plan: Plan | None, states: Sequence[State | None], rng: np.random.Generator) -> Handover:

@@ -1,15 +1,20 @@
 """The first state of a chain."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..config.faults import Fault, suggest
 from ..engine.arrays import Floats
 from ..engine.noise import draw_seeds
+from ..engine.priors import Unknowns
 from ..engine.protocol import Engine
 
 MOST_START_ATTEMPTS = 100  # paths that are drawn in search of one that does not blow up
+Points = Sequence[Mapping[str, float]]  # values of the unknowns, by name
+NO_STARTS = np.zeros((0, 0))  # for the search of the unknowns
 
 
 class NoStart(Exception):
@@ -22,6 +27,20 @@ class Realisation:
 
     path: Floats
     z: Floats
+
+
+def starts_of(points: Points, unknowns: Unknowns) -> Floats:  # (points, P)
+    """Return the free unknowns at the points of `sampler.bridge.start`. Any that one omits is at its median."""
+    key, names = ("sampler", "bridge", "start"), unknowns.names
+    for name in {name for point in points for name in point} - {*names}:
+        raise Fault(key, f"names {name}, which has no prior; {suggest(name, names) if names else 'remove this key'}")
+    if not points or not unknowns:
+        return NO_STARTS
+    values = np.array([[point.get(name, np.nan) for name in names] for point in points])
+    z = unknowns.free_of(values, unknowns.median)
+    for i, j in np.argwhere(~np.isclose(unknowns.values(z), values, rtol=1e-5, atol=1e-12) & ~np.isnan(values)):
+        raise Fault(key, f"has {names[j]} = {values[i, j]:g}, which its prior rules out; change one of the two")
+    return z
 
 
 def first_path(engine: Engine, rng: np.random.Generator) -> tuple[Floats, float]:

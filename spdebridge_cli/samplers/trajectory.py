@@ -15,6 +15,8 @@ from .chain import chance
 from .sampler import Draw
 
 MOST_ENERGY_ERROR = 1000  # a trajectory whose energy rises by this much has diverged
+FAILED_ENERGY_ERROR = 5  # one beyond this is tried again. On a Gaussian target, a tuned step hardly ever has as much.
+RETRY_PARTS = 4  # into which each of its steps is then divided
 QUARTER_TURN = math.pi / 2  # the time in which a Gaussian target forgets its start
 
 
@@ -85,8 +87,29 @@ def trajectory(
     engine: Engine, start: Point, step_size: float, stops: Sequence[int], rng: np.random.Generator
 ) -> Iterator[Reached]:
     """Return a `leapfrog` trajectory with a new velocity and a jittered step size."""
-    h = step_size * rng.uniform(0.7, 1.2)  # against resonance, and for regions that need a shorter step
+    h = jittered_size(step_size, rng)
     return leapfrog(engine, start, engine.normals(draw_seeds(rng)), h, stops)
+
+
+def jittered_size(step_size: float, rng: np.random.Generator) -> float:
+    return step_size * rng.uniform(0.7, 1.2)  # against resonance
+
+
+def retried(engine: Engine, start: Point, v: Floats, h: float, first: Reached, steps: int) -> Reached:
+    """Follow a trajectory that has failed badly again, with shorter steps, from the same velocity `v`.
+
+    This is delayed rejection (Modi, Barnett and Carpenter, 2024). To keep detailed balance, the new end counts only if
+    the long steps would fail from there too, on the way back. The engine holds the sweep of an end that counts.
+    """
+    (end,) = leapfrog(engine, start, v, h / RETRY_PARTS, [RETRY_PARTS * steps])
+    if end.error == math.inf:
+        return end
+    (back,) = leapfrog(engine, end.point, -v, h, [steps])
+    if back.error <= FAILED_ENERGY_ERROR:
+        return Reached(end.steps + back.steps, start, MOST_ENERGY_ERROR)
+    engine.sweep(end.point.w, record=True)
+    error = end.error - math.log(math.expm1(-back.error) / math.expm1(-first.error))
+    return Reached(end.steps + back.steps, end.point, error)
 
 
 def jittered(mean_steps: float, rng: np.random.Generator) -> int:

@@ -104,7 +104,7 @@ def continued_grid(identity: Mapping[str, Any], new: ExperimentSpec, backend: st
         return grid
     given = new.grid.model_copy(update={"modes": old.grid.modes, "points": old.grid.points, "scheme": grid.scheme})
     start = grid.with_times(first_times(problem))
-    later = choose_grid(problem, given, start, Purpose.PATHS, backend).edges(problem.span)
+    later = choose_grid(problem, given, start, Purpose.PATHS, backend).grid.edges(problem.span)
     return grid.with_times(np.append(kept, later[later > kept[-1] + LEAST_GAP * np.ptp(problem.span)]))
 
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..engine.guides.guide import Approximation
 from ..engine.guides.pseudo_data import PseudoData
-from ..engine.guides.trend import Trend
 from ..engine.moments import Moments
 from ..samplers.chain import BatchMeans, Chain
 from ..samplers.cpm import CpmState
@@ -21,17 +20,17 @@ from ..samplers.filtering.genealogy import Genealogy
 from ..samplers.filtering.particles import Window
 from ..samplers.guide_choice import Choice
 from ..samplers.hmc import HmcState
-from ..samplers.mixture import Component
 from ..samplers.pcn import PcnState
+from ..samplers.quick import QuickState
 from ..samplers.regions import Region
 from ..samplers.replica_exchange import LadderState, Replica
-from ..samplers.sampler import Draw, Plan
+from ..samplers.sampler import Draw, Estimate, Plan
 from ..samplers.starts import Realisation
 from ..samplers.step_size import StepTuner
 from ..samplers.trajectory import Point
+from ..samplers.transforms.component import Component
+from ..samplers.transforms.trend import Trend
 from ..samplers.warmup.adaptive_hmc import AdaptiveState, History
-from ..samplers.warmup.optimiser import Optimum
-from ..samplers.warmup.search import SearchState
 
 Classes: TypeAlias = Mapping[str, Callable[..., Any]]
 
@@ -43,6 +42,7 @@ _SHARED = (
     Component,
     Region,
     Draw,
+    Estimate,
     Moments,
     Realisation,
     Plan,
@@ -61,8 +61,7 @@ _STATES = (
     History,
     LadderState,
     Replica,
-    SearchState,
-    Optimum,
+    QuickState,
     Runs,
     FilterState,
     Genealogy,

@@ -15,12 +15,11 @@ from ..config.specs.experiment import ExperimentSpec, on_grid
 from ..discretisation.grid import Grid
 from ..discretisation.links import possible_link_advice
 from ..discretisation.truth import FailedPath
-from ..engine.cost import NUMPY_SLOWDOWN, path_cells
 from ..errors import InputError, RunError, explained
 from ..paths import expanded
 from ..problem.problem import problem_of
 from ..refinement.choice import choose_grid, coarsest_grid
-from ..samplers.starts import NoStart
+from ..samplers.starts import NoStart, Points
 from ..storage.result import Result
 from . import budget
 from .cluster import cluster_workers
@@ -29,11 +28,11 @@ from .job import Progress
 from .resuming import Earlier, find_earlier
 from .run import Run
 from .signals import Stop, Stopped, listening
-from .workers import available_cores, local_workers, may_start_workers, one_blas_thread
+from .workers import available_cores, local_workers, may_start_workers, one_blas_thread, workers_when_needed
 from .workspace import Workspace
 
-LEAST_WORK_FOR_WORKERS = 4e8  # steps times points times sweeps: about what starting the workers costs
 MOST_TIMES_SHOWN = 1000  # of uneven steps; the result holds them all
+MOST_UNKNOWNS_SHOWN = 8
 
 
 @dataclass(frozen=True)
@@ -63,14 +62,14 @@ def _output_path(command: Command, experiment: Experiment, options: Options) -> 
     return output
 
 
-def _worker_count(demand: budget.Demand, sizes: budget.Sizes, options: Options) -> int:
+def _worker_count(demand: budget.Demand, options: Options) -> int:
     if options.scheduler or not may_start_workers():
         return 1
-    if options.workers:
-        return min(options.workers, 4 * available_cores())
-    slowdown = NUMPY_SLOWDOWN if options.backend == "numpy" else 1
-    work = demand.sweeps * path_cells(sizes.times - 1, max(100, sizes.points)) * slowdown
-    return 1 if work < LEAST_WORK_FOR_WORKERS else int(min(available_cores(), demand.most_workers))
+    return (
+        min(options.workers, 4 * available_cores())
+        if options.workers
+        else int(min(available_cores(), demand.most_workers))
+    )
 
 
 def _status(path: Path) -> str | None:
@@ -81,10 +80,11 @@ def _status(path: Path) -> str | None:
         return None
 
 
-def _sample(run: Run, count: int, scheduler: str | None, stop: Stop, show: Callable[[Progress], None]) -> None:
+def _sample(run: Run, count: int, options: Options, stop: Stop, show: Callable[[Progress], None]) -> None:
     show(run.job.progress())
     count = min(count, run.job.most_workers)
-    with cluster_workers(scheduler, stop) if scheduler else local_workers(count, stop) as workers:
+    local = local_workers(count, stop) if options.workers else workers_when_needed(count, stop, run.backend)
+    with cluster_workers(options.scheduler, stop) if options.scheduler else local as workers:
         try:
             run.work(workers, stop, show)
         except NoStart as failure:
@@ -140,19 +140,28 @@ def _compile_on_two_cores(
 
 
 def _with_grid(
-    command: Command, experiment: Experiment, earlier: Earlier | None, backend: str, show: Callable[[Progress], None]
+    command: Command,
+    experiment: Experiment,
+    backend: str,
+    show: Callable[[Progress], None],
+    announce: Callable[[str], None],
 ) -> Experiment:
-    if earlier:
-        keys = command.resumed_grid(earlier.identity, experiment.spec, backend).keys()
-    else:
-        show(Progress(0, 1, "choosing the grid"))
-        problem, spec = problem_of(experiment.spec), experiment.spec
-        coarsest = coarsest_grid(problem, spec.grid, spec.sampler.named_modes)
-        command.check(placed := on_grid(spec, coarsest.keys()))
-        budget.check_room_to_build(placed)
-        with one_blas_thread():
-            keys = choose_grid(problem, spec.grid, coarsest, command.purpose(spec), backend).keys()
-    return experiment.with_grid(keys)
+    def tell(optima: Points) -> None:
+        values = [f"{name} {value:.3g}" for name, value in optima[0].items()]
+        announce(
+            f"first estimate: {', '.join(values[:MOST_UNKNOWNS_SHOWN])}{', ...' * (len(values) > MOST_UNKNOWNS_SHOWN)}"
+        )
+
+    show(Progress(0, 1, "choosing the grid"))
+    problem, spec = problem_of(experiment.spec), experiment.spec
+    coarsest = coarsest_grid(problem, spec.grid, spec.sampler.named_modes)
+    command.check(placed := on_grid(spec, coarsest.keys()))
+    budget.check_room_to_build(placed)
+    with one_blas_thread():
+        chosen = choose_grid(
+            problem, spec.grid, coarsest, command.purpose(spec), backend, spec.sampler.bridge.starts, tell
+        )
+    return experiment.with_grid(chosen.grid.keys()).with_start(chosen.optima)
 
 
 def _for_these_flags(refusal: InputError, options: Options) -> InputError:
@@ -181,12 +190,18 @@ def run_command(
         if experiment.spec.grid.is_open:
             earlier = find_earlier(command, output, Workspace(output), options.force, options.resume)
             _compile_on_two_cores(command, experiment.spec, options, show)
-            experiment = _with_grid(command, _seeded(experiment, earlier, announce), earlier, options.backend, show)
+            experiment = _seeded(experiment, earlier, announce)
+            if earlier:
+                experiment = experiment.with_grid(
+                    command.resumed_grid(earlier.identity, experiment.spec, options.backend).keys()
+                )
+            else:
+                experiment = _with_grid(command, experiment, options.backend, show, announce)
             grid = Grid.of(experiment.spec.grid)
             announce(f"chosen grid: {{{grid.shown() if grid.steps <= MOST_TIMES_SHOWN else grid.summary()}}}")
         command.check(experiment.spec)
         demand = command.demand(experiment.spec)
-        workers = _worker_count(demand, budget.Sizes.of(experiment.spec), options)
+        workers = _worker_count(demand, options)
         needs = budget.needs(experiment.spec, demand, f"{command.section}.{command.size_key}", workers)
         budget.check_memory(needs)
         workspace = Workspace(output)
@@ -194,7 +209,7 @@ def run_command(
             earlier = find_earlier(command, output, workspace, options.force, options.resume, warn)
             experiment = _seeded(experiment, earlier, announce)
             if earlier:
-                experiment = experiment.with_linear(earlier.linear(experiment.spec))
+                experiment = experiment.with_linear(earlier.linear(experiment.spec)).with_start(earlier.start)
                 changes = earlier.changes(command, options.backend, experiment)
                 if isinstance(earlier.source, Result) and not changes:
                     return earlier.source
@@ -205,7 +220,7 @@ def run_command(
             for warning in [*unguarded, *run.warnings]:
                 warn(warning)
             with stop.deferred():
-                _sample(run, workers, options.scheduler, stop, show)
+                _sample(run, workers, options, stop, show)
                 return _conclude(run, output, stop)
     except Fault as fault:
         raise _for_these_flags(experiment.origins.report([fault]), options) from None

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..config.specs.experiment import ExperimentSpec
+from ..engine.arrays import Floats
 from ..engine.formulas.algebra import plus
 from ..engine.formulas.expression import variables
 from ..engine.formulas.terms import linear_parts
@@ -22,6 +23,8 @@ from ..samplers.hmc import HmcState
 from ..samplers.replica_exchange import LadderState
 from ..samplers.sampler import Draw, Plan
 from ..samplers.starts import Realisation
+from ..samplers.transforms.component import Component
+from ..samplers.transforms.trend import Trend
 from ..samplers.warmup.stages import STAGES, Sampling
 from ..samplers.warmup.tempering import TemperedSampling
 
@@ -37,13 +40,28 @@ def _without(kind: type, *retired: str) -> Callable[..., Any]:
     return lambda **fields: kind(**{name: value for name, value in fields.items() if name not in retired})
 
 
-def _approximation(linearisation: dict[str, Any] | None, **others: Any) -> Approximation:
-    """Version 3 kept the pseudo-observations among the arrays of the linearisation."""
+def _approximation(
+    linearisation: dict[str, Any] | None, trend: Any, extremes: Any, **others: Any
+) -> Approximation | None:
+    """Version 3 kept the pseudo-observations among the arrays of the linearisation. Its trend has no counterpart."""
+    if trend:
+        return None
     keys = "direction of the data", "precision of the data", "precision times the data"
     if linearisation and keys[0] in linearisation:
         direction, precision, shift = map(linearisation.pop, keys)
         others["pseudo_data"] = PseudoData(direction, precision, shift, 0 * shift)
     return Approximation(linearisation, **others)
+
+
+def _component(z: Floats, centre: Floats, root: Floats, directions: Any, shifts: Any, **others: Any) -> Component:
+    """Version 3 shifted the innovations themselves."""
+    trend = None if shifts is None else Trend(centre, directions.T, shifts)
+    return Component(z, centre, root, root, trend=trend, **others)
+
+
+def _plan_of_3(stage: int, **others: Any) -> Plan:
+    """Version 3 had the search as its first stage."""
+    return Plan(stage=stage - 1 if others["end"] is None and stage else 0, **others)
 
 
 def _filter_state(done: int, ends: Any, genealogy: Any, beta: float, sweeps: int, **_: Any) -> FilterState:
@@ -54,7 +72,7 @@ def _filter_state(done: int, ends: Any, genealogy: Any, beta: float, sweeps: int
 
 # What to make of each class that has changed. Those of warm-up in version 2 become plain dicts.
 _CLASSES_OF_2: dict[str, Callable[..., Any]] = {
-    "Anchor": lambda line, z, root, reach: Approximation(line, z, root, reach, modes=sys.maxsize),
+    "Anchor": lambda line, z, root, reach: Approximation(line, z, root, modes=sys.maxsize),
     "Choice": lambda anchor, **others: Choice(anchor, **others),
     "Plan": _plan,
     "Place": Realisation,
@@ -66,7 +84,13 @@ _CLASSES_OF_2: dict[str, Callable[..., Any]] = {
 }
 CLASSES: dict[int | None, dict[str, Callable[..., Any]]] = {  # by the version of the state
     2: _CLASSES_OF_2,
-    3: {"Approximation": _approximation, "FilterState": _filter_state, "Window": dict},
+    3: {
+        "Approximation": _approximation,
+        "Component": _component,
+        "FilterState": _filter_state,
+        "Plan": _plan_of_3,
+        **dict.fromkeys(["Window", "Trend", "SearchState", "Optimum"], dict),
+    },
 }
 
 
@@ -103,8 +127,13 @@ def migrated(job: dict[str, Any], version: int, model: Model) -> dict[str, Any] 
 
     It is None if chains were still in warm-up, or if the model is no longer discretised as it was.
     """
+    if version == 3 and ("filtered" in job or not (model.linear or "chains" in job)):
+        return job
     if version == 3:
-        return None if model.linear and "filtered" not in job else job
+        plan = job.get("plan")
+        if model.linear or not plan or plan.end is not None or plan.choice.approximation is None:
+            return None
+        return job | {"chains": [*map(_reentering, job["chains"])]}
     if model.space.size != len(model.space.fields) * model.basis.noisy_modes:  # it has gained modes or held ends
         return None
     if "chains" not in job:

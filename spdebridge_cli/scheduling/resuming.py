@@ -113,6 +113,11 @@ class Earlier:
             return Grid.from_keys(self.identity["grid"]).linear
         return migration.former_linear(spec)
 
+    @property
+    def start(self) -> Any:
+        """Returns where the run's search for the unknowns began, which the choice of its grid may have settled."""
+        return self.identity["sampler"].get("bridge", {}).get("start")
+
     def changes(self, command: Command, backend: str, experiment: Experiment) -> list[Change]:
         """Returns the changes that the command allows, such as a larger number of draws. Any other is refused."""
         for flag, old, new in (("command", self.command, command.name), ("backend", self.backend, backend)):

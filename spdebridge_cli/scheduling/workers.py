@@ -23,6 +23,7 @@ from .job import Task
 from .signals import Stop, Stopped
 
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+WORKER_START_SECONDS = 1.5  # about what a worker takes to import the package and to load its kernels
 _local = threading.local()  # a sampler has work space, so threads cannot share one
 
 
@@ -125,3 +126,40 @@ def local_workers(count: int, stop: Stop) -> Iterator[Workers]:
     finally:
         with warnings.catch_warnings(action="ignore"):
             pool.shutdown(kill_workers=True)
+
+
+def _load_kernels(backend: str) -> None:
+    if backend == "numba":
+        from ..engine.compiled import first_use  # importing numba takes a while
+
+        first_use.compile_sweep()
+
+
+class _Deferred(Executor):
+    """Works in this process until the workers are ready, and starts them only if the job outlasts their start."""
+
+    def __init__(self, start: Callable[[], Workers], here: Executor, backend: str) -> None:
+        self._start, self._here, self._backend, self._began = start, here, backend, time.monotonic()
+        self._workers: Workers | None = None
+        self._loading: list[Future[None]] = []
+        self._is_ready = False
+
+    def room(self) -> int:
+        if self._workers is None and time.monotonic() - self._began > WORKER_START_SECONDS:
+            self._workers = workers = self._start()
+            self._loading = [workers.pool.submit(_load_kernels, self._backend) for _ in range(workers.room() - 1)]
+        if not self._is_ready and any(future.done() for future in self._loading):
+            self._is_ready = True
+            vars(_local).clear()
+        return self._workers.room() if self._workers and self._is_ready else 1
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        return (self._workers.pool if self._workers and self._is_ready else self._here).submit(fn, *args, **kwargs)
+
+
+@contextlib.contextmanager
+def workers_when_needed(count: int, stop: Stop, backend: str) -> Iterator[Workers]:
+    with contextlib.ExitStack() as stack:
+        here = stack.enter_context(local_workers(1, stop))
+        pool = _Deferred(lambda: stack.enter_context(local_workers(count, stop)), here.pool, backend)
+        yield Workers(pool, pool.room) if count > 1 else here

@@ -4,6 +4,7 @@ check of fit.
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..diagnostics.innovations import innovations
 from ..diagnostics.misfit import Cells, ScoreMoments, Scores
 from ..diagnostics.neighbours import Layout
 from ..engine.arrays import Floats
+from ..engine.distribution import Inputs
 from ..engine.model import Model
 from ..engine.noise import REPLICAS, stream
 from ..engine.observation import Observation
@@ -54,14 +56,14 @@ class _Sample(NamedTuple):
             at = divmod(place, draws)
             yield self.paths[at].reshape(model.steps + 1, -1), self.prior.by_symbol(self.unknowns[at])
 
-    def each(self, model: Model) -> Iterator[tuple[int, int, Floats, dict[str, float]]]:
-        """Yields for each path its chain, its index in that, the path, and its unknowns."""
+    def blocks(self, model: Model, observation: Observation) -> Iterator[tuple[tuple[int, slice], Inputs, Inputs]]:
+        """Yields for some paths at a time their chain and their place in it, their readings, and their unknowns."""
         chains, draws = self.paths.shape[:2]
-        size = max(1, BLOCK // math.prod(self.paths.shape[2:]))
-        for chain in range(chains):
-            for start in range(0, draws, size):
-                for i, path in enumerate(self.paths[chain, start : start + size], start):
-                    yield chain, i, path.reshape(len(path), -1), self.prior.by_symbol(self.unknowns[chain, i])
+        size = max(1, BLOCK // max(math.prod(self.paths.shape[2:]), 8 * observation.values.size))
+        for chain, start in product(range(chains), range(0, draws, size)):
+            at = chain, slice(start, min(start + size, draws))
+            readings = observation.readings(self.paths[at].reshape(-1, model.steps + 1, model.space.size))
+            yield at, readings, dict(zip(self.prior.symbols, self.unknowns[at].T[..., None, None], strict=True))
 
 
 def _by_path(file: Any, name: str, model: Model, observation: Observation) -> Any:
@@ -73,9 +75,7 @@ def _axes(model: Model, observation: Observation) -> dict[str, Any]:
     return {"time": model.times[observation.steps], "component": np.arange(observation.values.shape[1]) + 1}
 
 
-def _replica(
-    observation: Observation, readings: dict[str, Floats], unknowns: dict[str, float], rng: np.random.Generator
-) -> Floats:
+def _replica(observation: Observation, readings: Inputs, unknowns: Inputs, rng: np.random.Generator) -> Floats:
     drawn = observation.distribution.draw(rng, readings, unknowns)
     if observation.likelihood:
         return drawn
@@ -87,9 +87,9 @@ class _LogLikelihood:
         self._table = table
         self._low, self._high = (np.full(table.shape[2:], end) for end in (np.inf, -np.inf))
 
-    def add(self, chain: int, i: int, log_density: Floats) -> None:
-        self._table[chain, i] = log_density
-        self._low, self._high = np.minimum(self._low, log_density), np.maximum(self._high, log_density)
+    def add(self, at: tuple[int, slice], log_density: Floats) -> None:
+        self._table[at] = log_density
+        self._low, self._high = np.minimum(self._low, log_density.min(0)), np.maximum(self._high, log_density.max(0))
 
     def finish(self) -> None:
         """ArviZ's `loo` fails on NaN and on a value that is the same in all draws, so such a value gets a ripple."""
@@ -130,12 +130,11 @@ def _add_innovations(
 
 def write_replicas(file: Any, name: str, model: Model, prior: Unknowns, observation: Observation, seed: int) -> None:
     """Writes new values for each stored path into the group `name`. /paths and the unknowns' draws must be there."""
-    if not len(draws := file["paths/draw"][()]):
+    if not len(file["paths/draw"]):
         return
     replicas = _by_path(file, name, model, observation)
-    for chain, i, path, unknowns in _Sample.stored(file, prior).each(model):
-        rng = stream(seed, REPLICAS, chain, int(draws[i]))
-        replicas[chain, i] = _replica(observation, observation.readings(path), unknowns, rng)
+    for at, readings, unknowns in _Sample.stored(file, prior).blocks(model, observation):
+        replicas[at] = _replica(observation, readings, unknowns, stream(seed, REPLICAS, at[0], at[1].start))
 
 
 def write_predictive(
@@ -154,14 +153,13 @@ def write_predictive(
     sample = _Sample.stored(file, prior) if table else _Sample.latest(latest, prior)
     layout, rng = Layout.of(sites.centres, sites.fields), stream(seed, REPLICAS)
     moments = ScoreMoments(Cells(is_noisy, observation.site, len(observation.rows), layout))
-    for chain, i, path, unknowns in sample.each(model):
-        readings = observation.readings(path)
+    for at, readings, unknowns in sample.blocks(model, observation):
         # An sd that a draw has taken down to 0 leaves no residual.
-        residual = np.nan_to_num(distribution.residuals(rng, y, readings, unknowns), posinf=0, neginf=0)
-        moments.add(np.where(is_noisy, residual, np.nan))
+        for residual in np.nan_to_num(distribution.residuals(rng, y, readings, unknowns), posinf=0, neginf=0):
+            moments.add(np.where(is_noisy, residual, np.nan))
         if table:
             log_density = distribution.log_density(y, readings, unknowns)
-            table.add(chain, i, np.where(is_noisy & np.isfinite(log_density), log_density, 0))
+            table.add(at, np.where(is_noisy & np.isfinite(log_density), log_density, 0))
     if table:
         table.finish()
     quantities = {"quantity": np.unique(sites.fields or model.space.fields[:1])} if layout else {}

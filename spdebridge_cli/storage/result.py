@@ -1,6 +1,7 @@
 """Opens a result file, and reads its arrays and attributes."""
 
 import contextlib
+import copy
 import os
 from collections.abc import Iterator
 from functools import cached_property
@@ -30,6 +31,7 @@ class Result:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = expanded(path)
+        self._file: Any = None  # under `held_open`
         with self._open() as file:
             self.attrs: dict[str, Any] = {name: _plain(value) for name, value in file.attrs.items()}
         version = self.attrs.get("format_version")
@@ -62,6 +64,9 @@ class Result:
     @contextlib.contextmanager
     def _open(self) -> Iterator[Any]:
         try:
+            if self._file is not None:
+                yield self._file
+                return
             # Through a file object HDF5 takes no lock. Results are replaced, never rewritten, so none is needed,
             # and it would clash with other readers' settings and with network disks.
             with self.path.open("rb") as raw, h5py.File(raw, "r") as file:
@@ -104,6 +109,15 @@ def variables(result: Result, group: str) -> dict[str, dict[str, int]]:
             for name, array in file[group].items()
             if not array.is_scale
         }
+
+
+@contextlib.contextmanager
+def held_open(result: Result) -> Iterator[Result]:
+    """Yields a copy whose file stays open, which makes many small reads far quicker."""
+    with result._open() as file:
+        held = copy.copy(result)
+        held._file = file
+        yield held
 
 
 class MissingArray(InputError, KeyError):

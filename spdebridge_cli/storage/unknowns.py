@@ -56,7 +56,7 @@ def write_priors(file: Any, labelled: Unknowns, written: Mapping[str, object]) -
     group = Group(file, "unknowns", parameter=np.array(unknowns.names), level=PRIOR_LEVELS, end=2)
     group.add_texts("prior", "parameter", [str(written[name]) for name in unknowns.names])
     draws = unknowns.values(unknowns.draw(np.random.default_rng(0), PRIOR_DRAWS))
-    group.add("quantile", "parameter level", np.quantile(draws, PRIOR_LEVELS, axis=0, method="nearest").T)
+    group.add("quantile", "parameter level", np.sort(draws.T)[:, np.rint(PRIOR_LEVELS * (PRIOR_DRAWS - 1)).astype(int)])
     fades = np.array([prior.family in ("lognormal", "invgamma") for prior in unknowns.priors])
     group.add("bounds", "parameter end", np.where(fades, [[-np.inf], [np.inf]], unknowns.bounds).T)
     group.add("logarithmic", "parameter", fades | [prior.family == "loguniform" for prior in unknowns.priors])

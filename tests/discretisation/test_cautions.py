@@ -64,7 +64,6 @@ FAINT = {"operator": {"kind": "averages", "weights": ["x", "abs(x - 0.7) < 1e-13
     ],
 )
 @pytest.mark.parametrize("command", [["check"], ["forward", "--workers", 1, "--backend", "numpy"]])
-@pytest.mark.checks_grid
 def test_check_and_a_run_show_the_warning(cli, command, data, message):
     Path("rod.yaml").write_text(yaml.safe_dump(data))
     outcome = cli(*command, "rod.yaml")

@@ -10,7 +10,6 @@ from support import LIMIT, changed, sample, written
 
 from spdebridge_cli import summary
 
-pytestmark = pytest.mark.checks_grid
 TANK = {
     "seed": 1,
     "spde": {"domain": {"length": 1, "boundary": "neumann"}, "diffusivity": 1},

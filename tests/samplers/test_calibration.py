@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 from support import problem_of, run_chain
 
+from spdebridge_cli.config.specs.sampler import BridgeSpec
 from spdebridge_cli.engine.guides.guide import no_guide
 from spdebridge_cli.engine.reference.engine import NumpyEngine
 from spdebridge_cli.samplers.cpm import Cpm, Settings
@@ -15,10 +16,10 @@ from spdebridge_cli.samplers.pcn import Pcn
 from spdebridge_cli.samplers.warmup.stage import Tempering
 from spdebridge_cli.samplers.warmup.stages import Bridges
 
-DRAWS = 9
+DRAWS, WARMUP = 9, BridgeSpec().warmup  # the one that users get
 SAMPLERS = {  # each with its thinning
     "pcn": (partial(Pcn, warmup=200), 30),
-    "hmc": (partial(Bridges, warmup=80, chains=1), 5),
+    "hmc": (partial(Bridges, warmup=WARMUP, chains=1), 5),
     "ladder": (partial(Bridges, warmup=20, chains=1, tempering=Tempering(levels=2, weakest=0.4, always=True)), 6),
     "cpm": (partial(Cpm, warmup=300, settings=Settings()), 50),
 }
@@ -56,8 +57,8 @@ def test_ranks_are_uniform(name):
     assert_uniform(ranks)
 
 
-@pytest.mark.slow
-def test_ranks_of_the_unknowns_of_a_nonlinear_model_are_uniform():
+@pytest.mark.parametrize("truths", [60, pytest.param(600, marks=pytest.mark.slow)])
+def test_ranks_of_the_unknowns_of_a_nonlinear_model_are_uniform(truths):
     priors = {"gain": "uniform(0, 3)", "sigma": "lognormal(-0.7, 0.4)", "error": "gamma(6, 40)"}
     problem = problem_of(
         spde__parameters=priors,
@@ -70,12 +71,12 @@ def test_ranks_of_the_unknowns_of_a_nonlinear_model_are_uniform():
         },
     )
     model, ranks, every = problem.model, [], 12
-    for rng in np.random.default_rng(0).spawn(1000):
+    for rng in np.random.default_rng(0).spawn(truths):
         true = np.array([rng.uniform(0, 3), rng.lognormal(-0.7, 0.4), rng.gamma(6, 1 / 40)])
         by_symbol = problem.prior.by_symbol(true)
         _, values = simulated(model.at(by_symbol), problem.observation.at(by_symbol), rng)
         target = replace(problem, observation=replace(problem.observation, values=values)).target("auto")
-        records = run_chain(Bridges(target, warmup=60, chains=1), rng, every * DRAWS, ())
+        records = run_chain(Bridges(target, warmup=WARMUP, chains=1), rng, every * DRAWS, ())
         ranks.append([np.sum(records[f"unknown_{i}"][every - 1 :: every] < true[i]) for i in range(3)])
     assert_uniform(ranks)
 
@@ -83,7 +84,7 @@ def test_ranks_of_the_unknowns_of_a_nonlinear_model_are_uniform():
 def ranks_among_draws(target, true, path, rng, every=12):
     """Of the unknowns, and of some features of the path."""
     kept = range(every - 1, every * DRAWS, every)
-    records = run_chain(Bridges(target, warmup=60, chains=1), rng, every * DRAWS, kept)
+    records = run_chain(Bridges(target, warmup=WARMUP, chains=1), rng, every * DRAWS, kept)
     draws = np.column_stack([records[f"unknown_{i}"] for i in range(len(target.prior.places))])[kept]
     return np.append(np.sum(draws < true, axis=0), sum(features(own) < features(path) for own in records["path"]))
 

@@ -1,14 +1,13 @@
 """An unknown gain on a long, precise record: the whole path must move with it."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from affine import discretised, kalman_filter, simulate
 from support import assert_moments, changed, problem_of, sample
 
-from spdebridge_cli.engine.guides.guide import Approximation
-from spdebridge_cli.engine.guides.trend import Trend, fitted_trend
+from spdebridge_cli.samplers.laplace.fit import LaplaceFit
+from spdebridge_cli.samplers.starts import NO_STARTS
+from spdebridge_cli.samplers.transforms.trend import Trend, Trended
 
 STEPS, DT, ERROR = 300, 0.1, 0.01
 
@@ -57,23 +56,22 @@ def test_a_gain_has_its_exact_posterior():
     assert_moments(draws, mean, np.sqrt(np.average((exact - mean) ** 2, (0, 1), weights)))
 
 
-def test_a_trend_reproduces_a_quadratic():
-    root, centre = np.array([[2.0, 1, 0], [0, 1, 1], [1, 0, 3]]), np.array([1.0, 2, 3])
-
-    def path_at(z):
-        return np.array([[z[0] * z[1], z[2] ** 2 - z[0]]])
-
-    trend, z = fitted_trend(path_at, centre, root, 2), centre + root @ [0.3, -1.7, 0]
-    np.testing.assert_allclose(np.tensordot(trend.terms(z), trend.paths, 1), path_at(z) - path_at(centre))
+def test_the_fit_has_the_width_of_the_ridge():
+    """At fixed innovations it is a hundred times as narrow."""
+    estimate = LaplaceFit(problem_of(RECORD).target("auto"), NO_STARTS, np.random.default_rng(0)).estimate()
+    draws = sample("bridge", RECORD)["posterior/level"]
+    assert 0.5 * np.linalg.norm(estimate.root[0]) == pytest.approx(draws.std(), rel=0.3)
 
 
 @pytest.mark.parametrize("backend", ["numpy", "numba"])
 def test_a_trend_changes_the_map_but_not_the_density_of_a_path(backend):
     short = changed(RECORD, grid={"modes": 3, "horizon": 1, "steps": 10}, observation__times=[0.5, 1])
     problem, rng = problem_of(short, observation__values=[[5.2], [5.4]]), np.random.default_rng(0)
-    target, plain = problem.target(backend=backend), Approximation.plain(problem.prior)
-    trend = Trend(np.array([0.1, -0.2]), rng.normal(size=(2, 2)), rng.normal(size=(5, 11, 3)) / 100)
-    still, moving = (target.engine(target.guide(replace(plain, trend=own))) for own in (None, trend))
+    target = problem.target(backend=backend)
+    still, inner = (target.engine(target.guide()) for _ in range(2))
+    centre, pairs = np.array([0.1, -0.2]), np.array([[0, 0, 1], [0, 1, 1]])
+    parts = (Trend(centre, rng.normal(size=(2, 2)), rng.normal(size=(5, 33)) / 10, pairs) for _ in range(2))
+    moving = Trended(inner, next(parts) + next(parts), inner.frame)
     w, direction = rng.standard_normal((2, moving.size)) / 2
     log_density, gradient = moving.sweep(w, record=True) - w @ w / 2, moving.gradient()
     same = still.position_of(moving.path(), moving.z, w)

@@ -2,13 +2,15 @@
 
 import numpy as np
 import pytest
-from support import changed, problem_of, sample
+import yaml
+from support import assert_same_arrays, changed, problem_of, sample
 
-from spdebridge_cli import summary
+from spdebridge_cli import InputError, load, run, summary
 from spdebridge_cli.engine.target import Target
-from spdebridge_cli.samplers.warmup.guesses import spread_starts
-from spdebridge_cli.samplers.warmup.search import Search, SearchState, find_optimum, optima_for_chains
-from spdebridge_cli.samplers.warmup.stage import Context
+from spdebridge_cli.samplers.laplace import search
+from spdebridge_cli.samplers.laplace.fit import LaplaceFit
+from spdebridge_cli.samplers.laplace.guesses import spread_starts
+from spdebridge_cli.samplers.starts import NO_STARTS
 
 TRUTH = {"D": 0.05, "g": 1.5, "f": 0.7, "sigma": 0.15, "error": 0.05, "k": 3.0}
 BASE = {
@@ -37,6 +39,10 @@ def with_priors(priors, **overrides):
     return changed(BASE, spde__parameters=TRUTH | priors, observation__truth=truth, **overrides)
 
 
+def find_optimum(target, rng, starts=NO_STARTS):
+    return LaplaceFit(target, starts, rng).best
+
+
 def on_all(prior):
     return dict.fromkeys(["D", "g", "f", "sigma", "error"], prior)
 
@@ -57,10 +63,7 @@ def test_the_search_ends_near_the_truth(name, seeds):
     problem = problem_of(with_priors(HARD[name]))
     target, unknowns = problem.target("auto"), problem.prior
     for rng in np.random.default_rng(0).spawn(seeds):
-        searches = [
-            Search(Context(target, 0, 4)).enter(SearchState(z), rng)[0] for z in spread_starts(unknowns, 4, rng)
-        ]
-        found = unknowns.values(optima_for_chains(searches)[0].approximation.z)
+        found = unknowns.values(find_optimum(target, rng).approximation.z)
         np.testing.assert_allclose(found, [TRUTH[name] for name in unknowns.names], rtol=0.5)
 
 
@@ -76,7 +79,7 @@ def test_an_optimum_can_be_found_outside_a_run():
     rng = np.random.default_rng(0)
     best = find_optimum(target, rng)
     np.testing.assert_allclose(unknowns.values(best.approximation.z), [TRUTH[n] for n in unknowns.names], rtol=0.5)
-    assert best.distance(find_optimum(target, rng, best.approximation.z + 0.1).approximation.z) < 4
+    assert best.distance(find_optimum(target, rng, best.approximation.z[None] + 0.1).approximation.z) < 4
     assert np.abs(problem.observation.of(best.realisation.path) - problem.observation.values).max() < 5 * TRUTH["error"]
 
 
@@ -150,3 +153,21 @@ def test_other_settings_cover_the_truth_too(overrides):
     experiment = with_priors({"D": "lognormal(-3, 1)", "f": "normal(0, 1)"}, sampler__chains=2)
     for facts in summary(sample("bridge", experiment, **overrides))["parameters"].values():
         assert abs(facts["mean"] - facts["truth"]) < 4 * facts["sd"] < facts["truth"]
+
+
+def test_the_choice_of_the_grid_hands_its_optimum_on(monkeypatch):
+    ranked, calls = search._ranked_guesses, []
+    monkeypatch.setattr(search, "_ranked_guesses", lambda *arguments: calls.append(1) or ranked(*arguments))
+    first = sample("bridge", with_priors({"D": "lognormal(-3, 1)"}), grid={"horizon": 1.5}, sampler__chains=2)
+    assert calls == [1]
+    again = run("bridge", load(yaml.safe_load(first.attrs["config"])), output="again.h5", workers=1)
+    assert calls == [1]
+    assert_same_arrays(first.path, again.path)
+
+
+@pytest.mark.parametrize(
+    ("start", "message"), [({"d": 0.1}, "names d, which has no prior; did you mean"), ({"D": -1}, "prior rules out")]
+)
+def test_a_start_that_cannot_be_is_refused(start, message):
+    with pytest.raises(InputError, match=f"sampler.bridge.start.*{message}"):
+        sample("bridge", with_priors({"D": "lognormal(-3, 1)"}), sampler__bridge__start=start)

@@ -8,10 +8,11 @@ from scipy import stats
 from support import LIMIT, changed, mean_and_error, problem_of, sample
 
 from spdebridge_cli import summary
-from spdebridge_cli.engine.guides.guide import Approximation
-from spdebridge_cli.samplers.hierarchy import Hierarchy
-from spdebridge_cli.samplers.mixture import Component, Mixture
-from spdebridge_cli.samplers.reparametrised import Reparametrised
+from spdebridge_cli.engine.guides.guide import Approximation, Frame
+from spdebridge_cli.samplers.engines import Centring, Engines
+from spdebridge_cli.samplers.hmc import Hmc, HmcState
+from spdebridge_cli.samplers.transforms.component import Component
+from spdebridge_cli.samplers.transforms.trend import Trend
 
 TIMES = np.arange(1, 25) / 2
 # Of an Ornstein-Uhlenbeck process from 0, with unit rate and noise.
@@ -95,39 +96,50 @@ def test_a_hierarchy_is_followed_into_its_tail_and_its_neck(noise_sd, edges):
     assert result["sample_stats/diverging"].mean() < 0.01
 
 
+def test_second_tries_keep_the_posterior():
+    """The step is far too long for the wall at large errors, so that many trajectories need one."""
+    target = problem_of(PLATEAU, spde__parameters={"error": "loguniform(0.1, 10)", "sigma": 1e-3}).target()
+    hmc, rng = Hmc(Engines(target, Approximation(None, -np.ones(1), np.eye(1) / 2), [])), np.random.default_rng(0)
+    state, _ = hmc.enter(HmcState(step=0.6, length=2), rng)
+    infos = [(hmc.step(state, rng, i), hmc.engine(state).free_unknowns(state.point.w)) for i in range(8000)]
+    assert np.mean([info.sweeps > 6 and info.draw is not None for info, _ in infos]) > 0.05
+    error = 10 ** np.arange(-0.999, 1, 0.002)
+    weights = np.exp(stats.norm.logpdf(VALUES, scale=error[:, None]).sum(axis=1))
+    draws = target.prior.values(np.array([z for _, z in infos])).T
+    assert_shares(draws, error, weights, 10 ** np.round(np.log10(VALUES.std()) + np.array([-0.08, 0, 0.08, 0.14]), 2))
+
+
 @pytest.fixture(scope="module")
-def reparametrised():
-    """With a nested hierarchy, a shift and a mixture, none of them fitted to anything."""
+def transformed():
+    """Return centred engines with a nested hierarchy, a trend and a mixture, none of them fitted to anything."""
     priors = {"t": "halfnormal(1)", "m": "normal(0, t)", "a": "normal(m, t / 2)", "b": "lognormal(m, t / 2)"}
     problem = problem_of(spde__parameters=priors, spde__reaction="a * u - b * u^3", observation__noise_sd=0.2)
     target, rng = problem.target(backend="numpy"), np.random.default_rng(0)
-    inner = target.engine(target.guide(Approximation(None, np.zeros(4), np.eye(4) / 2)))
 
     def component():
         z, centre, *root = 0.2 * rng.standard_normal((6, 4))
-        shift = rng.standard_normal((4, 2)), 0.2 * rng.standard_normal((2, inner.size - 4))
-        return Component(z, centre, np.array(root), rng.uniform(0, 3, (2, 4)), *shift, 0.3, np.eye(4)[0] * 3)
+        trend = Trend(z, rng.standard_normal((2, 4)), 0.2 * rng.standard_normal((2, 48)))
+        return Component(z, centre, *[np.array(root)] * 2, rng.uniform(0, 3, (2, 4)), trend, 0.3, np.eye(4)[0] * 3)
 
-    components = [component(), component()]
-    engine = Reparametrised(inner, components[0], Hierarchy(problem.prior), Mixture(components))
-    return engine, rng.standard_normal(inner.size)
+    engines = Engines(target, Approximation.plain(target.prior), [component(), component()])
+    return engines, engines.get(0, Centring(0.5)), rng.standard_normal(52)
 
 
-def test_the_gradient_in_other_coordinates(reparametrised):
-    engine, position = reparametrised
+def test_the_gradient_in_other_coordinates(transformed):
+    _, engine, position = transformed
     engine.sweep(position, record=True)
     gradient, steps = engine.gradient(), 1e-6 * np.eye(engine.size)[-6:]
     expected = [(engine.sweep(position + step) - engine.sweep(position - step)) / 2e-6 for step in steps]
     np.testing.assert_allclose(gradient[-6:], expected, rtol=1e-5, atol=1e-6)
 
 
-def test_other_coordinates_have_the_same_density_times_their_jacobian(reparametrised):
-    engine, position = reparametrised
-    log_density = engine.sweep(position) - position @ position / 2
+def test_other_coordinates_have_the_same_density_times_their_jacobian(transformed):
+    engines, engine, position = transformed
+    log_density = engine.sweep(position) - position @ position / 2 + engines.log_constant(0)
     path, z, steps = engine.path(), engine.z.copy(), 1e-6 * np.eye(engine.size)[-4:]
     np.testing.assert_allclose(engine.position_of(path, z, 0 * position), position, atol=1e-8)
-    inner = engine.inner.position_of(path, z, 0 * position)
+    plain = engines.target.engine(engine.guide, Frame(0 * z, np.eye(4)))
+    same = plain.position_of(path, z, 0 * position)
     slopes = [(engine.free_unknowns(position + step) - engine.free_unknowns(position - step)) / 2e-6 for step in steps]
-    log_jacobian = np.linalg.slogdet(slopes)[1] - np.linalg.slogdet(engine.component.root)[1]
-    expected = engine.inner.sweep(inner) - inner @ inner / 2 + log_jacobian + engine.mixture.log_weights(z)[0]
-    assert log_density == pytest.approx(expected, abs=1e-6)
+    others = plain.guide.log_g0 + np.linalg.slogdet(slopes)[1] + engines.mixture.log_weights(z)[0]
+    assert log_density == pytest.approx(plain.sweep(same) - same @ same / 2 + others, abs=1e-6)

@@ -39,7 +39,9 @@ class LadderSpec(Spec):
 
 if TYPE_CHECKING:
     Tempering = Literal["auto", "none"] | LadderSpec
+    Starts = dict[str, float] | tuple[dict[str, float], ...]
 else:
+    Starts = one_or_many(dict[str, Real], tuple[dict[str, Real], ...])
     Tempering = one_of(
         lambda value: "ladder" if isinstance(value, dict) else "named", named=Literal["auto", "none"], ladder=LadderSpec
     )
@@ -54,6 +56,14 @@ class BridgeSpec(Spec):
     tempering: Tempering = Field(default="auto", description="hmc: for a posterior with several patterns")
     until: Until | None = None
     evidence: Literal["auto", "full", "none"] = Field(default="auto", description="auto: only where it is cheap")
+    quick: bool | None = Field(default=None, description="A Laplace fit with importance weights, instead of chains")
+    start: Starts | None = Field(
+        default=None, description="Where the search for the unknowns begins; default: all over"
+    )
+
+    @property
+    def starts(self) -> tuple[dict[str, float], ...]:
+        return (self.start,) if isinstance(self.start, dict) else self.start or ()
 
 
 class CpmSpec(Spec):
@@ -112,6 +122,8 @@ def sampler_faults(sampler: SamplerSpec, grid: GridSpec, observation: Observatio
         yield Fault("sampler.bridge.tempering", f"a ladder needs `method: hmc`, and no `guiding: continuous`; {cure}")
     if bridge.evidence == "full" and sampler.guiding == "continuous":
         yield Fault("sampler.bridge.evidence", "needs exact weights, which `guiding: continuous` lacks; remove one")
+    if bridge.quick and sampler.guiding == "continuous":
+        yield Fault("sampler.guiding", "`continuous` has no exact weights, which --quick needs; remove this key")
     if grid.linear == "exact" and sampler.guiding == "continuous":
         yield Fault("grid.linear", "`exact` does not work with `guiding: continuous`; remove one of the two")
     if isinstance(sampler.reject.modes, tuple):

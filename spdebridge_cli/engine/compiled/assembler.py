@@ -3,16 +3,17 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats
-from ..formulas.expression import Call, Expression, Given, parts, rewrite
+from ..formulas.expression import Call, Expression, Given, parts, rewrite_all
 from ..formulas.operations import Curve
 from .simd import LANES, padded
 from .tape import CODES, Tape
-from .transforms import Layout
+from .transforms import Layout, row_layout
 
 
 class _Operand(NamedTuple):
@@ -92,6 +93,10 @@ def _is_moderate(scale: float) -> bool:
     return 1e-30 < abs(scale) < 1e30
 
 
+def _in_slots(layout: Layout, table: Floats) -> Floats:  # (rows, points or 1) -> (rows, slots or 8)
+    return table[:, layout.point_of_slot] if table.shape[1] > 1 else table.repeat(LANES, axis=1)
+
+
 class _Memory:
     """A tape's memory while it is laid out: the rows of the inputs and outputs, then constants and registers."""
 
@@ -109,10 +114,9 @@ class _Memory:
     def constant(self, node: Expression) -> _Operand:
         if isinstance(node, Curve):
             return _Operand(self.add(np.concatenate([[len(node.knots)], node.knots, node.values])), 0, 0, False)
-        table = np.atleast_2d(node.array if isinstance(node, Given) else np.array(node, dtype=float))
-        pointwise, timed = table.shape[1] > 1, len(table) > 1
-        table = table[:, self.layout.point_of_slot] if pointwise else table.repeat(LANES, axis=1)
-        return _Operand(self.add(table), table.shape[1] if timed else 0, LANES if pointwise else 0, timed)
+        values = np.atleast_2d(node.array if isinstance(node, Given) else np.array(node, dtype=float))
+        table, timed = _in_slots(self.layout, values), len(values) > 1
+        return _Operand(self.add(table), table.shape[1] if timed else 0, LANES if values.shape[1] > 1 else 0, timed)
 
     def register(self, pointwise: bool, varies: bool) -> int:
         """Return the offset of room for a result. One that changes in every step may reuse a spare register."""
@@ -127,17 +131,20 @@ def assemble(
     inputs: Mapping[str, bool],
     outputs: Sequence[tuple[Expression, bool]],
     zero_padding: bool = False,
+    known: Mapping[str, Floats] = {},
 ) -> Tape:
     """Return the tape that computes the outputs from the inputs and the unknowns in `free`.
 
     The inputs and then the outputs each get a row of slots, and their flags say which are pointwise. With
-    `zero_padding`, a pointwise output is multiplied by 0 in the slots that hold no grid point.
+    `zero_padding`, a pointwise output is multiplied by 0 in the slots that hold no grid point. The `known` variables
+    follow those rows in the memory.
     """
     memory = _Memory(layout, len(inputs) + len(outputs))
-    width, results = memory.width, _merged([rewrite(value, _without_small_powers) for value, _ in outputs])
+    width, results = memory.width, _merged(rewrite_all([value for value, _ in outputs], _without_small_powers))
+    at: dict[Expression, _Operand] = {name: memory.constant(Given(array)) for name, array in known.items()}
     unknowns = memory.add(np.zeros(len(free) * LANES))
     counted = _Operand(memory.add(np.isin(np.arange(width), layout.slot_of_point).astype(float)), 0, LANES, False)
-    at: dict[Expression, _Operand] = {z: _Operand(unknowns + i * LANES, 0, 0, False) for i, z in enumerate(free)}
+    at |= {z: _Operand(unknowns + i * LANES, 0, 0, False) for i, z in enumerate(free)}
     at |= {name: _Operand(i * width, 0, LANES if wide else 0, True) for i, (name, wide) in enumerate(inputs.items())}
     homes = [((len(inputs) + i) * width, pointwise) for i, (_, pointwise) in enumerate(outputs)]
     code: dict[bool, list[list[int]]] = {False: [], True: []}  # once for a sweep, and in every step
@@ -174,3 +181,29 @@ def assemble(
     rows = flat[: (len(inputs) + len(outputs)) * width].reshape(-1, *layout.shape)
     lines = np.array(code[False] + code[True], dtype=np.int64).reshape(-1, 14)
     return Tape(lines, len(code[False]), flat, rows, len(inputs), unknowns, len(free))
+
+
+Flagged = tuple[tuple[Expression, bool], ...]
+
+
+@lru_cache(maxsize=16)
+def _blank_tape(
+    width: int,
+    free: tuple[str, ...],
+    inputs: Flagged,
+    outputs: Flagged,
+    shapes: tuple[tuple[str, tuple[int, ...]], ...],
+) -> Tape:
+    known = {name: np.zeros(shape) for name, shape in shapes}
+    return assemble(row_layout(width), free, {str(name): flag for name, flag in inputs}, outputs, not inputs, known)
+
+
+def tape_on_a_row(
+    width: int, free: tuple[str, ...], inputs: Flagged, outputs: Flagged, known: Mapping[str, Floats]
+) -> Tape:
+    """Return the tape for formulas over one row. Without inputs its padding is 0. Only new formulas are assembled."""
+    blank = _blank_tape(width, free, inputs, outputs, tuple((name, array.shape) for name, array in known.items()))
+    memory, layout = padded(blank.memory), row_layout(width)
+    tables = [np.zeros(0), *(_in_slots(layout, np.atleast_2d(array)).ravel() for array in known.values())]
+    memory[blank.rows.size : blank.unknowns] = np.concatenate(tables)
+    return blank._replace(memory=memory, rows=memory[: blank.rows.size].reshape(blank.rows.shape))

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Floats, Seeds
 from ..base import BaseEngine
 from ..formulas.derivative import Dependent
-from ..guides.guide import Guide
+from ..guides.guide import Frame, Guide
 from ..likelihood import Likelihood
 from ..model import Model
 from ..moments import Moments
@@ -18,7 +18,7 @@ from ..readout import Ensemble, Readout
 from ..stepping import Step
 from . import innovations, sweeps
 from .amplitude import plan_amplitude
-from .assembler import assemble
+from .assembler import tape_on_a_row
 from .drift import DriftPlan, Planner, shared_transform
 from .flow import plan_flow
 from .jit import bound
@@ -27,7 +27,6 @@ from .pointwise import CompiledTerm
 from .simd import interleaved, padded, zeros
 from .steering import Q_BAR, B, G, plan_steering, shrinkage
 from .tape import Tape
-from .transforms import row_layout
 
 
 def _stacked(z: Floats, matrix: Floats) -> Floats:
@@ -35,27 +34,34 @@ def _stacked(z: Floats, matrix: Floats) -> Floats:
 
 
 def _tape(dependent: Dependent, width: int, needed: bool) -> Tape:
-    outputs = [(output.value, output.pointwise) for output in dependent.outputs] if needed else []
-    return assemble(row_layout(width), dependent.free, {}, outputs, zero_padding=True)
+    outputs = tuple((output.value, output.pointwise) for output in dependent.outputs if needed)
+    return tape_on_a_row(width, dependent.free, (), outputs, dependent.known if needed else {})
 
 
 def _adjoint_tape(dependent: Dependent, width: int) -> Tape:
-    bars = {output.bar: output.pointwise for output in dependent.outputs}
-    return assemble(row_layout(width), dependent.free, bars, [(z, False) for z in dependent.adjoint_program.outputs])
+    bars = tuple((output.bar, output.pointwise) for output in dependent.outputs)
+    outputs = tuple((z_bar, False) for z_bar in dependent.adjoint_program.outputs)
+    return tape_on_a_row(width, dependent.free, bars, outputs, dependent.known)
 
 
 class CompiledEngine(BaseEngine):
     term_type = CompiledTerm
 
     def __init__(
-        self, model: Model, guide: Guide, likelihood: Likelihood | None = None, prior: Unknowns = NO_UNKNOWNS
+        self,
+        model: Model,
+        guide: Guide,
+        likelihood: Likelihood | None = None,
+        prior: Unknowns = NO_UNKNOWNS,
+        frame: Frame | None = None,
     ) -> None:
-        super().__init__(model, guide, likelihood, prior)
+        super().__init__(model, guide, likelihood, prior, frame)
         self._plain = shared_transform(model.drift)
         self._planners: dict[int, Planner] = {}  # by the number of targets; these three are shared with all variants
         self._adjoints: dict[int, DriftPlan] = {}
         self._reads: dict[tuple[int, ...], Floats] = {}
-        self._steering, self._place = plan_steering(guide, self._gains(self._guide_steps[0])[0])
+        self._steering, self.target_of_row = plan_steering(guide, self._gains(self._guide_steps[0])[0])
+        self.targets = self._steering.by_row[B]
         guide_flows = guide.affine.stages.flows
         self._flow = plan_flow(self._flow_at(self.z), guide_flows[0] if guide_flows else None, model.space.size)
         self._data = plan_misfit(self.likelihood, model.steps)
@@ -127,7 +133,7 @@ class CompiledEngine(BaseEngine):
             tables = sweeps.Tables(
                 steps, kinds, self._flow, precision, self._steering, self._data, *flags, self.drift.stages
             )
-            self._laid_out = tables, sweeps.UnknownTapes(_stacked(approximation.z, approximation.root.T), *tapes)
+            self._laid_out = tables, sweeps.UnknownTapes(_stacked(self.frame.centre, self.frame.root.T), *tapes)
         return self._laid_out
 
     def _blank(self) -> Floats:
@@ -138,9 +144,8 @@ class CompiledEngine(BaseEngine):
             raise ValueError(f"the kernels need a contiguous float64 array of size {self.size}")
         return w if w.ndim == 1 else w.ravel()
 
-    def retarget(self, guide: Guide) -> None:
-        super().retarget(guide)
-        self._steering.by_row[B, self._place] = guide.rows.b
+    def targets_gradient(self) -> Floats:
+        return np.asarray(self._steering.by_row[G] * self._steering.by_row[Q_BAR])
 
     def normals(self, seeds: Seeds) -> Floats:
         out = self._blank()
@@ -187,8 +192,6 @@ class CompiledEngine(BaseEngine):
             self._prepare_outer(self.free_unknowns(position))
         if len(self._flow.bars) and (flow := self._flow_at(self.free_unknowns(position))):
             self._flow.tables[0] = flow.tables
-        if self.guide.approximation.trend:
-            self._steering.by_row[B, self._place] = self.guide.targets(self.free_unknowns(position))
         log_weight = sweep(position, record, False) + self._constant + self._log_constant
         if self._term is None:
             return log_weight
@@ -198,7 +201,7 @@ class CompiledEngine(BaseEngine):
     def bound_gradient(self) -> Callable[..., None]:
         if self.drift.targets not in self._adjoints:
             self._adjoints[self.drift.targets] = self._planner.adjoint()
-        tables, whitening = self._tables()[0], _stacked(self.guide.approximation.z, self.guide.approximation.root)
+        tables, whitening = self._tables()[0], _stacked(*self.frame)
         tapes = _adjoint_tape(self._formulas, tables.size), _adjoint_tape(self._levels, len(self.likelihood.count))
         fixed = (
             self._adjoints[self.drift.targets],
@@ -221,12 +224,9 @@ class CompiledEngine(BaseEngine):
         self._gradient(self._position, out)
         if self._outer:
             F_bars = self._trace.F_bar[:, 0, 0, : self.model.space.size]
-            self.whitened(out)[:] += self._outer_gradient(F_bars) @ self.guide.approximation.root
+            self.whitened(out)[:] += self._outer_gradient(F_bars) @ self.frame.root
         if len(self._flow.bars):
-            self.whitened(out)[:] += self._flow_gradient(self._flow.bars) @ self.guide.approximation.root
-        if self.guide.approximation.trend:
-            b_bar = (self._steering.by_row[G] * self._steering.by_row[Q_BAR])[self._place]
-            self.whitened(out)[:] += self.guide.targets_gradient(self.z, b_bar) @ self.guide.approximation.root
+            self.whitened(out)[:] += self._flow_gradient(self._flow.bars) @ self.frame.root
         return out
 
     def path(self) -> Floats:

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 from .cache import keep_on_disk
 
@@ -12,6 +13,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Without numba's runtime a kernel cannot allocate, and it counts no references to array views.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_LAYOUT_FLAGS = 0x0503  # of an array: C order, Fortran order, aligned and writeable
+_compiled: dict[object, Callable[..., Any]] = {}
 
 
 def kernel(function: Function) -> Function:
@@ -21,12 +24,21 @@ def kernel(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
+def _form(value: Any) -> Any:
+    """Return what decides a value's type in numba, which itself takes far longer to tell."""
+    if isinstance(value, tuple):
+        return type(value), *map(_form, value)
+    return (value.dtype, value.ndim, value.flags.num & _LAYOUT_FLAGS) if isinstance(value, np.ndarray) else type(value)
+
+
 def bound(entry: Any, *fixed: Any, rest: tuple[Any, ...]) -> Callable[..., Any]:
     """Return a kernel with its first arguments fixed, since typing them on each call would rival a small sweep.
 
     `rest` holds examples of the other arguments, for their types.
     """
-    return partial(entry.compile(tuple(numba.typeof(argument) for argument in (*fixed, *rest))), *fixed)
+    if (key := (entry, _form((*fixed, *rest)))) not in _compiled:
+        _compiled[key] = entry.compile(tuple(map(numba.typeof, (*fixed, *rest))))
+    return partial(_compiled[key], *fixed)
 
 
 def routine(function: Function) -> Function:

@@ -5,14 +5,14 @@ of sqrt(max(u, 0)) at 0 spoils no other term. HMC is exact with any force, and a
 """
 
 from collections.abc import Iterable, Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats
 from .algebra import minus, over, plus, power, times, where
-from .expression import Call, Expression, Program, call, parts, substitute, variables
+from .expression import Call, Expression, Program, call, parts, substitute, variables, with_named_arrays
 from .operations import LOG_ROOT_TWO_PI
 
 # The operations whose derivative counts as 0.
@@ -121,23 +121,36 @@ def pullback(outputs: Iterable[Output], variable: str, pointwise: bool) -> Expre
     return plus(on_points, *terms[False])
 
 
+@lru_cache(maxsize=32)
+def _program(outputs: tuple[Output, ...]) -> Program:
+    return Program(output.value for output in outputs)
+
+
+@lru_cache(maxsize=32)
+def _adjoint_program(outputs: tuple[Output, ...], free: tuple[str, ...]) -> Program:
+    return Program(pullback(outputs, z, pointwise=False) for z in free)
+
+
 class Dependent:
-    """Arrays and numbers that depend on the first unknowns, and the gradient through them."""
+    """Arrays and numbers that depend on the first unknowns, and the gradient through them.
+
+    Its formulas have variables for their known arrays, so that those of another guide or grid share their programs.
+    """
 
     def __init__(self, free: Sequence[str], arrays: Sequence[Expression], numbers: Sequence[Expression] = ()) -> None:
-        self.free = free
-        self.outputs = [Output(value, f"bar {i}", i < len(arrays)) for i, value in enumerate([*arrays, *numbers])]
-        self.program = Program(output.value for output in self.outputs)
+        self.free, (values, self.known) = tuple(free), with_named_arrays([*arrays, *numbers])
+        self.outputs = tuple(Output(value, f"bar {i}", i < len(arrays)) for i, value in enumerate(values))
+        self.program = _program(self.outputs)
 
     @cached_property
     def adjoint_program(self) -> Program:
-        return Program(pullback(self.outputs, z, pointwise=False) for z in self.free)
+        return _adjoint_program(self.outputs, self.free)
 
     def __call__(self, z: Floats) -> list[Floats]:
-        return self.program(dict(zip(self.free, z, strict=False)))
+        return self.program(self.known | dict(zip(self.free, z, strict=False)))
 
     def gradient(self, z: Floats, bars: Iterable[Floats | float]) -> Floats:  # (P,)
         """Return the gradient in all the unknowns z, given that in each output (`bars`)."""
         names = [*self.free, *(output.bar for output in self.outputs)]
-        found = self.adjoint_program(dict(zip(names, [*z[: len(self.free)], *bars], strict=True)))
+        found = self.adjoint_program(self.known | dict(zip(names, [*z[: len(self.free)], *bars], strict=True)))
         return np.append([np.sum(bar) for bar in found], np.zeros(len(z) - len(found)))

@@ -1,7 +1,7 @@
 """A formula as a tree of whitelisted operations, and its value in numpy."""
 
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, ClassVar, Self, TypeAlias
@@ -89,12 +89,32 @@ def call(name: str, *arguments: Expression) -> Expression:
         return float(AS_WRITTEN[name](*map(_leaf, arguments)))
 
 
-def rewrite(expression: Expression, change: Callable[[Expression], Expression]) -> Expression:
-    """Return the tree with `change` applied to every node, from the leaves up."""
+def rewrite_all(expressions: Sequence[Expression], change: Callable[[Expression], Expression]) -> list[Expression]:
+    """Return the trees with `change` applied to every distinct node, from the leaves up."""
     new: dict[Expression, Expression] = {}
-    for node in parts(expression):
-        new[node] = change(call(node.name, *(new[a] for a in node.arguments)) if isinstance(node, Call) else node)
-    return new[expression]
+    for node in parts(*expressions):
+        new[node] = change(call(node.name, *[new[a] for a in node.arguments]) if isinstance(node, Call) else node)
+    return [new[expression] for expression in expressions]
+
+
+def rewrite(expression: Expression, change: Callable[[Expression], Expression]) -> Expression:
+    return rewrite_all([expression], change)[0]
+
+
+def with_named_arrays(expressions: Sequence[Expression]) -> tuple[list[Expression], dict[str, Floats]]:
+    """Return the trees with a variable in place of each known array, and the values of those variables.
+
+    Trees that differ only in their arrays become the same objects, so that what is made from them can be kept.
+    """
+    arrays: dict[str, Floats] = {}
+
+    def named(node: Expression) -> Expression:
+        if not isinstance(node, Given):
+            return node
+        arrays[name := f"array {len(arrays)}"] = node.array
+        return name
+
+    return rewrite_all(expressions, named), arrays
 
 
 def substitute(expression: Expression, values: Mapping[str, Expression]) -> Expression:
@@ -103,21 +123,23 @@ def substitute(expression: Expression, values: Mapping[str, Expression]) -> Expr
     return rewrite(expression, lambda node: values.get(node, node) if isinstance(node, str) else node)
 
 
-def _worked_out(node: Expression) -> Expression:
+def worked_out(node: Expression) -> Expression:
     """Replace an operation that has no variables by its values, unless those would take more memory."""
     if not isinstance(node, Call) or node.variables:
         return node
     shapes = {part.array.shape for part in parts(node) if isinstance(part, Given)}
     if node.name in ARITHMETIC and np.broadcast_shapes(*shapes) not in shapes:
         return node  # a function of time and one of position take less room apart
-    (values,) = Program([node], as_written=True)({})
-    return Given(values)
+    if any(isinstance(argument, Call) for argument in node.arguments):
+        return Given(Program([node], as_written=True)({})[0])
+    with np.errstate(all="ignore"):
+        return Given(AS_WRITTEN[node.name](*map(_leaf, node.arguments)))
 
 
 def bind(expression: Expression, **values: Floats | float) -> Expression:
     """Return the tree with these values in place of their variables, and its known parts worked out."""
     leaves: dict[str, Expression] = {k: Given(v) if isinstance(v, np.ndarray) else float(v) for k, v in values.items()}
-    return rewrite(expression, lambda node: leaves.get(node, node) if isinstance(node, str) else _worked_out(node))
+    return rewrite(expression, lambda node: leaves.get(node, node) if isinstance(node, str) else worked_out(node))
 
 
 class Program:
@@ -127,13 +149,20 @@ class Program:
     """
 
     def __init__(self, outputs: Iterable[Expression], as_written: bool = False) -> None:
-        self.outputs, self._as_written = tuple(outputs), as_written
-        self._nodes = parts(*self.outputs)
-        last_use = {a: node for node in self._nodes if isinstance(node, Call) for a in node.arguments}
-        self._spent: dict[Expression, list[Expression]] = {}  # the values that can be freed after each node
-        for argument, node in last_use.items():
-            if argument not in self.outputs:
-                self._spent.setdefault(node, []).append(argument)
+        self.outputs = tuple(outputs)
+        nodes = parts(*self.outputs)
+        place = {node: i for i, node in enumerate(nodes)}
+        calls = {i: node for i, node in enumerate(nodes) if isinstance(node, Call)}
+        last_use = {place[argument]: i for i, node in calls.items() for argument in node.arguments}
+        self._places = [place[output] for output in self.outputs]
+        self._constants: list[Any] = [None if isinstance(node, Call | str) else _leaf(node) for node in nodes]
+        self._variables = [(i, node) for i, node in enumerate(nodes) if isinstance(node, str)]
+        self._tables = [i for i, node in enumerate(nodes) if isinstance(node, Given)]
+        operations, self._lines = AS_WRITTEN if as_written else OPERATIONS, []
+        for i, node in calls.items():
+            arguments = [place[argument] for argument in node.arguments]
+            spent = [j for j in arguments if last_use[j] == i and j not in self._places]  # these can then be freed
+            self._lines.append((i, operations[node.name], arguments, spent))
 
     @np.errstate(all="ignore")
     def __call__(self, values: Mapping[str, Any], steps: int | slice | None = None) -> list[Floats]:
@@ -141,18 +170,16 @@ class Program:
 
         `steps` picks the rows of the arrays that are given for each step.
         """
-        operations = AS_WRITTEN if self._as_written else OPERATIONS
-        found: dict[Expression, Any] = {}
-        for node in self._nodes:
-            if isinstance(node, Call):
-                found[node] = operations[node.name](*(found[a] for a in node.arguments))
-                for argument in self._spent.get(node, ()):
-                    del found[argument]
-            elif isinstance(node, Given) and steps is not None:
-                found[node] = node.array[steps if len(node.array) > 1 else 0]
-            else:
-                found[node] = np.asarray(values[node], dtype=float) if isinstance(node, str) else _leaf(node)
-        return [found[output] for output in self.outputs]
+        found = self._constants.copy()
+        for i, name in self._variables:
+            found[i] = np.asarray(values[name], dtype=float)
+        for i in () if steps is None else self._tables:
+            found[i] = found[i][steps if len(found[i]) > 1 else 0]
+        for i, operation, arguments, spent in self._lines:
+            found[i] = operation(*[found[j] for j in arguments])
+            for j in spent:
+                found[j] = None
+        return [found[i] for i in self._places]
 
 
 @lru_cache(maxsize=64)
@@ -163,4 +190,5 @@ def _program(expression: Expression, as_written: bool) -> Program:
 def evaluate(expression: Expression, as_written: bool = False, /, **values: Floats | float) -> Floats:
     """Return the expression's value, broadcast over all given variables."""
     (result,) = _program(expression, as_written)(values)
-    return np.broadcast_to(result, np.broadcast_shapes(np.shape(result), *map(np.shape, values.values())))
+    shapes = [np.shape(value) for value in values.values() if not isinstance(value, float)]
+    return np.broadcast_to(result, np.broadcast_shapes(result.shape, *shapes) if shapes else result.shape)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,6 @@ from .data import GuideData, no_data
 from .linearisation import PATH, Linearisation, linearised_drift, nonlinear_terms, steady_amplitude
 from .pseudo_data import PseudoData
 from .reduction import best_modes, steered_entries, whitened
-from .trend import Trend
 
 # What a guide may leave out over a whole path, as a variance of log Psi.
 EXACT_VARIANCE = 1e-18  # where the guide can be exact
@@ -33,10 +33,8 @@ class Approximation:
 
     linearisation: Linearisation | None = None  # None: F = 0
     z: Floats = field(default_factory=lambda: np.zeros(0))  # the unknowns at which it is built
-    root: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # samplers move y, with the unknowns at z + root @ y
-    extremes: list[Floats] = field(default_factory=list)  # further unknowns that it must serve, beyond those near z
+    root: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # of their covariance
     modes: int | None = None  # of each field, that it steers; None: as many as pay
-    trend: Trend | None = None  # which the targets of its rows follow
     pseudo_data: PseudoData | None = None  # for values that are not Gaussian; None: those taken at the data
 
     @classmethod
@@ -44,14 +42,21 @@ class Approximation:
         return cls(None, np.zeros(len(prior)), np.eye(len(prior)))
 
     def _arrays(self) -> list[Floats]:
-        tables = (array for part in (self.trend, self.pseudo_data) if part for array in vars(part).values())
-        return [self.z, self.root, np.array(self.extremes), *(self.linearisation or {}).values(), *tables]
+        pseudo_data = vars(self.pseudo_data).values() if self.pseudo_data else ()
+        return [self.z, self.root, *(self.linearisation or {}).values(), *pseudo_data]
 
     def _form(self) -> tuple[object, ...]:
-        return self.modes, self.linearisation is None, self.trend is None, self.pseudo_data is None
+        return self.modes, self.linearisation is None, self.pseudo_data is None
 
     def same_as(self, other: "Approximation") -> bool:
         return self._form() == other._form() and all(map(np.array_equal, self._arrays(), other._arrays()))
+
+
+class Frame(NamedTuple):
+    """The coordinates of an engine's unknowns. Samplers move y, and the unknowns are at centre + root @ y."""
+
+    centre: Floats
+    root: Floats
 
 
 @dataclass(frozen=True)
@@ -98,22 +103,13 @@ class Guide:
             x[..., self.affine.entries] = q @ A
         return x
 
-    @cached_property
-    def _moves(self) -> Floats:  # (terms, rows)
-        """Return the moves of the targets, for each term of the trend. Exact values stay where they are."""
-        assert self.approximation.trend is not None
-        by_step = self.approximation.trend.paths.swapaxes(0, 1)
-        return np.hstack([self.apply(n, states) for n, states in enumerate(by_step)]) * (1 - self.rows.exact)
-
-    def targets(self, z: Floats) -> Floats:
-        """Return b for these unknowns."""
-        if (trend := self.approximation.trend) is None:
-            return self.rows.b
-        return np.asarray(self.rows.b + (trend.terms(z) - trend.terms(self.approximation.z)) @ self._moves)
-
-    def targets_gradient(self, z: Floats, b_bar: Floats) -> Floats:  # (P,)
-        trend = self.approximation.trend
-        return trend.gradient(z, self._moves @ b_bar) if trend else np.zeros(len(z))
+    def targets_for(self, shifts: Floats) -> Floats:  # (count, *model.shape) -> (count, rows)
+        """Return the moves of b that act like these shifts of the innovations, as far as the rows read those."""
+        sd, c, steps = self.affine.sd[self.affine.kind_before], self.rows.c, range(len(self.first) - 1)
+        by_step = zip(steps[-shifts.shape[1] :], shifts.swapaxes(0, 1), strict=True)
+        along, moves = np.hstack([self.apply(n, sd[n] * w, True) for n, w in by_step]), np.zeros((len(shifts), len(c)))
+        moves[:, len(c) - along.shape[1] :] = along
+        return np.asarray(moves * c / np.maximum(1 - c**2, 1e-12))
 
     @cached_property
     def attention(self) -> Floats:  # (1 + kinds, D)
@@ -138,33 +134,37 @@ def no_guide(model: Model, approximation: Approximation | None = None) -> Guide:
     )
 
 
-def sd_at(model: Model, values: Mapping[str, float]) -> Floats:  # (1 + kinds, D)
-    """Return the sd of the start and of each kind of step, for these values of the unknowns."""
-    return np.vstack([model.by_kind(model.start_sd_formula, values)[0], model.by_kind(model.step_formulas.s, values)])
+def sd_at(model: Model, values: Mapping[str, Floats | float]) -> Floats:  # (..., 1 + kinds, D)
+    """Return the sd of the start and of each kind of step, for values of the unknowns that are (..., 1, 1)."""
+    start, step = (evaluate(formula, **values) for formula in (model.start_sd_formula, model.step_formulas.s))
+    sd = np.empty((*step.shape[:-2], 1 + len(model.kinds.lengths), model.space.size))
+    sd[..., :1, :], sd[..., 1:, :] = start, step
+    return sd
 
 
 @np.errstate(all="ignore")
-def relative_sd(model: Model, values: Mapping[str, float]) -> Floats:  # (1 + kinds, fields, block)
+def _relative_sd(model: Model, prior: Unknowns, z: Floats) -> Floats:  # (count, P) -> (count, 1 + kinds, fields, block)
     """Return the shapes of the spectra."""
-    sd = sd_at(model, values).reshape(-1, len(model.space.fields), model.space.block)
-    return np.asarray(sd / sd.max(axis=2, keepdims=True))
+    sd = sd_at(model, dict(zip(prior.symbols, prior.values(z).T[..., None, None], strict=True)))
+    sd = sd.reshape(len(z), -1, len(model.space.fields), model.space.block)
+    return np.asarray(sd / sd.max(axis=3, keepdims=True))
 
 
 @np.errstate(all="ignore")
-def _steered_sd(model: Model, prior: Unknowns, approximation: Approximation) -> Floats:  # (1 + kinds, D)
+def _steered_sd(model: Model, prior: Unknowns, near: Approximation) -> Floats:  # (1 + kinds, D)
     """Return the noise that the guide counts on.
 
     To steer by a mode whose noise all but vanishes for other likely values of the unknowns would take huge innovations
     there, so such a mode counts for less.
     """
-    covariance = approximation.root @ approximation.root.T
-    sd = sd_at(model, prior.at(approximation.z)).reshape(-1, len(model.space.fields), model.space.block)
-    # Unknowns with labels may be many, and stand only in the likelihood.
-    directions = (SERVED_SDS * covariance / np.sqrt(covariance.diagonal())[:, None])[: len(prior.free) * sd.any()]
-    least = np.ones(sd.shape)
-    for z in [*(approximation.z - directions), *(approximation.z + directions), *approximation.extremes]:
-        least = np.fmin(least, relative_sd(model, prior.at(z)))
-    return np.asarray(np.minimum(sd, sd.max(axis=2, keepdims=True) * np.sqrt(10 * least)).reshape(len(sd), -1))
+    sd = sd_at(model, prior.at(near.z)).reshape(-1, len(model.space.fields), model.space.block)
+    if prior.free and sd.any():  # unknowns with labels may be many, and stand only in the likelihood
+        covariance = near.root[: len(prior.free)] @ near.root.T
+        directions = SERVED_SDS * covariance / np.sqrt(covariance.diagonal())[:, None]
+        served = np.vstack([near.z - directions, near.z + directions])
+        least = np.fmin.reduce(_relative_sd(model, prior, served), initial=1)
+        sd = np.minimum(sd, sd.max(axis=2, keepdims=True) * np.sqrt(10 * least))
+    return sd.reshape(len(sd), -1)
 
 
 def affine_model(model: Model, prior: Unknowns, approximation: Approximation, continuous: bool = False) -> Affine:

@@ -27,7 +27,7 @@ class NumpyEngine(BaseEngine):
         """Set up the parts of a sweep for the current unknowns, and return their own terms of log Psi."""
         (table, log_factor), (precision, log_levels) = self._steps(self.z), self._levels(self.z)
         (found, log_jacobian), (start, *later) = self._gains(table), map(Step[Floats]._make, table)
-        self._steering = steering = Steering(self.guide, found, self.guide.targets(self.z))
+        self._steering = steering = Steering(self.guide, found, self.targets)
         self._misfit, step_type = (
             Misfit(self.likelihood, precision),
             ContinuousStep if self.guide.continuous else GuidedStep,
@@ -92,16 +92,18 @@ class NumpyEngine(BaseEngine):
         return np.concatenate([w_bar[steps + 1 - self.model.shape[0] :].ravel(), y_bar], out=out)
 
     def _whitened_bar(self, z_bar: Floats) -> Floats:
-        """Add what the unknowns do through the gains, the targets, the coefficients and the noise of the data."""
+        """Add what the unknowns do through the gains, the coefficients and the noise of the data."""
         steering, bars = self._steering, [kind.k_bar for kind in self._kinds]
         r, p = (np.concatenate(list(by_step.values())) for by_step in (steering.r, steering.p))
         gains_adjoint(self.guide, steering.gains, r, p, steering.q_bar, bars[:2])
-        z_bar += self.guide.targets_gradient(self.z, steering.gains.g * steering.q_bar)
         # The formulas have a row for each kind, so what is there only once counts in the first row alone.
         once = np.eye(len(bars) - 1, 1)
         z_bar += self._formulas.gradient(self.z, [*(once * row for row in bars[0]), *np.swapaxes(bars[1:], 0, 1), once])
         z_bar += self._levels.gradient(self.z, [self._misfit.precision_bar, 1.0])
-        return z_bar @ self.guide.approximation.root + self._y
+        return z_bar @ self.frame.root + self._y
+
+    def targets_gradient(self) -> Floats:
+        return np.asarray(self._steering.gains.g * self._steering.q_bar)
 
     def path(self) -> Floats:
         return np.stack(self._path, axis=-2)

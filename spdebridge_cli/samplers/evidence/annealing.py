@@ -5,20 +5,18 @@ With the powers 0 and 1 alone it is plain importance sampling.
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...engine.arrays import Floats
-from ...engine.noise import draw_seeds
 from ...engine.protocol import Engine
 from ..chain import chance
 from ..engines import Centring
-from ..pcn import Pcn
-from ..sampler import Plan
+from ..proposal import Proposal, Reference, position_from
+from ..sampler import Plan, Sampler
 from ..trajectory import Point, jittered, trajectory
-from ..warmup.stages import Bridges
-from .reference import Reference
+from ..transforms.wrapped import Wrapped
 
 MOST_TRAJECTORY_STEPS = 16
 
@@ -53,32 +51,30 @@ class Runs:
     sweeps: int
 
 
-class _Tempered:
+class _Tempered(Wrapped):
     """An engine whose weight is Psi^power times the reference's weight^(1 - power)."""
 
     def __init__(self, engine: Engine, reference: Reference) -> None:
-        self.engine, self.reference, self.power = engine, reference, 1.0
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.engine, name)
+        super().__init__(engine)
+        self.reference, self.power = reference, 1.0
 
     def sweep(self, position: Floats, record: bool = False) -> float:
-        self._y = self.engine.whitened(position)
-        return self.power * self.engine.sweep(position, record) + (1 - self.power) * self.reference.log_weight(self._y)
+        self._y = self.whitened(position)
+        return self.power * self.inner.sweep(position, record) + (1 - self.power) * self.reference.log_weight(self._y)
 
     def gradient(self, out: Floats | None = None) -> Floats:
-        return self._mixed(self.engine.gradient(out), self.power, self._y)
+        return self._mixed(self.inner.gradient(out), self.power, self._y)
 
     def _mixed(self, force: Floats, share: float, y: Floats) -> Floats:
         """Blend the force in place with the reference's, keeping `share` of it, and return it."""
         force *= share
         if len(y):
-            self.engine.whitened(force)[:] += (1 - share) * self.reference.force(y)
+            self.whitened(force)[:] += (1 - share) * self.reference.force(y)
         return force
 
     def raised(self, point: Point, power: float) -> Point:
         """Switch to this power, and return the point with its weight and force there. That needs no new sweep."""
-        share, y, self.power = power / self.power, self.engine.whitened(point.w), power
+        share, y, self.power = power / self.power, self.whitened(point.w), power
         log_weight = share * point.log_weight + (1 - share) * self.reference.log_weight(y)
         return Point(point.w, log_weight, self._mixed(point.force.copy(), share, y))
 
@@ -96,7 +92,7 @@ def _run(engine: _Tempered, schedule: Schedule, w: Floats, rng: np.random.Genera
     point = Point(w, log_weight, engine.gradient())
     for i, (size, length) in enumerate(zip(schedule.step_sizes, schedule.lengths, strict=True)):
         point = engine.raised(point, schedule.powers[i + 1])
-        (end,) = trajectory(cast(Engine, engine), point, size, [jittered(length, rng)], rng)
+        (end,) = trajectory(engine, point, size, [jittered(length, rng)], rng)
         point, chances[i] = end.point if rng.random() < chance(-end.error) else point, end.success
         terms[i + 1] = (
             rises[i + 1] / engine.power * (point.log_weight - engine.reference.log_weight(engine.whitened(point.w)))
@@ -107,17 +103,15 @@ def _run(engine: _Tempered, schedule: Schedule, w: Floats, rng: np.random.Genera
 
 
 @np.errstate(all="ignore")
-def anneal(sampler: Bridges | Pcn, plan: Plan, reference: Reference, schedule: Schedule, seed: int, count: int) -> Runs:
-    """Return the outcome of `count` runs, each from a guided path with unknowns drawn from the reference."""
-    target, rng = sampler.target, np.random.default_rng(seed)
-    plain = sampler.engine(plan, schedule.centring if len(schedule.step_sizes) else Centring())
-    engine, rows = _Tempered(plain, reference), []
-    for seeds, y in zip(draw_seeds(rng, count), reference.draw(rng, count), strict=True):
-        w = plain.normals(seeds)
-        plain.whitened(w)[:] = y
-        rows.append((*_run(engine, schedule, w, rng), plain.z.copy(), plain.path()[target.probe_steps]))
-    terms, chances, sweeps, z, states = map(np.array, zip(*rows, strict=True))
-    log_weight = terms.sum(axis=1) + plain.guide.log_g0 + np.linalg.slogdet(plain.guide.approximation.root)[1]
+def anneal(sampler: Sampler[Any], plan: Plan, proposal: Proposal, schedule: Schedule, seed: int, count: int) -> Runs:
+    """Return the outcome of `count` runs, each from a guided path with unknowns drawn from the proposal."""
+    target, rng, engines, rows = sampler.target, np.random.default_rng(seed), sampler.engines(plan), []
+    for k, seeds, y in proposal.draws(rng, count):
+        plain = engines.get(k, schedule.centring if len(schedule.step_sizes) else Centring())
+        outcome = _run(_Tempered(plain, proposal.references[k]), schedule, position_from(plain, seeds, y), rng)
+        rows.append((*outcome, proposal.log_constant(engines, k), plain.z.copy(), plain.path()[target.probe_steps]))
+    terms, chances, sweeps, constants, z, states = map(np.array, zip(*rows, strict=True))
+    log_weight = terms.sum(axis=1) + constants
     alive = np.isfinite(log_weight)
     weight = np.exp(log_weight[alive] - np.logaddexp.reduce(log_weight[alive], initial=-np.inf))
     probes = target.model.space.synthesise(np.tensordot(weight, states[alive], 1))[:, target.probe_points]

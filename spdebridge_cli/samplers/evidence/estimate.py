@@ -12,10 +12,10 @@ from ...engine.cost import path_cells
 from ...engine.priors import Unknowns
 from ...engine.target import Target
 from ..calls import Algorithm
-from ..engines import Centring
+from ..engines import Centring, Engines
+from ..proposal import Proposal
 from ..sampler import Plan
 from .annealing import Runs, Schedule, anneal
-from .reference import Reference
 
 AUTO_BUDGET_SHARE = 0.08  # of the chains' sweeps, spent under `evidence: auto`
 FULL_BUDGET_FACTOR = 50  # times the chains' sweeps, allowed under `evidence: full`
@@ -57,7 +57,7 @@ class Evidence(NamedTuple):
     sweeps: int = 0
 
 
-def _log_prior_total(unknowns: Unknowns) -> tuple[float, float]:
+def log_prior_total(unknowns: Unknowns) -> tuple[float, float]:
     """Return the log of the priors' normalising constant, and its standard error, which is 0 without a truncation."""
     if not unknowns.nonnegative:
         return unknowns.log_total, 0.0
@@ -108,10 +108,8 @@ class Estimator:
 
     def __init__(self, target: Target, plan: Plan, posterior: Posterior, rng: np.random.Generator) -> None:
         self.model, self.prior, self.plan, self.posterior, self.rng = target.model, target.prior, plan, posterior, rng
-        near = plan.choice.approximation
-        self.reference = Reference.fitted(
-            np.linalg.solve(near.root, (posterior.z - near.z).T).T.astype(float), posterior.ess
-        )
+        engines = Engines(target, plan.choice.approximation, plan.components)
+        self.proposal = Proposal.laplace(engines).fitted(engines, posterior.z, np.ones(len(posterior.z)), posterior.ess)
         self.spent = self.planned = self.budget = 0  # sweeps
         self.rounds = 0
 
@@ -124,7 +122,7 @@ class Estimator:
         )
         counts, batches = [*map(len, np.array_split(range(count), max(2, math.ceil(count / size))))], list[Runs]()
         for start in range(0, len(counts), TASKS_PER_ROUND):
-            shared = self.plan, self.reference, schedule
+            shared = self.plan, self.proposal, schedule
             outcomes = yield [
                 (anneal, (*shared, self.rng.integers(2**63), runs)) for runs in counts[start : start + TASKS_PER_ROUND]
             ]
@@ -149,7 +147,7 @@ class Estimator:
             > MOST_GAP_STANDARD_ERRORS * posterior.sd * math.sqrt(1 / weights.ess + 1 / posterior.ess)
         ).any():
             return evidence._replace(disagrees=True)
-        log_total, error = _log_prior_total(self.prior)
+        log_total, error = log_prior_total(self.prior)
         error = math.hypot(weights.standard_error, error)
         return evidence._replace(log_evidence=weights.log_mean - log_total, standard_error=error)
 

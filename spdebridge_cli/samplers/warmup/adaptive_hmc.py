@@ -12,7 +12,7 @@ A stage of warm-up says by a `Schedule` what happens at which iteration. The tun
    only the best centrings stay in. At the end, the pair with the fewest sweeps per effective sample wins.
 3. The chain makes ordinary moves with that pair, and tunes only the step size.
 
-Earlier stages have no trial. They use the `History` of the chains to refit the guide, or to pick new starts.
+Earlier stages have no trial. They use the `History` of the chains to rescale the unknowns, or to pick new starts.
 
 Work is counted in sweeps. A gradient counts as one more, so a leapfrog step costs two.
 """
@@ -39,7 +39,6 @@ from .autocorrelation import autocorrelation_time
 FINALIST_CENTRINGS = 2  # go on to the second half of the trial
 TRIAL_LENGTHS_IN_STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 TARGET_ACCEPTANCE = 0.75
-TARGET_ACCEPTANCE_ON_RIDGE = 0.9  # a ridge bends, so its ends need a shorter step than its middle
 NEVER = range(0)
 
 
@@ -51,7 +50,7 @@ class Schedule(NamedTuple):
     trial: range = NEVER  # it compares centrings and trajectory lengths
     restarts: range = NEVER  # it begins again from the next of its starts
     keeping: range = NEVER  # it adds its whole path to the history
-    recording: range = NEVER  # it adds snapshots of the field, the unknowns and their gradient to the history
+    recording: range = NEVER  # it adds snapshots of the field and the gradient in the unknowns to the history
 
 
 @dataclass
@@ -60,7 +59,6 @@ class History:
 
     realisations: list[Realisation] = field(default_factory=list)
     snapshots: Moments | None = None  # the running mean and variance of the field at the probe times
-    z: list[Floats] = field(default_factory=list)  # the free unknowns, (P,) at each recorded iteration
     gradients: list[Floats] = field(default_factory=list)  # of the log density in the whitened unknowns
 
 
@@ -114,8 +112,7 @@ class AdaptiveHmc:
         state = state or AdaptiveState()
         state.history = History()
         if len(state.tuners) != len(self.centrings):
-            acceptance = TARGET_ACCEPTANCE_ON_RIDGE if self.engines.approximations[0].trend else TARGET_ACCEPTANCE
-            state.tuners = [StepTuner(state.step, acceptance, QUARTER_TURN) for _ in self.centrings]
+            state.tuners = [StepTuner(state.step, TARGET_ACCEPTANCE, QUARTER_TURN) for _ in self.centrings]
         for tuner in state.tuners:
             tuner.restart()
         state.contenders = list(range(len(self.centrings)))
@@ -161,7 +158,7 @@ class AdaptiveHmc:
         # The step size is tuned by the longer half of the lengths.
         state.tuners[state.choice].update(successes[len(stops) // 2 :].mean())
         state.trials.append((state.choice, table))
-        info = self.hmc.accept(state, rng, end)
+        info = self.hmc.conclude(state, rng, end, rng.random() < chance(-end.error))
         return info._replace(sweeps=info.sweeps + sweeps)
 
     def _ranking(self, state: AdaptiveState) -> list[tuple[int, int]]:
@@ -198,10 +195,9 @@ class AdaptiveHmc:
         sweeps = self._restart(state, rng).sweeps if iteration in self.schedule.restarts else 0
         if iteration in self.schedule.cycling and len(self.centrings) > 1:
             sweeps += self._recentre(state, iteration % len(self.centrings))
-        end, tuner = self.hmc.propose(state, rng), state.tuners[state.choice]
-        tuner.update(end.success)
+        (info, success), tuner = self.hmc.move(state, rng), state.tuners[state.choice]
+        tuner.update(success)
         state.step = tuner.step if iteration + 1 < self.schedule.tuning_ends else tuner.settled
-        info = self.hmc.accept(state, rng, end)
         return info._replace(sweeps=info.sweeps + sweeps)
 
     def _record(self, state: AdaptiveState, iteration: int, is_swept: bool) -> int:
@@ -220,7 +216,6 @@ class AdaptiveHmc:
             history.snapshots = history.snapshots or Moments.empty(*snapshots.shape)
             history.snapshots.add(0.0, snapshots)
             if len(engine.z):
-                history.z.append(engine.z.copy())
                 history.gradients.append(engine.whitened(state.point.force) - engine.whitened(state.point.w))
         return 0 if is_swept else 1
 

@@ -1,8 +1,8 @@
 """What a stage of warm-up is, and what all stages of a run share."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import ClassVar, Generic
 
 import numpy as np
@@ -10,7 +10,6 @@ import numpy as np
 from ...engine.guides.linearisation import nonlinear_terms
 from ...engine.target import Target
 from ..engines import Centring, Engines
-from ..hierarchy import Hierarchy
 from ..sampler import Handover, Kernel, Plan, State
 
 SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)  # of centring
@@ -32,26 +31,13 @@ class Context:
     target: Target
     warmup: int  # iterations, without those that build a ladder
     chains: int
-    centring: float | None = None
-    tempering: Tempering | None = None
-    _engines: Engines | None = field(default=None, init=False)
+    centring: float | None
+    tempering: Tempering | None
+    engines: Callable[[Plan], Engines]
 
     @property
     def fields(self) -> int:
         return len(self.target.model.space.fields)
-
-    @cached_property
-    def hierarchy(self) -> Hierarchy:
-        return Hierarchy(self.target.prior)
-
-    @property
-    def may_reparametrise(self) -> bool:
-        """A ladder moves in the engine's own coordinates."""
-        return not (self.tempering and self.tempering.always)
-
-    def engines(self, plan: Plan) -> Engines:
-        self._engines = Engines(self.target, plan, self._engines)
-        return self._engines
 
     def centrings(self, plan: Plan) -> list[Centring]:
         """Those worth a trial."""

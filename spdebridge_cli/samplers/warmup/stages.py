@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ...engine.protocol import Engine
+from ...engine.arrays import Floats
 from ...engine.target import Target
-from ..engines import Centring
 from ..hmc import Hmc, HmcState
 from ..sampler import Handover, Kernel, Plan, Sampler, Tuned
+from ..starts import NO_STARTS
 from .exploration import Exploration, initial_paths
-from .search import Search, initial_unknowns
 from .stage import Context, Stage, Tempering
 from .tempering import Spacing, TemperedSampling, Weakening
 from .tuning import Tuning
-from .whitening import Whitening
+from .whitening import Whitening, initial_unknowns
 
 
 class Sampling(Stage[HmcState]):
@@ -30,8 +29,7 @@ class Sampling(Stage[HmcState]):
 
 
 STAGES: tuple[type[Stage[Any]], ...] = (
-    Search,  # with unknowns: for the maxima of their posterior
-    Whitening,  # with unknowns: the guide and their scales move to where the chains are
+    Whitening,  # with unknowns: the chains correct their scales
     Exploration,  # without: the chains spread over the patterns that fit the data
     Tuning,  # of HMC
     Sampling,  # the draws, if the chains need no tempering; otherwise:
@@ -49,22 +47,20 @@ class Bridges(Sampler[Any]):
         chains: int,
         centring: float | None = None,
         tempering: Tempering | None = None,
+        starts: Floats = NO_STARTS,
     ) -> None:
         super().__init__(target, warmup)
-        self.context = Context(target, warmup, chains, centring, tempering)
+        self.context, self.starts = Context(target, warmup, chains, centring, tempering, self.engines), starts
         self.stages = [stage(self.context) for stage in STAGES]
 
     def _kernel(self, plan: Plan) -> Kernel[Any]:
         return self.stages[plan.stage].kernel(plan)
 
-    def engine(self, plan: Plan, centring: Centring) -> Engine:
-        """In its own coordinates, whatever the chains move in."""
-        return self.context.engines(replace(plan, components=[])).get(0, centring)
-
     def next_stage(self, plan: Plan | None, states: Sequence[Tuned | None], rng: np.random.Generator) -> Handover:
         if plan is None:
             first = 0
-            handover = (initial_unknowns if self.target.prior else initial_paths)(self.context, rng)
+            context = self.context
+            handover = initial_unknowns(context, self.starts, rng) if self.target.prior else initial_paths(context, rng)
         else:
             first = plan.stage + (not self.stages[plan.stage].repeats(plan, [*states]))
             handover = self.stages[plan.stage].finish(plan, [*states], rng)

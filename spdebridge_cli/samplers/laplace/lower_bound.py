@@ -1,4 +1,4 @@
-"""A lower bound on the log posterior of the unknowns, and Newton's method on it.
+"""A lower bound on the log posterior of the unknowns, and its maximum.
 
 With the guide built at z, the mean of log Psi over the innovations is such a bound, and touches the log posterior at z
 if the guide is exact. It curves more, by the *missing information*: as the unknowns move, the innovations would follow.
@@ -13,10 +13,8 @@ import numpy as np
 from ...engine.arrays import Floats, Seeds
 from ...engine.protocol import Engine
 
-MOST_NEWTON_STEPS = 8  # in one maximisation; many unknowns get some more
+MOST_STEPS = 8  # in one maximisation, after which a new guide gains more; many unknowns get some more
 MOST_STEP_HALVINGS = 12  # in a line search
-MOST_STEP_DOUBLINGS = 3  # after a step that gained more than expected
-MANY = 16  # the number of unknowns beyond which quasi-Newton steps replace all Hessians but the first
 MOST_STEP_SCALES = 2.0  # in any one unknown, in units of its prior's scale
 LEAST_CURVATURE = 0.5  # in units of the prior's scale, so that no direction is much wider than the prior
 DIFFERENCE_STEP_SDS = 1e-5  # the step of a finite difference, in posterior sds as far as those are known
@@ -38,6 +36,7 @@ class Expansion(NamedTuple):
     gradient: Floats
     curvature: Floats  # (P, P): minus the Hessian, at fixed innovations
     missing: Floats  # (P, P): the missing information, by which that exceeds the curvature of the log posterior
+    pulls: Floats  # (P, innovations): how the gradient in the innovations changes with each unknown
 
     def axes(self) -> tuple[Floats, Floats]:
         """Return a root of the covariance at fixed innovations, and the missing share along each column, rising."""
@@ -82,7 +81,12 @@ class LowerBound:
     def __init__(self, engine: Engine, centre: Floats, widths: Floats, seeds: Seeds, cost: Cost) -> None:
         self.engine, self.centre, self.cost, self.scale = engine, centre, cost, engine.prior.scale
         self.widths = widths.clip(1e-7 * self.scale)
-        self.positions = [sign * engine.normals(seeds) for sign in (1, -1)]
+        self.positions, self._seeds = [sign * engine.normals(seeds) for sign in (1, -1)], seeds
+        self._latest: tuple[Floats, Expansion] | None = None
+
+    def through(self, engine: Engine, centre: Floats, widths: Floats) -> "LowerBound":
+        """Return the bound for the same innovations in other coordinates."""
+        return LowerBound(engine, centre, widths, self._seeds, self.cost)
 
     def _sweep(self, position: Floats, z: Floats, record: bool = False) -> float:
         """Write z into the position, sweep it, and return log Psi plus the log of y's Gaussian factor."""
@@ -121,6 +125,8 @@ class LowerBound:
     @np.errstate(all="ignore")
     def expansion(self, z: Floats) -> Expansion:
         """Return the expansion about z, by finite differences of the gradients. It takes four sweeps per unknown."""
+        if self._latest and np.array_equal(self._latest[0], z):
+            return self._latest[1]
         gradient, forces = self.gradients(z)
         curvature, pulls = np.empty((len(z), len(z))), np.empty((2, len(z), forces.shape[1]), dtype=np.float32)
         for i, nudge in enumerate(np.diag(DIFFERENCE_STEP_SDS * self.widths)):
@@ -130,7 +136,8 @@ class LowerBound:
             # The change in the innovations' mean, and that in their spread, which carries half the information.
             pulls[:, i] = (first + second) / (2 * size), (first - second) / (8**0.5 * size)
         missing = _finite(np.sum([pull @ pull.T for pull in pulls], axis=0, dtype=float))
-        return Expansion(gradient, curvature / 2 + curvature.T / 2, missing)
+        self._latest = z, Expansion(gradient, curvature / 2 + curvature.T / 2, missing, pulls[0])
+        return self._latest[1]
 
     def _line_search(self, z: Floats, value: float, step: Floats) -> tuple[Floats, float]:
         """Halve the step until it gains, and return the new z and its value, or the old ones if it never does."""
@@ -140,47 +147,32 @@ class LowerBound:
             step = step / 2
         return z, value
 
-    def _step(self, z: Floats, value: float, gradient: Floats, covariance: Floats) -> tuple[Floats, float, bool]:
-        """Take a Newton step. Return the new z, its value, and whether the gain was as a quadratic predicts."""
-        step = covariance @ gradient
-        expected, longest = float(gradient @ step) / 2, np.abs(step).max(initial=1e-300)
-        moved, reached = self._line_search(z, value, self.scale * step * min(1, MOST_STEP_SCALES / longest))
-        is_quadratic = abs(reached - value - expected) < min(0.1 * expected, 1) + SMALL_LOG_GAIN / 10
-        # Newton's method creeps down an exponential, as where a noise level is far too small.
-        for _ in range(MOST_STEP_DOUBLINGS if reached - value > 1.1 * expected else 0):
-            further = 2 * moved - z
-            if (
-                np.abs((further - z) / self.scale).max() > MOST_STEP_SCALES
-                or not (higher := self.value(further)) > reached
-            ):
-                break
-            moved, reached = further, higher
-        return moved, reached, is_quadratic
-
     @np.errstate(all="ignore")
     def maximum(self, z: Floats, fixed: int | None = None) -> Maximum:
-        """Return the maximum that Newton's method reaches from z. The unknown with the index `fixed` does not move."""
-        free = np.flatnonzero(np.arange(len(z)) != fixed)
+        """Return the maximum that BFGS reaches from the Hessian at z. The unknown with the index `fixed` stays.
+
+        The shape is that about z. scipy's methods would not do, since the bound is -inf wherever a path fails.
+        """
+        free, expansion = np.flatnonzero(np.arange(len(z)) != fixed), self.expansion(z)
         first = value = self.value(z)
-        covariance, gradient, before = np.zeros((len(z), len(z))), np.zeros(len(z)), z
-        for turn in range(MOST_NEWTON_STEPS + len(z) // MANY * 4):
-            if turn == 0 or len(z) <= MANY:
-                gradient, curvature, _ = expansion = self.expansion(z)
-                root = root_of(curvature[np.ix_(free, free)])
-                covariance[np.ix_(free, free)] = root @ root.T
-            else:
-                previous, gradient = gradient, self.gradients(z)[0]
-                covariance = _bfgs(covariance, (z - before) / self.scale, previous - gradient)
-            before, (z, reached, is_quadratic) = z, self._step(z, value, gradient, covariance)
-            gain, value = reached - value, reached
-            if (is_quadratic and len(z) <= MANY) or not gain > max(SMALL_LOG_GAIN, SMALL_GAIN_SHARE * (value - first)):
+        shape, gradient, covariance = self.shape_at(z), expansion.gradient, np.zeros((len(z), len(z)))
+        root = root_of(expansion.curvature[np.ix_(free, free)])
+        covariance[np.ix_(free, free)] = root @ root.T
+        for _ in range(MOST_STEPS + len(z) // 4):
+            step, before, below = covariance @ gradient, z, value
+            z, value = self._line_search(z, value, self.scale * step / max(1, np.abs(step).max() / MOST_STEP_SCALES))
+            if not value - below > max(SMALL_LOG_GAIN, SMALL_GAIN_SHARE * (value - first)):
                 break
-        root, missing_share = expansion.axes()
+            previous, gradient = gradient, self.gradients(z)[0]
+            covariance = _bfgs(covariance, (z - before) / self.scale, previous - gradient)
+        return shape._replace(z=z, log_density=value)
+
+    def shape_at(self, z: Floats) -> Maximum:
+        """Return the shape of the posterior about z, as if that were a maximum of unknown height."""
+        root, missing_share = self.expansion(z).axes()
         # No direction is wider than the prior. Far from an optimum, more than all may seem to be missing.
-        known = np.maximum(np.abs(1 - missing_share), LEAST_CURVATURE * (root**2).sum(axis=0)).clip(
-            LEAST_KNOWN_SHARE, 1
-        )
-        return Maximum(z, value, self.scale[:, None] * root, known)
+        known = np.maximum(np.abs(1 - missing_share), LEAST_CURVATURE * (root**2).sum(axis=0))
+        return Maximum(z, math.nan, self.scale[:, None] * root, known.clip(LEAST_KNOWN_SHARE, 1))
 
 
 def _bfgs(covariance: Floats, step: Floats, change: Floats) -> Floats:

@@ -6,17 +6,17 @@ itself, and kept if the new guide confirms the gain.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...engine.arrays import Floats
-from ...engine.guides.guide import Approximation
+from ...engine.guides.guide import Approximation, Frame
 from ...engine.noise import draw_seeds
 from ...engine.target import Target
 from ..guide_choice import expanded_about, guide_kinds
-from ..regions import Region
 from ..starts import Realisation
+from ..transforms.hierarchy import Hierarchy
 from .lower_bound import MOST_STEP_SCALES, Cost, LowerBound, Maximum
 
 MOST_EM_ROUNDS = 25
@@ -33,7 +33,6 @@ class Optimum:
     realisation: Realisation
     log_density: float
     marginal_root: Floats
-    regions: list[Region] = field(default_factory=list)  # far from it, where a scan saw mass
 
     @property
     def sds(self) -> Floats:
@@ -50,7 +49,7 @@ class Optimiser:
     def __init__(self, target: Target, rng: np.random.Generator) -> None:
         self.target, self.seeds, self.cost = target, draw_seeds(rng), Cost()
         self.kinds, self.curved = guide_kinds(target), not target.is_gaussian
-        self.scale = target.prior.scale
+        self.scale, self.hierarchy = target.prior.scale, Hierarchy(target.prior)
 
     @np.errstate(all="ignore")
     def try_guide_at(self, approximation: Approximation) -> tuple[float, LowerBound | None]:
@@ -60,7 +59,7 @@ class Optimiser:
         except np.linalg.LinAlgError:  # coefficients that are not finite
             return -math.inf, None
         # The guide suits the approximation's width, but the engine must reach all over the prior without losing digits.
-        engine = self.target.engine(replace(guide, approximation=replace(approximation, root=np.diag(self.scale))))
+        engine = self.target.engine(guide, Frame(approximation.z, np.diag(self.scale)))
         bound = LowerBound(engine, approximation.z, np.linalg.norm(approximation.root, axis=1), self.seeds, self.cost)
         value = bound.value(approximation.z)
         return value, bound if value > -math.inf else None

@@ -5,14 +5,18 @@ of that. Where the data are weak z is standard normal, and where they are strong
 Gaussian approximation of its likelihood, z has a known mean and sd in either case, and u is z standardised by those.
 """
 
-from typing import NamedTuple
+import math
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..engine.arrays import Floats, Indices
-from ..engine.formulas.derivative import Dependent
-from ..engine.formulas.expression import Expression, substitute, variables
-from ..engine.priors import Unknowns
+from ...engine.arrays import Floats, Indices
+from ...engine.formulas.derivative import Dependent
+from ...engine.formulas.expression import Expression, substitute, variables
+from ...engine.guides.guide import Frame
+from ...engine.priors import Unknowns
+from ...engine.protocol import Engine
+from .wrapped import Wrapped
 
 
 class _Siblings(NamedTuple):
@@ -97,3 +101,45 @@ class Hierarchy:
             bar[siblings.parents] += siblings.arguments.gradient(z[siblings.parents], bars)
             bar[members] *= np.sqrt(variance)
         return bar
+
+
+class Standardised(Wrapped):
+    """An engine that moves the standardised unknowns u, in this frame. The inner engine must move z itself."""
+
+    def __init__(self, inner: Engine, hierarchy: Hierarchy, likelihood: Floats, frame: Frame) -> None:
+        super().__init__(inner)
+        self.hierarchy, self.fitted, self.frame = hierarchy, likelihood, frame
+        self._position = np.empty(inner.size)  # the inner engine's, in the last sweep
+
+    def _free(self, y: Floats) -> tuple[Floats, float]:
+        return self.hierarchy.free(self.frame.centre + self.frame.root @ y, self.fitted)
+
+    def sweep(self, position: Floats, record: bool = False) -> float:
+        self._y = y = self.whitened(position)
+        z, log_jacobian = self._free(y)
+        self._position[:], self.whitened(self._position)[:] = position, z
+        # A weight is relative to N(0, I) in the engine's position, so the ratio of the two Gaussians enters it.
+        log_weight = self.inner.sweep(self._position, record) + log_jacobian + float(y @ y - z @ z) / 2
+        return log_weight if math.isfinite(log_weight) else -math.inf
+
+    def gradient(self, out: Floats | None = None) -> Floats:
+        out, z = self.inner.gradient(out), self.whitened(self._position)
+        self.whitened(out)[:] = (
+            self.hierarchy.adjoint(z, self.whitened(out) - z, self.fitted) @ self.frame.root + self._y
+        )
+        return out
+
+    def free_unknowns(self, position: Floats) -> Floats:
+        return self._free(self.whitened(position))[0]
+
+    def whitened_of(self, z: Floats) -> Floats:
+        offset = self.hierarchy.standardised(z, self.fitted) - self.frame.centre
+        return np.asarray(np.linalg.solve(self.frame.root, offset))
+
+    def position_for(self, other: Self, position: Floats) -> Floats:
+        return position + (self.inner.position_for(other, self._position) - self._position)
+
+    def position_of(self, path: Floats, z: Floats, spare: Floats) -> Floats:
+        position = self.inner.position_of(path, z, spare)
+        self.whitened(position)[:] = self.whitened_of(z)
+        return position

@@ -6,6 +6,7 @@ its peak. The points of the profiles become the components of a mixture; see `mi
 """
 
 import math
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,12 +14,10 @@ import numpy as np
 
 from ...engine.arrays import Floats
 from ...engine.formulas.expression import evaluate, substitute, variables
-from ...engine.guides.guide import Approximation, relative_sd, sd_at
-from ..hierarchy import Hierarchy
-from ..mixture import Component
+from ...engine.guides.guide import Approximation, sd_at
 from ..regions import NOTICEABLE, Region
-from .components import standardised
-from .lower_bound import DIFFERENCE_STEP_SDS, Maximum
+from ..transforms.component import Component
+from .components import highest_component
 from .optimiser import Optimiser, Optimum
 
 TAIL_LOG_FALL = 8  # a profile ends where the log posterior has fallen by this much
@@ -28,18 +27,14 @@ SPACING_SDS = 1.6  # in sds at fixed innovations
 MOST_SPACING_GROWTH = 1.5  # the factor from one spacing to the next
 NOISE_LOWERING_FACTORS = (4, 64)  # by which a noise level is lowered, to see whether it may vanish
 MOST_GUIDE_LOG_LOSS = 4  # a guide whose bound loses more than this at a lowered level serves that level badly
-GUIDES_PER_POINT = 3  # at most, while the other unknowns are maximised
-GUIDE_REACH_SDS = 3  # a maximum further than this from its guide's centre gets a new guide
 LEAST_MASS_SHARE = 3e-4  # a point with less of its profile's mass is dropped
-FADED_NOISE_SHARE = 0.05  # a basis mode has lost its noise if less than this share of its sd is left
-FURTHEST_EXTREME_IN_SCALES = 8.0  # from the optimum, in units of the prior's scale
-EXTREME_BISECTIONS = 7
 
 
 class _ProfilePoint(NamedTuple):
     """One value of the profiled unknown, with the other unknowns at their maximum."""
 
     component: Component
+    z: Floats
     log_density: float  # the marginal one of the profiled unknown, by Laplace's approximation
     covariance: Floats  # of u at fixed innovations
 
@@ -47,9 +42,9 @@ class _ProfilePoint(NamedTuple):
 class Profiles:
     """The profiles about one optimum. In its methods, `which` is the index of the profiled unknown."""
 
-    def __init__(self, optimiser: Optimiser, hierarchy: Hierarchy, optimum: Optimum, near: Approximation) -> None:
+    def __init__(self, optimiser: Optimiser, optimum: Optimum, near: Approximation) -> None:
         """Build the guide at `near`: the optimum's approximation, with the linearisation that the chains will use."""
-        self.optimiser, self.hierarchy, self.optimum, self.near = optimiser, hierarchy, optimum, near
+        self.optimiser, self.hierarchy, self.optimum, self.near = optimiser, optimiser.hierarchy, optimum, near
         self.model, self.prior, self.scale = optimiser.target.model, optimiser.target.prior, optimiser.scale
         self.value, self.bound = optimiser.try_guide_at(near)
 
@@ -77,21 +72,6 @@ class Profiles:
         used = {name for formula in formulas for name in variables(substitute(formula, unknowns.formulas))}
         return [i for i, name in enumerate(unknowns.free) if name in used and not self.hierarchy.is_member[i]]
 
-    def _maximum(self, z: Floats, which: int) -> tuple[Component, Maximum] | None:
-        """Return the component and the maximum over the other unknowns, or None if a guide fails.
-
-        A new guide is built for as long as they move far.
-        """
-        for _ in range(GUIDES_PER_POINT):
-            if (bound := self.optimiser.try_guide_at(replace(self.near, z=z))[1]) is None:
-                return None
-            component, bound = standardised(self.optimiser, self.hierarchy, bound)
-            maximum = bound.maximum(bound.centre, which)
-            z = maximum.z if component.likelihood is None else self.hierarchy.free(maximum.z, component.likelihood)[0]
-            if np.linalg.norm(np.linalg.solve(maximum.root, maximum.z - bound.centre)) < GUIDE_REACH_SDS:
-                break
-        return replace(component, z=z, centre=maximum.z), maximum
-
     def _may_vanish(self, z: Floats, which: int) -> bool:
         """Tell whether the posterior reaches from z to far lower levels, or to ones that the guide serves badly."""
         assert self.bound is not None
@@ -111,11 +91,14 @@ class Profiles:
 
     def _point(self, z: Floats, which: int) -> _ProfilePoint | None:
         """Return the point of the profile at z[which], or None if a guide fails there."""
-        if (maximised := self._maximum(z, which)) is None:
+        if (found := highest_component(self.optimiser, replace(self.near, z=z), which)) is None:
             return None
-        component, (_, value, root, _) = maximised
+        component, value = found
+        root = component.root
         log_volume = np.linalg.slogdet(root)[1] - math.log(np.linalg.norm(root[which]))
-        return _ProfilePoint(component, value + log_volume, np.asarray(root @ root.T))
+        return _ProfilePoint(
+            component, component.free(component.centre, self.hierarchy), value + log_volume, root @ root.T
+        )
 
     def _spacing(self, point: _ProfilePoint, which: int, count: int) -> float:
         """Return the distance to the next point. It grows with the count so far, so that a long tail takes few."""
@@ -128,7 +111,7 @@ class Profiles:
         """Return the points on one side of `start`, going outwards: downwards for `side` -1, and upwards for 1."""
         points, longest, direction = [start], math.inf, start.covariance[which]
         for _ in range(2 * MOST_POINTS_PER_SIDE):
-            z, count = points[-1].component.z, len(points)
+            z, count = points[-1].z, len(points)
             if (
                 count > MOST_POINTS_PER_SIDE
                 or points[-1].log_density < max(point.log_density for point in points) - TAIL_LOG_FALL
@@ -146,7 +129,7 @@ class Profiles:
                 longest = step / 2
                 continue
             points.append(point)
-            longest, direction = MOST_SPACING_GROWTH * step, point.component.z - z
+            longest, direction = MOST_SPACING_GROWTH * step, point.z - z
         return points[1:]
 
     def _profile(self, z: Floats, which: int) -> list[_ProfilePoint]:
@@ -166,20 +149,19 @@ class Profiles:
         return [point for point in points if point.component.log_mass > math.log(LEAST_MASS_SHARE)]
 
     @np.errstate(all="ignore")
-    def mixture(self) -> tuple[list[Component], list[Region]]:
+    def mixture(self, far: Collection[int]) -> tuple[list[Component], list[Region]]:
         """Return the components of a mixture, and the regions in the tails that the chains must visit.
 
-        They come from a profile along each noise level that may vanish, and each unknown with mass far from the
+        They come from a profile along each noise level that may vanish, and each unknown with mass `far` from the
         optimum.
         """
         if self.bound is None:
             return [], []
-        far = {region.unknown for region in self.optimum.regions}
         profiles = {which: self._profile(self.near.z, which) for which in sorted(far)[:MOST_PROFILES]}
         # One level may vanish only where another has grown, so each is also tried from its lowest on the profiles.
         levels, tried = self._noise_levels(), dict[int, Floats]()
         for which in 2 * levels:
-            starts = [self.near.z, *(point.component.z for points in profiles.values() for point in points)]
+            starts = [self.near.z, *(point.z for points in profiles.values() for point in points)]
             start = starts[int(np.argmin(np.array(starts)[:, which] * self._slope(self.near.z, which)))]
             is_new = which not in profiles and tried.get(which) is not start and len(profiles) < MOST_PROFILES
             if is_new and self._may_vanish(start, which):
@@ -189,13 +171,16 @@ class Profiles:
         components, regions, is_profiled = [], [], np.isin(np.arange(len(self.scale)), [*profiles])
         for which, points in profiles.items():
             regions += _tails([point.component for point in points], which)
-            for component, _, covariance in points:
+            for component, *_, covariance in points:
                 assert component.precisions is not None
                 across = is_profiled / (2 * covariance.diagonal())
                 component.precisions = np.where(component.precisions > 0, component.precisions, across)
                 # Cholesky's root changes little from each to the next, so that a position means much the same in both.
-                precision = np.linalg.inv(covariance) + np.diag(component.precisions)
-                component.root = np.linalg.inv(np.linalg.cholesky(precision)).T
+                marginal = np.linalg.inv(component.marginal_root @ component.marginal_root.T)
+                component.root, component.marginal_root = (
+                    np.linalg.inv(np.linalg.cholesky(precision + np.diag(component.precisions))).T
+                    for precision in (np.linalg.inv(covariance), marginal)
+                )
                 components.append(component)
         return components, regions
 
@@ -209,28 +194,3 @@ def _tails(components: list[Component], which: int) -> list[Region]:
             edge = (inwards[last].z[which] + inwards[last + 1].z[which]) / 2
             regions.append(Region(which, float(edge), side, float(masses[last])))
     return regions
-
-
-def extremes(optimiser: Optimiser, approximation: Approximation) -> list[Floats]:
-    """Return the extremes of the posterior in the directions that take the noise out of some basis modes.
-
-    A length scale can do that. Each extreme is a value of z at which the log posterior has fallen by `TAIL_LOG_FALL`.
-    """
-    model, prior, reached = optimiser.target.model, optimiser.target.prior, []
-    here = relative_sd(model, prior.at(approximation.z))
-
-    def value(z: Floats) -> float:
-        return optimiser.try_guide_at(replace(approximation, z=z, root=DIFFERENCE_STEP_SDS * approximation.root))[0]
-
-    strides = np.diag(prior.scale)[: len(prior.free)]
-    for stride in np.vstack([strides, -strides]):
-        if not (relative_sd(model, prior.at(approximation.z + 2 * stride)) < FADED_NOISE_SHARE * here).any():
-            continue
-        lowest, inside, outside = value(approximation.z) - TAIL_LOG_FALL, 0.0, FURTHEST_EXTREME_IN_SCALES
-        for _ in range(EXTREME_BISECTIONS):
-            middle = (inside + outside) / 2
-            inside, outside = (
-                (middle, outside) if value(approximation.z + middle * stride) > lowest else (inside, middle)
-            )
-        reached.append(approximation.z + (inside + outside) / 2 * stride)
-    return reached

@@ -6,28 +6,13 @@ component, the chain keeps to where that one's guide and scales are good.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.arrays import Floats
-
-
-@dataclass
-class Component:
-    """The unknowns z at which a guide is built, and the coordinates that a chain moves in under it.
-
-    See `reparametrised` for the change of coordinates.
-    """
-
-    z: Floats
-    centre: Floats  # u = centre + root @ y
-    root: Floats
-    likelihood: Floats | None = None  # (2, P), of the members of a hierarchy
-    directions: Floats | None = None  # (P, r): the innovations move by (u - centre) @ directions @ shifts
-    shifts: Floats | None = None  # (r, innovations)
-    log_mass: float = 0.0  # roughly, and up to a constant
-    precisions: Floats | None = None  # (P,), of the Gaussian about z that gives its weight; 0 for most unknowns
+from ...engine.arrays import Floats
+from ...engine.protocol import Engine
+from .component import Component
+from .wrapped import Wrapped
 
 
 class Mixture:
@@ -45,13 +30,32 @@ class Mixture:
         self.proposal = np.exp((log_masses - log_masses.max()) / 2)
         self.proposal /= self.proposal.sum()
 
-    def log_weights(self, z: Floats) -> Floats:
+    def log_weights(self, z: Floats) -> Floats:  # (..., P) -> (..., components)
         """Return log p(k | z) for every component k."""
-        log_densities = self._log_peaks - (self._precisions * (z[self._profiled] - self._centres) ** 2).sum(axis=1) / 2
-        return np.asarray(log_densities - np.logaddexp.reduce(log_densities))
+        gaps = z[..., None, self._profiled] - self._centres
+        log_densities = self._log_peaks - np.vecdot(self._precisions * gaps, gaps) / 2
+        return np.asarray(log_densities - np.logaddexp.reduce(log_densities, axis=-1, keepdims=True))
 
     def gradient(self, k: int, z: Floats, log_weights: Floats) -> Floats:
         """Return the gradient of log p(k | z) in z, given the `log_weights` there."""
         slopes, gradient = self._precisions * (self._centres - z[self._profiled]), np.zeros(len(z))
         gradient[self._profiled] = slopes[k] - np.exp(log_weights) @ slopes
         return gradient
+
+
+class Weighted(Wrapped):
+    """The engine of component k, with p(k | z) in its weight. No member of a hierarchy may enter that."""
+
+    def __init__(self, inner: Engine, mixture: Mixture, k: int, root: Floats) -> None:
+        super().__init__(inner)
+        self._mixture, self._k, self._root = mixture, k, root
+
+    def sweep(self, position: Floats, record: bool = False) -> float:
+        log_weight = self.inner.sweep(position, record)
+        self._log_weights = self._mixture.log_weights(self.inner.z)
+        return log_weight + float(self._log_weights[self._k]) if log_weight > -np.inf else log_weight
+
+    def gradient(self, out: Floats | None = None) -> Floats:
+        out = self.inner.gradient(out)
+        self.whitened(out)[:] += self._mixture.gradient(self._k, self.inner.z, self._log_weights) @ self._root
+        return out
