@@ -50,6 +50,7 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/versus_nuts.py
+	$(BIN)/python benchmarks/versus_emcee.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/pip install --quiet --no-deps particles==0.4 joblib  # it asks for an old numpy, which it does not need
 	$(BIN)/python benchmarks/filters.py

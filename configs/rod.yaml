@@ -15,7 +15,7 @@ spde:
   noise: {kind: spectrum, variance: 0.02 / (1 + (omega / 15)^2)}
   initial: 0
 
-grid: {modes: 100, horizon: 2, steps: 100, scheme: exponential}
+grid: {modes: 100, horizon: 2, steps: 100, scheme: second-order}
 
 observation:
   operator: {kind: points, at: [0.05, 0.15, 0.25, 0.35, 0.45, 0.55, 0.65, 0.75, 0.85, 0.95]}

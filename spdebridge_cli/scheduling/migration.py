@@ -40,9 +40,7 @@ def _without(kind: type, *retired: str) -> Callable[..., Any]:
     return lambda **fields: kind(**{name: value for name, value in fields.items() if name not in retired})
 
 
-def _approximation(
-    linearisation: dict[str, Any] | None, trend: Any, extremes: Any, **others: Any
-) -> Approximation | None:
+def _approximation(linearisation: dict[str, Any] | None, trend: Any, **others: Any) -> Approximation | None:
     """Version 3 kept the pseudo-observations among the arrays of the linearisation. Its trend has no counterpart."""
     if trend:
         return None
@@ -72,7 +70,7 @@ def _filter_state(done: int, ends: Any, genealogy: Any, beta: float, sweeps: int
 
 # What to make of each class that has changed. Those of warm-up in version 2 become plain dicts.
 _CLASSES_OF_2: dict[str, Callable[..., Any]] = {
-    "Anchor": lambda line, z, root, reach: Approximation(line, z, root, modes=sys.maxsize),
+    "Anchor": lambda line, z, root, reach: Approximation(line, z, root, reach, modes=sys.maxsize),
     "Choice": lambda anchor, **others: Choice(anchor, **others),
     "Plan": _plan,
     "Place": Realisation,
@@ -133,7 +131,8 @@ def migrated(job: dict[str, Any], version: int, model: Model) -> dict[str, Any] 
         plan = job.get("plan")
         if model.linear or not plan or plan.end is not None or plan.choice.approximation is None:
             return None
-        return job | {"chains": [*map(_reentering, job["chains"])]}
+        is_moved = any(component.trend for component in plan.components)
+        return job | {"chains": [*map(_reentering, job["chains"])]} if is_moved else job
     if model.space.size != len(model.space.fields) * model.basis.noisy_modes:  # it has gained modes or held ends
         return None
     if "chains" not in job:

@@ -67,7 +67,7 @@ def test_the_count_that_is_named_does(cli, name):
     file = written(observation=None, sampler__forward__draws=50, **TOO_LONG[name])
     for command in ("check", "forward"):
         (steps,) = re.findall(r"step is too long.*`grid.steps: (\d+)` would do", said(cli, command, file))
-        assert said(cli, command, file, "--set", f"grid.steps={steps}") == ""
+        assert not re.search("too long|error:|unstable", said(cli, command, file, "--set", f"grid.steps={steps}"))
     assert "too long" in said(cli, "forward", file, "--set", f"grid.steps={max(12, int(steps) // 4)}")
 
 

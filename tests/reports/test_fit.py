@@ -35,6 +35,11 @@ def values():
     return sample("forward", ROD, observation__times=TIMES.tolist(), sampler__forward__draws=1)["observed_data/y"]
 
 
+def misfit_warning(facts):
+    (warning,) = (text for text in facts["warnings"] if " misfit: " in text)
+    return warning
+
+
 def with_table(values, **overrides):
     header = "time,a,[red]b,c,d,e"
     np.savetxt("rod.csv", np.column_stack([TIMES, values]), delimiter=",", header=header, comments="")
@@ -67,7 +72,7 @@ def test_an_outlier_is_named_in_the_table_on_stderr_and_in_json(cli, values):
     assert "Furthest value: [red]b (x = 0.3), at 2024-05-02 06:00, by +" in outcome.err
     assert "u(t=2024-05-0" in outcome.out
     facts = json.loads(cli("summary", "a.h5", "--json").out)
-    assert facts["warnings"][-1] in outcome.err
+    assert misfit_warning(facts) in outcome.err
     assert facts["fit"]["worst_times"][0]["time"] == facts["fit"]["largest"]["time"] == "2024-05-02 06:00"
 
 
@@ -85,13 +90,13 @@ def test_an_outlier_is_named_in_the_table_on_stderr_and_in_json(cli, values):
 )
 def test_the_warning_leads_with_a_grade_and_its_advice_suits_the_pattern(values, fault, grade, advice):
     facts = summary(sample("bridge", with_table(fault(values))))
-    assert facts["warnings"][-1].startswith(f"{grade} misfit: {int(100 * facts['fit']['share'])}% of")
-    assert advice in facts["warnings"][-1]
+    assert misfit_warning(facts).startswith(f"{grade} misfit: {int(100 * facts['fit']['share'])}% of")
+    assert advice in misfit_warning(facts)
 
 
 def test_an_overstated_noise_is_named(values):
     facts = summary(sample("bridge", with_table(values, spde__parameters__error=0.5)))
-    assert "closer to the field than their noise" in facts["warnings"][-1]
+    assert "closer to the field than their noise" in misfit_warning(facts)
 
 
 def test_exact_data_and_older_results_have_no_check():
@@ -112,7 +117,7 @@ def test_many_good_values_do_not_hide_the_misfit_of_another_quantity(values):
         "values": {"file": "long.csv", "field": "kind"},
     }
     facts = summary(sample("bridge", ROD, observation=observation))
-    assert "misfit: for rare, " in facts["warnings"][-1] and facts["fit"]["share"] > 0.7
+    assert "misfit: for rare, " in misfit_warning(facts) and facts["fit"]["share"] > 0.7
     assert facts["fit"]["largest"]["time"].endswith(":59")
 
 
@@ -163,7 +168,7 @@ def scattered_counts(likelihood, change):
     observation = {"operator": ROD["observation"]["operator"], "times": TIMES.tolist(), "likelihood": likelihood}
     values = change(np.random.default_rng(0).standard_normal((24, 5))).round().tolist()
     still = {"spde__reaction": 0, "spde__parameters__sigma": 0.001}
-    return summary(sample("bridge", ROD, observation=observation | {"values": values}, **still))["warnings"][-1]
+    return misfit_warning(summary(sample("bridge", ROD, observation=observation | {"values": values}, **still)))
 
 
 def wide(z):
@@ -198,7 +203,7 @@ def test_one_sensor_shares_nothing_with_others(values):
     np.savetxt("one.csv", table, delimiter=",", header="time,x,a,b,c", comments="")
     observation = {"operator": {"kind": "points"}, "values": {"file": "one.csv", "x": "x", "value": [*"abc"]}}
     facts = summary(sample("bridge", ROD, observation=observation | {"noise_sd": 0.05}, spde__parameters__sigma=0.005))
-    assert facts["fit"]["pattern"] == "time offsets" and "sensors" not in facts["warnings"][-1]
+    assert facts["fit"]["pattern"] == "time offsets" and "sensors" not in misfit_warning(facts)
 
 
 def test_the_table_shows_no_share_that_contradicts_its_grade(cli, values):

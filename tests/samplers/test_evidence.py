@@ -11,6 +11,7 @@ from support import LIMIT, assert_same_arrays, changed, problem_of, sample
 from spdebridge_cli import summary
 from spdebridge_cli.engine.formulas.expression import evaluate
 from spdebridge_cli.samplers.evidence import estimate
+from spdebridge_cli.samplers.proposal import Reference
 
 AT, VALUES = [0.3, 1.4], [[0.5, 0.1], [0.9, 0.2], [0.6, 0.7]]
 ROD = {
@@ -116,12 +117,10 @@ def test_full_says_when_it_cannot(monkeypatch):
 
 
 def test_weights_that_miss_a_part_of_the_posterior_give_no_number(monkeypatch):
-    fitted = estimate.Reference.fitted
+    def one_side(_, draws, weights, ess):
+        return Reference(np.quantile(draws, 0.99, axis=0), np.full((1, 1), 1e-3))
 
-    def one_side(draws, ess):
-        return fitted(draws[draws[:, 0] > np.quantile(draws[:, 0], 0.99)][:1] + np.array([[-1e-3], [1e-3]]), ess)
-
-    monkeypatch.setattr(estimate.Reference, "fitted", one_side)
+    monkeypatch.setattr(Reference, "fitted", one_side)
     monkeypatch.setattr(estimate, "LEAST_FULL_BUDGET_SWEEPS", 0)
     monkeypatch.setattr(estimate, "FULL_BUDGET_FACTOR", 0.3)
     assert summary(sample("bridge", ROD))["log_evidence"] is None

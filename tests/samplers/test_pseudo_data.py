@@ -80,7 +80,7 @@ def typical(law):
 def assert_filter_matches(formula, law, rows, **overrides):
     result, (log_evidence, (mean, sd), _) = sample("filter", experiment(formula, rows), **overrides), exact(law, rows)
     assert summary(result)["trusted"] and result.attrs["log_evidence_se"] < 0.2
-    assert abs(result.attrs["log_evidence"] - log_evidence) < LIMIT * result.attrs["log_evidence_se"]
+    assert abs(result.attrs["log_evidence"] - log_evidence) < LIMIT * result.attrs["log_evidence_se"] + 1e-12
     error = LIMIT * sd / np.sqrt(result["filtering/ancestors"].min())
     np.testing.assert_array_less(np.abs(result["summary/mean"][1:, 0] - mean), error)
     np.testing.assert_array_less(np.abs(result["summary/sd"][1:, 0] - sd), 2 * error)  # the tails may be heavy

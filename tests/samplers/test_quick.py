@@ -63,7 +63,13 @@ def test_a_second_optimum_is_named():
 
 
 def test_uneven_weights_are_not_trusted():
-    wells = {"spde__reaction": "8 * (u - u^3)", "grid__horizon": 8, "grid__steps": 200, "grid__modes": 12}
+    wells = {
+        "spde__reaction": "8 * (u - u^3)",
+        "grid__horizon": 8,
+        "grid__steps": 200,
+        "grid__modes": 12,
+        "grid__points": 24,
+    }
     facts = summary(sample("bridge", changed(**wells), sampler__bridge__quick=True))
     assert facts["verdict"].startswith("Approximate, and not to be trusted: its importance weights")
     assert facts["log_evidence"] is None

@@ -80,7 +80,7 @@ def test_a_parameter_for_each_sensor(cli):
         atol=1e-4,
     )
 
-    assert cli("summary", "e.h5").out.count(" skill[") == 2
+    assert cli("summary", "e.h5").out.count("  skill[") == 2
     assert cli("export", "e.h5", "--unknowns", "-o", "-").out.startswith("chain,draw,skill[0.2],skill[0.7]")
     assert len(cli("export", "e.h5", "--residuals", "-o", "-").out.splitlines()) == 5
     assert cli("plot", "e.h5", "-o", "figures").code == 0

@@ -34,6 +34,7 @@ class Approximation:
     linearisation: Linearisation | None = None  # None: F = 0
     z: Floats = field(default_factory=lambda: np.zeros(0))  # the unknowns at which it is built
     root: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # of their covariance
+    extremes: list[Floats] = field(default_factory=list)  # further unknowns that it must serve, beyond those near z
     modes: int | None = None  # of each field, that it steers; None: as many as pay
     pseudo_data: PseudoData | None = None  # for values that are not Gaussian; None: those taken at the data
 
@@ -43,7 +44,7 @@ class Approximation:
 
     def _arrays(self) -> list[Floats]:
         pseudo_data = vars(self.pseudo_data).values() if self.pseudo_data else ()
-        return [self.z, self.root, *(self.linearisation or {}).values(), *pseudo_data]
+        return [self.z, self.root, np.array(self.extremes), *(self.linearisation or {}).values(), *pseudo_data]
 
     def _form(self) -> tuple[object, ...]:
         return self.modes, self.linearisation is None, self.pseudo_data is None
@@ -143,7 +144,7 @@ def sd_at(model: Model, values: Mapping[str, Floats | float]) -> Floats:  # (...
 
 
 @np.errstate(all="ignore")
-def _relative_sd(model: Model, prior: Unknowns, z: Floats) -> Floats:  # (count, P) -> (count, 1 + kinds, fields, block)
+def relative_sd(model: Model, prior: Unknowns, z: Floats) -> Floats:  # (count, P) -> (count, 1 + kinds, fields, block)
     """Return the shapes of the spectra."""
     sd = sd_at(model, dict(zip(prior.symbols, prior.values(z).T[..., None, None], strict=True)))
     sd = sd.reshape(len(z), -1, len(model.space.fields), model.space.block)
@@ -161,8 +162,8 @@ def _steered_sd(model: Model, prior: Unknowns, near: Approximation) -> Floats:  
     if prior.free and sd.any():  # unknowns with labels may be many, and stand only in the likelihood
         covariance = near.root[: len(prior.free)] @ near.root.T
         directions = SERVED_SDS * covariance / np.sqrt(covariance.diagonal())[:, None]
-        served = np.vstack([near.z - directions, near.z + directions])
-        least = np.fmin.reduce(_relative_sd(model, prior, served), initial=1)
+        served = np.vstack([near.z - directions, near.z + directions, *near.extremes])
+        least = np.fmin.reduce(relative_sd(model, prior, served), initial=1)
         sd = np.minimum(sd, sd.max(axis=2, keepdims=True) * np.sqrt(10 * least))
     return sd.reshape(len(sd), -1)
 

@@ -74,7 +74,7 @@ def best_modes(affine: Affine, data: Likelihood, variance: Floats) -> int:
         return plain
     # By the number of modes. HMC's step falls with the fourth root of the squared signals at each time.
     left_out, squares = (np.append(np.cumsum((by_field**p).sum(axis=0)[:plain][::-1])[::-1], 0) for p in (1, 2))
-    steps_needed = (1 + 10 * left_out + 10 * squares / len(np.unique(data.values.step))) ** 0.25
+    steps_needed = (1 + 10 * left_out + 10 * squares / max(1, len(np.unique(data.values.step)))) ** 0.25
     size = len(space.fields) * (np.arange(plain + 1.0) + space.sensors * (space.sensors <= MOST_STEERED_SENSORS))
     rank = cost.rank(size, values)
     # Multiplications in one step of a sweep and its gradient, and the share of the backward passes that falls on them.

@@ -15,7 +15,7 @@ from ..sampler import Estimate, Plan
 from ..transforms.component import Component
 from .components import highest_component
 from .optimiser import Optimiser, Optimum
-from .profile import Profiles
+from .profile import Profiles, extremes
 from .search import APART, find_optima
 
 RELEVANT = 7  # an optimum that lies further below the highest has about a thousandth of its mass, and gets no chain
@@ -69,7 +69,7 @@ class LaplaceFit:
     def plan(self, warmup: int, may_mix: bool = True) -> Plan:
         """Return the first plan of a run. It has several components only if that `may_mix`."""
         optimiser, near = self.optimiser, self.best.approximation
-        choice, _ = choose_guide(self.target, near, self.rng)
+        choice, _ = choose_guide(self.target, replace(near, extremes=extremes(optimiser, near)), self.rng)
         optimiser.cost.sweeps += choice.sweeps
         main = self._component(choice.approximation)
         choice.approximation = replace(choice.approximation, z=main.z)

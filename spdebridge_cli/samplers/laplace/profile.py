@@ -14,10 +14,11 @@ import numpy as np
 
 from ...engine.arrays import Floats
 from ...engine.formulas.expression import evaluate, substitute, variables
-from ...engine.guides.guide import Approximation, sd_at
+from ...engine.guides.guide import Approximation, relative_sd, sd_at
 from ..regions import NOTICEABLE, Region
 from ..transforms.component import Component
 from .components import highest_component
+from .lower_bound import DIFFERENCE_STEP_SDS
 from .optimiser import Optimiser, Optimum
 
 TAIL_LOG_FALL = 8  # a profile ends where the log posterior has fallen by this much
@@ -28,6 +29,7 @@ MOST_SPACING_GROWTH = 1.5  # the factor from one spacing to the next
 NOISE_LOWERING_FACTORS = (4, 64)  # by which a noise level is lowered, to see whether it may vanish
 MOST_GUIDE_LOG_LOSS = 4  # a guide whose bound loses more than this at a lowered level serves that level badly
 LEAST_MASS_SHARE = 3e-4  # a point with less of its profile's mass is dropped
+FADED_NOISE_SHARE = 0.05  # a basis mode has lost its noise if less than this share of its sd is left
 
 
 class _ProfilePoint(NamedTuple):
@@ -194,3 +196,25 @@ def _tails(components: list[Component], which: int) -> list[Region]:
             edge = (inwards[last].z[which] + inwards[last + 1].z[which]) / 2
             regions.append(Region(which, float(edge), side, float(masses[last])))
     return regions
+
+
+def extremes(optimiser: Optimiser, approximation: Approximation) -> list[Floats]:
+    """Return the extremes of the posterior in the directions that take the noise out of some basis modes.
+
+    A length scale can do that. Each extreme is a value of z at which the log posterior has fallen by `TAIL_LOG_FALL`.
+    """
+    model, prior, reached = optimiser.target.model, optimiser.target.prior, []
+    here = relative_sd(model, prior, approximation.z[None])
+
+    def value(z: Floats) -> float:
+        return optimiser.try_guide_at(replace(approximation, z=z, root=DIFFERENCE_STEP_SDS * approximation.root))[0]
+
+    strides = np.diag(prior.scale)[: len(prior.free)]
+    for stride in np.vstack([strides, -strides]):
+        if not (relative_sd(model, prior, (approximation.z + 2 * stride)[None]) < FADED_NOISE_SHARE * here).any():
+            continue
+        lowest, distance = value(approximation.z) - TAIL_LOG_FALL, 4.0
+        for change in 2 * 0.5 ** np.arange(7):  # a bisection out to eight of the prior's scales
+            distance += change if value(approximation.z + distance * stride) > lowest else -change
+        reached.append(approximation.z + distance * stride)
+    return reached
