@@ -5,7 +5,9 @@ exactly whether they hold or not.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +21,7 @@ from ..engine.model import Model
 from ..engine.observation import Observation
 from ..engine.scheme import coefficients
 from ..problem.equation import Equation
+from ..problem.formula import without_means
 
 HOLDS, FAILS, UNDECIDED = "holds", "fails", "undecided"
 _severity = (HOLDS, UNDECIDED, FAILS).index
@@ -88,7 +91,7 @@ def _along(function: Expression, typical: Mapping[str, float]) -> list[Expressio
 
     In the first, all the fields and derivatives that it reads are u. In the others one of them is, and the rest are 1.
     """
-    function = substitute(function, typical)
+    function = substitute(without_means(function), typical)
     reads = sorted(variables(function) - {"x", "y", "t"})
     choices: list[dict[str, Expression]] = [
         {read: "u" if name in (read, None) else 1.0 for read in reads} for name in [None, *reads]
@@ -209,11 +212,8 @@ def _beyond_the_paper(equations: Sequence[Equation], model: Model) -> Iterator[F
 def findings_of(discrete: Discrete) -> list[Finding]:
     """Test each assumption, with any unknowns at the medians of their priors."""
     equations, typical, observation = discrete.problem.equations, discrete.prior.typical, discrete.observation
-    model, widths = (
-        discrete.model.at(typical),
-        discrete.problem.data and discrete.problem.data.measurements.sites.widths,
-    )
-    point_values = isinstance(widths, np.ndarray) and not widths.any()
+    model, widths = discrete.model.at(typical), (data.measurements.sites.widths for data in discrete.problem.data)
+    point_values = any(each is not None and not each.any() for each in widths)
     spectra = [far_spectra(equation, discrete, SPECTRUM_MODES) for equation in equations]
     found = [
         _trace_class(a, q, model, _of(equation, model)) for equation, (a, q) in zip(equations, spectra, strict=True)
@@ -236,3 +236,11 @@ def findings_of(discrete: Discrete) -> list[Finding]:
         _worst("Q^(-1/2) F is bounded", whitened, "there is no reaction or coupling"),
         *_beyond_the_paper(equations, model),
     ]
+
+
+def worst_findings(each: Sequence[Sequence[Finding]]) -> list[Finding]:
+    """Return for each assumption the first of the experiments' findings that has the worst status."""
+    by_name = defaultdict(list)
+    for finding in chain(*each):
+        by_name[finding.assumption].append(finding)
+    return [max(found, key=lambda finding: _severity(finding.status)) for found in by_name.values()]

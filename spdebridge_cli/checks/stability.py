@@ -44,7 +44,7 @@ def _slopes(model: Model, n: Steps, x: Floats, nudges: dict[str, float]) -> Iter
         h = nudges[name]
         shifted = [drift.program(reads | {name: reads[name] + i * h}, drift.rows(n, 0)) for i in (-2, -1, 1, 2)]
         for term, *values in zip(drift.terms, *shifted, strict=True):
-            if name in variables(term.formula):
+            if name in variables(term.formula) and (term.port.pointwise or not port.pointwise):
                 below, above = (values[1] - values[0]) / h, (values[3] - values[2]) / h
                 smaller = np.where(np.abs(above) < np.abs(below), above, below)
                 yield _Slope(term, port, np.nan_to_num(smaller).clip(-STEEPEST, STEEPEST))
@@ -79,7 +79,7 @@ def _makes_waves(model: Model, slope: _Slope) -> bool:
     is_pointwise = slope.port.pointwise and slope.term.port.pointwise and not slope.term.kernel
     if _order(slope) == 2 and model.basis.diffusivity != 1:
         return False  # the modes are no waves, and what the split leaves to F never exceeds their own decay
-    return _order(slope) > 0 or (is_pointwise and len(model.space.fields) > 1)
+    return is_pointwise and (_order(slope) > 0 or len(model.space.fields) > 1)
 
 
 def field_sizes(model: Model, states: Floats) -> Floats:  # (..., D) -> (fields,)

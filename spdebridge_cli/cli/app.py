@@ -83,7 +83,7 @@ def check(files: Files, settings: Settings = None, as_json: Json = False) -> Non
         if as_json:
             terminal.print_json({"file": str(file), **found.as_json()})
         else:
-            for table in found.experiment.origins.tables:
+            for table in found.experiment.tables:
                 terminal.print_rows(f"{table.key}: {table.source}", table.lines())
             terminal.print_rows(str(file), found.setting_rows())
             terminal.print_rows("The paper's assumptions, which few real models meet", found.findings)

@@ -1,7 +1,7 @@
 """One file for each sampling command, with what it needs, samples, records, writes and reports; and `check`."""
 
 from ..errors import InputError
-from ..reports.grid import describe_grid
+from ..reports.grid import describe_grids
 from ..reports.report import Report, build_report
 from ..scheduling.command import Command
 from ..storage.result import Result, held_open
@@ -24,5 +24,5 @@ def report_of(result: Result) -> Report:
         raise InputError(f"{result.path}: comes from the command {name!r}, which this release lacks; upgrade it")
     with held_open(result) as held:
         report = build_report(held, COMMANDS[name].describe)
-        describe_grid(held, report)
+        describe_grids(held, report)
     return report

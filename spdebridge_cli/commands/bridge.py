@@ -1,7 +1,7 @@
 """`bridge`: Markov chains on the conditioned process."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -10,12 +10,12 @@ import numpy as np
 
 from ..config.experiment import Experiment
 from ..config.faults import Fault, Key
-from ..config.readings.components import Sites
 from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.sampler import LadderSpec
-from ..diagnostics.convergence import FEWEST_DRAWS, ChainSummary, Diagnostics, diagnose_field
-from ..discretisation.discrete import Discrete
-from ..discretisation.observation import check_exact_observations
+from ..diagnostics.convergence import FEWEST_DRAWS, ChainSummary, Diagnostics, FieldDiagnostics, diagnose_field
+from ..discretisation.discrete import check_exact_observations
+from ..discretisation.study import Study
+from ..engine.arrays import joined, pieces
 from ..engine.moments import Moments
 from ..engine.target import PROBE_POINTS, PROBE_TIMES, Target
 from ..problem.equation import equations_of
@@ -26,13 +26,14 @@ from ..reports.fit import describe_fit
 from ..reports.guide_choice import describe_guide
 from ..reports.laplace import describe_laplace, describe_quick
 from ..reports.report import Report
+from ..reports.sections import describe_sections
 from ..reports.unknowns import describe_unknowns
 from ..reports.verdict import Cures, describe_chains
 from ..samplers.chain import Chain
 from ..samplers.evidence.estimate import log_prior_total
 from ..samplers.pcn import Pcn
 from ..samplers.quick import MOST_DRAWS, Quick, is_borne_out
-from ..samplers.sampler import Plan, Sampler
+from ..samplers.sampler import Draw, Plan, Sampler
 from ..samplers.starts import starts_of
 from ..samplers.warmup.stage import Tempering
 from ..samplers.warmup.stages import Bridges
@@ -43,12 +44,12 @@ from ..scheduling.evidence_job import EvidenceJob
 from ..scheduling.job import Job
 from ..storage.chain_recorder import ChainRecorder, Series
 from ..storage.coordinates import field_axes
-from ..storage.field import write_summary
 from ..storage.laplace import write_laplace
 from ..storage.netcdf import Group
-from ..storage.predictive import write_predictive
+from ..storage.predictive import latest_samples, stored_samples, write_predictive
 from ..storage.records import Records
 from ..storage.result import Result, settings
+from ..storage.sections import groups_for, instrument_groups, instruments_of
 from ..storage.unknowns import unknown_axes
 
 CHAIN_STREAM_KEY = 1  # among the random streams of chains
@@ -75,13 +76,16 @@ def _probe_places(target: Target) -> dict[str, Any]:
     return places | ({"field": np.array(model.space.fields)[field]} if model.space.named else {})
 
 
-def _series(target: Target) -> list[Series]:
-    model = target.model
-    axes = {"time": model.times[target.probe_steps], "probe": np.arange(len(target.probe_points))}
-    unknowns = [Series(name, f"unknown_{i}", own) for i, (name, own) in enumerate(unknown_axes(target.prior).items())]
+def _series(study: Study, target: Target) -> list[Series]:
+    unknowns = [Series(name, f"unknown_{i}", axes) for i, (name, axes) in enumerate(unknown_axes(target.prior).items())]
+    if () not in study.members:
+        probes = target.probes.size // len(study.members)
+        axes = {"experiment": np.array([key[1] for key in study.members]), "probe": np.arange(probes)}
+        return [*unknowns, Series("field", "monitored", axes)]
+    axes = {"time": target.model.times[target.probe_steps], "probe": np.arange(len(target.probe_points))}
     # ArviZ 1 cannot put unknowns in one table with a variable that has such coordinates.
-    places = {} if unknowns else {f"probe_{name}": ("probe", own) for name, own in _probe_places(target).items()}
-    return [*unknowns, Series("field", "monitored", axes, places, len(model.space.fields))]
+    places = {} if unknowns else {f"probe_{name}": ("probe", at) for name, at in _probe_places(target).items()}
+    return [*unknowns, Series("field", "monitored", axes, places, len(target.model.space.fields))]
 
 
 def _write_weights(file: Any, target: Target, weights: Mapping[str, float]) -> None:
@@ -96,39 +100,53 @@ def _write_weights(file: Any, target: Target, weights: Mapping[str, float]) -> N
 class _Recorder(ChainRecorder):
     tuning_axes: ClassVar[Mapping[str, str]] = {"swap_rate": "pair"}
 
-    def __init__(self, target: Target, paths: int, records: Records, seed: int, sites: Sites) -> None:
-        super().__init__(target, _series(target), paths, records)
-        self.seed, self.sites = seed, sites
+    def __init__(self, study: Study, target: Target, paths: int, records: Records, seed: int) -> None:
+        super().__init__(study, target, _series(study, target), paths, records)
+        self.seed = seed
 
     def diagnose(self, chains: Sequence[Chain[Any]], draws: int, wanted_ess: float) -> Diagnostics:
         diagnostics = super().diagnose(chains, draws, wanted_ess)
         if draws < FEWEST_DRAWS or len(chains) < 2 or len({chain.iteration for chain in chains}) > 1:
             return diagnostics
-        return replace(diagnostics, field=diagnose_field(map(self._summary, chains), draws))
+        each = [diagnose_field(summaries, draws) for summaries in zip(*map(self._summaries, chains), strict=True)]
+        return replace(
+            diagnostics, field=FieldDiagnostics(joined([f.rhat for f in each]), joined([f.ess for f in each]))
+        )
 
-    def _summary(self, chain: Chain[Any]) -> ChainSummary:
+    def _summaries(self, chain: Chain[Any]) -> Iterator[ChainSummary]:
         moments, batches = chain.all_moments(), chain.batch_means
         assert moments is not None
-        shape = -1, len(self.model.space.fields), self.model.basis.points
-        total = np.reshape(batches.total, shape) if batches.weight else 0.0
-        return ChainSummary(moments.mean.reshape(shape), moments.variance.reshape(shape), total, batches.weight)
+        tables = moments.mean, moments.variance, np.broadcast_to(batches.total, moments.mean.shape)
+        for part, *each in zip(self.target.parts, *(pieces(t, self.target.field_shapes) for t in tables), strict=True):
+            mean, variance, total = (table.reshape(len(table), -1, part.model.basis.points) for table in each)
+            yield ChainSummary(mean, variance, total, batches.weight)
+
+    def _write_sections(self, file: Any, latest: Sequence[Draw], field: FieldDiagnostics | None) -> None:
+        study, samples = self.study, stored_samples(file, self.study)
+        samples = samples if len(samples[0].draws) or not file.attrs["draws"] else latest_samples(study, latest)
+        tables = {
+            name: pieces(table, self.target.field_shapes) for name, table in (vars(field) if field else {}).items()
+        }
+        for i, (section, member) in enumerate(
+            zip(groups_for(file, study.members), study.members.values(), strict=True)
+        ):
+            for place, instrument in instrument_groups(section, member) if file.attrs["draws"] else ():
+                write_predictive(place, member.model, instrument, samples[i], self.seed)
+            if tables:
+                axes = {"time": member.model.times, **field_axes(member.model.space)}
+                group = Group(section, "field_diagnostics", **axes)
+                for name, each in tables.items():
+                    group.add(name, " ".join(axes), each[i])
 
     def write(
         self, file: Any, chains: Sequence[Chain[Any]], plan: Plan | None, draws: int, diagnostics: Diagnostics
     ) -> Moments:
         moments = super().write(file, chains, plan, draws, diagnostics)
-        write_summary(file, self.model, moments)
-        assert self.target.observation is not None
-        latest = [chain.draw for chain in chains if chain.draw]
-        write_predictive(file, self.model, self.target.prior, self.target.observation, self.sites, latest, self.seed)
-        probes = Group(file, "probes", probe=np.arange(len(self.target.probe_points)))
-        for name, values in _probe_places(self.target).items():
-            probes.add(name, "probe", values)
-        if diagnostics.field:
-            axes = {"time": self.model.times, **field_axes(self.model.space)}
-            group = Group(file, "field_diagnostics", **axes)
-            for name, values in vars(diagnostics.field).items():
-                group.add(name, " ".join(axes), values)
+        self._write_sections(file, [chain.draw for chain in chains if chain.draw], diagnostics.field)
+        if () in self.study.members:
+            probes = Group(file, "probes", probe=np.arange(len(self.target.probe_points)))
+            for name, values in _probe_places(self.target).items():
+                probes.add(name, "probe", values)
         if plan and len(plan.strengths) > 1:
             Group(file, "ladder", level=np.arange(len(plan.strengths)) + 1).add("strength", "level", plan.strengths)
         if plan and plan.disagreement is not None:
@@ -153,7 +171,7 @@ def _describe_tempering(result: Result, report: Report, wanted: object) -> None:
         )
     elif "disagreement" in result.attrs and result.attrs["status"] == "complete":
         text = "none needed: chains from different starts agreed in warm-up"
-    elif wanted == "auto" and "unknowns" in result:
+    elif wanted == "auto" and "unknowns" in result and "experiments" not in result:
         text = "none: with unknowns, only on request"
     else:
         return
@@ -163,9 +181,14 @@ def _describe_tempering(result: Result, report: Report, wanted: object) -> None:
 class Bridge(Command):
     name = section = "bridge"
     shared_keys = ("chains", "guiding")
+    takes_several = True
 
     def purpose(self, spec: ExperimentSpec) -> Purpose:
         return Purpose.EVIDENCE if spec.sampler.bridge.evidence == "full" else Purpose.POSTERIOR
+
+    def check_form(self, experiment: Experiment) -> None:
+        if len(experiment.members) > 1 and isinstance(experiment.spec.sampler.bridge.tempering, LadderSpec):
+            raise Fault("sampler.bridge.tempering", "a ladder takes only one experiment; remove this key")
 
     def check(self, spec: ExperimentSpec) -> None:
         super().check(spec)
@@ -207,14 +230,13 @@ class Bridge(Command):
         demand = demand._replace(most_workers=1) if bridge.quick else demand
         return demand._replace(per_path=Sizes.of(spec).values)  # twice that, but in the result alone
 
-    def job(self, spec: ExperimentSpec, discrete: Discrete, backend: str, records: Records) -> Job:
-        assert discrete.observation is not None and spec.observation is not None
-        check_exact_observations(discrete.target(), spec.grid.clock)
-        bridge, target = spec.sampler.bridge, discrete.target(spec.sampler.guiding, backend)
+    def job(self, spec: ExperimentSpec, study: Study, backend: str, records: Records) -> Job:
+        study.each(check_exact_observations)
+        bridge, target = spec.sampler.bridge, study.target(spec.sampler.guiding, backend)
         chains = ChainJob(
             spec,
             _method(spec, target),
-            _Recorder(target, spec.output.paths, records, spec.seed or 0, spec.observation.readings.sites),
+            _Recorder(study, target, spec.output.paths, records, spec.seed or 0),
             family=CHAIN_STREAM_KEY,
             warmup=bridge.warmup,
             draws=bridge.draws,
@@ -225,13 +247,17 @@ class Bridge(Command):
     def takes_gradients(self, spec: ExperimentSpec) -> bool:
         return spec.sampler.bridge.method == "hmc"
 
-    def check_grid(self, discrete: Discrete, job: Job, field: Moments, backend: str) -> GridCheck:
+    def check_grids(self, study: Study, job: Job, fields: list[Moments], backend: str) -> list[GridCheck]:
         assert isinstance(job, EvidenceJob)
         job = job.chains
         assert job.plan and job.chains[0].draw
         near, path = job.plan.choice.approximation, job.chains[0].draw.path
         near = replace(near, root=job.plan.estimate.root) if job.plan.estimate else near
-        return check_posterior(discrete, backend, near, path, np.sqrt(field.variance))
+        target, sds = job.recorder.target, (np.sqrt(field.variance) for field in fields)
+        shares = (part.prior.shares for part in target.parts)
+        return study.each(
+            check_posterior, [backend] * len(fields), target.near_each(near), target.paths(path), sds, shares
+        )
 
     def describe(self, result: Result, report: Report) -> None:
         bridge = settings(result)["sampler"]["bridge"]
@@ -249,4 +275,4 @@ class Bridge(Command):
         describe_evidence(result, report, bridge.get("evidence", "none"))
         describe_unknowns(result, report)
         describe_laplace(result, report)
-        describe_fit(result, report)
+        describe_sections(instruments_of(result), report, describe_fit, "fit", lambda facts: facts["share"])

@@ -5,26 +5,23 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from ..checks.assumptions import FAILS, HOLDS, Finding, findings_of
+from ..checks.assumptions import FAILS, HOLDS, Finding, findings_of, worst_findings
 from ..checks.stability import UNSTABLE, step_warning
 from ..checks.trials import explanation, refined, trial, values_of
 from ..config.experiment import Experiment
-from ..config.faults import Fault, dotted
-from ..config.specs.experiment import ExperimentSpec, on_grid
-from ..discretisation.cautions import cautions_of
-from ..discretisation.discrete import Discrete, discretise
+from ..config.faults import Fault, dotted, for_each
+from ..discretisation.discrete import Discrete, check_exact_observations
 from ..discretisation.grid import Grid
-from ..discretisation.observation import check_exact_observations
+from ..discretisation.study import study_of
 from ..discretisation.truth import FailedPath, given_truth
 from ..engine.guides.linearisation import nonlinear_terms
-from ..problem.problem import problem_of
 from ..refinement.check import check_noise_free
-from ..refinement.choice import choose_grid, coarsest_grid
 from ..reports.domain import domain_rows
 from ..reports.grid import grid_warnings
 from ..scheduling import budget
 from ..scheduling.command import Command
-from ..scheduling.workers import available_cores, one_blas_thread
+from ..scheduling.driver import with_chosen_grids
+from ..scheduling.workers import available_cores
 
 
 @dataclass
@@ -49,9 +46,11 @@ class Preflight:
         )
 
     def setting_rows(self) -> list[tuple[str, str]]:
-        spec = self.experiment.spec
-        note = " (a first guess, for `bridge`)" if self.is_guess else ""
-        return [*domain_rows(spec), ("grid", Grid.of(spec.grid).summary() + note)]
+        note, rows = " (a first guess, for `bridge`)" if self.is_guess else "", []
+        for key, one in self.experiment.each.items():
+            rows += [("experiment", str(key[1]))] if key else []
+            rows += [*domain_rows(one.spec), ("grid", Grid.of(one.spec.grid).summary() + note)]
+        return rows
 
     def rows(self) -> list[tuple[str, ...]]:
         return [
@@ -68,8 +67,9 @@ class Preflight:
             "assumptions": [finding._asdict() for finding in self.findings],
             "memory_bytes": {command: round(sum(n.memory.values())) for command, n in self.needs.items()},
             "disk_bytes": {command: round(sum(n.disk.values())) for command, n in self.needs.items()},
-            "tables": [asdict(table) for table in self.experiment.origins.tables],
+            "tables": [asdict(table) for table in self.experiment.tables],
             "grid": Grid.of(self.experiment.spec.grid).keys() | {"first_guess": self.is_guess},
+            "experiments": {name: Grid.of(one.spec.grid).keys() for name, one in self.experiment.members.items()},
             "verdict": self.verdict,
             "warnings": self.warnings,
         }
@@ -80,8 +80,8 @@ def _pilot(discrete: Discrete) -> tuple[bool, str | None]:
 
     Unknowns are at the truth, as far as that is given, and else at the medians of their priors.
     """
-    model, prior, data = discrete.model, discrete.prior, discrete.problem.data
-    unknowns = prior.typical | given_truth(data.simulation if data else None, prior)
+    model, prior = discrete.model, discrete.prior
+    unknowns = prior.typical | given_truth(discrete.problem.simulation, prior)
     path, found = trial(model.at(unknowns))
     if found is None:
         return False, explanation(FailedPath("a trial path", discrete, path, unknowns))
@@ -91,17 +91,17 @@ def _pilot(discrete: Discrete) -> tuple[bool, str | None]:
     return True, f"with {values_of(prior, unknowns)}, {warning}" if warning and unknowns else warning
 
 
-def _needs(spec: ExperimentSpec, commands: Collection[Command], warnings: list[str]) -> dict[str, budget.Needs]:
+def _needs(experiment: Experiment, commands: Collection[Command], warnings: list[str]) -> dict[str, budget.Needs]:
     """Of the commands that can run the experiment."""
     found = {}
     for command in commands:
         try:
-            command.check(spec)
+            command.check_form(experiment)
+            for one in experiment.each.values():
+                command.check(one.spec)
         except Fault:
             continue
-        needs = found[command.name] = budget.needs(
-            spec, command.demand(spec), f"{command.section}.{command.size_key}", available_cores()
-        )
+        needs = found[command.name] = command.needs(experiment, available_cores())
         try:
             budget.check_memory(needs)
             budget.check_disk(needs, Path("runs", "result.h5"))
@@ -111,27 +111,21 @@ def _needs(spec: ExperimentSpec, commands: Collection[Command], warnings: list[s
 
 
 def preflight(experiment: Experiment, commands: Collection[Command]) -> Preflight:
-    is_guess = experiment.spec.grid.is_open
+    is_guess = experiment.is_open
     try:
-        problem, spec = problem_of(experiment.spec), experiment.spec
         if is_guess:
-            coarsest = coarsest_grid(problem, spec.grid, spec.sampler.named_modes)
-            budget.check_room_to_build(on_grid(spec, coarsest.keys()))
             bridge = next(command for command in commands if command.name == "bridge")
-            with one_blas_thread():
-                chosen = choose_grid(
-                    problem, spec.grid, coarsest, bridge.purpose(spec), "numba", spec.sampler.bridge.starts
-                )
-            experiment = experiment.with_grid(chosen.grid.keys())
-        spec = experiment.spec
-        budget.check_room_to_build(spec)
-        discrete = discretise(problem, Grid.of(spec.grid))
-        if discrete.observation:
-            check_exact_observations(discrete.target(), problem.clock)
+            experiment = with_chosen_grids(bridge, experiment, "numba", is_checked=False)
+        for_each(experiment.each, lambda one: budget.check_room_to_build(one.spec))
+        study = study_of(experiment)
+        study.each(check_exact_observations)
+        warnings, pilots, findings = experiment.warnings(study.cautions()), study.each(_pilot), study.each(findings_of)
     except Fault as fault:
         raise experiment.origins.report([fault]) from None
-    findings, (runnable, warning) = findings_of(discrete), _pilot(discrete)
-    warnings = experiment.warnings(cautions_of(discrete)) + ([warning] if warning else [])
-    if runnable and not is_guess:
-        warnings += grid_warnings(check_noise_free(discrete, "numpy", binding=not problem.is_simulated))
-    return Preflight(findings, _needs(spec, commands, warnings), warnings, runnable, experiment, is_guess)
+    for (key, member), (runs, warning) in zip(study.members.items(), pilots, strict=True):
+        found = [warning] if warning else []
+        if runs and not is_guess:
+            found += grid_warnings(check_noise_free(member, "numpy", binding=not member.problem.simulation))
+        warnings += [f"{dotted(key)}: {text}" if key else text for text in found]
+    runnable, needs = all(runs for runs, _ in pilots), _needs(experiment, commands, warnings)
+    return Preflight(worst_findings(findings), needs, warnings, runnable, experiment, is_guess)

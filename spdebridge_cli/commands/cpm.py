@@ -8,8 +8,8 @@ import numpy as np
 
 from ..config.faults import Fault
 from ..config.specs.experiment import ExperimentSpec
-from ..discretisation.discrete import Discrete
-from ..discretisation.observation import check_exact_observations
+from ..discretisation.discrete import check_exact_observations
+from ..discretisation.study import Study
 from ..reports.guide_choice import describe_guide
 from ..reports.report import Report
 from ..reports.verdict import Cures, describe_chains
@@ -18,7 +18,6 @@ from ..scheduling.budget import Demand, Sizes, chain_demand, guide_size
 from ..scheduling.chain_job import ChainJob
 from ..scheduling.command import Command, check_guiding, require_known, require_plain_noise
 from ..storage.chain_recorder import ChainRecorder, Series
-from ..storage.observed import observed_axes
 from ..storage.records import Records
 from ..storage.result import Result
 
@@ -27,6 +26,7 @@ CHAIN_STREAM_KEY = 0  # keeps its random numbers apart from those of other comma
 
 class _Recorder(ChainRecorder):
     tuning_axes: ClassVar[Mapping[str, str]] = {"beta": "component"}
+    keeps_summary = False
 
 
 class PseudoMarginal(Command):
@@ -57,15 +57,14 @@ class PseudoMarginal(Command):
             innovations=cpm.particles,
         )
 
-    def job(self, spec: ExperimentSpec, discrete: Discrete, backend: str, records: Records) -> ChainJob:
-        assert discrete.observation is not None
-        check_exact_observations(discrete.target(), spec.grid.clock, all_present=True)
-        cpm, target = spec.sampler.cpm, discrete.target(spec.sampler.guiding, backend)
-        y = Series("y", "monitored", {"component": observed_axes(discrete)["component"]})
+    def job(self, spec: ExperimentSpec, study: Study, backend: str, records: Records) -> ChainJob:
+        check_exact_observations(study.only, all_present=True)
+        cpm, target = spec.sampler.cpm, study.target(spec.sampler.guiding, backend)
+        y = Series("y", "monitored", {"component": np.arange(Sizes.of(spec).components) + 1})
         return ChainJob(
             spec,
             partial(Cpm, target, cpm.warmup, Settings(cpm.beta, cpm.rho, cpm.particles)),
-            _Recorder(target, [y], spec.output.paths, records),
+            _Recorder(study, target, [y], spec.output.paths, records),
             family=CHAIN_STREAM_KEY,
             warmup=cpm.warmup,
             draws=cpm.draws,

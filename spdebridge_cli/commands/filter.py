@@ -13,9 +13,9 @@ from ..config.experiment import Experiment
 from ..config.faults import Fault, Key, listed
 from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.spde import parameters_of
-from ..discretisation.discrete import Discrete
+from ..discretisation.discrete import check_exact_observations
 from ..discretisation.grid import Grid
-from ..discretisation.observation import check_exact_observations
+from ..discretisation.study import Study
 from ..engine.formulas.expression import bind
 from ..engine.priors import NO_UNKNOWNS
 from ..errors import InputError
@@ -77,6 +77,9 @@ class Filtering(Command):
         super().check(spec)
         if spec.sampler.guiding == "continuous":
             raise Fault("sampler.guiding", "`filter` needs exact weights, which `continuous` lacks; remove this key")
+        if spec.observation and spec.observation.correlation:
+            cure = "use `bridge`, or let a further field carry the part of the error that persists"
+            raise Fault("observation.correlation", f"`filter` needs independent errors; {cure}")
         if spec.sampler.filter.unknowns is None and (names := parameters_of(spec.spde).unknowns.names):
             cure = "fit it with `bridge`, and pass that result with --set sampler.filter.unknowns=RESULT.h5"
             raise Fault(("spde", "parameters", names[0]), f"has a prior, and `filter` needs a value; {cure}")
@@ -90,11 +93,12 @@ class Filtering(Command):
     def resumed_grid(self, identity: Mapping[str, Any], spec: ExperimentSpec, backend: str) -> Grid:
         return continued_grid(identity, spec, backend)
 
-    def adapted(self, spec: ExperimentSpec, discrete: Discrete) -> Discrete:
+    def adapted(self, spec: ExperimentSpec, study: Study) -> Study:
         """Fix the parameters with labels, which are the only unknowns that `prepare` leaves."""
+        discrete = study.only
         prior, observation, values = discrete.prior, discrete.observation, spec.sampler.filter.unknowns
         if not prior:
-            return discrete
+            return study
         assert isinstance(values, dict) and observation is not None and observation.likelihood is not None
         _require_values(prior.names, values)
         known, law = prior.by_symbol(np.array([values[name] for name in prior.names])), observation.likelihood
@@ -104,7 +108,8 @@ class Filtering(Command):
         )
         observation = replace(observation, likelihood=replace(law, parts=parts, members={}))
         truth = discrete.truth and discrete.truth._replace(unknowns=np.zeros(0))
-        return replace(discrete, prior=NO_UNKNOWNS, observation=observation, truth=truth)
+        instruments = (discrete.instruments[0]._replace(observation=observation),)
+        return Study({(): replace(discrete, prior=NO_UNKNOWNS, instruments=instruments, truth=truth)})
 
     def demand(self, spec: ExperimentSpec) -> Demand:
         assert spec.observation is not None
@@ -116,11 +121,10 @@ class Filtering(Command):
             own.particles * numbers, sweeps, 1, 2 * min(spec.output.paths, own.particles), 1, tables, math.inf
         )
 
-    def job(self, spec: ExperimentSpec, discrete: Discrete, backend: str, records: Records) -> FilterJob:
-        assert discrete.observation is not None
-        check_exact_observations(discrete.target(), spec.grid.clock)
+    def job(self, spec: ExperimentSpec, study: Study, backend: str, records: Records) -> FilterJob:
+        check_exact_observations(study.only)
         own = spec.sampler.filter
-        build = partial(Propagator, discrete.target(spec.sampler.guiding, backend), own.lag)
+        build = partial(Propagator, study.target(spec.sampler.guiding, backend), own.lag)
         algorithm = Filter(build(), own.particles, own.moves, spec.output.paths, spec.seed or 0)
         return FilterJob(
             build, algorithm, FilterRecorder(algorithm.propagator, algorithm.stored, records), spec.grid.clock

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..config.specs.experiment import ExperimentSpec
 from ..discretisation.discrete import Discrete
-from ..discretisation.truth import FailedPath
-from ..engine.arrays import Floats, Indices
+from ..discretisation.study import Study
+from ..engine.arrays import Floats, Indices, pieces
 from ..engine.moments import Moments
 from ..engine.observation import Observation
 from ..engine.readout import Readout
@@ -25,6 +25,7 @@ from ..storage.netcdf import Group
 from ..storage.observed import observed_axes
 from ..storage.records import Records
 from ..storage.result import Result
+from ..storage.sections import experiments_of, groups_for, instrument_groups, instruments_of
 from ..storage.unknowns import label_axes, unknown_axes
 
 BATCH_STREAM_KEY = 0  # among the random streams of batches
@@ -43,43 +44,55 @@ def _along_tracks(observation: Observation, modes: Floats) -> Floats:  # (paths,
     return np.where(np.isnan(observation.values), np.nan, readings)  # an empty slot is nowhere
 
 
+def _record(experiment: int, instrument: int) -> str:
+    return f"readings.{experiment}.{instrument}" if experiment or instrument else "readings"
+
+
 class _Readings(BatchRecorder):
     def record(self, first: int, batch: Batch) -> None:
         broken = np.flatnonzero(batch.log_weight == -np.inf)
         if broken.size:
             draw = first + int(broken[0])
-            raise FailedPath(
-                f"path {draw}", self.discrete, self.path(draw), self.discrete.prior.by_symbol(batch.unknowns[broken[0]])
-            )
-        if observation := self.discrete.observation:
-            readings = batch.readings
-            self.records.append("readings", _along_tracks(observation, readings) if observation.moves else readings)
-        for i, place in enumerate(self.discrete.prior.places.values()):
+            raise self.study.failure(f"path {draw}", self.path(draw), batch.unknowns[broken[0]])
+        members = self.study.members.values()
+        each = pieces(batch.readings, [_readout(member).low.shape for member in members])
+        for i, (member, readings) in enumerate(zip(members, each, strict=True)):
+            if observation := member.observation:
+                readings = _along_tracks(observation, readings) if observation.moves else readings
+            for j, cells in enumerate(member.cells):
+                self.records.append(_record(i, j), readings[:, *cells])
+        for i, place in enumerate(self.study.prior.places.values()):
             self.records.append(f"unknown_{i}", batch.unknowns[:, place])
 
-    def _arrays(self) -> dict[str, tuple[str, str]]:
-        """Of /prior: the record of each, and its axes after chain and draw."""
-        axes = unknown_axes(self.discrete.prior)
-        arrays = {name: (f"unknown_{i}", " ".join(own)) for i, (name, own) in enumerate(axes.items())}
-        return arrays | ({"y": ("readings", "time component")} if self.discrete.observation else {})
-
     def reread(self, result: Result) -> None:
-        for name, (record, _) in self._arrays().items():
-            self.records.append(record, result.read(f"prior/{name}", 0))
+        for i, name in enumerate(self.study.prior.places):
+            self.records.append(f"unknown_{i}", result.read(f"prior/{name}", 0))
+        for i, experiment in enumerate(experiments_of(result).values()):
+            for j, view in enumerate(instruments_of(experiment).values()):
+                if "constant_data" in view:
+                    self.records.append(_record(i, j), view.read("prior/y", 0))
 
     def write(self, file: Any, draws: int) -> Indices:
-        if arrays := self._arrays():
-            axes = observed_axes(self.discrete) if self.discrete.observation else {}
-            axes |= label_axes(self.discrete.prior)
-            group = Group(file, "prior", chain=np.arange(1), draw=np.arange(draws), **axes)
-            for name, (record, own_axes) in arrays.items():
-                self.records.copy_into(group.create(name, f"chain draw {own_axes}"), 0, record, draws)
+        prior, axes, root = self.study.prior, {"chain": np.arange(1), "draw": np.arange(draws)}, None
+        sections = zip(groups_for(file, self.study.members), self.study.members.values(), strict=True)
+        for i, (section, member) in enumerate(sections):
+            for j, (place, instrument) in enumerate(instrument_groups(section, member)):
+                more = observed_axes(member.model, instrument.observation) | (
+                    label_axes(prior) if place is file else {}
+                )
+                group = Group(place, "prior", **axes, **more)
+                root = group if place is file else None
+                self.records.copy_into(group.create("y", "chain draw time component"), 0, _record(i, j), draws)
+        for i, (name, labels) in enumerate(unknown_axes(prior).items()):
+            root = root or Group(file, "prior", **axes, **label_axes(prior))
+            self.records.copy_into(root.create(name, " ".join([*axes, *labels])), 0, f"unknown_{i}", draws)
         file.attrs["blown_up"] = 0
         return np.arange(draws)
 
 
 class Forward(Command):
     name = section = "forward"
+    takes_several = True
 
     def check(self, spec: ExperimentSpec) -> None:
         """Any experiment will do."""
@@ -87,13 +100,13 @@ class Forward(Command):
     def demand(self, spec: ExperimentSpec) -> Demand:
         return batch_demand(spec, spec.sampler.forward.draws, recorded=Sizes.of(spec).values + 1)
 
-    def job(self, spec: ExperimentSpec, discrete: Discrete, backend: str, records: Records) -> BatchJob:
-        target = discrete.unconditioned(backend)
-        paths = partial(Paths, target, _readout(discrete), spec.seed or 0, BATCH_STREAM_KEY)
-        return BatchJob(_Readings(discrete, paths, records), draws=spec.sampler.forward.draws, paths=spec.output.paths)
+    def job(self, spec: ExperimentSpec, study: Study, backend: str, records: Records) -> BatchJob:
+        target = study.target(backend=backend).unconditioned()
+        paths = partial(Paths, target, study.each(_readout), spec.seed or 0, BATCH_STREAM_KEY)
+        return BatchJob(_Readings(study, paths, records), draws=spec.sampler.forward.draws, paths=spec.output.paths)
 
-    def check_grid(self, discrete: Discrete, job: Job, field: Moments, backend: str) -> GridCheck:
-        return check_noise_free(discrete, backend, binding=True)
+    def check_grids(self, study: Study, job: Job, fields: list[Moments], backend: str) -> list[GridCheck]:
+        return study.each(partial(check_noise_free, backend=backend, binding=True))
 
     def describe(self, result: Result, report: Report) -> None:
         describe_paths(result, report)

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..config.specs.experiment import ExperimentSpec
 from ..diagnostics.weights import WEIGHT_ESS, diagnose_weights, pareto_limit
-from ..discretisation.discrete import Discrete
-from ..discretisation.observation import check_exact_observations
+from ..discretisation.discrete import check_exact_observations
+from ..discretisation.study import Study
 from ..engine.arrays import Indices
 from ..reports.guide_choice import describe_guide
 from ..reports.report import Report, describe_paths, number_text
@@ -63,12 +63,11 @@ class Guided(Command):
     def demand(self, spec: ExperimentSpec) -> Demand:
         return batch_demand(spec, spec.sampler.guide.draws, recorded=2, tables=guide_size(spec))
 
-    def job(self, spec: ExperimentSpec, discrete: Discrete, backend: str, records: Records) -> BatchJob:
-        assert discrete.observation is not None
-        check_exact_observations(discrete.target(), spec.grid.clock)
-        target = discrete.target(spec.sampler.guiding, backend)
-        paths = partial(Paths, target, no_window(discrete.model), spec.seed or 0, BATCH_STREAM_KEY)
-        return BatchJob(_Weights(discrete, paths, records), draws=spec.sampler.guide.draws, paths=spec.output.paths)
+    def job(self, spec: ExperimentSpec, study: Study, backend: str, records: Records) -> BatchJob:
+        check_exact_observations(study.only)
+        target = study.target(spec.sampler.guiding, backend)
+        paths = partial(Paths, target, [no_window(target.model)], spec.seed or 0, BATCH_STREAM_KEY)
+        return BatchJob(_Weights(study, paths, records), draws=spec.sampler.guide.draws, paths=spec.output.paths)
 
     def describe(self, result: Result, report: Report) -> None:
         describe_paths(result, report)

@@ -9,6 +9,7 @@ import numpy as np
 from ..config.faults import Fault
 from ..config.specs.experiment import ExperimentSpec
 from ..discretisation.discrete import Discrete
+from ..discretisation.study import Study
 from ..engine.arrays import Floats, Indices
 from ..engine.readout import Readout
 from ..problem.operators import mode_rows
@@ -57,8 +58,8 @@ def _window(spec: ExperimentSpec, discrete: Discrete) -> Readout:
 class _Kept(BatchRecorder):
     """The recorder of which paths are kept, how many blow up, and how near the nearest one comes."""
 
-    def __init__(self, discrete: Discrete, paths: Callable[[], Paths], records: Records, readout: Readout) -> None:
-        super().__init__(discrete, paths, records)
+    def __init__(self, study: Study, paths: Callable[[], Paths], records: Records, readout: Readout) -> None:
+        super().__init__(study, paths, records)
         self.readout = readout
 
     def _miss(self, readings: Floats) -> Floats:
@@ -111,10 +112,12 @@ class Rejection(Command):
     def demand(self, spec: ExperimentSpec) -> Demand:
         return batch_demand(spec, spec.sampler.reject.draws, recorded=0)
 
-    def job(self, spec: ExperimentSpec, discrete: Discrete, backend: str, records: Records) -> BatchJob:
-        readout = _window(spec, discrete)
-        paths = partial(Paths, discrete.unconditioned(backend), readout, spec.seed or 0, BATCH_STREAM_KEY)
-        recorder = _Kept(discrete, paths, records, readout)
+    def job(self, spec: ExperimentSpec, study: Study, backend: str, records: Records) -> BatchJob:
+        readout = _window(spec, study.only)
+        paths = partial(
+            Paths, study.target(backend=backend).unconditioned(), [readout], spec.seed or 0, BATCH_STREAM_KEY
+        )
+        recorder = _Kept(study, paths, records, readout)
         return BatchJob(recorder, draws=spec.sampler.reject.draws, paths=spec.output.paths)
 
     def describe(self, result: Result, report: Report) -> None:

@@ -1,6 +1,7 @@
 """Loading an experiment, and writing it out again."""
 
 import os
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
@@ -10,12 +11,14 @@ from typing import Any
 import yaml
 
 from ..paths import expanded
-from .faults import Caution, Fault, Key, Origins, Place
+from .faults import Caution, Fault, Key, Origins, Place, renamed
 from .files.document import Document
-from .formulas.parameters import is_literal
+from .formulas.parameters import is_literal, is_prior
 from .specs.experiment import ExperimentSpec, resolve
 from .specs.grid import SECOND_ORDER
 from .specs.validation import validate
+from .study import LAYERED, experiments_in, shared_unknowns
+from .tables.account import Account
 from .tables.writer import LONGEST_LIST, as_text
 
 
@@ -51,23 +54,53 @@ def _shorten_profiles(section: dict[str, Any]) -> None:
 
 @dataclass(frozen=True)
 class Experiment:
-    """A validated experiment. Its spec refers to no other file."""
+    """A validated experiment. Its spec refers to no other file.
+
+    A study of several has them as its `members`. Of its own spec, only the seed, the sampler and the output then count.
+    """
 
     spec: ExperimentSpec = field(repr=False)
     origins: Origins = field(repr=False)
     written: dict[str, Any] = field(repr=False)
     name: str
     cautions: tuple[Caution, ...] = field(default=(), repr=False)
+    members: Mapping[str, "Experiment"] = field(default_factory=dict, repr=False)
+    shared: frozenset[str] = field(default=frozenset(), repr=False)  # the unknowns that its members have in common
+
+    @property
+    def each(self) -> dict[Key, "Experiment"]:
+        """Return the single experiments, by the key that those of each stand under."""
+        return {("experiments", name): member for name, member in self.members.items()} or {(): self}
+
+    @property
+    def is_open(self) -> bool:
+        """Tell whether any grid is still to be chosen."""
+        return any(one.spec.grid.is_open for one in self.each.values())
+
+    @property
+    def tables(self) -> list[Account]:
+        """Return the account of each table that was read."""
+        return [*{table.key: table for one in self.each.values() for table in one.origins.tables}.values()]
+
+    def with_each(self, changed: Iterable["Experiment"]) -> "Experiment":
+        first, *_ = changed = [*changed]
+        return (
+            replace(self, spec=first.spec, members=dict(zip(self.members, changed, strict=True)))
+            if self.members
+            else first
+        )
+
+    def _with(self, **sections: object) -> "Experiment":
+        return self.with_each(replace(one, spec=one.spec.model_copy(update=sections)) for one in self.each.values())
 
     def with_seed(self, seed: int) -> "Experiment":
-        return replace(self, spec=self.spec.model_copy(update={"seed": seed}))
+        return self._with(seed=seed)
 
     def with_linear(self, linear: str | None) -> "Experiment":
         """Settle `grid.linear`, unless the file gives it."""
         if linear is None or self.written["grid"].get("linear") or self.spec.grid.scheme != SECOND_ORDER:
             return self
-        grid = self.spec.grid.model_copy(update={"linear": linear})
-        return replace(self, spec=self.spec.model_copy(update={"grid": grid}))
+        return self._with(grid=self.spec.grid.model_copy(update={"linear": linear}))
 
     def with_start(self, start: Sequence[Mapping[str, float]] | Mapping[str, float] | None) -> "Experiment":
         """Settle `sampler.bridge.start`, unless the file gives it."""
@@ -75,8 +108,7 @@ class Experiment:
         if not start or sampler.bridge.start is not None:
             return self
         bridge = sampler.bridge.model_copy(update={"start": start if isinstance(start, dict) else tuple(start)})
-        sampler = sampler.model_copy(update={"bridge": bridge})
-        return replace(self, spec=self.spec.model_copy(update={"sampler": sampler}))
+        return self._with(sampler=sampler.model_copy(update={"bridge": bridge}))
 
     def with_grid(self, keys: Mapping[str, object]) -> "Experiment":
         """As if the file had given these keys, where it leaves them open. Its tables are read again."""
@@ -87,35 +119,79 @@ class Experiment:
         return self.with_values(chosen | ({("grid", "split"): None} if is_open["steps"] else {}))
 
     def with_values(self, values: Mapping[Key, object]) -> "Experiment":
-        """As if the file had given them, in sections that it has."""
+        """As if the file had given them."""
+        if self.members:
+            return self.with_each(member.with_values(values) for member in self.members.values())
         data = dict(self.written)
         for (*path, last), value in values.items():
             node: Any = data
             for part in path:
-                node[part] = dict(node[part])
+                node[part] = dict(node.get(part) or {})
                 node = node[part]
             node[last] = value
-        found = _resolved(data, replace(self.origins, tables=[]), self.name)
+        origins, faults = replace(self.origins, tables=[]), list[Fault]()
+        if (found := _resolved(data, origins, self.name, faults)) is None:
+            raise origins.report(fault for fault in faults if not isinstance(fault, Caution))
         return found if self.spec.seed is None else found.with_seed(self.spec.seed)
 
     def warnings(self, more: Iterable[Caution] = ()) -> list[str]:
-        return [self.origins.describe(caution) for caution in (*self.cautions, *more)]
+        """The keys of `more` are whole, with the name of any member."""
+        cautions = [Caution((*key, *c.key), str(c)) for key, one in self.each.items() for c in one.cautions]
+        return [self.origins.describe(caution) for caution in _said_once([*cautions, *more], len(self.members))]
+
+    def _data(self) -> dict[str, Any]:
+        data: dict[str, Any] = _with_formulas(self.spec.model_dump(mode="json", exclude_none=True), self.written)
+        _shorten_profiles(data["spde"])
+        if not self.members:
+            return data
+        layers, shared = {name: member._data() for name, member in self.members.items()}, dict[str, Any]()
+        for parameters in (layer["spde"]["parameters"] for layer in layers.values()):
+            shared |= {
+                name: parameters.pop(name)
+                for name in [*parameters]
+                if name in self.shared and is_prior(parameters[name])
+            }
+        top = {section: value for section, value in data.items() if section not in LAYERED}
+        layers = {name: {s: layer[s] for s in LAYERED if s in layer} for name, layer in layers.items()}
+        return top | {"spde": {"parameters": shared}, "experiments": layers}
 
     def to_yaml(self) -> str:
         """A file that runs again as it is, with every default and all data written out."""
-        data = _with_formulas(self.spec.model_dump(mode="json", exclude_none=True), self.written)
-        _shorten_profiles(data["spde"])
-        return yaml.dump(data, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110)
+        style: dict[str, Any] = {"sort_keys": False, "allow_unicode": True, "default_flow_style": None, "width": 110}
+        return str(yaml.dump(self._data(), Dumper=_Dumper, **style))
 
 
-def _resolved(data: dict[str, Any], origins: Origins, name: str) -> Experiment:
-    faults: list[Fault] = []
+def _said_once(faults: Sequence[Fault], members: int) -> list[Fault]:
+    """Return the faults, with one that all members of a study have as a single one for the top of the file."""
+    counts, found = Counter((fault.key[2:], str(fault)) for fault in faults if fault.key[:1] == ("experiments",)), {}
+    for fault in faults:
+        key = fault.key[2:] if 1 < members == counts[fault.key[2:], str(fault)] else fault.key
+        found[key, str(fault)] = type(fault)(key, str(fault))
+    return [*found.values()]
+
+
+def _resolved(data: dict[str, Any], origins: Origins, name: str, faults: list[Fault]) -> Experiment | None:
+    """Return a single experiment, or None with the reasons in `faults`."""
     if spec := validate(data, faults):
         spec = resolve(spec, origins, faults)
-    cautions = tuple(fault for fault in faults if isinstance(fault, Caution))
-    if len(cautions) < len(faults) or spec is None:
-        raise origins.report(fault for fault in faults if fault not in cautions)
-    return Experiment(spec, origins, data, name, cautions)
+    cautions = tuple(Caution(fault.key, str(fault)) for fault in faults if isinstance(fault, Caution))
+    return Experiment(spec, origins, data, name, cautions) if spec and len(cautions) == len(faults) else None
+
+
+def _study(data: dict[str, Any], origins: Origins, name: str) -> Experiment:
+    members, faults, layers = {}, list[Fault](), experiments_in(data, origins)
+    for label, layer in layers.items() or [("", {k: v for k, v in data.items() if k != "experiments"})]:
+        key, found = ("experiments", label) if layers else (), list[Fault]()
+        with renamed((), key, found):
+            if member := _resolved(layer, origins.within((), key), name, found):
+                members[label] = member
+        faults += (fault for fault in found if not isinstance(fault, Caution))
+    if faults:
+        raise origins.report(_said_once(faults, len(layers)))
+    if not layers:
+        return members[""]
+    shared = shared_unknowns(data, {label: member.spec for label, member in members.items()})
+    return Experiment(next(iter(members.values())).spec, origins, data, name, (), members, shared)
 
 
 def load_experiment(
@@ -134,4 +210,7 @@ def load_experiment(
         document.set_text(assignment)
     for key, value in (overrides or {}).items():
         document.set(key, value)
-    return _resolved(document.data, document.origins, name)
+    try:
+        return _study(document.data, document.origins, name)
+    except Fault as fault:
+        raise document.origins.report([fault]) from None

@@ -1,16 +1,20 @@
 """Faults in an experiment, and where in which file their keys stand."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from ..errors import InputError
 from .tables.account import Account
 
 Key = tuple[str | int, ...]
+Found = TypeVar("Found")
 MAX_REPORTED_FAULTS = 25
+OBSERVATION: Key = ("observation",)
 
 
 class Fault(Exception):
@@ -23,6 +27,36 @@ class Fault(Exception):
 
 class Caution(Fault):
     """Something about a key that may give a wrong answer, and the cure. It is a warning, and the run goes ahead."""
+
+
+def _moved(key: Key, old: Key, new: Key) -> Key:
+    return (*new, *key[len(old) :]) if key[: len(old)] == old else key
+
+
+@contextlib.contextmanager
+def renamed(old: Key, new: Key, faults: Sequence[Fault] = ()) -> Iterator[None]:
+    """Change the start of the key of a fault that is raised, and of any that are added to the list.
+
+    The code for one observation, or for one experiment, can then serve each of several.
+    """
+    count, raised = len(faults), []
+    try:
+        yield
+    except Fault as fault:
+        raised.append(fault)
+        raise
+    finally:
+        for each in (*faults[count:], *raised):
+            each.key = _moved(each.key, old, new)
+
+
+def for_each(members: Mapping[Key, Any], work: Callable[..., Found], *more: Iterable[Any]) -> list[Found]:
+    """Do some work on each experiment of a study, with its entry of any further lists. A fault gets that one's key."""
+    found = []
+    for key, *arguments in zip(members, members.values(), *more, strict=True):
+        with renamed((), key):
+            found.append(work(*arguments))
+    return found
 
 
 class Place(NamedTuple):
@@ -73,13 +107,27 @@ class Origins:
     root: Place
     places: dict[Key, Place] = field(default_factory=dict)
     tables: list[Account] = field(default_factory=list)  # those that the keys have named so far
+    scopes: tuple[tuple[Key, Key], ...] = ()  # how the keys that it is asked for are `renamed`, the innermost first
+
+    def within(self, old: Key, new: Key) -> "Origins":
+        return replace(self, scopes=((old, new), *self.scopes))
+
+    def whole(self, key: Key) -> Key:
+        """Return the key as it is written from the top of the file."""
+        return reduce(lambda key, scope: _moved(key, *scope), self.scopes, key)
 
     def of(self, key: Key) -> Place:
-        """Return the place of the key or, if it was left out, of the nearest mapping above it."""
-        return next((self.places[key[:n]] for n in range(len(key), 0, -1) if key[:n] in self.places), self.root)
+        """Return the place of the key or, if it was left out, of the nearest mapping above it.
+
+        The key of an experiment may stand at the top of the file instead.
+        """
+        key = self.whole(key)
+        layer, rest = (key[:2], key[2:]) if key[:1] == ("experiments",) else ((), key)
+        above = (start + rest[:n] for n in range(len(rest), -1, -1) for start in (layer, ()))
+        return next((self.places[each] for each in above if each and each in self.places), self.root)
 
     def describe(self, fault: Fault) -> str:
-        return ": ".join(filter(None, [str(self.of(fault.key)), dotted(fault.key), str(fault)]))
+        return ": ".join(filter(None, [str(self.of(fault.key)), dotted(self.whole(fault.key)), str(fault)]))
 
     def report(self, faults: Iterable[Fault]) -> InputError:
         """Return one error that lists the faults in the order of their files and lines."""

@@ -1,14 +1,13 @@
 """Warnings about a model that no finer grid would mend, or that do not take one to see."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
-from ..config.faults import Caution, shown
+from ..config.faults import OBSERVATION, Caution, renamed, shown
 from ..config.tables.cells import is_number
 from ..engine.bases.basis import Basis
 from ..engine.formulas.expression import variables
 from ..engine.priors import Unknowns, is_symbol, symbol
 from ..problem.equation import Equation
-from ..problem.problem import Data
 from .discrete import Discrete
 from .functions import projection_cautions
 from .grid import Grid
@@ -16,20 +15,19 @@ from .initial import initial_cautions
 from .links import link_cautions
 
 
-def _unused_unknowns(discrete: Discrete, data: Data) -> Iterator[Caution]:
-    """Warn of each unknown that the model leaves out, since no data can tell anything about it."""
+def unused_unknowns(discrete: Discrete) -> list[str]:
+    """Return the unknowns that the model leaves out, so that its data can tell nothing about them."""
     model = discrete.model
-    trees = [model.decay, model.noise, model.initial, model.start_sd_formula, *data.noise_sd]
+    trees = [model.decay, model.noise, model.initial, model.start_sd_formula]
     trees += [shape.formula for shape in model.shapes] + [term.formula for term in model.drift.terms]
     trees += [term.formula for term in (model.amplitude.terms if model.amplitude else ())]
     trees += [term.kernel.formula for term in model.drift.terms if term.kernel]
     trees += model.linear.formulas if model.linear else []
     trees += [argument for prior in discrete.prior.priors for argument in prior.arguments]
-    trees += [argument for written in data.likelihoods.values() for argument in written.arguments]
+    for data in discrete.problem.data:
+        trees += [*data.noise_sd, *data.variables, data.correlation.tree if data.correlation else 0.0]
     used = frozenset().union(*map(variables, trees))
-    for name in discrete.prior.places:
-        if symbol(name) not in used:
-            yield Caution(("spde", "parameters", name), "has a prior, but the model does not use it; use or remove it")
+    return [name for name in discrete.prior.places if symbol(name) not in used and discrete.instruments]
 
 
 def _unpaired_cosine(basis: Basis, grid: Grid) -> Iterator[Caution]:
@@ -61,17 +59,21 @@ def _constant_fluxes(equation: Equation) -> Iterator[Caution]:
             yield Caution(key, f"is the same everywhere, and so carries nothing along; {cure}")
 
 
-def cautions_of(discrete: Discrete) -> list[Caution]:
-    problem, basis, prior, data = discrete.problem, discrete.model.basis, discrete.prior, discrete.problem.data
-    cautions = [*(_unused_unknowns(discrete, data) if data else ()), *_unpaired_cosine(basis, discrete.grid)]
+def cautions_of(discrete: Discrete, used_elsewhere: Container[str] = ()) -> list[Caution]:
+    problem, basis, prior = discrete.problem, discrete.model.basis, discrete.prior
+    unused = (("spde", "parameters", name) for name in unused_unknowns(discrete) if name not in used_elsewhere)
+    cautions = [Caution(key, "has a prior, but the model does not use it; use or remove it") for key in unused]
+    cautions += _unpaired_cosine(basis, discrete.grid)
     cautions += _labels_alike(prior)
     for equation in problem.equations:
         cautions += [*initial_cautions(equation, basis, problem.parameters.unknowns), *_constant_fluxes(equation)]
         cure = "give it a diffusivity, or remove this condition"
         trouble = f"is not used: {equation.name} neither diffuses nor drifts, and so has no boundary condition"
         cautions += [Caution(key, f"{trouble}; {cure}") for key in equation.dropped]
-    for formula in data.operator.formulas if data else ():
-        cautions += projection_cautions(formula, basis)
-    if discrete.observation:
-        cautions += link_cautions(discrete.model, discrete.observation, prior.typical)
+    for data, _, observation in discrete.instruments:
+        with renamed(OBSERVATION, data.key, cautions):
+            cautions += (
+                caution for formula in data.operator.formulas for caution in projection_cautions(formula, basis)
+            )
+            cautions += link_cautions(discrete.model, observation, prior.typical)
     return cautions

@@ -22,6 +22,7 @@ from ..engine.noise import draw_seeds, normals, stream
 from ..engine.priors import Unknowns, is_symbol
 from ..engine.scheme import Coefficients, Stages
 from ..problem.equation import Equation
+from ..problem.formula import without_means
 from ..problem.problem import Data, Problem
 
 MOST_STATES, MOST_PLACES, PRIOR_DRAWS = 50, 24, 200
@@ -54,7 +55,7 @@ def truncated_priors(parameters: Parameters, equations: Sequence[Equation], basi
         if isinstance(tree, float) and tree < 0:
             raise Fault(key, f"is {tree:g}, so diffusion would run backwards; give 0 or more, or, {cure}")
         # Of one that reads a field, only the factors that do not. The field's range is not known here.
-        tree = factors(tree, lambda node: any(e.name in variables(node) for e in equations)).coefficient
+        tree = factors(without_means(tree), lambda node: any(e.name in variables(node) for e in equations)).coefficient
         if any(map(is_symbol, variables(tree))):
             least = _least(tree, places, parameters.probes(PRIOR_DRAWS, far=True))
             unknowns = replace(unknowns, nonnegative=tuple(dict.fromkeys([*unknowns.nonnegative, *least])))
@@ -105,9 +106,9 @@ def _trial_states(model: Model, varying: Sequence[Equation], typical: dict[str, 
     return states
 
 
-def _measured_states(state: State, fields: Sequence[str], data: Data | None) -> list[State]:
+def _measured_states(state: State, fields: Sequence[str], data: Data) -> list[State]:
     """Return the state with each field at the ends of its measured range. Bridges go there, and trials may not."""
-    if data is None or data.simulation or (sites := data.measurements.sites).centres is None:
+    if data.is_simulated or (sites := data.measurements.sites).centres is None:
         return []
     table, states = data.measurements.records.values, []
     names = np.array(sites.fields or [fields[0]] * len(sites.sensor))[data.measurements.site]
@@ -143,7 +144,7 @@ def _covering_places(diffusivity: Expression, cloud: State, draws: list[dict[str
 
 def _largest(diffusivity: Expression, states: list[State], draws: list[dict[str, float]]) -> Expression:
     """As a formula in the unknowns."""
-    if isinstance(diffusivity, float):
+    if isinstance(diffusivity := without_means(diffusivity), float):
         return diffusivity
     names = variables(diffusivity) & states[0].keys()
     cloud = {name: np.concatenate([state[name] for state in states]) for name in names}
@@ -166,7 +167,7 @@ def implicit_diffusivities(model: Model, unknowns: Unknowns, problem: Problem) -
     states = _trial_states(model, varying, draws[0])
     for equation in varying:
         _check_sign(equation, model, states, draws[0])
-    states += _measured_states(states[-1], model.space.fields, problem.data)
+    states += [state for data in problem.data for state in _measured_states(states[-1], model.space.fields, data)]
     trees = [equation.diffusivity.tree for equation in equations]
     return [
         _largest(_relative(model, own), states, draws) if own.diffusion_varies else tree

@@ -1,8 +1,8 @@
 """`observation.likelihood` as the engine's distribution, and the labels of the parameters with `by`."""
 
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Sequence
+from itertools import chain, product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,13 +11,15 @@ from ..config.faults import Fault
 from ..config.formulas.likelihood import form
 from ..config.formulas.parameters import RESULT_NAMES, SENSOR, Parameters
 from ..config.formulas.spelling import NAME
-from ..config.readings.components import Readings
+from ..config.readings.components import Readings, ranks
 from ..config.readings.likelihood import Written, chosen_by
 from ..config.tables.cells import is_number
-from ..engine.arrays import Floats, Indices
+from ..engine.arrays import Floats
+from ..engine.correlation import Correlation
 from ..engine.distribution import Distribution, Members, Part
 from ..engine.families import FAMILIES, REAL, outside
-from ..engine.formulas.expression import Program, bind, variables
+from ..engine.formulas.algebra import over
+from ..engine.formulas.expression import Given, Program, bind, variables
 from ..engine.model import Model
 from ..engine.priors import Unknowns, is_symbol, symbol
 from ..problem.problem import Data
@@ -51,40 +53,82 @@ def _counting(label: str) -> tuple[str, str]:
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), label), label
 
 
-def _labels(by_name: dict[str, str], data: Data, readings: Readings) -> Iterator[tuple[str, tuple[str, ...], Indices]]:
-    """Yield each parameter with `by`: its name, its labels, and the index of each value's label.
-
-    The index is -1 for a value whose likelihood does not use the parameter.
-    """
-    parts = _written_parts(data, readings) if by_name else []
-    for name, by in by_name.items():
-        index = np.full(readings.values.shape, -1)
-        uses = np.any([index > 0, *(chosen for written, chosen in parts if symbol(name) in written.variables)], axis=0)
-        order: NDArray[Any]
-        if by == SENSOR:
-            cells, order = np.array(_sensor_labels(readings), dtype=object)[readings.site[uses]], readings.site[uses]
-        else:
-            cells = readings.labels[by][uses]
-            distinct = sorted({*cells}, key=_counting)
-            if all(map(is_number, distinct)):
-                distinct.sort(key=lambda label: float(label.replace(",", ".")))
-            ranks = {label: rank for rank, label in enumerate(distinct)}
-            order = np.array([ranks[cell] for cell in cells])
-        _, first, index[uses] = np.unique(order, return_index=True, return_inverse=True)
-        if not 0 < len(first) <= MAX_LABELS_PER_PARAMETER:
-            trouble = f"would make {len(first):,} unknowns, where 1 to {MAX_LABELS_PER_PARAMETER:,} are possible"
-            raise Fault(("spde", "parameters", name, "by"), f"{trouble}; name another column")
-        yield name, tuple(cells[first]), index
+def _cells(
+    name: str, by: str, data: Data, readings: Readings
+) -> tuple[NDArray[np.bool_], NDArray[np.object_], list[str]]:
+    """Return the values whose likelihood uses a parameter with `by`, the label of each, and the labels in order."""
+    used = (chosen for written, chosen in _written_parts(data, readings) if symbol(name) in written.variables)
+    uses = np.any([np.zeros(readings.values.shape, bool), *used], axis=0)
+    if by != SENSOR or not uses.any():
+        cells = readings.labels[by][uses] if uses.any() else np.zeros(0, object)
+        return uses, cells, []
+    labels = np.array(_sensor_labels(readings), dtype=object)
+    labels = f"{data.key[1]}: " + labels if data.key[1:] else labels
+    return uses, labels[readings.site[uses]], [*labels[np.unique(readings.site[uses])]]
 
 
-def labelled(unknowns: Unknowns, parameters: Parameters, data: Data, readings: Readings) -> Unknowns:
+def _sorted(labels: Iterable[str]) -> list[str]:
+    distinct = sorted({*labels}, key=_counting)
+    return (
+        sorted(distinct, key=lambda label: float(label.replace(",", ".")))
+        if all(map(is_number, distinct))
+        else distinct
+    )
+
+
+def labelled(unknowns: Unknowns, parameters: Parameters, data: Sequence[tuple[Data, Readings]]) -> Unknowns:
     """Return the unknowns with one for each label. Their axis in a result is named after the column, if possible."""
     found, axes = {}, dict[str, tuple[str, ...]]()
-    for name, labels, _ in _labels(parameters.by, data, readings):
-        axis = parameters.by[name]
+    for name, axis in parameters.by.items():
+        _, cells, sensors = zip(*(_cells(name, axis, *pair) for pair in data), strict=True)
+        labels = tuple(chain(*sensors) if axis == SENSOR else _sorted(chain(*cells)))
+        if not 0 < len(labels) <= MAX_LABELS_PER_PARAMETER:
+            trouble = f"would make {len(labels):,} unknowns, where 1 to {MAX_LABELS_PER_PARAMETER:,} are possible"
+            raise Fault(("spde", "parameters", name, "by"), f"{trouble}; name another column")
         is_free = re.fullmatch(NAME, axis) and axis not in {*RESULT_NAMES, *parameters.trees}
         found[name] = axis if is_free and axes.setdefault(axis, labels) == labels else f"{name}_label", labels
     return unknowns.labelled(found) if found else unknowns
+
+
+def members_of(prior: Unknowns, parameters: Parameters, data: Data, readings: Readings) -> dict[str, Members]:
+    found = {}
+    for group in prior.groups:
+        uses, cells, _ = _cells(group.prior.name, parameters.by[group.prior.name], data, readings)
+        place, index = {label: i for i, label in enumerate(group.labels)}, np.full(uses.shape, -1)
+        index[uses] = [place[cell] for cell in cells]
+        found[symbol(group.prior.name)] = Members(tuple(prior.symbols[group.part]), index)
+    return found
+
+
+def correlation_of(data: Data, readings: Readings, model: Model) -> Correlation | None:
+    """Return how the errors follow each other. The n-th replicates of a column form a series of their own."""
+    if data.correlation is None:
+        return None
+    (key, reach), present = data.correlation, ~np.isnan(readings.values)
+    known = {name: np.broadcast_to(table, present.shape)[present] for name, table in _known(readings, model).items()}
+    site, sites, along = readings.site[present], readings.sites, known["x" if key[-1] == "x" else "t"]
+    is_track = readings.moving and present.shape[1] == 1  # one sensor, which moves
+    same = (
+        [known["t"], np.array(sites.fields or [""] * len(sites.sensor))[site]]
+        if key[-1] == "x"
+        else [site * (not is_track)]
+    )
+    same.append(
+        np.array(readings.headings or [""] * present.shape[1])[np.nonzero(present)[1]]
+        if data.measurements.records.is_long
+        else 0 * site
+    )
+    keys = [np.unique(column, return_inverse=True)[1] for column in same]
+    keys.append(ranks(np.unique(along, return_inverse=True)[1], *keys))
+    order, places = np.lexsort([along, *keys]), np.flatnonzero(present)
+    follows = ~np.diff(np.array(keys)[:, order]).any(axis=0)
+    if not follows.any():
+        series = "time has two positions" if key[-1] == "x" else "sensor has two times"
+        raise Fault(key, f"has nothing to correlate, since no {series}; remove it")
+    previous, gaps = np.arange(present.size), np.full(present.size, np.inf)
+    later, earlier = order[1:][follows], order[:-1][follows]
+    previous[places[later]], gaps[places[later]] = places[earlier], along[later] - along[earlier]
+    return Correlation(previous.reshape(present.shape), bind(over(Given(gaps.reshape(present.shape)), reach)))
 
 
 def _known(readings: Readings, model: Model) -> dict[str, Floats]:  # each (times, k), or (times, 1)
@@ -121,12 +165,14 @@ def build_distribution(
         _check_arguments(written, parts[-1], parameters)
     if not parts:
         return None
-    members = {
-        symbol(name): Members(tuple(prior.symbols[group.part]), index)
-        for (name, _, index), group in zip(_labels(parameters.by, data, readings), prior.groups, strict=True)
-    }
     # Formulas without values count too, so that the readings stay the same when a table grows.
-    used = frozenset[str]().union(*(written.variables for written in data.likelihoods.values()))
-    fields = {name: space.part(i) for i, name in enumerate(space.fields) if name in used}
+    tables, fields, places = {}, {}, readings.sites.centres
+    for (i, u), along in product(enumerate(space.fields), (None, *range(len(space.basis.bounds)))):
+        if (name := u if along is None else f"{u}_{'xy'[along]}") in data.variables - readings.covariates.keys():
+            tables[name], fields[name] = (
+                rows if along is None else space.basis.slopes(np.asarray(places), along),
+                space.part(i),
+            )
     censored = np.zeros(readings.values.shape) if readings.censored is None else readings.censored
-    return Distribution(rows, fields, tuple(parts), censored, members)
+    members = members_of(prior, parameters, data, readings)
+    return Distribution(tables, fields, tuple(parts), censored, members, correlation_of(data, readings, model))

@@ -16,6 +16,7 @@ from ..engine.drift import Drift, Port
 from ..engine.flow import doublings_below, ladder_for
 from ..engine.formulas.algebra import minus, plus, times
 from ..engine.formulas.expression import Call, Expression, Given, bind, evaluate, parts, rewrite, variables
+from ..engine.formulas.operations import SUMS
 from ..engine.formulas.terms import linear_parts, products
 from ..engine.linear_part import BLOCK_UNIT, LinearPart, MatrixFormula, Profile
 from ..engine.model import Model
@@ -93,7 +94,7 @@ def _split(drift: Drift, typical: Mapping[str, float]) -> tuple[list[LinearTerm]
 def _varies(node: Expression) -> bool:
     """Tell whether a formula is an array, and not one number."""
     if isinstance(node, Call):
-        return node.name != "sum" and any(map(_varies, node.arguments))
+        return node.name not in SUMS and any(map(_varies, node.arguments))
     return isinstance(node, Given) and node.array.size > 1
 
 
@@ -113,8 +114,9 @@ def _matrix(space: Space, term: LinearTerm, profile: Floats) -> Any:  # sparse (
     read, write = term.read, term.write
     if read is None or write is None:
         return sparse.diags_array(np.broadcast_to(profile, space.size)).tocoo()
-    if read.vector is not None and write.vector is not None:
-        return sparse.coo_array(read.vector[:, None]) @ sparse.coo_array(profile.item() * write.vector[None])
+    if read.vector is not None:
+        write.add(space, profile.ravel(), written := np.zeros(space.size))
+        return sparse.coo_array(read.vector[:, None]) @ sparse.coo_array(written[None])
     block = space.basis.products(read.along, write.along, profile.ravel(), LARGEST_BLOCK)
     if block is None:
         return None

@@ -110,13 +110,14 @@ def _with_linear(
     capacities, fallback = terms.capacities(), "explicit" if wanted == "explicit" or terms.stages == 1 else "diagonal"
     may_be_exact = terms.stages == 2 and wanted in (None, "exact")
     exact = with_exact_linear_part(build("exact"), capacities, typical) if may_be_exact else None
-    if capacities and not exact:
-        key = terms.equations[capacities[0].read.field if capacities[0].read else 0].capacity.key
+    needs = [(e.capacity.key, "varies with the position") for e in terms.equations if e.capacity.tree != 1]
+    needs += [(f.key, "follows the field") for e in terms.equations for f in e.inflow.values() if "value" in f.key[-2:]]
+    if needs and not exact:
         cure = f"lower grid.modes to {LARGEST_BLOCK:,} over all fields"
         if not may_be_exact:
             cure = "give `scheme: second-order` and `linear: exact` under grid, and sampler.guiding: discrete"
-        raise Fault(key, f"varies with the position, which takes an exact step of the linear terms; {cure}")
-    if exact and (capacities or wanted == "exact"):
+        raise Fault(needs[0][0], f"{needs[0][1]}, which takes an exact step of the linear terms; {cure}")
+    if exact and (needs or wanted == "exact"):
         return exact, "exact"
     model = build(fallback)
     return (exact, "exact") if exact and exact_step_pays(model, exact, typical) else (model, fallback)

@@ -14,9 +14,8 @@ from ..engine.observation import Observation, conflicting_rows
 from ..engine.priors import Unknowns
 from ..engine.reader import Image
 from ..engine.space import Space
-from ..engine.target import Target
 from ..problem.problem import Data, Problem
-from .distribution import build_distribution
+from .distribution import build_distribution, correlation_of
 from .functions import projected
 from .ranges import all_over, check_ranges
 from .subgrid import sensor_places, sensor_rows
@@ -27,7 +26,13 @@ CALL_WORK, VALUE_WORK = 2e5, 60  # what a likelihood outside the time loop costs
 def _image(data: Data, readings: Readings, space: Space) -> Image | None:
     """Return the basis's transform for these sites, if it has one that costs less than a row for each value."""
     centres, widths, fields = readings.sites.centres, readings.sites.widths, data.site_fields
-    if centres is None or widths is None or space.sensors or (len({*fields}) > 1 and not data.likelihoods):
+    if (
+        centres is None
+        or widths is None
+        or space.sensors
+        or data.reads_slopes
+        or (len({*fields}) > 1 and not data.likelihoods)
+    ):
         return None
     if (image := space.basis.image(centres, widths)) is None:
         return None
@@ -49,7 +54,7 @@ def _placed(blocks: Floats, fields: tuple[int, ...], space: Space) -> Floats:  #
 @np.errstate(all="ignore")
 def without_lost_noise(observation: Observation, model: Model, prior: Unknowns) -> Observation:
     """Drop any noise below the round-off of a reading, since that round-off would pass for a huge misfit."""
-    if observation.likelihood or not observation.noise_sd.any():
+    if observation.likelihood or observation.correlation or not observation.noise_sd.any():
         return observation
     known = model.at(prior.typical)
     state = np.abs(known.x0) + known.start_sd + np.linalg.norm(known.noise_sd[1:], axis=0)
@@ -73,11 +78,11 @@ def _conflict(rows: Floats, s: Floats, is_start: bool) -> tuple[Indices, str]:
     return conflicting_rows(rows, s), "they repeat or determine each other"
 
 
-def check_exact_observations(target: Target, clock: Clock, all_present: bool = False) -> None:
+def check_exact_values(
+    unknowns: Unknowns, model: Model, observation: Observation, clock: Clock, all_present: bool
+) -> None:
     """Refuse exact values that have no density, since the noise of their step cannot move them independently."""
-    unknowns, model = target.prior, target.model
-    assert target.observation is not None
-    observation = without_lost_noise(target.observation, model, unknowns)
+    observation = without_lost_noise(observation, model, unknowns)
     generic = unknowns.by_symbol(unknowns.values(unknowns.median + 0.1 * unknowns.scale))  # a median may be just 0
     model, observation = model.at(generic), observation.at(generic)
     exact = (all_present | ~np.isnan(observation.values)) & (observation.noise_sd == 0)
@@ -104,21 +109,26 @@ def check_exact_observations(target: Target, clock: Clock, all_present: bool = F
             )
 
 
-def build_observation(problem: Problem, readings: Readings, model: Model, prior: Unknowns) -> Observation:
+def build_observation(problem: Problem, data: Data, readings: Readings, model: Model, prior: Unknowns) -> Observation:
     """Return the observation, with 0 for the values that are still to be simulated."""
-    data, space = problem.data, model.space
-    assert data is not None
+    space = model.space
     for formula in data.operator.formulas:
         check_ranges(formula, all_over(space.basis), problem.parameters)
         projected(formula, space.basis)
     blocks = data.operator.rows(space.basis, readings.sites)
-    if space.sensors and (places := sensor_places(readings.sites)):
+    if space.sensors and (places := sensor_places(problem)):
         blocks = np.hstack([blocks, sensor_rows(space.basis, *places)])
     entries = readings.sites.sensor[readings.site] if len(data.noise_sd) > 1 else np.zeros_like(readings.site)
     noise_sd = np.array([sd if isinstance(sd, float) else 0.0 for sd in data.noise_sd])[entries]
     if readings.sd is not None:
         noise_sd = np.hypot(noise_sd, readings.sd)
     unknown = [0.0 if isinstance(sd, float) else sd for sd in data.noise_sd]
+    if (
+        data.correlation
+        and not (data.likelihoods or any(unknown))
+        and (noise_sd == 0)[~np.isnan(readings.values)].any()
+    ):
+        raise Fault(data.correlation.key, "needs errors, but some values have an sd of 0; give them one")
     likelihood = build_distribution(problem.parameters, data, readings, model, prior, blocks)
     return Observation(
         rows=_placed(blocks, data.site_fields, space),
@@ -130,4 +140,5 @@ def build_observation(problem: Problem, readings: Readings, model: Model, prior:
         likelihood=likelihood,
         censored=readings.censored,
         image=_image(data, readings, space),
+        correlation=None if likelihood else correlation_of(data, readings, model),
     )

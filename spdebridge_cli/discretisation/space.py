@@ -94,13 +94,16 @@ def _enriched(axis: EnrichedAxis) -> Enriched:
 
 def build_space(problem: Problem, grid: Grid) -> Space:
     domain, equations = problem.domain, problem.equations
-    closed = domain.kind == "dirichlet" and any(equation.flux or equation.diffusion_varies for equation in equations)
+    closed = domain.kind == "dirichlet" and any(e.flux or e.diffusion_varies or e.has_means for e in equations)
     points = [count + 2 if closed else count for count in grid.points]
     sizes = zip(domain.lengths, grid.modes, points, domain.origins, strict=True)
     axes = [Axis(domain.kind, *size, closed=closed) for size in sizes]
-    places = grid.subgrid and problem.data and sensor_places(problem.data.measurements.sites)
+    places = grid.subgrid and sensor_places(problem)
     if grid.subgrid and not places:
-        raise Fault("grid.subgrid", f"needs point sensors, at no more than {MOST_PLACES:,} places; remove this key")
+        raise Fault(
+            "grid.subgrid",
+            f"needs one observation of point values, at no more than {MOST_PLACES:,} places; remove this key",
+        )
     sensors = len(places[0]) if places else 0
     if not grid.layers and suits_plain_modes(domain, equations, grid.scheme):
         return Space(fourier_basis(axes), problem.fields, problem.named_fields, sensors=sensors)

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..config.readings.components import Sites
 from ..engine.arrays import Floats, Indices
 from ..engine.bases.basis import Basis
 from ..engine.formulas.algebra import minus, over, plus, power, times
 from ..engine.formulas.expression import Expression, Given, bind, call
 from ..engine.scheme import scheme_formulas
 from ..engine.space import Space
+from ..problem.problem import Problem
 
 MOST_PLACES = 3000  # since the operator has a dense row for each
 MOST_NODES = 16  # of the quadrature over the missing modes
@@ -26,8 +26,11 @@ class Process(NamedTuple):
     initial_noise: Expression
 
 
-def sensor_places(sites: Sites) -> tuple[Floats, Indices] | None:
+def sensor_places(problem: Problem) -> tuple[Floats, Indices] | None:
     """Return the distinct places of point sensors, and that of each site; or None for other sensors or too many."""
+    if len(problem.data) != 1 or problem.data[0].reads_slopes:
+        return None
+    sites = problem.data[0].measurements.sites
     if sites.centres is None or sites.widths is None or sites.widths.any():
         return None
     places, place = np.unique(sites.centres, axis=0, return_inverse=True)

@@ -10,11 +10,13 @@ import numpy as np
 from ..config.faults import Fault
 from ..engine.amplitude import doubled, noise_name
 from ..engine.arrays import Floats, Indices
+from ..engine.bases.basis import projection_of
 from ..engine.coupling import CouplingKernel
 from ..engine.drift import Drift, Port, Term
 from ..engine.formulas.algebra import minus, over, plus, times, where
-from ..engine.formulas.expression import Expression, Given, bind, evaluate, substitute, variables
+from ..engine.formulas.expression import Call, Expression, Given, bind, call, evaluate, rewrite, substitute, variables
 from ..engine.formulas.shares import by_share, in_series
+from ..engine.formulas.terms import linear_parts, products
 from ..engine.kinds import kinds_of
 from ..engine.space import Space
 from ..problem.equation import Equation
@@ -35,6 +37,8 @@ class Terms:
         self._step_of_row = np.arange(len(times) - 1).repeat(stages)[:, None]
         self._time_of_row = self._step_of_row + np.arange(len(self._step_of_row))[:, None] % stages
         self._written: dict[tuple[bool, int | None], Floats] = {}
+        self._names: dict[Call, str] = {}  # a variable stands for each mean while its formula is put on the grid
+        self._means: dict[str, Expression] = {}
 
     def _read(self, field: int, along: int | None = None) -> Port:
         return Port(field, along, matrix=self.basis.matrix(along))
@@ -57,11 +61,44 @@ class Terms:
             ports |= {f"{name} {side}": self._by_vector(i, end.values) for side, end in self.basis.ends.items()}
         return ports
 
-    def on_grid(self, tree: Expression) -> Expression:
+    def _mean(self, integrand: Expression) -> Expression:
+        """Return the mean of a formula. Where that is linear in the fields, a port reads it, and so it stays linear."""
+        fields, axes = self.space.fields, {*self.axes}
+        local = axes | self.ports.keys()
+        offset, slopes, rest = linear_parts(integrand, {*fields})
+        terms, rest = list[Expression](), plus(offset, rest)
+        for name, factor in slopes.items():
+            for number, shape in products(
+                factor, lambda node: bool(variables(node) & local), lambda node: variables(node) <= axes
+            ):
+                if not variables(shape) <= axes:
+                    rest = plus(rest, times(number, shape, name))
+                    continue
+                vector = projection_of(shape, self.basis).modes / projection_of(1.0, self.basis).mass
+                self.ports[port := f"mean {len(self.ports)}"] = self._by_vector(fields.index(name), vector)
+                terms.append(times(self.on_grid(number), port))
+        if rest != 0:
+            values = times(Given(self.basis.weights[None] / self.basis.weights.sum()), self.on_grid(rest))
+            reads_nodes = any(self.ports[name].pointwise for name in variables(values) & self.ports.keys())
+            terms.append(bind(call("integral" if reads_nodes else "sum", values)))
+        return plus(*terms)
+
+    def _named(self, node: Expression) -> Expression:
+        if not (isinstance(node, Call) and node.name == "mean"):
+            return node
+        if (name := self._names.setdefault(node, f"part {len(self._names)}")) not in self._means:
+            self._means[name] = self._mean(*node.arguments)
+        return name
+
+    def on_grid(self, tree: Expression, end: str | None = None) -> Expression:
+        """Return the formula with its times and nodes in place. At an `end`, it reads the fields there."""
+        tree = rewrite(tree, self._named)
+        tree = substitute(tree, {name: f"{name} {end}" for name in self.space.fields}) if end else tree
         cells = {name: (low[None], high[None]) for name, (low, high) in self.basis.cells.items()}
         cells["t"] = self.times[self._step_of_row], self.times[self._step_of_row + 1]
         places = {name: nodes[None] for name, nodes in self.basis.nodes.items()}
-        return bind(by_share(tree, cells, always=self.stages == 2), t=self.times[self._time_of_row], **places)
+        tree = bind(by_share(tree, cells, always=self.stages == 2), t=self.times[self._time_of_row], **places)
+        return substitute(tree, self._means)
 
     def held_value(self, value: Formula, n: Indices | int) -> Expression:
         """Return the value of a held end at the grid's n-th time. A switch counts within half a step either side."""
@@ -135,9 +172,8 @@ class Terms:
         for along, flux in enumerate(self._fluxes(equation, implicit)):
             yield Term(self._weighted(flux), self._write(field, along))
         for end, inflow in equation.inflow.items():
-            local = substitute(inflow.tree, {name: f"{name} {end}" for name in space.fields})
             integrals = self.basis.ends[end].surface * self.basis.ends[end].values
-            yield Term(self.on_grid(local), self._by_vector(field, space.coefficients(field, integrals)))
+            yield Term(self.on_grid(inflow.tree, end), self._by_vector(field, space.coefficients(field, integrals)))
         for end, value in equation.held.items():
             yield from self._held(field, end, value, implicit, linear)
 

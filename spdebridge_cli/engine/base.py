@@ -19,6 +19,7 @@ from .likelihood import Likelihood, no_likelihood
 from .model import Model
 from .moments import Moments
 from .pointwise import PointwiseTerm
+from .positions import Moves, Positioned
 from .priors import NO_UNKNOWNS, Unknowns
 from .readout import Ensemble, Readout
 from .scheme import Stages
@@ -27,10 +28,10 @@ from .stepping import Step, step_formulas
 BATCH_CELLS = 2**21  # steps times points of the paths that are swept together
 
 
-class BaseEngine(ABC):
+class BaseEngine(Positioned, ABC):
     """See `protocol.Engine`. Without a likelihood, the weight has no term for noisy data."""
 
-    term_type = PointwiseTerm
+    term_type, moves_type = PointwiseTerm, Moves
 
     def __init__(
         self,
@@ -40,8 +41,8 @@ class BaseEngine(ABC):
         prior: Unknowns = NO_UNKNOWNS,
         frame: Frame | None = None,
     ) -> None:
-        self.model, self.guide, self.prior, self.size = model, guide, prior, math.prod(model.shape) + len(prior)
-        self.frame = frame or Frame(guide.approximation.z, guide.approximation.root)
+        super().__init__(math.prod(model.shape), frame or guide.frame, self.moves_type)
+        self.model, self.guide, self.prior = model, guide, prior
         self.likelihood = likelihood = likelihood or no_likelihood(model.space.size)
         self._term = self.term_type(likelihood.pointwise) if likelihood.pointwise else None
         formulas, free = prior.formulas, prior.free
@@ -103,15 +104,6 @@ class BaseEngine(ABC):
     def _log_constant(self) -> float:
         """Return the part of log Psi that depends on no position."""
         return self.guide.log_constant + self.likelihood.log_constant
-
-    def whitened(self, position: Floats) -> Floats:
-        return position[self.size - len(self.z) :]
-
-    def free_unknowns(self, position: Floats) -> Floats:  # z, (P,)
-        return self.frame.centre + self.frame.root @ self.whitened(position)
-
-    def whitened_of(self, z: Floats) -> Floats:
-        return np.asarray(np.linalg.solve(self.frame.root, z - self.frame.centre))
 
     def _steps_at(self, z: Floats) -> tuple[Floats, float]:  # (1 + kinds, fields of a Step, D)
         """Return the coefficients of the start and of each kind of step, and their term of log Psi."""

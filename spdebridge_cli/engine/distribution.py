@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import Floats, Indices
-from .families import COUNT, FAMILIES, Family, log_density, outside
+from .correlation import Correlation
+from .families import FAMILIES, Family, log_density, outside
 from .formulas.algebra import plus, where
 from .formulas.expression import Expression, Given, Program
 from .formulas.operations import special
@@ -37,16 +38,17 @@ class Members(NamedTuple):
 class Distribution:
     """The distribution of the observed values, given the readings and the unknowns.
 
-    A *reading* is what a site reads of one field. Formulas have it under the field's name. The methods take the
-    readings, each (..., times, k), and the unknowns by symbol, each a number or (draws, 1, 1). They give NaN where no
-    part holds.
+    A *reading* is what a site reads of one field, or of its slope. Formulas have it under that name. The methods take
+    the readings, each (..., times, k), and the unknowns by symbol, each a number or (draws, 1, 1). They give NaN where
+    no part holds.
     """
 
-    rows: Floats  # (sites, entries of a field)
+    rows: Mapping[str, Floats]  # for each reading: (sites, entries)
     fields: Mapping[str, slice]  # the entries of the state, for each reading
     parts: tuple[Part, ...]
     censored: Floats  # (times, k): -1 where the true value lies below the given one, 1 above it, and otherwise 0
     members: Mapping[str, Members] = field(default_factory=dict)  # by the parameter's symbol
+    correlation: Correlation | None = None
 
     @cached_property
     def chosen(self) -> NDArray[np.bool_]:  # (times, k)
@@ -64,8 +66,30 @@ class Distribution:
 
     @cached_property
     def log_density_formula(self) -> Expression:
+        """Return the log density of each value alone."""
         censored = Given(self.censored) if self.censored.any() else 0.0
         return self.joined(lambda part: log_density(part.family, VALUE, part.arguments, censored))
+
+    @cached_property
+    def error_formula(self) -> Expression:
+        """Return each value's standard normal error, or 0 where its family has none."""
+        return self.joined(
+            lambda part: (FAMILIES[part.family].standardised or (lambda *_: 0.0))(VALUE, *part.arguments)
+        )
+
+    @property
+    def information(self) -> Expression:
+        """Return the power to which a guide raises each value's density, since it takes them for independent."""
+        return self.correlation.information if self.correlation else 1.0
+
+    def _with_before(
+        self, formula: Callable[[str, str], Expression], values: Floats, readings: Inputs, unknowns: Inputs
+    ) -> Floats:
+        """Evaluate a formula in each error and the one before it."""
+        assert self.correlation is not None
+        z = np.nan_to_num(self.evaluated([self.error_formula], {**readings, VALUE: values}, unknowns)[0])
+        errors = {"the error": z, "the one before": self.correlation.before(z)}
+        return self.evaluated([formula(*errors)], errors, unknowns)[0]
 
     @cached_property
     def _programs(self) -> dict[tuple[Expression, ...], Program]:
@@ -102,8 +126,13 @@ class Distribution:
             yield part, family, part.chosen[slice(None) if time is None else time] & ~is_outside, arguments
 
     def log_density(self, values: Floats, readings: Inputs, unknowns: Inputs, time: int | None = None) -> Floats:
-        """Return each value's log density, or its log probability if censored. An argument out of range gives -inf."""
+        """Return each value's log density given those before it, or its log probability if it is censored.
+
+        An argument out of range gives -inf.
+        """
         (found,) = self.evaluated([self.log_density_formula], {**readings, VALUE: values}, unknowns, time)
+        if self.correlation:
+            found = found + self._with_before(self.correlation.log_ratio, values, readings, unknowns)
         is_defined = self.chosen[slice(None) if time is None else time] & ~np.isnan(values)
         return np.where(is_defined, np.where(np.isnan(found), -np.inf, found), np.nan)
 
@@ -111,10 +140,15 @@ class Distribution:
     def draw(self, rng: np.random.Generator, readings: Inputs, unknowns: Inputs, time: int | None = None) -> Floats:
         """Draw new values, which are never censored."""
         found: Any = np.nan
+        if correlation := self.correlation:
+            r, variance = self.evaluated([correlation.coefficient, correlation.fresh_variance], readings, unknowns)
+            errors = correlation.coloured(np.sqrt(variance) * rng.standard_normal(r.shape), r)
         for _, family, holds, arguments in self._by_part(readings, unknowns, time):
-            found = np.where(
-                holds, family.draw(rng, *(np.where(holds, argument, 1.0) for argument in arguments)), found
-            )
+            if correlation and family.from_standard:
+                drawn = family.from_standard(errors, *arguments)
+            else:
+                drawn = family.draw(rng, *(np.where(holds, argument, 1.0) for argument in arguments))
+            found = np.where(holds, drawn, found)
         return np.asarray(found)
 
     @np.errstate(all="ignore")
@@ -141,13 +175,16 @@ class Distribution:
         for part, family, holds, arguments in self._by_part(readings, unknowns, None):
             if family.tails is None:
                 z = self._standardised(part, values, readings, unknowns, None)
+                if self.correlation:
+                    z = self._with_before(self.correlation.whitened, values, readings, unknowns)
                 if (side := -self.censored).any():
                     log_tail = special().log_ndtr(side * z) - rng.standard_exponential(z.shape)
                     z = np.where(side, side * special().ndtri_exp(log_tail), z)
             else:
                 lower, higher = family.tails(values, *arguments)
-                if family.values == COUNT:
-                    mass, share = np.exp(self.log_density(values, readings, unknowns)), rng.random(holds.shape)
+                if (has_mass := family.has_mass(values)).any():
+                    mass = np.where(has_mass, np.exp(self.log_density(values, readings, unknowns)), 0)
+                    share = rng.random(holds.shape)
                     lower, higher = lower + share * mass, higher + (1 - share) * mass
                 z = np.sign(higher - lower) * special().ndtri(np.minimum(lower, higher).clip(1e-300))
             found = np.where(holds, z, found)

@@ -148,8 +148,8 @@ class Drift:
     def adjoint_program(self) -> Program:
         """Return the gradients in the reads and then in the unknowns, from the `bars` of the terms."""
         outputs = [Output(term.formula, _bar(i), term.port.pointwise) for i, term in enumerate(self.terms)]
-        inputs = {name: port.pointwise for name, port in self.reads.items()} | dict.fromkeys(self.unknowns, False)
-        return Program(pullback(outputs, name, pointwise) for name, pointwise in inputs.items())
+        reads = {name: port.pointwise for name, port in self.reads.items()}
+        return Program(pullback(outputs, self.unknowns, reads, in_steps=True))
 
     @cached_property
     def _tables(self) -> dict[CouplingKernel, Floats]:

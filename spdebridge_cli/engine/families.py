@@ -3,6 +3,7 @@
 Log densities are formulas, and keep all their constants.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,18 +11,22 @@ import numpy as np
 
 from .arrays import Floats
 from .formulas.algebra import minus, over, plus, power, times, where
-from .formulas.expression import Call, Expression, call
+from .formulas.expression import Call, Expression, Given, call, evaluate
 from .formulas.operations import LOG_ROOT_TWO_PI, special
 
 # The range of an argument or of the values, in the words that messages use for it.
 REAL, POSITIVE, NONNEGATIVE, PROBABILITY, COUNT = "a number", "above 0", "0 or more", "from 0 to 1", "a whole number"
 
 
+SHARE, SHARE_OR_ZERO, POWER = "above 0 and below 1", "0 or more and below 1", "above 1 and below 2"
+
+
 def outside(values: Floats, allowed: str) -> Any:
     """Tell, for each value, whether it lies outside the allowed range. NaN and infinite values do."""
-    low = -np.inf if allowed == REAL else 0
-    is_inside = (values > low if allowed == POSITIVE else values >= low) & (values < np.inf)
-    return ~is_inside | ((allowed == PROBABILITY) & (values > 1)) | ((allowed == COUNT) & (values != np.rint(values)))
+    low = {REAL: -np.inf, POWER: 1}.get(allowed, 0)
+    high = {PROBABILITY: np.nextafter(1, 2), SHARE: 1, SHARE_OR_ZERO: 1, POWER: 2}.get(allowed, np.inf)
+    is_inside = (values > low if allowed in (REAL, POSITIVE, SHARE, POWER) else values >= low) & (values < high)
+    return ~is_inside | ((allowed == COUNT) & (values != np.rint(values)))
 
 
 class Family(NamedTuple):
@@ -41,6 +46,12 @@ class Family(NamedTuple):
     draw: Callable[..., Any]  # from a generator and the arguments
     tails: Callable[..., tuple[Any, Any]] | None = None  # the chances of a lower and of a higher value
     standardised: Callable[..., Expression] | None = None  # instead, where that is standard normal
+    from_standard: Callable[..., Any] | None = None  # its inverse, in numpy
+    expectation: Callable[..., Expression] | None = None  # where that is not the `mean`
+
+    def has_mass(self, values: Floats) -> Any:
+        """Tell, for each value, whether it has a probability, and not a density."""
+        return (self.values == COUNT) | ((values == 0) & (self.values in (NONNEGATIVE, SHARE_OR_ZERO)))
 
 
 def _exact_log(a: Expression) -> Expression | None:
@@ -75,8 +86,11 @@ def _log_power(base: Expression, count: Expression, log: Expression | None = Non
 
 
 def _log_factorial(n: Expression) -> Expression:
-    a = plus(n, 1.0)
-    return plus(minus(times(plus(n, 0.5), call("log", a)), a), LOG_ROOT_TWO_PI, call("stirling", a))
+    return log_gamma(plus(n, 1.0))
+
+
+def log_gamma(a: Expression) -> Expression:
+    return plus(minus(times(minus(a, 0.5), call("log", a)), a), LOG_ROOT_TWO_PI, call("stirling", a))
 
 
 def _log_rising(a: Expression, n: Expression) -> Expression:
@@ -117,6 +131,50 @@ def _binomial(y: Expression, n: Expression, p: Expression) -> Expression:
     return plus(ways, _log_power(p, y), _log_power(_complement(p), minus(n, y), call("log1p", times(-1.0, p))))
 
 
+def _beta(y: Expression, a: Expression, b: Expression) -> Expression:
+    powers = plus(times(minus(a, 1.0), _log(y)), times(minus(b, 1.0), call("log1p", times(-1.0, y))))
+    return plus(powers, minus(log_gamma(plus(a, b)), plus(log_gamma(a), log_gamma(b))))
+
+
+def _tweedie(y: Expression, mean: Expression, phi: Expression, p: Expression) -> Expression:
+    """A value is the sum of a Poisson number of gamma variables."""
+    above, below, log_mean = minus(p, 1.0), minus(2.0, p), _log(mean)
+    count = over(call("exp", times(below, log_mean)), times(phi, below))
+    amount = over(times(y, call("exp", times(-1.0, above, log_mean))), times(phi, above))
+    shape = over(below, above)
+    log_z = minus(times(shape, minus(_log(y), _log(times(phi, above)))), _log(times(phi, below)))
+    undefined = call("multiply", 0.0, call("log", shape))  # for p out of range, also at a zero
+    return plus(minus(where(y, minus(call("tweedie", log_z, shape), plus(amount, _log(y))), 0.0), count), undefined)
+
+
+def _poisson_gamma(mean: Floats, phi: Floats, p: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the mean number of gamma variables in a Tweedie value, and their shape and scale."""
+    return mean ** (2 - p) / (phi * (2 - p)), (2 - p) / (p - 1), phi * (p - 1) * mean ** (p - 1)
+
+
+def _draw_tweedie(rng: np.random.Generator, mean: Floats, phi: Floats, p: Floats) -> Floats:
+    count, shape, scale = _poisson_gamma(mean, phi, np.where(p > 1, p, 1.5))
+    return scale * rng.standard_gamma(shape * _draw_poisson(rng, count))
+
+
+def _tweedie_tails(y: Floats, mean: Floats, phi: Floats, p: Floats) -> tuple[Floats, Floats]:
+    """Sum over the likely numbers of gamma variables, given the mean or the value, at strides if they are many."""
+    y, *arguments = np.broadcast_arrays(y, mean, phi, p)
+    found = _poisson_gamma(*arguments)
+    tails, seen = np.array([0 * found[0], -np.expm1(-found[0])]), (y > 0) & np.isfinite(found[0])
+    (count, shape, scale), y = (table[seen] for table in found), y[seen]
+    low, high = np.sort([count, (count * (y / scale / shape) ** shape) ** (1 / (1 + shape))], axis=0)
+    low, high = np.floor(low - 7 * np.sqrt(low)).clip(1), high + 7 * np.sqrt(high) + 3
+    stride, sums = np.ceil((high - low) / 200), np.array([np.exp(-count), 0 * count])
+    for i in range(int(np.max((high - low) / stride, initial=0)) + 1):
+        some = (j := low + i * stride) <= high
+        mass = stride[some] * np.exp(special().xlogy(j, count)[some] - count[some] - special().gammaln(j[some] + 1))
+        at = (j * shape)[some], (y / scale)[some]
+        sums[:, some] += mass * np.array([special().gammainc(*at), special().gammaincc(*at)])
+    tails[:, seen] = sums
+    return tails[0], tails[1]
+
+
 def _beta_tail(a: Floats, b: Floats, x: Floats, rest: Floats) -> Floats:
     """Return the regularised incomplete beta function, from whichever of x and its `rest` to 1 has more digits."""
     return np.where(a > 0, np.where(x < rest, special().betainc(a, b, x), special().betaincc(b, a, rest)), 1.0)
@@ -146,6 +204,7 @@ FAMILIES = {
         start=lambda y, *_: y,
         draw=lambda rng, mean, sd: mean + sd * rng.standard_normal(mean.shape),
         standardised=_standardised,
+        from_standard=lambda z, mean, sd: mean + sd * z,
     ),
     "student_t": Family(
         {"nu": POSITIVE, "mean": REAL, "scale": POSITIVE},
@@ -166,6 +225,8 @@ FAMILIES = {
         start=lambda y, *_: _log(y),
         draw=lambda rng, mean, sd: np.exp(mean + sd * rng.standard_normal(mean.shape)),
         standardised=lambda y, mean, sd: _standardised(_log(y), mean, sd),
+        from_standard=lambda z, mean, sd: np.exp(mean + sd * z),
+        expectation=lambda mean, sd: call("exp", plus(mean, times(0.5, sd, sd))),
     ),
     "gamma": Family(
         {"shape": POSITIVE, "rate": POSITIVE},
@@ -207,6 +268,103 @@ FAMILIES = {
         draw=lambda rng, n, p: rng.binomial(n.astype(np.int64), p),
         tails=_binomial_tails,
     ),
+    "beta": Family(
+        {"a": POSITIVE, "b": POSITIVE},
+        SHARE,
+        _beta,
+        mean=lambda a, b: over(a, plus(a, b)),
+        variance=lambda y, a, b: over(times(a, b), times(power(plus(a, b), 2.0), plus(a, b, 1.0))),
+        start=lambda y, *_: y,
+        draw=lambda rng, a, b: rng.beta(a, b).clip(np.finfo(float).tiny, np.nextafter(1, 0)),
+        tails=lambda y, a, b: (special().betainc(a, b, y), special().betaincc(a, b, y)),
+    ),
+    "tweedie": Family(
+        {"mean": POSITIVE, "phi": POSITIVE, "p": POWER},
+        NONNEGATIVE,
+        _tweedie,
+        mean=lambda mean, phi, p: mean,
+        variance=lambda y, mean, phi, p: times(phi, power(mean, p)),
+        # A zero suits the mean that has half a gamma variable, as a count of 0 suits a mean of a half.
+        start=lambda y, mean, phi, p: where(y, y, power(times(0.5, phi, minus(2.0, p)), over(1.0, minus(2.0, p)))),
+        draw=_draw_tweedie,
+        tails=_tweedie_tails,
+    ),
+}
+WITH_ZEROS = "hurdle", "zero_inflated"
+
+
+def _tails(family: Family, y: Floats, *arguments: Floats) -> tuple[Floats, Floats]:
+    if family.tails:
+        return family.tails(y, *arguments)
+    assert family.standardised is not None
+    z = evaluate(family.standardised(*map(Given, (y, *arguments))))
+    return special().ndtr(z), special().ndtr(-z)
+
+
+def _with_zeros(inner: Family, is_hurdle: bool) -> Family:
+    """Return the family that gives a zero with the chance p, and else a value of the inner one.
+
+    Behind a hurdle, that value is never a zero.
+    """
+    has_zeros = bool(inner.has_mass(np.zeros(())))
+    is_cut = is_hurdle and has_zeros
+
+    def log_rest(p: Expression, *arguments: Expression) -> Expression:
+        """Return the log of the factor on the inner density."""
+        kept = times(-1.0, call("expm1", inner.log_density(0.0, *arguments))) if is_cut else 1.0
+        return minus(_log(_complement(p)), _log(kept))
+
+    def log_density(y: Expression, p: Expression, *arguments: Expression) -> Expression:
+        other = plus(log_rest(p, *arguments), inner.log_density(y, *arguments))
+        if has_zeros and not is_hurdle:
+            return where(
+                y, other, call("log", plus(p, times(_complement(p), call("exp", inner.log_density(0.0, *arguments)))))
+            )
+        return where(y, other, _log(p))
+
+    def tails(y: Floats, p: Floats, *arguments: Floats) -> tuple[Floats, Floats]:
+        lower, higher = _tails(inner, y, *arguments)
+        kept = _tails(inner, np.zeros_like(y), *arguments)[1] if is_cut else 1.0
+        return np.where(y > 0, p + (1 - p) * (lower - (1 - kept)).clip(0) / kept, 0), (1 - p) * higher / kept
+
+    def draw(rng: np.random.Generator, p: Floats, *arguments: Floats) -> Floats:
+        values = np.array(inner.draw(rng, *arguments), dtype=float)
+        if is_cut and (is_zero := values == 0).any():
+            values[is_zero] = _draw_above_zero(inner, rng, *(argument[is_zero] for argument in arguments))
+        return np.where(rng.random(p.shape) < p, 0.0, values)
+
+    def expectation(p: Expression, *arguments: Expression) -> Expression:
+        return times(call("exp", log_rest(p, *arguments)), (inner.expectation or inner.mean)(*arguments))
+
+    return Family(
+        {"chance of a zero": PROBABILITY} | inner.arguments,
+        {POSITIVE: NONNEGATIVE, SHARE: SHARE_OR_ZERO}.get(inner.values, inner.values),
+        log_density,
+        mean=lambda p, *rest: inner.mean(*rest),
+        # A zero may say nothing of the inner mean, so it has no weight, and any mean suits it.
+        variance=lambda y, p, *rest: where(y, inner.variance(y, *rest), math.inf),
+        start=lambda y, p, *rest: where(y, inner.start(y, *rest), inner.mean(*rest)),
+        draw=draw,
+        tails=tails,
+        expectation=expectation,
+    )
+
+
+def _draw_above_zero(family: Family, rng: np.random.Generator, *arguments: Floats) -> Floats:
+    """Draw values that are not zero, by bisection on the upper tail, since a zero may be all but certain."""
+    logs, is_count = np.zeros(len(arguments[0])), family.values == COUNT
+    wanted = rng.random(len(logs)) * _tails(family, logs, *arguments)[1]
+    for stride in 64 * 0.5 ** np.arange(45):
+        y = np.floor(np.exp(logs)) if is_count else np.exp(logs)
+        logs += np.where(_tails(family, y, *arguments)[1] > wanted, stride, -stride)
+    return np.rint(np.exp(logs)).clip(1) if is_count else np.exp(logs)
+
+
+FAMILIES |= {
+    f"{outer} {name}": _with_zeros(family, outer == "hurdle")
+    for outer in WITH_ZEROS
+    for name, family in FAMILIES.items()
+    if family.values != REAL
 }
 
 

@@ -8,10 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import Floats, Indices
+from .correlation import Correlation
 from .distribution import Distribution, Part
 from .formulas.algebra import plus, times, where
 from .formulas.expression import Expression, Given, call, evaluate
 from .reader import Image, Reader
+
+MEAN = "the mean"  # the one reading of a value under `noise_sd`
 
 
 @dataclass(frozen=True)
@@ -33,11 +36,12 @@ class Observation:
     likelihood: Distribution | None = None
     censored: Floats | None = None  # (times, k), as in a `Distribution`
     image: Image | None = None
+    correlation: Correlation | None = None  # of the noise of `noise_sd`; a likelihood has its own
 
     @property
     def is_plain(self) -> bool:
-        """Tell whether all noise is that of `noise_sd`, and no value is censored."""
-        return self.likelihood is None and self.censored is None
+        """Tell whether all noise is that of `noise_sd` and independent, and no value is censored."""
+        return self.likelihood is None and self.censored is None and self.correlation is None
 
     @cached_property
     def distribution(self) -> Distribution:
@@ -54,23 +58,26 @@ class Observation:
             sd = call("sqrt", plus(Given(self.noise_sd**2), times(more, more))) if self.noise_sd.any() else more
         entries = self.image.entries if self.image else slice(None)
         censored = np.zeros(self.values.shape) if self.censored is None else self.censored
-        return Distribution(
-            self.rows[:, entries], {"u": entries}, (Part("normal", ("u", sd), self.is_noisy),), censored
-        )
+        parts = (Part("normal", (MEAN, sd), self.is_noisy),)
+        return Distribution({MEAN: self.rows[:, entries]}, {MEAN: entries}, parts, censored, {}, self.correlation)
 
-    def reader(self, chosen: NDArray[np.bool_]) -> Reader:
-        """Return a reader for the chosen values of the distribution."""
-        return Reader(self.distribution.rows, self.image, len(self.steps), np.nonzero(chosen)[0], self.site[chosen])
+    def readers(self, chosen: NDArray[np.bool_]) -> dict[str, Reader]:
+        """Return a reader of the chosen values, for each reading of the distribution."""
+        rows, cells = self.distribution.rows, (len(self.steps), np.nonzero(chosen)[0], self.site[chosen])
+        by_table = {
+            id(table): Reader(table, self.image, *cells) for table in {id(t): t for t in rows.values()}.values()
+        }
+        return {name: by_table[id(table)] for name, table in rows.items()}
 
     @cached_property
-    def _whole_reader(self) -> Reader:
-        return self.reader(np.ones(self.values.shape, dtype=bool))
+    def _whole_readers(self) -> dict[str, Reader]:
+        return self.readers(np.ones(self.values.shape, dtype=bool))
 
     def readings(self, path: Floats) -> dict[str, Floats]:  # (..., N + 1, D) -> each (..., times, k)
         """Return what the sites read of each field along a path, as the distribution's methods take it."""
         states, shape = path[..., self.steps, :], (*path.shape[:-2], *self.values.shape)
-        fields = self.distribution.fields
-        return {name: self._whole_reader.read(states[..., entries]).reshape(shape) for name, entries in fields.items()}
+        fields = self.distribution.fields.items()
+        return {name: self._whole_readers[name].read(states[..., entries]).reshape(shape) for name, entries in fields}
 
     def at(self, unknowns: Mapping[str, float]) -> "Observation":
         """Return the observation with its noise fixed at these values of the unknowns."""

@@ -4,43 +4,62 @@ It does not act on the path, so it follows the time loop as one formula over all
 adjoint loop as a source.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .arrays import Floats
+from .arrays import Floats, Indices
 from .distribution import VALUE
 from .formulas.algebra import plus, times
-from .formulas.derivative import slope
+from .formulas.derivative import Output, pullback, slope
 from .formulas.expression import Expression, Given, Program, bind, rewrite, substitute
 from .observation import Observation
 from .priors import Unknowns, symbol
 
 
+def _before(name: str) -> str:
+    return f"before {name}"
+
+
 class Pointwise:
-    """A formula with one entry for each value. Its inputs are the readings, and the z of the parameters with labels."""
+    """A formula with one entry for each value. Its inputs are the readings, and the z of the parameters with labels.
+
+    Where errors are correlated, those of the `previous` value follow as further inputs.
+    """
 
     def __init__(self, observation: Observation, unknowns: Unknowns) -> None:
         distribution, chosen = observation.distribution, observation.is_noisy
-        self.steps, self.reader, self.count = observation.steps, observation.reader(chosen), int(chosen.sum())
+        self.steps, self.readers, self.count = observation.steps, observation.readers(chosen), int(chosen.sum())
         self.fields, self.free = distribution.fields, unknowns.free
 
-        def flat(node: Expression) -> Expression:
-            return Given(np.broadcast_to(node.array, chosen.shape)[chosen]) if isinstance(node, Given) else node
+        def flat(tree: Expression) -> Expression:
+            tree = _with_arrays(tree, lambda array: np.broadcast_to(array, chosen.shape)[chosen])
+            return substitute(bind(tree, **{VALUE: observation.values[chosen]}), unknowns.formulas)
 
-        formula = bind(rewrite(distribution.log_density_formula, flat), **{VALUE: observation.values[chosen]})
+        self.formula = flat(distribution.log_density_formula)
         self.places = {}  # for each parameter with labels, the index in z of each value's unknown
         for group in unknowns.groups:
             index = distribution.members[symbol(group.prior.name)].member[chosen]
-            self.places[group.free] = group.start + index.clip(0)
+            self.places[group.free] = places = group.start + index.clip(0)
             # The values that share an unknown share the log of its prior, which saves a formula of another length.
-            shares = (index >= 0) / np.bincount(index + 1)[index + 1]
-            formula = plus(formula, times(Given(shares), group.log_density))
-        self.formula = substitute(formula, unknowns.formulas)
+            shares = (index >= 0) / np.bincount(index + 1)[index + 1] * unknowns.shares[places]
+            self.formula = plus(self.formula, times(Given(shares), group.log_density))
         self.inputs = [*self.fields, *self.places]
+        self.previous: Indices | None = None
+        if correlation := distribution.correlation:
+            self.previous = previous = (np.cumsum(chosen) - 1)[correlation.previous[chosen]]
+            z, renamed = flat(distribution.error_formula), {name: _before(name) for name in self.inputs}
+            before = substitute(_with_arrays(z, lambda array: array[previous]), renamed)
+            log_ratio = correlation._replace(distance=flat(correlation.distance)).log_ratio(z, before)
+            self.formula, self.inputs = plus(self.formula, log_ratio), [*renamed, *renamed.values()]
+        total = Output(self.formula, Given(np.ones(self.count)), True)
         self.slopes = [slope(self.formula, name) for name in self.inputs]
-        self.free_slopes = [slope(self.formula, z) for z in self.free]
+        self.free_slopes = pullback([total], self.free)
+
+
+def _with_arrays(tree: Expression, change: Callable[[Floats], Floats]) -> Expression:
+    return rewrite(tree, lambda node: Given(change(node.array)) if isinstance(node, Given) else node)
 
 
 class PointwiseTerm:
@@ -58,17 +77,19 @@ class PointwiseTerm:
     def _bars(self) -> tuple[Floats, Floats]:
         """Return the gradient in the inputs, and that in the unknowns without labels."""
         pointwise = self.pointwise
-        slopes = self._evaluated([*pointwise.slopes, *pointwise.free_slopes])
-        table = np.array([np.broadcast_to(bar, pointwise.count) for bar in slopes]).reshape(-1, pointwise.count)
-        return table[: len(pointwise.inputs)], table[len(pointwise.inputs) :].sum(axis=1)
+        found, count = self._evaluated([*pointwise.slopes, *pointwise.free_slopes]), len(pointwise.inputs)
+        table = np.array([np.broadcast_to(bar, pointwise.count) for bar in found[:count]])
+        return table, np.array([bar.item() for bar in found[count:]])
 
     @np.errstate(all="ignore")
     def value(self, states: Floats, z: Floats) -> Any:  # (..., times, D) -> (...)
         pointwise, self._z, self._shape = self.pointwise, z, states.shape
-        self._inputs: Mapping[str, Floats] = {
-            **{name: pointwise.reader.read(states[..., entries]) for name, entries in pointwise.fields.items()},
+        self._inputs: dict[str, Floats] = {
+            **{name: pointwise.readers[name].read(states[..., entries]) for name, entries in pointwise.fields.items()},
             **{name: z.take(indices) for name, indices in pointwise.places.items()},
         }
+        if pointwise.previous is not None:
+            self._inputs |= {_before(name): values[..., pointwise.previous] for name, values in self._inputs.items()}
         return self._total()
 
     @np.errstate(all="ignore")
@@ -77,8 +98,11 @@ class PointwiseTerm:
         pointwise, (bars, free_bars) = self.pointwise, self._bars()
         states_bar, z_bar = np.zeros(self._shape), np.zeros(len(self._z))
         z_bar[: len(free_bars)] = free_bars
-        for entries, bar in zip(pointwise.fields.values(), bars, strict=False):
-            states_bar[:, entries] = pointwise.reader.transpose(bar)
+        if pointwise.previous is not None:
+            bars, of_before = np.split(bars, 2)
+            bars = bars + [np.bincount(pointwise.previous, bar, pointwise.count) for bar in of_before]
+        for (name, entries), bar in zip(pointwise.fields.items(), bars, strict=False):
+            states_bar[:, entries] += pointwise.readers[name].transpose(bar)
         for indices, bar in zip(pointwise.places.values(), bars[len(pointwise.fields) :], strict=True):
             z_bar += np.bincount(indices, bar, len(z_bar))
         return states_bar, z_bar

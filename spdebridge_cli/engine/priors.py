@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -97,6 +98,8 @@ class Prior(NamedTuple):
     family: str
     arguments: tuple[Expression, ...]  # may hold the symbols of earlier unknowns
     label: str | None = None  # of this member, where the parameter has one unknown for each label
+    axis: str = ""  # what those labels are of
+    share: float = 1.0  # of its log density that counts here, since several experiments may hold the same unknown
 
     @property
     def shapes(self) -> tuple[Expression, ...]:
@@ -109,7 +112,6 @@ class Group(NamedTuple):
     prior: Prior
     start: int  # in z
     labels: tuple[str, ...]
-    axis: str  # what the labels are of
 
     @property
     def part(self) -> slice:
@@ -130,7 +132,7 @@ class Group(NamedTuple):
 class Unknowns:
     """The joint prior of the unknowns, with an entry in `priors` for each.
 
-    Those with labels come last, and none of them is in the prior of another.
+    The members of a parameter with labels stand together. Those of the `groups` come last, and are in no other's prior.
     """
 
     priors: tuple[Prior, ...] = ()
@@ -145,8 +147,8 @@ class Unknowns:
         priors, groups = [prior for prior in self.priors if prior.name not in labels], []
         for prior in (prior for prior in self.priors if prior.name in labels):
             axis, member_labels = labels[prior.name]
-            groups.append(Group(prior, len(priors), member_labels, axis))
-            priors += [prior._replace(label=label) for label in member_labels]
+            groups.append(Group(prior, len(priors), member_labels))
+            priors += [prior._replace(label=label, axis=axis) for label in member_labels]
         return Unknowns(tuple(priors), self.nonnegative, tuple(groups))
 
     def __len__(self) -> int:
@@ -160,23 +162,31 @@ class Unknowns:
     def symbols(self) -> list[str]:
         return [*map(symbol, self.names)]
 
-    @property
+    @cached_property
     def places(self) -> dict[str, int | slice]:
         """Return each parameter's index in z, or its slice if it has labels."""
-        alone: dict[str, int | slice] = {p.name: i for i, p in enumerate(self.priors) if p.label is None}
-        return alone | {group.prior.name: group.part for group in self.groups}
+        found: dict[str, int | slice] = {}
+        for name, members in groupby(enumerate(self.priors), lambda pair: pair[1].name):
+            (first, prior), *others = members
+            found[name] = first if prior.label is None else slice(first, first + 1 + len(others))
+        return found
 
     @cached_property
     def free(self) -> list[str]:
-        """Return the variables that stand for the z without labels."""
-        return [f"z {i}" for i, prior in enumerate(self.priors) if prior.label is None]
+        """Return the variables that stand for the z outside the groups."""
+        return [f"z {i}" for i in range(self.groups[0].start if self.groups else len(self))]
+
+    @cached_property
+    def shares(self) -> Floats:  # (P,)
+        return np.array([prior.share for prior in self.priors])
 
     @cached_property
     def formulas(self) -> dict[str, Expression]:
         """Return each parameter as a function of z, by its symbol."""
         formulas: dict[str, Expression] = {}
-        for z, prior in [*zip(self.free, self.priors, strict=False), *((g.free, g.prior) for g in self.groups)]:
-            formulas[symbol(prior.name)] = substitute(FAMILIES[prior.family].value(z, *prior.arguments), formulas)
+        vectors = ((group.free, symbol(group.prior.name), group.prior) for group in self.groups)
+        for z, name, prior in [*zip(self.free, self.symbols, self.priors, strict=False), *vectors]:
+            formulas[name] = substitute(FAMILIES[prior.family].value(z, *prior.arguments), formulas)
         return formulas
 
     def in_z(self, *trees: Expression) -> list[Expression]:
@@ -197,10 +207,9 @@ class Unknowns:
 
     @cached_property
     def log_density(self) -> Expression:
-        """Return the log prior density of the z without labels, up to a constant."""
-        densities = (
-            FAMILIES[p.family].law.log_density(z, *p.shapes) for z, p in zip(self.free, self.priors, strict=False)
-        )
+        """Return the log prior density of the z outside the groups, up to a constant."""
+        alone = zip(self.free, self.priors, strict=False)
+        densities = (times(p.share, FAMILIES[p.family].law.log_density(z, *p.shapes)) for z, p in alone)
         return plus(*densities, substitute(self._log_support, self.formulas))
 
     @property
@@ -232,10 +241,10 @@ class Unknowns:
     def _generations(self) -> list[Indices]:
         """Return the unknowns in groups, each of whose priors depend only on earlier groups."""
         depth: dict[str, int] = {}
-        for prior in self.priors:
+        for member, prior in zip(self.symbols, self.priors, strict=True):
             parents = (name for argument in prior.arguments for name in variables(argument))
-            depth[symbol(prior.name)] = 1 + max((depth[name] for name in parents), default=-1)
-        depths = np.array([depth[symbol(prior.name)] for prior in self.priors])
+            depth[member] = 1 + max((depth[name] for name in parents), default=-1)
+        depths = np.array([*depth.values()])
         return [np.flatnonzero(depths == level) for level in np.unique(depths)]
 
     @np.errstate(all="ignore")
@@ -265,7 +274,7 @@ class Unknowns:
         columns = [FAMILIES[prior.family].law.draw(rng, count, *prior.shapes) for prior in self.priors]
         z = np.reshape(columns, (len(self), count)).T
         while self.nonnegative and (barred := np.flatnonzero(~self.allows(self.values(z)))).size:
-            z[barred] = Unknowns(self.priors).draw(rng, len(barred))
+            z[barred] = replace(self, nonnegative=()).draw(rng, len(barred))
         return z
 
     @cached_property

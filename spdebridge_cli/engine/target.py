@@ -1,20 +1,27 @@
 """What every sampler starts from: the prior of the unknowns, and the parts that they are to explain."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .arrays import Floats, Indices
+from .arrays import Floats, Indices, joined, pieces
 from .backends import build_engine
+from .cost import path_cells
 from .guides.data import GuideData, guide_data
 from .guides.guide import Approximation, Frame, Guide, GuideFamily, no_guide
 from .guides.linearisation import nonlinear_terms
 from .guides.pseudo_data import is_gaussian, pseudo_likelihood
+from .joint import JointEngine
 from .likelihood import Likelihood, likelihood_of
 from .model import Model
+from .moments import Moments
 from .observation import Observation
-from .priors import Unknowns
+from .priors import NO_UNKNOWNS, Unknowns
 from .protocol import Engine
 
 PROBE_TIMES, PROBE_POINTS = 4, 25  # at which every draw of the field is kept, for R-hat and the ESS
@@ -26,6 +33,8 @@ class Part:
 
     model: Model
     observation: Observation | None = None
+    prior: Unknowns = NO_UNKNOWNS  # of its own unknowns, with its share of those that others have too
+    places: Indices = field(default_factory=lambda: np.arange(0))  # of those, among all
 
     @cached_property
     def is_nonlinear(self) -> bool:
@@ -57,7 +66,10 @@ class Part:
 
 @dataclass(frozen=True)
 class Target:
-    """The posterior is the prior times the weights of all parts. The samplers take a target with one part."""
+    """The posterior is the prior times the weights of all parts.
+
+    The path and the field of several parts are `joined`. `part`, `model` and `observation` need a single one.
+    """
 
     prior: Unknowns
     parts: tuple[Part, ...]
@@ -76,6 +88,52 @@ class Target:
     @property
     def observation(self) -> Observation | None:
         return self.part.observation
+
+    @cached_property
+    def each(self) -> Sequence["Target"]:
+        """Return a target for each part alone."""
+        return [self] if len(self.parts) == 1 else [replace(self, prior=p.prior, parts=(p,)) for p in self.parts]
+
+    def z_of_each(self, z: NDArray[Any]) -> list[NDArray[Any]]:  # (..., P)
+        return [z] if len(self.parts) == 1 else [z[..., part.places] for part in self.parts]
+
+    def near_each(self, near: Approximation) -> list[Approximation]:
+        """Return the approximation of each part, at the unknowns of the whole."""
+        if len(self.parts) == 1:
+            return [near]
+        return [
+            replace(
+                of_part,
+                z=near.z[part.places],
+                root=np.linalg.qr(near.root[part.places].T).R.T,
+                extremes=[z[part.places] for z in near.extremes],
+            )
+            for part, of_part in zip(self.parts, near.parts or [near] * len(self.parts), strict=True)
+        ]
+
+    def near_all(self, near: Approximation, each: list[Approximation]) -> Approximation:
+        return each[0] if len(each) == 1 else replace(near, parts=each)
+
+    @property
+    def field_shapes(self) -> list[tuple[int, int]]:
+        return [(part.model.steps + 1, part.model.space.points) for part in self.parts]
+
+    def paths(self, path: Floats) -> list[Floats]:
+        return pieces(path, [(part.model.steps + 1, part.model.space.size) for part in self.parts])
+
+    def field_of(self, path: Floats) -> Floats:
+        return joined([part.model.space.synthesise(x) for part, x in zip(self.parts, self.paths(path), strict=True)])
+
+    def no_moments(self) -> Moments:
+        return Moments.empty(*joined([np.empty(shape) for shape in self.field_shapes]).shape)
+
+    def moments_of_each(self, moments: Moments) -> list[Moments]:
+        means, variances = (pieces(table, self.field_shapes) for table in (moments.mean, moments.variance))
+        return [Moments(moments.log_total, *pair) for pair in zip(means, variances, strict=True)]
+
+    @property
+    def cells(self) -> int:
+        return sum(path_cells(part.model.steps, part.model.space.points) for part in self.parts)
 
     @property
     def is_nonlinear(self) -> bool:
@@ -103,15 +161,27 @@ class Target:
 
     def guide(self, near: Approximation | None = None) -> Guide:
         near = near or Approximation.plain(self.prior)
+        if len(self.parts) > 1:
+            guides = tuple(map(Target.guide, self.each, self.near_each(near)))
+            return replace(guides[0], approximation=near, log_g0=sum(guide.log_g0 for guide in guides), parts=guides)
         return self.part.guide(self.prior, near, self.guiding == "continuous", self.backend)
 
     def engine(self, guide: Guide, frame: Frame | None = None) -> Engine:
         """Return an engine for this guide. Its unknowns are whitened by the frame, or else as the guide's are."""
-        return build_engine(self.backend, self.model, guide, self.likelihood, self.prior, frame)
+        if len(self.parts) == 1:
+            return build_engine(self.backend, self.model, guide, self.likelihood, self.prior, frame)
+        frames = (Approximation.plain(part.prior) for part in self.parts)
+        engines = [*map(Target.engine, self.each, guide.parts, (Frame(near.z, near.root) for near in frames))]
+        places = [part.places for part in self.parts]
+        return cast(Engine, JointEngine(engines, places, self.prior, guide, frame or guide.frame))
+
+    def unconditioned(self) -> "Target":
+        """Return the target without any data, whose paths are those of the equation alone."""
+        return replace(self, parts=tuple(replace(part, observation=None) for part in self.parts))
 
     def forward_engine(self) -> Engine:
-        unguided = no_guide(self.model, Approximation.plain(self.prior))
-        return build_engine(self.backend, self.model, unguided, None, self.prior)
+        free = self.unconditioned()
+        return free.engine(free.guide())
 
     @cached_property
     def probe_steps(self) -> Indices:
@@ -129,3 +199,27 @@ class Target:
     def snapshots(self, path: Floats) -> Floats:  # (times, fields * M)
         """Return the fields at the times of the probes."""
         return self.model.space.synthesise(path[self.probe_steps])
+
+    @cached_property
+    def probes(self) -> Indices:  # (times, points), or (parts, any)
+        """Return the places of the probes in the flattened field. Several parts share as many as one has."""
+        if len(self.parts) == 1:
+            return self.probe_steps[:, None] * self.model.space.points + self.probe_points
+        firsts = np.cumsum([0, *map(math.prod, self.field_shapes[:-1])])
+        count = max(PROBE_TIMES, PROBE_TIMES * PROBE_POINTS // len(self.parts))
+        some = (each.probes.ravel()[np.linspace(0, each.probes.size, count + 2, dtype=int)[1:-1]] for each in self.each)
+        return np.asarray(firsts[:, None] + [*some])
+
+    @cached_property
+    def probe_units(self) -> Indices:
+        """Return a number for each probe, which is the same for those of one field."""
+        if len(self.parts) == 1:
+            return np.tile(self.probe_points // self.model.basis.points, len(self.probe_steps))
+        return np.arange(len(self.parts)).repeat(self.probes.shape[1])
+
+    def probed(self, path: Floats) -> Floats:  # like `probes`
+        return (
+            self.snapshots(path)[:, self.probe_points]
+            if len(self.parts) == 1
+            else self.field_of(path).take(self.probes)
+        )

@@ -7,8 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..engine.arrays import Floats
-from ..storage.field import StoredPaths
-from ..storage.result import has_chains
+from ..storage.result import Result, has_chains
 from ..storage.unknowns import Unknown, axis_of, by_parameter, unknowns_of
 from .axes import mark_logarithmic
 from .style import BAND, BLUE, ORANGE, PINK, fullest_rows, panels, shared_legend, shortened, spread_out, wrapped_panels
@@ -82,13 +81,13 @@ def _draw_histogram(panel: Any, unknown: Unknown, draws: Floats, shown: _Range, 
     shown.mark(panel, "x")
 
 
-def _without_labels(paths: StoredPaths) -> list[Unknown]:
-    return [unknown for unknown in unknowns_of(paths.result) if unknown.label is None]
+def _without_labels(result: Result) -> list[Unknown]:
+    return [unknown for unknown in unknowns_of(result) if unknown.label is None]
 
 
-def by_label(paths: StoredPaths) -> Figure | None:
+def by_label(result: Result) -> Figure | None:
     """Draws the intervals of each parameter with labels, in their order, or by rank if they are too many to name."""
-    result, groups = paths.result, by_parameter(unknowns_of(paths.result))
+    groups = by_parameter(unknowns_of(result))
     if not groups or not result.attrs["draws"]:
         return None
     figure, grid = panels(len(groups), 1, width=7, height=2.6)
@@ -109,8 +108,8 @@ def by_label(paths: StoredPaths) -> Figure | None:
     return figure
 
 
-def over_priors(paths: StoredPaths) -> Figure | None:
-    result, unknowns = paths.result, _without_labels(paths)
+def over_priors(result: Result) -> Figure | None:
+    unknowns = _without_labels(result)
     if not unknowns or not result.attrs["draws"]:
         return None
     columns = fullest_rows(len(unknowns), 4)
@@ -133,9 +132,9 @@ def _rank_correlations(draws: Floats) -> Floats:
     return np.nan_to_num(np.corrcoef([np.unique(values, return_inverse=True)[1] for values in draws]))
 
 
-def pairs(paths: StoredPaths) -> Figure | None:
+def pairs(result: Result) -> Figure | None:
     """Draws the unknowns against each other. If there are too many, it takes those that depend most on another."""
-    result, unknowns = paths.result, _without_labels(paths)
+    unknowns = _without_labels(result)
     if len(unknowns) < 2 or not has_chains(result) or result.attrs["draws"] < 2:
         return None
     draws = np.array([unknown.draws(result).ravel() for unknown in unknowns])

@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import matplotlib
@@ -11,13 +11,14 @@ from matplotlib.figure import Figure
 
 from ..errors import InputError, writing
 from ..reports.report import Report
-from ..storage.field import StoredPaths
+from ..storage.field import StoredPaths, lacks_paths
 from ..storage.result import Result, settings
+from ..storage.sections import experiments_of, instruments_of, safe_name, title_of
 from . import bands, estimates, filtered, maps, readings, residuals, series
 from .animation import write_animation
-from .style import SETTINGS
+from .style import SETTINGS, shortened
 
-_SINGLE = {
+_OF_DATA = {
     "heatmaps": maps.heatmaps,
     "snapshots": maps.snapshots,
     "states": bands.states,
@@ -27,10 +28,12 @@ _SINGLE = {
     "innovations": residuals.innovations,
     "predictions": filtered.predictions,
     "particles": filtered.particles,
+}
+_OF_FIELD = {"modes": series.mode_paths}
+_OF_WHOLE = {
     "unknowns": estimates.over_priors,
     "labelled": estimates.by_label,
     "pairs": estimates.pairs,
-    "modes": series.mode_paths,
     "traces": series.traces,
     "weights": series.weights,
 }
@@ -52,7 +55,7 @@ def _caveat(result: Result, report: Report) -> str:
 
 
 def _belong_together(first: Result, second: Result, shared: str) -> bool:
-    if not (first.attrs["draws"] and second.attrs["draws"] and shared in second):
+    if "experiments" in first or not (first.attrs["draws"] and second.attrs["draws"] and shared in second):
         return False
     one, other = settings(first), settings(second)
     same_model = all(one[section] == other[section] for section in ("spde", "grid"))
@@ -60,14 +63,26 @@ def _belong_together(first: Result, second: Result, shared: str) -> bool:
     return same_model and bool(same_time) and np.array_equal(first[shared], second[shared], equal_nan=True)
 
 
+def _places(sections: Iterable[tuple[str, ...]]) -> list[str]:
+    """Returns the part of a file's name that tells each section apart, also where letter case does not count."""
+    names = ["".join(f".{safe_name(name)}" for name in each if name) for each in sections]
+    return names if len({*map(str.casefold, names)}) == len(names) else [f"{n}_{i}" for i, n in enumerate(names, 1)]
+
+
 def _figures(titles: dict[Result, str], warn: Callable[[str], None]) -> Iterator[tuple[str, str, Figure]]:
     """Yields the file stem, the title and the figure of each picture."""
     for result, title in titles.items():
-        paths = StoredPaths(result)
-        if not len(paths.draws):
+        if lacks_paths(result):
             warn(f"{result.path}: holds no whole paths, so some figures are left out")
-        for name, draw in _SINGLE.items():
-            if figure := draw(paths):
+        experiments: dict[tuple[str, ...], Result] = {(name,): view for name, view in experiments_of(result).items()}
+        for views, figures in ((instruments_of(result), _OF_DATA), (experiments, _OF_FIELD)):
+            for names, place in zip(views, _places(views), strict=True):
+                paths, heading = StoredPaths(views[names]), ": ".join(filter(None, [title, shortened(title_of(names))]))
+                for name, draw in figures.items():
+                    if figure := draw(paths):
+                        yield f"{result.path.stem}{place}.{name}", heading, figure
+        for name, draw_whole in _OF_WHOLE.items():
+            if figure := draw_whole(result):
                 yield f"{result.path.stem}.{name}", title, figure
     for name, (*arrays, shared, compare) in _PAIRS.items():
         groups = [[result for result in titles if array in result] for array in arrays]
@@ -96,9 +111,11 @@ def draw_all(
             with writing(written[-1]):
                 figure.savefig(written[-1], dpi=130 if suffix == "png" else 300)
         for result, title in titles.items() if animate else ():
-            file = folder / f"{result.path.stem}.animation.gif"
-            if write_animation(StoredPaths(result), title, file):
-                written.append(file)
-            else:
-                warn(f"{result.path}: gets no animation, which needs a rectangle and the field's mean and sd")
+            for place, view in zip(_places(views := instruments_of(result)), views.values(), strict=True):
+                if write_animation(
+                    StoredPaths(view), title, file := folder / f"{result.path.stem}{place}.animation.gif"
+                ):
+                    written.append(file)
+                else:
+                    warn(f"{result.path}: gets no animation, which needs two dimensions and the field's mean and sd")
     return written

@@ -68,9 +68,8 @@ def _traced(rhat: Floats, unknowns: int) -> list[int]:
     return list(dict.fromkeys([*worst_unknowns, len(rhat) - 1, ranked[0], ranked[len(ranked) // 2]]))
 
 
-def traces(paths: StoredPaths) -> Figure | None:
+def traces(result: Result) -> Figure | None:
     """Draws the unknowns, the log weight, and the other monitored values with the worst and the median R-hat."""
-    result = paths.result
     if not has_chains(result) or not result.attrs["draws"]:
         return None
     rhat, monitored, unknowns = result["diagnostics/rhat"], monitored_values(result), unknowns_of(result)
@@ -93,10 +92,10 @@ def traces(paths: StoredPaths) -> Figure | None:
     return figure
 
 
-def weights(paths: StoredPaths) -> Figure | None:
-    if not is_weighted(paths.result) or not paths.result.attrs["draws"]:
+def weights(result: Result) -> Figure | None:
+    if not is_weighted(result) or not result.attrs["draws"]:
         return None
-    log_weight = np.sort(paths.result["sample_stats/log_weight"][0])[::-1]
+    log_weight = np.sort(result["sample_stats/log_weight"][0])[::-1]
     log_weight = log_weight[np.isfinite(log_weight)]
     share = np.cumsum(np.exp(log_weight - log_weight[0]))
     figure, ((left, right),) = panels(1, 2, width=4)

@@ -9,18 +9,19 @@ import numpy as np
 
 from ..config.faults import Fault, Key
 from ..config.specs import initial
-from ..config.specs.domain import HeldEnd, OpenEnd
+from ..config.specs.domain import Domain, Ends, HeldEnd, OpenEnd
 from ..config.specs.kinds import as_tuple
 from ..config.specs.noise import MaternNoise, Noise, WhiteNoise
 from ..config.specs.spde import SpdeSpec, parameters_of
 from ..engine.arrays import Floats
+from ..engine.families import log_gamma
 from ..engine.formulas.algebra import minus, over, plus, power, times
-from ..engine.formulas.expression import Expression, call, evaluate, variables
-from ..engine.formulas.operations import LOG_ROOT_TWO_PI
-from ..engine.formulas.terms import factors
+from ..engine.formulas.expression import Expression, call, evaluate, substitute, variables
+from ..engine.formulas.terms import factors, is_affine
 from ..engine.priors import is_symbol
-from .formula import Formula, formula_of
+from .formula import Formula, formula_of, means_in, without_means
 
+BIOT_NUMBER = 1e6  # of an exchange that stands for a held end, which it misses by the inverse of this
 CAPACITY_DRAWS = 200  # from the priors, all of which must give a capacity above 0
 Parts = tuple[tuple[Expression, Floats], ...]  # a list whose entries may hold unknowns, as a sum of number * list
 
@@ -75,15 +76,15 @@ class Equation:
         drifts = any(flux.tree != 0 for flux in self.flux) or bool(self._slopes & {f"{self.name}_{a}" for a in "xy"})
         return spreads or drifts
 
+    @property
+    def has_means(self) -> bool:
+        return bool(means_in(*(formula.tree for formula in self.pointwise())))
+
     def pointwise(self) -> Iterator[Formula]:
         """Yield the formulas that are evaluated at the grid's points and times."""
         yield from (self.reaction, self.diffusivity, *self.flux, *self.inflow.values(), self.amplitude, self.capacity)
         if self.coupling:
             yield self.coupling[1]
-
-
-def _log_gamma(a: Expression) -> Expression:
-    return plus(minus(times(minus(a, 0.5), call("log", a)), a), LOG_ROOT_TWO_PI, call("stirling", a))
 
 
 def _variances(spde: SpdeSpec, key: Key, noise: Noise) -> Formula:
@@ -98,7 +99,7 @@ def _variances(spde: SpdeSpec, key: Key, noise: Noise) -> Formula:
         # sd^2 (4 pi)^(d/2) Gamma(nu + d/2) / Gamma(nu) kappa^(2 nu) / (kappa^2 + omega^2)^(nu + d/2)
         half, nu = spde.domain.dimension / 2, number("nu")
         squared = over(times(8.0, nu), power(number("range"), 2.0))
-        ratio = minus(_log_gamma(plus(nu, half)), _log_gamma(nu))
+        ratio = minus(log_gamma(plus(nu, half)), log_gamma(nu))
         falling = times(plus(nu, half), call("log1p", over(power("omega", 2.0), squared)))
         level = times(power(number("sd"), 2.0), power(over(4 * math.pi, squared), half))
         return Formula(key, times(level, call("exp", minus(ratio, falling))))
@@ -116,6 +117,39 @@ def _at_ends(spde: SpdeSpec, field: str, kind: type[HeldEnd | OpenEnd], *names: 
             key, text = ((*key, field), text.get(field)) if isinstance(text, dict) else (key, text)
             found[end] = formula_of(spde, key, text, *names)
     return {end: formula for end, formula in found.items() if formula.tree != 0}
+
+
+def _following_ends(spde: SpdeSpec) -> set[str]:
+    """Return the held ends whose value depends on the field, as that of a small bath does."""
+    held = (pair for name in spde.equations for pair in _at_ends(spde, name, HeldEnd, "t").items())
+    return {end for end, value in held if means_in(value.tree)}
+
+
+def domain_of(spde: SpdeSpec) -> Domain:
+    """Return the domain with those ends open. A fast exchange holds them, which an exact step can follow."""
+    domain, opened = spde.domain, dict.fromkeys(_following_ends(spde), OpenEnd(inflow="0"))
+    if not opened:
+        return domain
+    boundary = domain.boundary.model_copy(update=opened) if isinstance(domain.boundary, Ends) else opened["right"]
+    return domain.model_copy(update={"boundary": boundary})
+
+
+def _exchanging(equation: Equation, spde: SpdeSpec) -> Equation:
+    held, inflow = dict(equation.held), dict(equation.inflow)
+    for end in sorted(_following_ends(spde)) if equation.moves else ():
+        key, value = held.pop(end, Formula((*spde.domain.key_of(end), "value"), 0.0))
+        place = (spde.domain.origins if end == "left" else spde.domain.ends)[0]
+        diffusivity = substitute(equation.diffusivity.tree, {"x": place})
+        if (
+            diffusivity == 0
+            or not all(map(is_symbol, variables(diffusivity)))
+            or not is_affine(without_means(value), {*spde.equations})
+        ):
+            trouble = "follows the field, which needs a value that is linear in it and a diffusivity in x alone"
+            raise Fault(key, f"{trouble}; write it as an inflow, h * (value - {equation.name}), with a large h")
+        rate = times(BIOT_NUMBER / spde.domain.lengths[0], diffusivity)
+        inflow[end] = Formula(key, times(rate, minus(value, equation.name)))
+    return replace(equation, held=held, inflow=inflow)
 
 
 def _coupling(spde: SpdeSpec, name: str) -> tuple[Formula, Formula] | None:
@@ -220,5 +254,5 @@ def _unbounded(equation: Equation, others_move: bool) -> Equation:
 
 
 def equations_of(spde: SpdeSpec) -> list[Equation]:
-    equations = [_per_capacity(_equation(spde, name), spde) for name in spde.equations]
+    equations = [_per_capacity(_exchanging(_equation(spde, name), spde), spde) for name in spde.equations]
     return [e if e.moves else _unbounded(e, any(other.moves for other in equations)) for e in equations]

@@ -1,17 +1,44 @@
 """A user's formula as a tree, with the key that errors about it name."""
 
+from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from ..config.faults import Fault, Key
-from ..config.formulas.parser import parse
+from ..config.formulas.parser import parse, within_for
 from ..config.formulas.spelling import FormulaError
+from ..config.specs.domain import Domain
 from ..config.specs.spde import SpdeSpec, curves_in, parameters_of
-from ..engine.formulas.expression import Expression
+from ..engine.formulas.algebra import times
+from ..engine.formulas.expression import Call, Expression, evaluate, parts, rewrite, variables
+from ..engine.priors import is_symbol
 
 
 class Formula(NamedTuple):
     key: Key
     tree: Expression
+
+
+def means_in(*trees: Expression) -> list[Call]:
+    return [node for node in parts(*trees) if isinstance(node, Call) and node.name == "mean"]
+
+
+def without_means(tree: Expression) -> Expression:
+    """Return the formula as it would be if the fields were the same everywhere."""
+    return rewrite(tree, lambda node: node.arguments[0] if isinstance(node, Call) and node.name == "mean" else node)
+
+
+def _by_means(node: Expression, domain: Domain) -> Expression:
+    """Write an integral as a mean, and work out a mean that needs no field."""
+    if not (isinstance(node, Call) and node.name in ("integral", "mean")):
+        return node
+    (places, weights), (mean,) = domain.quadrature(), node.arguments
+    if variables(mean) <= places.keys():
+        mean = float(np.average(evaluate(mean, **places), weights=weights))
+    elif not all(map(is_symbol, variables(mean))):
+        mean = Call("mean", (mean,))
+    return times(float(weights.sum()), mean) if node.name == "integral" else mean
 
 
 def formula_of(spde: SpdeSpec, key: Key, text: float | str | None, *names: str) -> Formula:
@@ -20,10 +47,15 @@ def formula_of(spde: SpdeSpec, key: Key, text: float | str | None, *names: str) 
         return Formula(key, text or 0.0)
     trees = parameters_of(spde).trees
     try:
-        tree = parse(text, [name for name in names if name not in trees], trees, curves_in(spde, text))
+        within = within_for(names, spde.equations, spde.domain.coordinates)
+        tree = parse(text, [name for name in names if name not in trees], trees, curves_in(spde, text), within)
     except FormulaError as error:  # only now are the tables' ranges known
         raise Fault(key, str(error)) from None
     if labelled := parameters_of(spde).labelled_in(tree):
         cure = "move it there"
         raise Fault(key, f"uses {labelled}, which has `by` and so can stand only in observation.likelihood; {cure}")
+    tree = rewrite(tree, partial(_by_means, domain=spde.domain))
+    if "t" not in names and (means := means_in(tree)):
+        unknown = parameters_of(spde).names_in(means[0])
+        raise Fault(key, f"cannot integrate a shape that depends on the unknown {unknown}; write the integral out")
     return Formula(key, tree)

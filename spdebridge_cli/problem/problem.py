@@ -4,7 +4,9 @@ import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from ..config.faults import Fault, shown, suggest
+import numpy as np
+
+from ..config.faults import OBSERVATION, Fault, Key, renamed, shown, suggest
 from ..config.formulas.parameters import Parameters
 from ..config.readings.likelihood import Written, likelihoods_of
 from ..config.readings.measurements import Measurements
@@ -14,9 +16,10 @@ from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.kinds import as_tuple
 from ..config.specs.observation import ObservationSpec
 from ..config.specs.spde import SpdeSpec, parameters_of
+from ..engine.arrays import Floats
 from ..engine.formulas.expression import Expression
-from .equation import Equation, InitialModes, equations_of
-from .formula import formula_of
+from .equation import Equation, InitialModes, domain_of, equations_of
+from .formula import Formula, formula_of
 from .operators import OPERATORS, Operator
 
 
@@ -34,13 +37,25 @@ class Simulation:
 
 @dataclass(frozen=True)
 class Data:
+    """What one instrument has measured."""
+
+    key: Key
     operator: Operator
     measurements: Measurements
     site_fields: tuple[int, ...]  # the field that each site reads, or one for all sites
     noise_sd: tuple[Expression, ...]  # one for all sensors, or one for each
     likelihoods: dict[str | None, Written]  # instead of that; see `likelihoods_of`
-    simulation: Simulation | None  # None for measured values
+    correlation: Formula | None  # its time, or its length; the last part of its key says which
+    is_simulated: bool
     has_values: bool  # False until they have been simulated
+
+    @property
+    def variables(self) -> frozenset[str]:
+        return frozenset[str]().union(*(written.variables for written in self.likelihoods.values()))
+
+    @property
+    def reads_slopes(self) -> bool:
+        return any(written.slopes for written in self.likelihoods.values())
 
 
 @dataclass(frozen=True)
@@ -51,29 +66,33 @@ class Problem:
     parameters: Parameters  # with the priors
     span: tuple[float, float]  # the first and the last time
     clock: Clock
-    data: Data | None
+    data: tuple[Data, ...]
+    simulation: Simulation | None  # None for measured values
 
     @property
     def fields(self) -> tuple[str, ...]:
         return tuple(equation.name for equation in self.equations)
 
     @property
-    def is_simulated(self) -> bool:
-        return self.data is not None and self.data.simulation is not None
+    def observed_times(self) -> Floats:
+        return np.unique(np.concatenate([np.zeros(0), *(data.measurements.times for data in self.data)]))
 
     @property
     def named_modes(self) -> int:
         """Return the highest mode number that the initial state or the operator names, or 0."""
         starts = (equation.initial for equation in self.equations)
         counts = [len(start.parts[0][1]) for start in starts if isinstance(start, InitialModes)]
-        return max([0, *counts, *(self.data.operator.mode_numbers if self.data else ())])
+        return max([0, *counts, *(number for data in self.data for number in data.operator.mode_numbers)])
 
 
 def _site_fields(given: ObservationSpec, fields: list[str], written: Mapping[str | None, Written]) -> list[int]:
     """Under a likelihood a site may have another name, or none. It then counts for the first field in its formula."""
     names = given.measurements.sites.fields
     if written and given.operator.field in (None, *fields, *written):
-        reads = {name: [i for i, u in enumerate(fields) if u in law.variables] for name, law in written.items()}
+        reads = {
+            name: [i for i, u in enumerate(fields) if law.variables & {u, f"{u}_x", f"{u}_y"}]
+            for name, law in written.items()
+        }
         first = {name: (read or [0])[0] for name, read in reads.items()} | {u: i for i, u in enumerate(fields)}
         return [first.get(name, first.get(None, 0)) for name in names or [None]]
     if names is None and len(fields) > 1:
@@ -84,20 +103,39 @@ def _site_fields(given: ObservationSpec, fields: list[str], written: Mapping[str
     return [fields.index(name) for name in names] if names else [0]
 
 
-def _data(given: ObservationSpec, spde: SpdeSpec, seed: int | None) -> Data:
-    written, seed = likelihoods_of(given, spde), (seed or 0) if given.seed is None else given.seed
-    return Data(
-        operator=OPERATORS[given.operator.kind](given.operator, spde),
-        measurements=given.measurements,
-        site_fields=tuple(_site_fields(given, list(spde.equations), written)),
-        noise_sd=tuple(formula_of(spde, ("observation", "noise_sd"), sd).tree for sd in as_tuple(given.noise_sd)),
-        likelihoods=written,
-        has_values=given.values != "simulate",
-        simulation=Simulation(seed, given.truth or {}) if given.values == "simulate" else None,
-    )
+def _data(key: Key, given: ObservationSpec, spde: SpdeSpec) -> Data:
+    with renamed(OBSERVATION, key):
+        written, reach = likelihoods_of(given, spde), given.correlation and given.correlation.reach
+        return Data(
+            key=key,
+            operator=OPERATORS[given.operator.kind](given.operator, spde),
+            measurements=given.measurements,
+            site_fields=tuple(_site_fields(given, list(spde.equations), written)),
+            noise_sd=tuple(formula_of(spde, ("observation", "noise_sd"), sd).tree for sd in as_tuple(given.noise_sd)),
+            likelihoods=written,
+            correlation=formula_of(spde, ("observation", "correlation", reach[0]), reach[1]) if reach else None,
+            is_simulated=given.values == "simulate",
+            has_values=given.values != "simulate",
+        )
+
+
+def _simulation(spec: ExperimentSpec) -> Simulation | None:
+    simulated = [given for given in spec.instruments.values() if given.values == "simulate"]
+    seed = next((given.seed for given in simulated if given.seed is not None), spec.seed or 0)
+    truth = {name: value for given in simulated for name, value in (given.truth or {}).items()}
+    return Simulation(seed, truth) if simulated else None
 
 
 def problem_of(spec: ExperimentSpec) -> Problem:
     spde, grid = spec.spde, spec.grid
-    equations, data = tuple(equations_of(spde)), _data(spec.observation, spde, spec.seed) if spec.observation else None
-    return Problem(spde.domain, equations, bool(spde.fields), parameters_of(spde), grid.span, grid.clock, data)
+    equations, data = tuple(equations_of(spde)), tuple(_data(*pair, spde) for pair in spec.instruments.items())
+    return Problem(
+        domain_of(spde),
+        equations,
+        bool(spde.fields),
+        parameters_of(spde),
+        grid.span,
+        grid.clock,
+        data,
+        _simulation(spec),
+    )

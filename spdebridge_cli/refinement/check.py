@@ -106,8 +106,10 @@ def check_noise_free(discrete: Discrete, backend: str, binding: bool) -> GridChe
     return _checked(check, discrete, partial(NoiseFree, discrete, settings, backend), settings[0], backend)
 
 
-def check_posterior(discrete: Discrete, backend: str, near: Approximation, path: Floats, sd: Floats) -> GridCheck:
+def check_posterior(
+    discrete: Discrete, backend: str, near: Approximation, path: Floats, sd: Floats, shares: Floats
+) -> GridCheck:
     """Check the grid of a posterior, from one draw's path and the field's sd."""
-    check = GridCheck(in_sds=True, binding=not discrete.problem.is_simulated)
-    build = partial(Posterior, discrete, backend, near, path, sd)
+    check = GridCheck(in_sds=True, binding=not discrete.problem.simulation)
+    build = partial(Posterior, discrete, backend, near, path, sd, shares=shares)
     return _checked(check, discrete, build, discrete.prior.at(near.z), backend)

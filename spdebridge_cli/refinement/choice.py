@@ -3,17 +3,18 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from enum import Enum, auto
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..config.faults import Fault
+from ..config.faults import Fault, Key, for_each
 from ..config.specs.grid import GridSpec
 from ..config.specs.kinds import as_tuple
 from ..discretisation.discrete import Discrete, discretise
 from ..discretisation.grid import Grid
 from ..discretisation.space import layers_for_ring
-from ..discretisation.truth import with_truth
+from ..discretisation.study import Study
 from ..engine.arrays import Floats
 from ..engine.guides.guide import Approximation
 from ..engine.noise import stream
@@ -75,26 +76,29 @@ def coarsest_grid(problem: Problem, given: GridSpec, named_modes: int = 0) -> Gr
 
 
 class Chosen(NamedTuple):
-    grid: Grid
+    grids: list[Grid]  # of each experiment
     optima: Points = ()  # of the unknowns, if the choice has searched for them
 
 
-class _Chooser:
-    def __init__(
-        self, problem: Problem, given: GridSpec, backend: str, optima: Points, tell: Callable[[Points], None]
-    ) -> None:
-        self.problem, self.given, self.backend, self.optima, self.tell = problem, given, backend, optima, tell
+class Chooser:
+    """The choice of one experiment's grid, which begins at the `coarsest`."""
+
+    def __init__(self, problem: Problem, given: GridSpec, coarsest: Grid, backend: str) -> None:
+        self.problem, self.given, self.backend, self.is_open = problem, given, backend, given.is_open
         fixed = {name for name in ("layers", "subgrid") if getattr(given, name) is not None}
         self.grids, self.first = Grids(problem, fixed | {"scheme"}), first_times(problem)
+        self.grid = self.searched = coarsest if self.is_open else Grid.of(given)
+        self.settings = [problem.parameters.unknowns.typical]
 
     def first_modes(self, grid: Grid) -> Grid:
         """Return the grid with modes for the number of sensors, for the noise and for what grows."""
         if self.given.modes is not None:
             return grid
-        data, discrete = self.problem.data, discretise(self.problem, grid)
-        count = max(
-            len(data.measurements.sites.sensor) if data else 0, modes_for_noise(discrete), modes_for_growth(discrete)
+        sites, discrete = (
+            sum(len(data.measurements.sites.sensor) for data in self.problem.data),
+            discretise(self.problem, grid),
         )
+        count = max(sites, modes_for_noise(discrete), modes_for_growth(discrete))
         grid = max(grid, _with_modes(self.given, self.grids, grid, count, 0), key=lambda each: each.modes)
         is_rough = self.given.subgrid is None and wants_subgrid(discretise(self.problem, grid))
         return grid._replace(subgrid=True) if is_rough else grid
@@ -142,65 +146,82 @@ class _Chooser:
         is_same = (new.modes, new.layers) == (old.modes, old.layers)
         return new if is_same else self.steps(new, settings, new.edges(self.problem.span))
 
-    def _centre(self, target: Target) -> tuple[Approximation, Floats]:
-        """Return the Laplace fit and a likely path. They are the same for every seed, so all seeds have one model."""
-        if not (prior := target.prior):
-            first_path(engine := target.engine(target.guide()), stream(0))
-            return Approximation(), engine.path()
-        fit = LaplaceFit(target, starts_of(self.optima, prior), stream(0))
-        estimate = fit.estimate()
-        self.optima = [dict(zip(prior.names, values, strict=True)) for values in prior.values(estimate.z).tolist()]
-        self.tell(self.optima)
-        return Approximation(None, estimate.z[0], estimate.root), fit.best.realisation.path
+    def begin(self, by_paths: bool) -> None:
+        """Choose all that needs no posterior, which is everything if the choice goes `by_paths`."""
+        if self.is_open:
+            settings = settings_of(discretise(self.problem, grid := self.first_modes(self.grid)))
+            grid = self.steps(grid, settings)
+            self.grid = self.for_paths(grid, settings) if by_paths else self.for_prior(grid)
 
-    def for_posterior(self, grid: Grid, weighs_evidence: bool) -> Grid:
-        settings, searched = [self.problem.parameters.unknowns.typical], grid
-        for turn in range(SEARCHES):
-            discrete = with_truth(discretise(self.problem, searched := grid))
-            try:
-                near, path = self._centre(target := discrete.target("auto", self.backend))
-                settings = [target.prior.at(near.z)]
-                if target.prior and not turn:  # so far the steps have been for the prior
-                    grid = self.steps(grid, settings)
-                    old, discrete = discrete.model, discretise(discrete.problem, grid)
-                    path = transferred(path, old, discrete.model)
-                measure = Posterior(discrete, self.backend, near, path, weighs_evidence=weighs_evidence)
-            except (NoStart, np.linalg.LinAlgError):  # the run will meet that again, and explain it
-                break
-            refiner = Refiner(Grids(discrete.problem, self.grids.fixed), measure, _parts(self.given, discrete))
-            found = refiner.refine(grid, SHIFT)
-            is_same, grid = found.grid == grid, found.grid
-            if is_same or found.error < FAR or not target.prior:
-                break
-        grid = self.for_noise(self._kept_stable(searched, grid, settings), settings[0], SD_ERROR_WITH_DATA)
-        if self.given.steps:
-            return grid
-        finer = with_steps_between_readings(discretise(discrete.problem, grid), Posterior.cheap)
-        return finer._replace(linear=grid.linear)
+    def for_posterior(
+        self, discrete: Discrete, part: Target, near: Approximation, path: Floats, *, is_first: bool, for_evidence: bool
+    ) -> bool:
+        """Refine the grid about a Laplace fit, and tell whether that fit would move far on the new grid."""
+        self.searched, self.settings = (grid := self.grid), [discrete.prior.at(near.z)]
+        if not self.is_open:
+            return False
+        if discrete.prior and is_first:  # so far the steps have been for the prior
+            self.grid = grid = self.steps(grid, self.settings)
+            old, discrete = discrete.model, discretise(discrete.problem, grid)
+            path = transferred(path, old, discrete.model)
+        try:
+            measure = Posterior(discrete, self.backend, near, path, None, for_evidence, part.prior.shares)
+        except np.linalg.LinAlgError:  # the run will meet that again, and explain it
+            return False
+        refiner = Refiner(Grids(discrete.problem, self.grids.fixed), measure, _parts(self.given, discrete))
+        found = refiner.refine(grid, SHIFT)
+        self.grid = found.grid
+        return found.grid != grid and not found.error < FAR and bool(discrete.prior)
+
+    def end(self, discrete: Discrete) -> None:
+        """Add the steps that the noise needs. `discrete` has the values, also if they are simulated."""
+        if not self.given.steps:
+            grid = self._kept_stable(self.searched, self.grid, self.settings)
+            grid = self.for_noise(grid, self.settings[0], SD_ERROR_WITH_DATA)
+            finer = with_steps_between_readings(discretise(discrete.problem, grid), Posterior.cheap)
+            self.grid = finer._replace(linear=grid.linear)
 
 
-def choose_grid(
-    problem: Problem,
-    given: GridSpec,
-    coarsest: Grid,
+def _centre(target: Target, starts: Points) -> tuple[Approximation, Floats, Points]:
+    """Return the Laplace fit, a likely path and the optima. They are the same for every seed, and so is the grid."""
+    if not (prior := target.prior):
+        first_path(engine := target.engine(target.guide()), stream(0))
+        return Approximation(), engine.path(), ()
+    fit = LaplaceFit(target, starts_of(starts, prior), stream(0))
+    estimate = fit.estimate()
+    optima = [dict(zip(prior.names, values, strict=True)) for values in prior.values(estimate.z).tolist()]
+    return Approximation(None, estimate.z[0], estimate.root), fit.best.realisation.path, optima
+
+
+def choose_grids(
+    choosers: Mapping[Key, Chooser],
     purpose: Purpose,
-    backend: str,
-    starts: Points = (),
+    shared: frozenset[str] = frozenset(),
+    optima: Points = (),
     tell: Callable[[Points], None] = lambda _: None,
 ) -> Chosen:
-    """Choose what the file leaves open. A search for the unknowns begins at `starts`, and `tell` hears its optima.
+    """Choose what the file leaves open. A search for the unknowns begins at any `optima`, and `tell` hears new ones.
 
     Where every command can take the same simulated data, they all get the same grid, and so the same truth.
     """
-    chooser, is_shared = (
-        _Chooser(problem, given, backend, starts, tell),
-        problem.is_simulated and not problem.parameters.unknowns,
-    )
-    grid = chooser.first_modes(coarsest)
-    settings = settings_of(discretise(problem, grid))
-    grid = chooser.steps(grid, settings)
-    if purpose is Purpose.PATHS or problem.data is None or is_shared:
-        grid = chooser.for_paths(grid, settings)
-    else:
-        grid = chooser.for_posterior(chooser.for_prior(grid), purpose is Purpose.EVIDENCE)
-    return Chosen(grid.split(given.split or 1), chooser.optima)
+    problems, backend = [chooser.problem for chooser in choosers.values()], next(iter(choosers.values())).backend
+    is_known = all(problem.simulation and not problem.parameters.unknowns for problem in problems)
+    by_paths = purpose is Purpose.PATHS or is_known or not all(problem.data for problem in problems)
+    for_each(choosers, partial(Chooser.begin, by_paths=by_paths))
+    for turn in range(0 if by_paths else SEARCHES):
+        members = for_each(choosers, lambda chooser: discretise(chooser.problem, chooser.grid))
+        study = Study(dict(zip(choosers, members, strict=True)), shared).with_truths()
+        try:
+            near, path, optima = _centre(target := study.target("auto", backend), optima)
+        except (NoStart, np.linalg.LinAlgError):  # the run will meet that again, and explain it
+            break
+        if optima:
+            tell(optima)
+        refine = partial(Chooser.for_posterior, is_first=not turn, for_evidence=purpose is Purpose.EVIDENCE)
+        if not any(
+            for_each(choosers, refine, study.members.values(), target.each, target.near_each(near), target.paths(path))
+        ):
+            break
+    if not by_paths:
+        for_each(choosers, Chooser.end, study.members.values())
+    return Chosen([chooser.grid.split(chooser.given.split or 1) for chooser in choosers.values()], optima)

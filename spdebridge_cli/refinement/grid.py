@@ -64,7 +64,7 @@ class Grids:
 
     @property
     def uses_points(self) -> bool:
-        return self.has_kernel or any(own.reaction.tree != 0 or own.has_slopes for own in self.equations)
+        return self.has_kernel or any(e.reaction.tree != 0 or e.has_slopes or e.has_means for e in self.equations)
 
     def multiplications(self, grid: Grid) -> float:
         """Return roughly those of a sweep."""
@@ -89,10 +89,10 @@ class Grids:
 
     def with_breakpoints(self, grid: Grid) -> Grid:
         """Return the grid with a step's end at each reading that it moves, and wherever a known input turns."""
-        data, moved = self.problem.data, np.zeros(0)
-        if data and not data.simulation:
+        moved = np.zeros(0)
+        for data in () if self.problem.simulation else self.problem.data:
             placed = place_times(data.measurements.records.times, self.problem, grid.times_or_steps)
-            moved = placed.times[placed.moved]
+            moved = np.union1d(moved, placed.times[placed.moved])
         times = without_repeats(breakpoints(self.problem, moved), grid.edges(self.problem.span))
         times = with_pulses(self.problem, times)
         return grid if len(times) == grid.steps + 1 else grid.with_times(times)

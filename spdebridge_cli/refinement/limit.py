@@ -41,8 +41,8 @@ def modes_for_noise(discrete: Discrete) -> int:
 
 def wants_subgrid(discrete: Discrete) -> bool:
     """Tell whether the modes leave out enough of the variance at point sensors, and those are few enough to add it."""
-    data, equations, modes = discrete.problem.data, discrete.problem.equations, discrete.model.basis.noisy_modes
-    places = data and not data.simulation and sensor_places(data.measurements.sites)
+    problem, equations, modes = discrete.problem, discrete.problem.equations, discrete.model.basis.noisy_modes
+    places = not problem.simulation and sensor_places(problem)
     if not places or len(places[0]) > PLACES_PER_MODE * modes or discrete.model.amplitude or why_no_limit(discrete):
         return False
     variances = [_variances(equation, discrete) for equation in equations]

@@ -14,9 +14,9 @@ from .grid import Grids
 
 def settings_of(discrete: Discrete) -> list[dict[str, float]]:
     """Return the true unknowns of simulated data, or else two sets near the priors' medians, which may be just 0."""
-    unknowns, data = discrete.prior, discrete.problem.data
-    if data and data.simulation and data.simulation.truth:
-        return [true_unknowns(data.simulation, unknowns)]
+    unknowns, simulation = discrete.prior, discrete.problem.simulation
+    if simulation and simulation.truth:
+        return [true_unknowns(simulation, unknowns)]
     aside = unknowns.scale * np.resize([0.5, -0.5], len(unknowns))
     values = [own for own in unknowns.values(unknowns.median + np.array([aside, -aside])) if unknowns.allows(own)]
     return [*map(unknowns.by_symbol, values)] if unknowns and values else [unknowns.typical]

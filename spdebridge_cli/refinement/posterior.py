@@ -74,7 +74,7 @@ class Posterior:
     """The posterior around a Laplace fit of the unknowns, and near a likely path.
 
     `sd` is the field's, if it is known. With `weighs_evidence`, an error of 1 in the log evidence counts as a shift of
-    one sd.
+    one sd. The shift of an unknown counts as often as there are experiments that share it, as their errors may add up.
     """
 
     cheap, dear = 1e7, 3e8
@@ -87,11 +87,12 @@ class Posterior:
         path: Floats,
         sd: Floats | None = None,
         weighs_evidence: bool = False,
+        shares: Floats | float = 1.0,
     ) -> None:
         target, grids = discrete.target("auto", backend), Grids(discrete.problem)
         self.target, self.z, self.root, self.path = target, near.z, near.root, path
         self.places = Places(target.model, grids.telling_times(target.model, target.observation))
-        self.weighs_evidence = weighs_evidence
+        self.weighs_evidence, self.shares = weighs_evidence, shares
         # More modes take their variance from the subgrid processes, so the guide must count both alike.
         self._is_rough = discrete.grid.subgrid or wants_subgrid(discrete)
         self.modes = ALL if self._is_rough and is_quick(target) else None
@@ -172,11 +173,18 @@ class Posterior:
         moves, shift = np.split(change[:-1], [len(self.z)])
         field = answer[len(self.z) : -1].reshape(self.places.shape)
         scaled = shift.reshape(field.shape) / np.maximum(self.sd, SHARPEST * ranges(field))
-        return np.append(np.abs(np.nan_to_num(moves)), self.places.over_time(np.sqrt(np.mean(scaled**2, axis=2))))
+        return np.append(
+            np.abs(np.nan_to_num(moves)) / self.shares, self.places.over_time(np.sqrt(np.mean(scaled**2, axis=2)))
+        )
 
     def evidence_error(self, change: Floats) -> float:
         """Return that of the log evidence. It is NaN where the guide leaves out modes, and so has another volume."""
         return abs(float(change[-1])) if self._knows_evidence else np.nan
 
     def size(self, change: Floats, answer: Floats) -> float:
-        return float(max(self.sizes(change, answer).max(), self.weighs_evidence * abs(change[-1])))
+        return float(
+            max(
+                self.sizes(change, answer).max(),
+                self.weighs_evidence * abs(change[-1]) / np.min(self.shares, initial=1),
+            )
+        )

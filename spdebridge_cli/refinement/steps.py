@@ -46,7 +46,7 @@ class _Excess(NamedTuple):
 
 def first_times(problem: Problem) -> Floats:
     """Return the longest steps that end on all breakpoints and miss no pulse."""
-    ends = breakpoints(problem, problem.data.measurements.times if problem.data else np.zeros(0))
+    ends = breakpoints(problem, problem.observed_times)
     counts = np.ceil(np.diff(ends) / np.ptp(ends) * FEWEST_STEPS - 1e-6).astype(int).clip(1).tolist()
     pieces = (marks(a, b, n, range(1, n)) for a, b, n in zip(ends, ends[1:], counts, strict=False) if n > 1)
     return with_pulses(problem, np.union1d(ends, np.concatenate([ends, *pieces])))
@@ -153,7 +153,7 @@ def _next_times(first: Floats, times: Floats, excess: _Excess, most: float, may_
 def _even_if_cheap(problem: Problem, grid: Grid) -> Grid:
     """Equal steps are simpler to report, and share their coefficients."""
     most = int(EVEN_STEPS_MAY_COST * grid.steps)
-    ends = breakpoints(problem, problem.data.measurements.times if problem.data else np.zeros(0))
+    ends = breakpoints(problem, problem.observed_times)
     if not grid.times or not (unit := least_fitting_steps(ends, problem, most)):
         return grid
     steps = unit * math.ceil(np.ptp(grid.times) / np.diff(grid.times).min() / unit - 1e-6)

@@ -3,17 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.arrays import Floats
-from ..engine.families import COUNT, FAMILIES
+from ..engine.families import FAMILIES
 from ..errors import InputError
 from ..storage.evidence import log_evidence_of
 from ..storage.observed import Sensors
 from ..storage.result import Result
+from ..storage.sections import instruments_of
 from .evidence import FULL_EVIDENCE_FLAGS
 from .report import Report, number_text
 
@@ -58,28 +60,33 @@ class Comparison(NamedTuple):
         return [("result", "log evidence", "error", "difference", "error", "run"), *map(cells, self.entries)]
 
 
-def _data(sensors: Sensors, with_places: bool, with_names: bool) -> tuple[Floats, NDArray[np.str_]]:
-    """Returns a column for each value, and its family, in an order that depends on neither the table's nor the grid."""
-    present = ~np.isnan(sensors.values)
-    places = sensors.places[0][sensors.site[present]].T if with_places and sensors.places else []
-    table = np.array([*places, sensors.given_times[present], sensors.values[present], sensors.censored[present]])
-    families = sensors.families[present]
+def _data(each: Sequence[Sensors], with_places: bool, with_names: bool) -> tuple[Floats, NDArray[np.str_]]:
+    """Returns a column for each value, and its family, in an order that depends on neither the tables' nor the grid."""
+    tables, families, names = [], [], []
+    for sensors in each:
+        present = ~np.isnan(sensors.values)
+        places = sensors.places[0][sensors.site[present]].T if with_places and sensors.places else []
+        tables.append([*places, sensors.given_times[present], sensors.values[present], sensors.censored[present]])
+        families.append(sensors.families[present])
+        names += [np.array(sensors.quantities)[sensors.site[present]]] if with_names else []
+    table, family = np.hstack(tables), np.concatenate(families)
     # Equal values at one time and place are matched by their quantity, or else so that they agree if they can.
-    ties = np.array(sensors.quantities)[sensors.site[present]] if with_names else _has_mass(families)
-    order = np.lexsort([ties, *table])
-    return table[:, order], families[order]
+    order = np.lexsort([np.concatenate(names) if with_names else _has_mass(family, table[-2]), *table])
+    return table[:, order], family[order]
 
 
-def _has_mass(families: NDArray[np.str_]) -> NDArray[np.bool_]:
+def _has_mass(families: NDArray[np.str_], values: Floats) -> NDArray[np.bool_]:
     """Returns whether each value enters the evidence with a probability, and not with a density."""
-    return np.isin(families, [name for name, family in FAMILIES.items() if family.values == COUNT])
+    return np.asarray(np.any([(families == name) & FAMILIES[name].has_mass(values) for name in {*families}], axis=0))
 
 
-def _require_same_measure(first: Result, other: Result, one: NDArray[np.str_], two: NDArray[np.str_]) -> None:
+def _require_same_measure(
+    first: Result, other: Result, one: NDArray[np.str_], two: NDArray[np.str_], values: Floats
+) -> None:
     """A density has a unit and a probability has none, so their ratio could be made anything."""
-    if (differs := _has_mass(one) != _has_mass(two)).any():
+    if (differs := _has_mass(one, values) != _has_mass(two, values)).any():
         i = int(differs.argmax())
-        kinds = ["a probability" if _has_mass(families)[i] else "a density" for families in (one, two)]
+        kinds = ["a probability" if _has_mass(families, values)[i] else "a density" for families in (one, two)]
         raise InputError(
             f"{other.path}: observation.likelihood: gives {kinds[1]} ({two[i]}) to values that have {kinds[0]}"
             f" ({one[i]}) in {first.path}, and the two cannot be ranked. This holds for {differs.sum():,} of"
@@ -88,18 +95,18 @@ def _require_same_measure(first: Result, other: Result, one: NDArray[np.str_], t
 
 
 def _require_same_data(first: Result, other: Result) -> None:
-    both = Sensors(first), Sensors(other)
-    with_places = len({sensors.places[0].shape[1] if sensors.places else 0 for sensors in both}) == 1
-    names = [{*(sensors.quantities or ())} for sensors in both]
-    with_names = bool(names[0]) and names[0] == names[1]
-    (one, first_families), (two, other_families) = (_data(sensors, with_places, with_names) for sensors in both)
+    both = [[*map(Sensors, instruments_of(result).values())] for result in (first, other)]
+    with_places = len({sensors.places[0].shape[1] if sensors.places else 0 for sensors in chain(*both)}) == 1
+    names = [{name for sensors in each for name in sensors.quantities or ()} for each in both]
+    with_names = all(sensors.quantities for sensors in chain(*both)) and names[0] == names[1]
+    (one, first_families), (two, other_families) = (_data(each, with_places, with_names) for each in both)
     if one.shape != two.shape:
         trouble = f"has {two.shape[1]:,} values, and {first.path} has {one.shape[1]:,}"
     elif (differs := np.abs(one - two) > 1e-9 * np.abs(one).max(axis=1, keepdims=True)).any():
         what = "values" if differs[-2:].any() else "times" if differs[-3].any() else "positions"
         trouble = f"has other {what} than {first.path}"
     else:
-        _require_same_measure(first, other, first_families, other_families)
+        _require_same_measure(first, other, first_families, other_families, one[-2])
         return
     cure = "run each model on the same table"
     if "truth" in first or "truth" in other:

@@ -4,7 +4,8 @@ Each yields its header first.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,12 @@ from ..config.dates import date_at
 from ..config.specs.clock import Clock
 from ..engine.arrays import Floats
 from ..errors import InputError
-from ..storage.field import StoredPaths
+from ..storage.field import StoredPaths, lacks_paths
 from ..storage.filtered import is_filtered
 from ..storage.observed import Sensors
 from ..storage.predictive import KINDS, has_new_values, new_values
 from ..storage.result import Result, variables
+from ..storage.sections import experiments_of, instruments_of
 from ..storage.times import clock_of
 from ..storage.unknowns import derived_names, draws_of, unknowns_of
 
@@ -35,7 +37,7 @@ def probabilities(text: str) -> list[float]:
 
 
 def lacks_quantiles(result: Result) -> bool:
-    return "posterior/y" not in result and not result["paths/draw"].size
+    return "posterior/y" not in result and lacks_paths(result)
 
 
 def _require_draws(result: Result) -> None:
@@ -50,7 +52,27 @@ def _time_cells(clock: Clock, time: float) -> dict[str, Any]:
     return {"time": time, "date": date.isoformat(" ") if date else ""}
 
 
+def stacked(tables: Mapping[tuple[str, ...], Rows]) -> Rows:
+    """Yields the tables of several experiments or instruments as one, with all their columns after their names."""
+    headers = {names: next(rows) for names, rows in tables.items()}
+    kinds = [
+        kind
+        for kind, names in zip(("experiment", "observation"), zip(*tables, strict=True), strict=False)
+        if any(names)
+    ]
+    columns = list(dict.fromkeys(chain(*headers.values())))
+    yield [*kinds, *columns]
+    for names, rows in tables.items():
+        labels = [name for kind, name in zip(("experiment", "observation"), names, strict=False) if kind in kinds]
+        places = [headers[names].index(column) if column in headers[names] else None for column in columns]
+        yield from ([*labels, *("" if i is None else row[i] for i in places)] for row in rows) if kinds else rows
+
+
 def field_table(result: Result, levels: list[float]) -> Rows:
+    return stacked({(name,): _field_table(view, levels) for name, view in experiments_of(result).items()})
+
+
+def _field_table(result: Result, levels: list[float]) -> Rows:
     _require_draws(result)
     statistics = ["mean", "sd", *(f"q{100 * level:g}" for level in levels)]
     if "posterior/y" in result:
@@ -80,8 +102,8 @@ def unknowns_table(result: Result) -> Rows:
         raise InputError(f"{result.path}: has no unknowns; give a parameter a prior, or leave out --unknowns")
     columns |= {name: draws_of(result, name) for name in derived_names(result)}
     yield ["chain", "draw", *columns]
-    for chain, draws in enumerate(np.stack([*columns.values()], axis=-1)):
-        yield from ([chain, draw, *values] for draw, values in enumerate(draws.tolist()))
+    for number, draws in enumerate(np.stack([*columns.values()], axis=-1)):
+        yield from ([number, draw, *values] for draw, values in enumerate(draws.tolist()))
 
 
 def _sensor_columns(paths: StoredPaths, sensors: Sensors, site: Any, component: Any) -> dict[str, Any]:
@@ -109,13 +131,17 @@ def _fit_columns(paths: StoredPaths, sensors: Sensors) -> dict[str, Floats]:  # 
 
 
 def residual_table(result: Result) -> Rows:
-    """Yields one row for each value that was observed, at the time that was given for it."""
+    """Returns one row for each value that was observed, at the time that was given for it."""
     _require_draws(result)
-    if "fit/residual" not in result and not is_filtered(result):
+    if not (views := {n: v for n, v in instruments_of(result).items() if "fit/residual" in v or is_filtered(v)}):
         cure = (
             "they come from `filter`, or a `bridge` of this release with noisy data; run that, or leave out --residuals"
         )
         raise InputError(f"{result.path}: has no residuals, since {cure}")
+    return stacked({names: _residual_table(view) for names, view in views.items()})
+
+
+def _residual_table(result: Result) -> Rows:
     paths, clock = StoredPaths(result), clock_of(result)
     assert paths.sensors is not None
     sensors, present = paths.sensors, ~np.isnan(paths.sensors.values)

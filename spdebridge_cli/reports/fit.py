@@ -11,7 +11,7 @@ from ..engine.arrays import Floats
 from ..storage.field import StoredPaths
 from ..storage.observed import Sensors
 from ..storage.predictive import KINDS, has_new_values, new_values, scores_of
-from ..storage.result import Result
+from ..storage.result import Result, settings
 from ..storage.times import clock_of
 from .fit_advice import advice
 from .report import Report
@@ -123,7 +123,9 @@ def _size(facts: dict[str, Any]) -> str:
 def _warning(sensors: Sensors, facts: dict[str, Any], kind: str, quantity: str | None) -> str:
     lead, pattern, present = f"{facts['grade'].capitalize()} misfit:", facts["pattern"], ~np.isnan(sensors.values)
     at_once = max(len(np.unique(sites[chosen])) for sites, chosen in zip(sensors.site, present, strict=True))
-    found, cure = advice(kind, pattern, _family_to_blame(sensors, pattern), bool(sensors.censored.any()), at_once)
+    is_line, family = sensors.places is not None and sensors.places[0].shape[1] == 1, _family_to_blame(sensors, pattern)
+    correlations = "" if settings(sensors.result)["observation"].get("correlation") else "tx"[: 1 + is_line]
+    found, cure = advice(kind, pattern, family, bool(sensors.censored.any()), at_once, correlations)
     if pattern == "too close":
         return f"{lead} {found}, at {facts['rms']:.2g} of its sd. The intervals may be too wide.\n  {cure}"
     cure += "" if pattern == "outliers" else " A wrong term in the equation can cause this too."

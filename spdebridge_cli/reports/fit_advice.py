@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from ..engine.families import FAMILIES
+
 
 class _Cures(NamedTuple):
     """Holds the parts of the advice that depend on how the noise of the values is given."""
@@ -10,6 +12,8 @@ class _Cures(NamedTuple):
     less_spread: str = "Lower the spread of observation.likelihood, or make it unknown."
     heavier_tails: str = ""
     noise: str = "observation.likelihood"
+    memory: str = ""
+    profile: str = ""
 
 
 def _by_argument(name: str, heavier_tails: str, widen: str = "Raise", narrow: str = "Lower") -> _Cures:
@@ -31,6 +35,8 @@ _BY_FAMILY = {
     "lognormal": _by_argument("the sd of log", ""),
     "gamma": _by_argument("the shape, with the rate in proportion,", "", widen="Lower", narrow="Raise"),
     "neg_binomial": _by_argument("phi", "", widen="Lower", narrow="Raise"),
+    "tweedie": _by_argument("phi", ""),
+    "beta": _by_argument("a and b in proportion", "", widen="Lower", narrow="Raise"),
     "poisson": _Cures(
         "Use neg_binomial(mean, phi) with an unknown phi, which lets counts scatter more.",
         _FIXED_SPREAD,
@@ -59,13 +65,13 @@ _PATTERNS = {  # what was found, and what to do
     ),
     ("residual", "persistence"): (
         "errors that persist from one time to the next",
-        "Such readings are not independent, as the model takes them to be. Refine the grid, give the equation more"
-        " noise, or average the readings over longer times.",
+        "Such readings say less than the model takes them to.{memory} You may also refine the grid, give the equation"
+        " more noise, or average the readings over longer times.",
     ),
     ("residual", "spatial pattern"): (
         "errors that neighbouring sensors share",
         "The field has the wrong shape. Check the coefficients, the initial state and the boundary, and make unknown"
-        " what you are not sure of. If those are right, raise grid.modes, or give the equation more noise.",
+        " what you are not sure of. If those are right, raise grid.modes, or give the equation more noise.{profile}",
     ),
     ("residual", "too close"): ("the data lie closer to the field than their noise would let them", "{less_spread}"),
     ("residual", "scatter"): (
@@ -113,9 +119,19 @@ _OF_ONE_SENSOR = {  # where no two sensors are read together, and so none can sh
 }
 
 
-def advice(kind: str, pattern: str, family: str | None, is_censored: bool, sensors_at_once: int) -> tuple[str, str]:
-    """Returns what was found, and what to do. `family` is that of the values to blame, or None under `noise_sd`."""
+def advice(
+    kind: str, pattern: str, family: str | None, is_censored: bool, sensors_at_once: int, correlations: str = ""
+) -> tuple[str, str]:
+    """Returns what was found, and what to do. `family` is that of the values to blame, or None under `noise_sd`.
+
+    `correlations` has a letter for each direction, t or x, along which the errors could still be given one.
+    """
     cures = _NOISE_SD if family is None else _BY_FAMILY.get(family, _Cures())
+    if not is_censored and (family is None or FAMILIES[family].standardised):
+        unknown = "with an unknown {}, which widens the intervals as they should be."
+        memory = f" Add `correlation: {{time: memory}}` to the observation, {unknown.format('memory')}"
+        profile = f" Or add `correlation: {{x: reach}}` to the observation, {unknown.format('reach')}"
+        cures = cures._replace(memory=memory * ("t" in correlations), profile=profile * ("x" in correlations))
     if is_censored:  # which no family with heavy tails takes
         cures = cures._replace(heavier_tails="")
     if family is None and sensors_at_once > 1:

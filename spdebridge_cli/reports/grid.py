@@ -4,10 +4,14 @@ import json
 import math
 from typing import Any
 
+import numpy as np
+
 from ..discretisation.grid import Grid
 from ..refinement.check import GridCheck
 from ..storage.result import Result, settings
+from ..storage.sections import experiments_of
 from .report import Report
+from .sections import describe_sections
 
 WRONG_EVIDENCE = 1.0  # an error of the log evidence
 
@@ -101,3 +105,13 @@ def describe_grid(result: Result, report: Report) -> None:
         so_far = "this fit is approximate, and " if report.facts.get("approximate") else "the chains agree, but "
         report.verdict = f"Not reliable: {so_far}{verdict}" if report.trusted else f"{report.verdict}\nAlso, {verdict}"
         report.trusted = False
+
+
+def describe_grids(result: Result, report: Report) -> None:
+    views: dict[tuple[str, ...], Result] = {(name,): view for name, view in experiments_of(result).items()}
+    describe_sections(
+        views, report, describe_grid, "grid", lambda facts: np.nan_to_num(facts["shift"] or facts.get("error") or 0)
+    )
+    errors = [each["grid"].get("log_evidence_error") for each in report.facts.get("experiments", {}).values()]
+    if any(errors):
+        report.facts["grid"]["log_evidence_error"] = sum(filter(None, errors))

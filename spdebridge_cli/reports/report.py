@@ -11,6 +11,7 @@ import numpy as np
 from ..checks.stability import UNSTABLE, step_warning
 from ..discretisation.grid import Grid
 from ..storage.result import Result, settings
+from ..storage.sections import experiments_of
 
 
 def _finite(value: Any) -> Any:
@@ -64,11 +65,13 @@ def build_report(result: Result, describe: Callable[[Result, Report], None]) -> 
     attrs = result.attrs
     facts = {name: attrs[name] for name in ("command", "status", "seed", "draws", "sweeps", "seconds", "stiffness")}
     report = Report({"output": str(result.path), **facts}, warnings=json.loads(attrs.get("warnings", "[]")))
-    if "truth/modes" in result:
+    if "truth" in result:
         report.rows.append(("data", "simulated from the model"))
     describe(result, report)
-    if warning := step_warning(attrs["stiffness"], attrs.get("steps_needed"), Grid.from_keys(settings(result)["grid"])):
-        report.warnings.append(warning)
+    for name, view in experiments_of(result).items():
+        grid = Grid.from_keys(settings(view)["grid"])
+        if warning := step_warning(view.attrs["stiffness"], view.attrs.get("steps_needed"), grid):
+            report.warnings.append(f"{name}: {warning}" if name else warning)
     if attrs["stiffness"] > UNSTABLE and report.trusted:
         report.verdict, report.trusted = (
             "Not reliable: the time step is unstable. Raise grid.steps or grid.split.",

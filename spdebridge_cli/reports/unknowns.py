@@ -9,7 +9,7 @@ from ..diagnostics.mixing import mixing_statistics
 from ..engine.arrays import Floats
 from ..storage.chain_recorder import monitored_values
 from ..storage.result import Result, has_chains
-from ..storage.unknowns import Unknown, axis_of, by_parameter, derived_names, draws_of, truth_of, unknowns_of
+from ..storage.unknowns import OR, Unknown, axis_of, by_parameter, derived_names, draws_of, truth_of, unknowns_of
 from .report import Report, meaningful_digits, number_text
 
 MOST_UNMOVED_CDF_GAP = 0.1  # between prior and posterior; within it the data have said next to nothing
@@ -118,7 +118,9 @@ def describe_unknowns(result: Result, report: Report) -> None:
         if is_posterior:
             i = places[f"posterior/{unknown.parameter}", unknown.place]
             facts |= {"rhat": float(rhat[i]), "ess": float(ess[i])} if _is_judged(result, report) else {}
-            facts["remark"] = _remark(unknown, draws) if draws.size >= FEWEST_DRAWS_FOR_REMARK else None
+            facts["remark"] = (
+                _remark(unknown, draws) if draws.size >= FEWEST_DRAWS_FOR_REMARK and OR not in unknown.prior else None
+            )
         if unknown.truth is not None:
             facts["truth"] = unknown.truth
         if unknown.label is None:

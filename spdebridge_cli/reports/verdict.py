@@ -15,6 +15,7 @@ from ..engine.arrays import Floats
 from ..storage.chain_recorder import monitored_values
 from ..storage.coordinates import place_text
 from ..storage.result import Result, variables
+from ..storage.sections import experiments_of, instruments_of
 from ..storage.times import clock_of
 from ..storage.unknowns import unknowns_of
 from .report import Report, meaningful_digits, number_text
@@ -56,19 +57,25 @@ def _disagreement(result: Result, rhat: Floats) -> str:
 
 def _of_field(result: Result) -> tuple[float, float]:
     """Returns the worst R-hat and ESS over all points of the field."""
-    if "field_diagnostics" not in result:
-        return math.nan, math.nan
-    return _over_known(np.max, result["field_diagnostics/rhat"]), _over_known(np.min, result["field_diagnostics/ess"])
+    views = [view for view in experiments_of(result).values() if "field_diagnostics" in view]
+    rhat, ess = (np.hstack([[], *(v[f"field_diagnostics/{name}"].ravel() for v in views)]) for name in ("rhat", "ess"))
+    return _over_known(np.max, rhat), _over_known(np.min, ess)
 
 
-def _worst_point(result: Result, worst_by: str) -> str:
+def _worst_point(whole: Result, worst_by: str) -> str:
+    views = experiments_of(whole)
+    badness = [rhat if worst_by == "rhat" else -ess for rhat, ess in map(_of_field, views.values())]
+    experiment, result = [*views.items()][int(np.nanargmax(badness))]
     rhat, ess = result["field_diagnostics/rhat"], result["field_diagnostics/ess"]
     place = np.unravel_index(np.nanargmax(rhat if worst_by == "rhat" else -ess), rhat.shape)
     axes = variables(result, "field_diagnostics")["rhat"]
     at = {axis: result[f"field_diagnostics/{axis}"][i] for axis, i in zip(axes, place, strict=True)}
     name, time = at.pop("field", b"u").decode(), time_text(clock_of(result), at.pop("time"))
     where = ", ".join(f"{axis}={place_text(value)}" for axis, value in at.items())
-    return f"The field mixes worst at {name}(t={time}, {where}): R-hat {rhat[place]:.3f}, ESS {ess[place]:,.0f}."
+    within = f" in {experiment}" if experiment else ""
+    return (
+        f"The field mixes worst at {name}(t={time}, {where}){within}: R-hat {rhat[place]:.3f}, ESS {ess[place]:,.0f}."
+    )
 
 
 def _going_on(cures: Cures, draws: int) -> str:
@@ -156,7 +163,7 @@ def describe_chains(result: Result, report: Report, method: str, cures: Cures) -
             ("tail ESS", f"least {facts['ess_tail_min']:,.0f}"),
             ("error of a mean", f"at most {number_text(facts['mcse_mean_max'], '.2g')}"),
         ]
-    if "field_diagnostics" in result:
+    if "field_diagnostics" in next(iter(experiments_of(result).values())):
         rhat_max, ess_min = facts["field_rhat_max"], facts["field_ess_min"] = _of_field(result)
         report.rows.append(
             ("every point", f"worst R-hat {number_text(rhat_max, '.3f')}, least ESS {number_text(ess_min, ',.0f')}")
@@ -176,9 +183,10 @@ def describe_chains(result: Result, report: Report, method: str, cures: Cures) -
         advice = _advice(result, cures, rhat, _over_known(np.min, np.minimum(bulk, tail)))
         report.verdict = "\n".join([f"Not converged: {why}", *advice])
     if facts["divergences"] > HARMLESS_DIVERGED_SHARE * diverging.size:
+        links = (view.attrs.get("link_advice") for view in instruments_of(result).values())
         report.warnings.append(
             f"{facts['divergences']:,} of {diverging.size:,} proposals diverged, blew up or left a formula's domain,"
             " and were rejected. A few in a thousand are harmless. For more, raise grid.steps, grid.split or the"
             " warm-up, and keep each formula defined wherever the field can go, as in sqrt(max(u, 0))."
-            + (f" Most likely {result.attrs['link_advice']}." if "link_advice" in result.attrs else "")
+            + "".join([f" Most likely {advice}." for advice in links if advice][:1])
         )

@@ -1,6 +1,7 @@
 """The engines that a plan calls for."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -53,10 +54,11 @@ class Engines:
         return Weighted(engine, self.mixture, k, component.root) if self.mixture else engine
 
     def _centred(self, k: int, centring: Centring) -> Engine:
-        target, is_centred = self.target, np.ones(self.target.model.space.size, dtype=bool)
+        target = self.target
+        is_centred: Any = 1.0
         if centring.observed_only:
             assert target.observation is not None and target.observation.projected_modes is not None
-            is_centred = np.isin(np.arange(len(is_centred)), target.observation.projected_modes)
+            is_centred = np.isin(np.arange(target.model.space.size), target.observation.projected_modes)
         return self.get(k).varied(centring.share * is_centred)
 
     def get(self, k: int = 0, centring: Centring = UNCENTRED) -> Engine:

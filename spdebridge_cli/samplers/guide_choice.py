@@ -5,6 +5,7 @@ The *spread* of a guide is the sd of log Psi, and the *plain* guide is that for 
 
 import math
 from dataclasses import dataclass, field, replace
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -41,14 +42,14 @@ class Choice:
     centring: float = 0.0  # for a sampler that fixes it along with the guide
 
     def kind(self, target: Target) -> str:
-        if self.approximation.linearisation is not None:
+        if self.approximation.is_linearised:
             return "linearised"
         return "continuous" if target.guiding == "continuous" else "discrete"
 
     @property
     def spread(self) -> float:
         """Return the spread of the chosen guide, or infinity if none is recorded."""
-        return self.spreads.get("discrete" if self.approximation.linearisation is None else "linearised", math.inf)
+        return self.spreads.get("linearised" if self.approximation.is_linearised else "discrete", math.inf)
 
 
 class Trial(NamedTuple):
@@ -116,10 +117,17 @@ def guide_kinds(target: Target) -> list[str]:
     return ["discrete", "linearised"] if target.is_nonlinear else ["linearised"]
 
 
-def expanded_about(target: Target, near: Approximation, paths: Floats, linearises: bool = True) -> Approximation:
-    """Return the approximation with the log likelihood expanded about these paths, and F too if that is wanted."""
+def expanded_about(target: Target, near: Approximation, paths: Floats, always: bool = True) -> Approximation:
+    """Return the approximation with the log likelihood expanded about these paths, and F too.
+
+    Unless that is `always` wanted, F is linearised only where such a guide is worth a trial.
+    """
+    if len(target.parts) > 1:
+        each = zip(target.each, target.near_each(near), target.paths(paths), strict=True)
+        return target.near_all(near, [expanded_about(*of_part, always) for of_part in each])
     unknowns = target.prior.at(near.z)
     pseudo_data = expanded_along(target.observation, paths, unknowns) if target.observation else None
+    linearises = always or "linearised" in guide_kinds(target)
     linearisation = linearise(target.model.at(unknowns), paths) if linearises else near.linearisation
     return replace(near, linearisation=linearisation, pseudo_data=pseudo_data)
 
@@ -128,6 +136,9 @@ def matched(target: Target, near: Approximation, rng: np.random.Generator) -> tu
     """Return the approximation with pseudo-observations that suit the posterior, and the sweeps that this took."""
     if target.has_gaussian_data:
         return near, 0
+    if len(target.parts) > 1:
+        each, counts = zip(*map(matched, target.each, target.near_each(near), repeat(rng)), strict=True)
+        return target.near_all(near, [*each]), max(counts)
     sweeps = 0
 
     def draw_paths(approximation: Approximation) -> Floats:
@@ -159,6 +170,13 @@ def _misses_mass(plain: Trial, linearised: Trial, rng: np.random.Generator) -> b
     return missed > linearised.log_evidence + math.log(MOST_MISSED_SHARE)
 
 
+def _for_each_part(target: Target, near: Approximation, rng: np.random.Generator) -> Choice:
+    choices = [choose_guide(*of_part, rng)[0] for of_part in zip(target.each, target.near_each(near), strict=True)]
+    whole = Choice(target.near_all(near, [choice.approximation for choice in choices]))
+    whole.sweeps, spread = max(choice.sweeps for choice in choices), math.hypot(*(choice.spread for choice in choices))
+    return replace(whole, spreads={whole.kind(target): spread} if spread < math.inf else {})
+
+
 def choose_guide(
     target: Target, approximation: Approximation, rng: np.random.Generator, can_centre: bool = False
 ) -> tuple[Choice, Floats | None]:
@@ -166,11 +184,13 @@ def choose_guide(
 
     The plain guide's paths are returned too, if it was tried against a nonlinear F.
     """
+    if len(target.parts) > 1:
+        return _for_each_part(target, approximation, rng), None
     kinds, (approximation, sweeps) = guide_kinds(target), matched(target, approximation, rng)
     if "linearised" not in kinds or not target.is_nonlinear:
         linearisation = (approximation.linearisation or {}) if "linearised" in kinds else None
         choice = Choice(replace(approximation, linearisation=linearisation), sweeps=sweeps)
-        if not target.has_gaussian_data:
+        if not target.has_gaussian_data or (target.observation and target.observation.distribution.correlation):
             trial = try_guide(target, choice.approximation, rng)
             choice.spreads, choice.sweeps = {kinds[0]: trial.spread}, sweeps + trial.drawn
         elif "linearised" in kinds or (kinds == ["discrete"] and _is_plain(target)):

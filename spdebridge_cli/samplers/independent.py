@@ -1,17 +1,16 @@
 """Independent paths, forward or guided, in numbered batches that each have their own random stream."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.arrays import Floats, Indices, Seeds
-from ..engine.cost import path_cells
+from ..engine.arrays import Floats, Indices, Seeds, joined
 from ..engine.guides.guide import Approximation
 from ..engine.model import Model
 from ..engine.moments import Moments
 from ..engine.noise import BATCH, HANDOVER, draw_seeds, stream
-from ..engine.priors import Unknowns
 from ..engine.protocol import Engine
 from ..engine.readout import Readout
 from ..engine.target import Target
@@ -22,7 +21,7 @@ class Batch(NamedTuple):
     """The results for one batch of paths, without the paths themselves."""
 
     log_weight: Floats  # (paths,); -inf for one that failed
-    readings: Floats  # (paths, times, k)
+    readings: Floats  # (paths, times, k), or those of several parts `joined`
     unknowns: Floats  # (paths, P), from their priors
     moments: Moments
 
@@ -31,9 +30,9 @@ class Batch(NamedTuple):
         return Batch(self.log_weight[seen:], self.readings[seen:], self.unknowns[seen:], self.moments)
 
 
-def batch_size(model: Model, prior: Unknowns) -> int:
+def batch_size(target: Target) -> int:
     """Return enough paths to outweigh a task's overhead. The number never depends on the workers."""
-    return int(np.clip(4e7 // path_cells(model.steps, model.space.points), 8, 1024 if prior else 8192))
+    return int(np.clip(4e7 // target.cells, 8, 1024 if target.prior else 8192))
 
 
 def window(rows: Floats, steps: Indices, centre: Floats | float = np.nan, tolerance: float = np.inf) -> Readout:
@@ -51,15 +50,15 @@ def no_window(model: Model) -> Readout:
 class Paths:
     """A sampler of independent paths, any of which can be drawn again from the seed and its number."""
 
-    def __init__(self, target: Target, readout: Readout, seed: int, family: int) -> None:
-        self.target, self.readout, self.seed, self.family = target, readout, seed, family
-        self.size = batch_size(target.model, target.prior)
+    def __init__(self, target: Target, readouts: Sequence[Readout], seed: int, family: int) -> None:
+        self.target, self.readouts, self.seed, self.family = target, readouts, seed, family
+        self.size = batch_size(target)
         self._engine: Engine | None = None
         self._latest: tuple[int, Seeds, Floats] | None = None
 
     def choose(self) -> Choice:
         """Return the choice of guide, which is no guide at all if there are no data."""
-        if self.target.observation is None:
+        if self.target.parts[0].observation is None:
             return Choice(Approximation.plain(self.target.prior))
         return choose_guide(self.target, Approximation(), stream(self.seed, HANDOVER, BATCH, self.family, 0))[0]
 
@@ -85,20 +84,18 @@ class Paths:
     @np.errstate(all="ignore")
     def _one_by_one(self, engine: Engine, batch: int, count: int) -> Batch:
         """Return a batch of forward paths. They are swept singly, since each has different unknowns."""
-        model, log_weight = self.target.model, np.zeros(count)
-        readings = np.empty((count, *self.readout.low.shape))
-        moments = Moments.empty(model.steps + 1, model.space.points)
+        target, log_weight, readings, moments = self.target, np.zeros(count), [], self.target.no_moments()
         for i in range(count):
             log_weight[i] = 0 if self._sweep(engine, batch * self.size + i) > -math.inf else -math.inf
-            readings[i] = self.readout.of(engine.path())
-            moments.add(log_weight[i], model.space.synthesise(engine.path()))
-        return Batch(log_weight, readings, self.target.prior.values(self._randomness(batch)[1])[:count], moments)
+            readings.append(joined([*map(Readout.of, self.readouts, target.paths(path := engine.path()))]))
+            moments.add(log_weight[i], target.field_of(path))
+        return Batch(log_weight, np.array(readings), target.prior.values(self._randomness(batch)[1])[:count], moments)
 
     def batch(self, choice: Choice, batch: int, count: int) -> Batch:
         """Return the results for the first `count` paths of the batch with this number."""
-        if self.target.prior:
+        if self.target.prior or len(self.readouts) > 1:
             return self._one_by_one(self.engine(choice), batch, count)
-        log_weight, readings, moments = self.engine(choice).ensemble(self._randomness(batch)[0][:count], self.readout)
+        log_weight, readings, moments = self.engine(choice).ensemble(self._randomness(batch)[0][:count], *self.readouts)
         return Batch(log_weight, readings, np.zeros((count, 0)), moments)
 
     def path(self, choice: Choice, draw: int) -> Floats:

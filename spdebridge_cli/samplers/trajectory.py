@@ -131,5 +131,5 @@ def guided_weight(engine: Engine, guided: Engine, point: Point) -> float:
 def draw_of(target: Target, engine: Engine, log_weight: float) -> Draw:
     """Return the draw that the engine's last sweep gives."""
     path = engine.path()
-    field = target.model.space.synthesise(path)
-    return Draw(path, engine.z.copy(), field, field[target.probe_steps][:, target.probe_points], log_weight)
+    field = target.field_of(path)
+    return Draw(path, engine.z.copy(), field, field.take(target.probes), log_weight)

@@ -18,7 +18,7 @@ from ..engine.arrays import Floats
 from ..engine.kinds import time_resolution
 from ..problem.problem import problem_of
 from ..refinement.breakpoints import LEAST_GAP
-from ..refinement.choice import Purpose, choose_grid
+from ..refinement.choice import Chooser, Purpose, choose_grids
 from ..refinement.steps import first_times
 
 GROWING = (
@@ -96,15 +96,14 @@ def continued_grid(identity: Mapping[str, Any], new: ExperimentSpec, backend: st
     """Returns the earlier run's grid, with the steps after its last value chosen anew if the experiment has grown."""
     old, problem = load_experiment(_written(identity)).spec, problem_of(new)
     grid, kept = Grid.of(old.grid), _settled_times(old)
-    assert problem.data is not None
-    times = problem.data.measurements.records.times
+    times = problem.data[0].measurements.records.times
     placed = place_times(times, problem, grid.times_or_steps)
     fits = not placed.moved[placed.times > kept[-1]].any()
     if new.grid.steps or problem.span[1] <= kept[-1] or (fits and problem.span == old.grid.span):
         return grid
     given = new.grid.model_copy(update={"modes": old.grid.modes, "points": old.grid.points, "scheme": grid.scheme})
     start = grid.with_times(first_times(problem))
-    later = choose_grid(problem, given, start, Purpose.PATHS, backend).grid.edges(problem.span)
+    later = choose_grids({(): Chooser(problem, given, start, backend)}, Purpose.PATHS).grids[0].edges(problem.span)
     return grid.with_times(np.append(kept, later[later > kept[-1] + LEAST_GAP * np.ptp(problem.span)]))
 
 

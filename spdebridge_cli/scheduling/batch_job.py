@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..discretisation.discrete import Discrete
-from ..discretisation.truth import FailedPath
+from ..discretisation.study import Study
 from ..engine.arrays import Floats, Indices
 from ..engine.moments import Moments
 from ..samplers.guide_choice import Choice
 from ..samplers.independent import Batch, Paths, batch_size
-from ..storage.field import evenly_spaced, write_paths, write_summary
+from ..storage.field import evenly_spaced, write_field
 from ..storage.guide_choice import write_choice
 from ..storage.records import Records
 from ..storage.result import Result
@@ -26,8 +25,8 @@ CHOICE_TASK = -1  # the key of the first task, which chooses the guide
 class BatchRecorder(ABC):
     """Decides what a command keeps of each path, and how that enters the result."""
 
-    def __init__(self, discrete: Discrete, build_sampler: Callable[[], Paths], records: Records) -> None:
-        self.discrete, self.records = discrete, records
+    def __init__(self, study: Study, build_sampler: Callable[[], Paths], records: Records) -> None:
+        self.study, self.records = study, records
         self.build_sampler = Once(build_sampler)  # tasks that run in this process share its guide
         self.choice: Choice | None = None
 
@@ -42,7 +41,7 @@ class BatchRecorder(ABC):
     def require_a_survivor(self, first: int, log_weight: Floats) -> None:
         if first == 0 and (log_weight == -np.inf).all():
             subject = f"all of the first {len(log_weight):,} paths failed; path 0"
-            raise FailedPath(subject, self.discrete, self.path(0), {})
+            raise self.study.failure(subject, self.path(0), np.zeros(0))
 
     def note(self) -> str:
         """Returns a remark for the progress line."""
@@ -65,12 +64,11 @@ class BatchJob:
     def __init__(self, recorder: BatchRecorder, *, draws: int, paths: int) -> None:
         self.recorder, self.draws, self.paths = recorder, draws, paths
         self.build_sampler: Callable[[], Any] = recorder.build_sampler
-        self.model = recorder.discrete.model
-        self.size = batch_size(self.model, recorder.discrete.prior)
+        self.size = batch_size(target := recorder.study.target())
         self.most_workers = -(-draws // self.size)
         self.done = 0
         # A last, short batch stays apart, so that a longer run can take it up again in full.
-        self.moments = Moments.empty(self.model.steps + 1, self.model.space.points)
+        self.moments = target.no_moments()
         self.last = copy.deepcopy(self.moments)
         self._next = 0
         self._waiting: dict[int, Batch] = {}
@@ -123,10 +121,9 @@ class BatchJob:
     def write(self, file: Any) -> Moments:
         counted = self.recorder.write(file, self.done)
         stored = counted[evenly_spaced(len(counted), self.paths)]
-        write_paths(file, self.model, 1, stored, lambda _, i: self.recorder.path(int(stored[i])))
         moments = copy.deepcopy(self.moments)
         moments.merge(self.last)
-        write_summary(file, self.model, moments)
+        write_field(file, self.recorder.study, 1, stored, lambda _, i: self.recorder.path(int(stored[i])), moments)
         choice = self.recorder.choice
         write_choice(file, self.recorder.sampler.target, choice)
         file.attrs.update(draws=self.done, sweeps=self.done + (choice.sweeps if choice else 0))

@@ -2,6 +2,7 @@
 
 import math
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,10 +31,9 @@ class Sizes(NamedTuple):
     def of(cls, spec: ExperimentSpec) -> "Sizes":
         modes, points = (math.prod(as_tuple(sizes)) for sizes in (spec.grid.modes, spec.grid.points))
         modes, points = (len(spec.spde.equations) * count for count in (modes, points))
-        observed = 0, 0, 0
-        if spec.observation:
-            readings = spec.observation.readings
-            observed = spec.observation.components, readings.values.size, len(readings.sites.sensor)
+        tables = [given.readings for given in spec.instruments.values()]
+        each = [(0, 0, 0), *((table.values.shape[1], table.values.size, len(table.sites.sensor)) for table in tables)]
+        observed = [*map(sum, zip(*each, strict=True))]
         modes += len(spec.spde.equations) * (2 * (spec.grid.layers or 0) + observed[2] * bool(spec.grid.subgrid))
         return cls((spec.grid.steps or 1) + 1, modes, points, *observed)
 
@@ -59,17 +59,12 @@ class Needs(NamedTuple):
 
 
 def guide_size(spec: ExperimentSpec) -> int:
-    assert spec.observation is not None
-    sizes = Sizes.of(spec)
-    is_noisy = (
-        spec.observation.likelihood
-        or all(as_tuple(spec.observation.noise_sd))
-        or spec.observation.readings.sd is not None
-    )
+    sizes, instruments = Sizes.of(spec), spec.instruments.values()
+    is_noisy = all(g.likelihood or all(as_tuple(g.noise_sd)) or g.readings.sd is not None for g in instruments)
     dense = 3 * sizes.times * min(sizes.values, sizes.modes + (0 if is_noisy else sizes.components)) * sizes.modes
     if is_noisy and spec.sampler.guiding != "continuous":
         dense = min(dense, 3 * int(MOST_NUMBERS))
-    if spec.observation.operator.kind != "projection" or spec.sampler.guiding == "linearised":
+    if any(given.operator.kind != "projection" for given in instruments) or spec.sampler.guiding == "linearised":
         return dense
     diagonal = 3 * sizes.times * sizes.modes
     return max(diagonal, min(dense, 3 * int(LARGEST_TABLES))) if spec.sampler.guiding == "auto" else diagonal
@@ -115,6 +110,12 @@ def needs(spec: ExperimentSpec, demand: Demand, size_key: str, workers: int) -> 
         draws_key: 8.0 * 2 * demand.draws * demand.recorded,
     }
     return Needs(memory, disk)
+
+
+def total_needs(each: Sequence[Needs], workers: int) -> Needs:
+    """Returns those of several experiments, which share their processes."""
+    memory, disk = ({key: sum(one[i][key] for one in each) for key in each[0][i]} for i in range(2))
+    return Needs(memory | {"grid": memory["grid"] - (len(each) - 1) * (workers + 1) * PROCESS}, disk)
 
 
 def _refuse(parts: dict[str, float], limit: float, what: str, cure: str) -> None:

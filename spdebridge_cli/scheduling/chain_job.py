@@ -48,7 +48,9 @@ class ChainJob:
         self.build_sampler: Callable[[], Any] = build_method
         self.recorder, self.cap, self.until, self._first_warmup = recorder, draws, until, warmup
         self.seed, self.family = spec.seed or 0, family
-        seconds = max(1.0, math.prod(recorder.model.shape) / PATH_CELLS_PER_SLICE_SECOND)
+        seconds = max(
+            1.0, sum(math.prod(part.model.shape) for part in recorder.target.parts) / PATH_CELLS_PER_SLICE_SECOND
+        )
         self.slice_seconds = min(seconds, spec.output.checkpoint_seconds / 3)
         streams = (stream(self.seed, CHAIN, family, i) for i in range(spec.sampler.chains))
         self.chains: list[Chain[Any]] = [Chain(dict(rng.bit_generator.state)) for rng in streams]

@@ -8,8 +8,8 @@ from ..config.experiment import Experiment
 from ..config.faults import Fault, Key
 from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.spde import parameters_of
-from ..discretisation.discrete import Discrete
 from ..discretisation.grid import Grid
+from ..discretisation.study import Study
 from ..engine.moments import Moments
 from ..problem.equation import equations_of
 from ..refinement.check import GridCheck, check_noise_free
@@ -17,7 +17,7 @@ from ..refinement.choice import Purpose
 from ..reports.report import Report
 from ..storage.records import Records
 from ..storage.result import Result
-from .budget import Demand
+from .budget import Demand, Needs, needs, total_needs
 from .job import Job
 
 
@@ -32,10 +32,13 @@ def require_plain_noise(spec: ExperimentSpec, what: str, cure: str, additive: bo
     for equation in equations_of(spec.spde) if additive else ():
         if equation.amplitude.tree != 1:
             raise Fault(equation.amplitude.key, f"{what} cannot take noise with an amplitude; {cure}")
-    if spec.observation and spec.observation.likelihood:
-        raise Fault("observation.likelihood", f"{what} cannot take a likelihood; {cure}")
-    if spec.observation and spec.observation.readings.censored is not None:
-        raise Fault("observation.values", f"{what} cannot take censored values; {cure}")
+    for key, given in spec.instruments.items():
+        if given.likelihood:
+            raise Fault((*key, "likelihood"), f"{what} cannot take a likelihood; {cure}")
+        if given.correlation:
+            raise Fault((*key, "correlation"), f"{what} cannot take correlated errors; {cure}")
+        if given.readings.censored is not None:
+            raise Fault((*key, "values"), f"{what} cannot take censored values; {cure}")
 
 
 def check_guiding(spec: ExperimentSpec) -> None:
@@ -51,6 +54,7 @@ class Command(ABC):
     section: ClassVar[str]  # its own key under `sampler`
     shared_keys: ClassVar[tuple[str, ...]] = ()  # the other keys under `sampler` that shape its result
     size_key: ClassVar[str] = "draws"  # the key in that section that sets the size of a run
+    takes_several: ClassVar[bool] = False  # experiments, and instruments
 
     def purpose(self, spec: ExperimentSpec) -> Purpose:
         """Returns what an open grid is chosen for."""
@@ -59,13 +63,19 @@ class Command(ABC):
     def takes_gradients(self, spec: ExperimentSpec) -> bool:
         return False
 
-    def check_grid(self, discrete: Discrete, job: Job, field: Moments, backend: str) -> GridCheck:
-        """Returns the check of the grid for a finished job."""
-        return check_noise_free(discrete, backend, binding=discrete.truth is None)
+    def check_grids(self, study: Study, job: Job, fields: list[Moments], backend: str) -> list[GridCheck]:
+        """Returns the check of each experiment's grid for a finished job."""
+        return study.each(lambda member: check_noise_free(member, backend, binding=member.truth is None))
+
+    def check_form(self, experiment: Experiment) -> None:
+        """Raise a `Fault` if the command cannot take so many experiments or instruments."""
+        for key, is_there in (("experiments", experiment.members), ("observations", experiment.spec.observations)):
+            if is_there and not self.takes_several:
+                raise Fault(key, f"`{self.name}` takes only one; give it a file with one, or use `bridge` or `forward`")
 
     def check(self, spec: ExperimentSpec) -> None:
         """Raise a `Fault` if the command cannot run this experiment. Nothing has been built yet."""
-        if spec.observation is None:
+        if not spec.instruments:
             raise Fault("observation", f"`{self.name}` needs this section; add it, or use `forward`")
 
     def may_change(self, key: Key, old: Any, new: Any) -> bool:
@@ -83,15 +93,19 @@ class Command(ABC):
         """Read what the command takes from other files."""
         return experiment
 
-    def adapted(self, spec: ExperimentSpec, discrete: Discrete) -> Discrete:
+    def adapted(self, spec: ExperimentSpec, study: Study) -> Study:
         """Returns the problem as the command sees it."""
-        return discrete
+        return study
+
+    def needs(self, experiment: Experiment, workers: int) -> Needs:
+        specs, key = [one.spec for one in experiment.each.values()], f"{self.section}.{self.size_key}"
+        return total_needs([needs(spec, self.demand(spec), key, workers) for spec in specs], workers)
 
     @abstractmethod
     def demand(self, spec: ExperimentSpec) -> Demand: ...
 
     @abstractmethod
-    def job(self, spec: ExperimentSpec, discrete: Discrete, backend: str, records: Records) -> Job: ...
+    def job(self, spec: ExperimentSpec, study: Study, backend: str, records: Records) -> Job: ...
 
     @abstractmethod
     def describe(self, result: Result, report: Report) -> None:

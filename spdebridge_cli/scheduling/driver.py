@@ -2,7 +2,7 @@
 
 import re
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,15 +10,17 @@ import numpy as np
 
 from ..checks.trials import explanation
 from ..config.experiment import Experiment
-from ..config.faults import Fault
+from ..config.faults import Fault, for_each
 from ..config.specs.experiment import ExperimentSpec, on_grid
 from ..discretisation.grid import Grid
 from ..discretisation.links import possible_link_advice
+from ..discretisation.study import Study
 from ..discretisation.truth import FailedPath
+from ..engine.arrays import Floats
 from ..errors import InputError, RunError, explained
 from ..paths import expanded
 from ..problem.problem import problem_of
-from ..refinement.choice import choose_grid, coarsest_grid
+from ..refinement.choice import Chooser, choose_grids, coarsest_grid
 from ..samplers.starts import NoStart, Points
 from ..storage.result import Result
 from . import budget
@@ -80,6 +82,15 @@ def _status(path: Path) -> str | None:
         return None
 
 
+def _without_start(study: Study, path: Floats, values: Floats) -> RunError:
+    pairs = zip(study.parts, study.values_of_each(values), strict=True)
+    advice = [possible_link_advice(data, at) for part, at in pairs if (data := part.observation) and data.likelihood]
+    if advice and np.isfinite(path).all():
+        cure = next(filter(None, advice), "check its arguments against the sizes of the values")
+        return RunError(f"observation.likelihood is 0 on every path that was tried: {cure}")
+    return study.failure("no path gave a chain its start; the last", path, values)
+
+
 def _sample(run: Run, count: int, options: Options, stop: Stop, show: Callable[[Progress], None]) -> None:
     show(run.job.progress())
     count = min(count, run.job.most_workers)
@@ -88,11 +99,7 @@ def _sample(run: Run, count: int, options: Options, stop: Stop, show: Callable[[
         try:
             run.work(workers, stop, show)
         except NoStart as failure:
-            path, unknowns = failure.args[0], run.discrete.prior.at(failure.args[1])
-            if (data := run.discrete.observation) and data.likelihood and np.isfinite(path).all():
-                cure = possible_link_advice(data, unknowns) or "check its arguments against the sizes of the values"
-                raise RunError(f"observation.likelihood is 0 on every path that was tried: {cure}") from None
-            raise FailedPath("no path gave a chain its start; the last", run.discrete, path, unknowns) from None
+            raise _without_start(run.study, failure.args[0], run.study.prior.values(failure.args[1])) from None
         run.checkpoint()  # writing the result may fill the disk, or outlast a deadline
 
 
@@ -114,8 +121,7 @@ def _seeded(experiment: Experiment, earlier: Earlier | None, announce: Callable[
     if experiment.spec.seed is not None:
         return experiment
     seed = earlier.identity["seed"] if earlier else secrets.randbits(48)
-    observation = experiment.spec.observation
-    if observation and observation.values == "simulate" and observation.seed is None:
+    if any(given.values == "simulate" and given.seed is None for given in experiment.spec.instruments.values()):
         announce(f"seed {seed}; set `seed` for other commands to see the same simulated truth")
     else:
         announce(f"seed {seed}")
@@ -139,12 +145,12 @@ def _compile_on_two_cores(
             other_half.result()
 
 
-def _with_grid(
+def with_chosen_grids(
     command: Command,
     experiment: Experiment,
     backend: str,
-    show: Callable[[Progress], None],
-    announce: Callable[[str], None],
+    announce: Callable[[str], None] = lambda _: None,
+    is_checked: bool = True,
 ) -> Experiment:
     def tell(optima: Points) -> None:
         values = [f"{name} {value:.3g}" for name, value in optima[0].items()]
@@ -152,16 +158,30 @@ def _with_grid(
             f"first estimate: {', '.join(values[:MOST_UNKNOWNS_SHOWN])}{', ...' * (len(values) > MOST_UNKNOWNS_SHOWN)}"
         )
 
-    show(Progress(0, 1, "choosing the grid"))
-    problem, spec = problem_of(experiment.spec), experiment.spec
-    coarsest = coarsest_grid(problem, spec.grid, spec.sampler.named_modes)
-    command.check(placed := on_grid(spec, coarsest.keys()))
-    budget.check_room_to_build(placed)
+    def chooser(one: Experiment) -> Chooser:
+        problem, spec = problem_of(one.spec), one.spec
+        coarsest = coarsest_grid(problem, spec.grid, spec.sampler.named_modes)
+        placed = on_grid(spec, coarsest.keys())
+        if is_checked:
+            command.check(placed)
+        budget.check_room_to_build(placed)
+        return Chooser(problem, spec.grid, coarsest, backend)
+
+    choosers, spec = dict(zip(experiment.each, for_each(experiment.each, chooser), strict=True)), experiment.spec
     with one_blas_thread():
-        chosen = choose_grid(
-            problem, spec.grid, coarsest, command.purpose(spec), backend, spec.sampler.bridge.starts, tell
-        )
-    return experiment.with_grid(chosen.grid.keys()).with_start(chosen.optima)
+        chosen = choose_grids(choosers, command.purpose(spec), experiment.shared, spec.sampler.bridge.starts, tell)
+    return _on_grids(experiment, chosen.grids).with_start(chosen.optima)
+
+
+def _on_grids(experiment: Experiment, grids: Iterable[Grid]) -> Experiment:
+    return experiment.with_each(map(Experiment.with_grid, experiment.each.values(), map(Grid.keys, grids)))
+
+
+def _announce_grids(experiment: Experiment, announce: Callable[[str], None]) -> None:
+    for key, one in experiment.each.items():
+        grid, name = Grid.of(one.spec.grid), f" of {key[1]}" if key else ""
+        is_short = grid.steps * len(experiment.each) ** 2 <= MOST_TIMES_SHOWN
+        announce(f"chosen grid{name}: {{{grid.shown() if is_short else grid.summary()}}}")
 
 
 def _for_these_flags(refusal: InputError, options: Options) -> InputError:
@@ -186,30 +206,31 @@ def run_command(
     output = options.output
     try:
         output = _output_path(command, experiment, options)
+        command.check_form(experiment)
         experiment = command.prepare(experiment)
-        if experiment.spec.grid.is_open:
+        if experiment.is_open:
             earlier = find_earlier(command, output, Workspace(output), options.force, options.resume)
             _compile_on_two_cores(command, experiment.spec, options, show)
             experiment = _seeded(experiment, earlier, announce)
             if earlier:
-                experiment = experiment.with_grid(
-                    command.resumed_grid(earlier.identity, experiment.spec, options.backend).keys()
+                grids = (
+                    command.resumed_grid(keys, experiment.spec, options.backend) for keys in earlier.of_each(experiment)
                 )
+                experiment = _on_grids(experiment, grids)
             else:
-                experiment = _with_grid(command, experiment, options.backend, show, announce)
-            grid = Grid.of(experiment.spec.grid)
-            announce(f"chosen grid: {{{grid.shown() if grid.steps <= MOST_TIMES_SHOWN else grid.summary()}}}")
-        command.check(experiment.spec)
-        demand = command.demand(experiment.spec)
-        workers = _worker_count(demand, options)
-        needs = budget.needs(experiment.spec, demand, f"{command.section}.{command.size_key}", workers)
+                show(Progress(0, 1, "choosing the grid"))
+                experiment = with_chosen_grids(command, experiment, options.backend, announce)
+            _announce_grids(experiment, announce)
+        for_each(experiment.each, lambda one: command.check(one.spec))
+        workers = _worker_count(command.demand(experiment.spec), options)
+        needs = command.needs(experiment, workers)
         budget.check_memory(needs)
         workspace = Workspace(output)
         with listening() as stop, workspace.locked() as unguarded, one_blas_thread():
             earlier = find_earlier(command, output, workspace, options.force, options.resume, warn)
             experiment = _seeded(experiment, earlier, announce)
             if earlier:
-                experiment = experiment.with_linear(earlier.linear(experiment.spec)).with_start(earlier.start)
+                experiment = earlier.with_linear(experiment).with_start(earlier.start)
                 changes = earlier.changes(command, options.backend, experiment)
                 if isinstance(earlier.source, Result) and not changes:
                     return earlier.source

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from ..config.experiment import Experiment, load_experiment
 from ..config.faults import Fault, Key, dotted, shown
 from ..config.specs.experiment import ExperimentSpec
+from ..config.study import LAYERED
 from ..discretisation.grid import Grid
 from ..errors import InputError
 from ..storage.records import Records
@@ -57,14 +58,22 @@ class Saved(NamedTuple):
     source: Records | Result
 
 
-def identity(command: Command, spec: ExperimentSpec) -> dict[str, Any]:
-    """Returns the settings that shape this command's result."""
+def _of_one(command: Command, spec: ExperimentSpec) -> dict[str, Any]:
     data = spec.model_dump(mode="json")
     data["sampler"] = {key: data["sampler"][key] for key in (*command.shared_keys, command.section)}
     del data["output"]["checkpoint_seconds"]
-    if spec.observation:
-        del data["observation"]["headings"]  # mere labels, which older results do not hold
+    for given in filter(None, [data["observation"], *(data["observations"] or {}).values()]):
+        del given["headings"]  # mere labels, which older results do not hold
     return data
+
+
+def identity(command: Command, experiment: Experiment) -> dict[str, Any]:
+    """Returns the settings that shape this command's result."""
+    data, members = _of_one(command, experiment.spec), experiment.members
+    layers = {name: {s: _of_one(command, one.spec)[s] for s in LAYERED} for name, one in members.items()}
+    # The order of the experiments shapes the random streams.
+    whole = {"experiments": layers, "order of experiments": [*members], "shared unknowns": sorted(experiment.shared)}
+    return {s: keys for s, keys in data.items() if s not in LAYERED} | whole if members else data
 
 
 def _differences(old: Any, new: Any, key: Key = ()) -> Iterator[Change]:
@@ -107,11 +116,18 @@ class Earlier:
     packed: bytes
     source: Workspace | Result
 
-    def linear(self, spec: ExperimentSpec) -> str | None:
-        """Returns the run's `grid.linear`."""
-        if self.version not in migration.CLASSES:
-            return Grid.from_keys(self.identity["grid"]).linear
-        return migration.former_linear(spec)
+    def of_each(self, experiment: Experiment) -> list[dict[str, Any]]:
+        """Returns the run's settings for each of these experiments, which must be the run's own."""
+        if [*experiment.members] != [*self.identity.get("experiments", ())]:
+            raise Fault("experiments", f"are not those of {self.output}; change them back to resume, or {ANEW}")
+        return [*self.identity["experiments"].values()] if experiment.members else [self.identity]
+
+    def with_linear(self, experiment: Experiment) -> Experiment:
+        """Returns the experiment with the run's `grid.linear`."""
+        if self.version in migration.CLASSES:
+            return experiment.with_linear(migration.former_linear(experiment.spec))
+        kinds = (Grid.from_keys(keys["grid"]).linear for keys in self.of_each(experiment))
+        return experiment.with_each(map(Experiment.with_linear, experiment.each.values(), kinds))
 
     @property
     def start(self) -> Any:
@@ -125,7 +141,7 @@ class Earlier:
                 raise InputError(f"{self.output}: was run with the {flag} {old}, not {new}; use that, or {ANEW}")
         former = FORMER_DEFAULTS.get(self.version or STATE_VERSION, {})
         changes, faults = [], []
-        for key, old, new in _differences(self.identity, identity(command, experiment.spec)):
+        for key, old, new in _differences(self.identity, identity(command, experiment)):
             is_new = (old is None or key == ("grid", "linear")) and self.version in migration.CLASSES
             if (is_new or (dotted(key), old) in former.items()) and not _is_written(experiment, key):
                 continue
@@ -166,7 +182,7 @@ def _from_result(output: Path, command: Command) -> Earlier:
     if result.attrs["status"] != "complete":
         raise InputError(f"{output}: cannot be resumed, since its checkpoint folder is gone; {ANEW}")
     try:
-        spec = load_experiment(settings(result)).spec  # today's reader fills in the keys that have been added since
+        stored = load_experiment(settings(result))  # today's reader fills in the keys that have been added since
     except InputError as error:
         raise InputError(f"{output}: this release refuses its stored config; {ANEW}\n{error}") from None
     packed = result["resume/state"].tobytes() if "resume/state" in result else b""
@@ -175,7 +191,7 @@ def _from_result(output: Path, command: Command) -> Earlier:
     except Damaged:
         version = None
     attrs = result.attrs
-    return Earlier(output, attrs["command"], attrs["backend"], identity(command, spec), version, packed, result)
+    return Earlier(output, attrs["command"], attrs["backend"], identity(command, stored), version, packed, result)
 
 
 def _unless_damaged(output: Path, workspace: Workspace, warn: Callable[[str], None]) -> Earlier | None:

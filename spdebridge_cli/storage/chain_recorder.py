@@ -12,17 +12,19 @@ from numpy.typing import NDArray
 
 from ..config.dates import time_text
 from ..diagnostics.convergence import Diagnostics, diagnose, round_off, thinning
+from ..discretisation.study import Study
 from ..engine.arrays import Floats, Indices
 from ..engine.moments import Moments
 from ..engine.target import Target
 from ..samplers.chain import Chain
 from ..samplers.sampler import Plan
 from .coordinates import place_text
-from .field import evenly_spaced, write_paths
+from .field import evenly_spaced, write_field
 from .guide_choice import write_choice
 from .netcdf import Group
 from .records import Records
 from .result import Result, texts, variables
+from .sections import experiments_of
 from .times import clock_of
 
 _STATS = {"log_weight": float, "accepted": bool, "diverging": bool}
@@ -57,19 +59,27 @@ class ChainRecorder:
     """A command names its series, and extends `diagnose` and `write` for anything else."""
 
     tuning_axes: ClassVar[Mapping[str, str]] = {}  # the axis of each tuned setting that is a vector
+    keeps_summary: ClassVar[bool] = True  # of the field
 
-    def __init__(self, target: Target, series: Sequence[Series], paths: int, records: Records) -> None:
-        self.target, self.model, self.series, self.paths, self.records = target, target.model, series, paths, records
+    def __init__(self, study: Study, target: Target, series: Sequence[Series], paths: int, records: Records) -> None:
+        self.study, self.target, self.series, self.paths, self.records = study, target, series, paths, records
 
     def record(self, chain: int, tables: Mapping[str, Floats]) -> None:
         for name, rows in tables.items():
             self.records.append(f"{name}.{chain}", rows)
 
     def reread(self, result: Result) -> None:
-        sources = {name: f"sample_stats/{name}" for name in _STATS} | {"path": "paths/modes"}
+        sources = {name: f"sample_stats/{name}" for name in _STATS}
         sources |= {series.record: f"posterior/{series.name}" for series in self.series}
-        for chain in result["paths/chain"]:
-            self.record(chain, {"path_draw": result["paths/draw"]})
+        first, *others = experiments = experiments_of(result).values()
+        for chain in first["paths/chain"]:
+            paths = [each.read("paths/modes", chain) for each in experiments]
+            flat = (
+                np.hstack([table.reshape(len(table), math.prod(table.shape[1:])) for table in paths])
+                if others
+                else paths[0]
+            )
+            self.record(chain, {"path_draw": first["paths/draw"], "path": flat})
             for name, source in sources.items():
                 self.record(chain, {name: result.read(source, chain)})
 
@@ -125,15 +135,15 @@ class ChainRecorder:
             for name, (axis, values) in series.labels.items():
                 group.add(name, axis, values)
 
-    def _write_paths(self, file: Any, chains: int, draws: int) -> None:
+    def _write_field(self, file: Any, chains: int, draws: int, moments: Moments | None) -> None:
         available = self.records.read("path_draw.0").astype(np.int64)
         available = available[available < draws]
         places = nearest_distinct(available, evenly_spaced(draws, min(self.paths, len(available))))
 
         def path(chain: int, i: int) -> Floats:
-            return self.records.read(f"path.{chain}", places[i], places[i] + 1)
+            return self.records.read(f"path.{chain}", places[i], places[i] + 1).squeeze(0)
 
-        write_paths(file, self.model, chains, available[places], path)
+        write_field(file, self.study, chains, available[places], path, moments)
 
     def _write_tuning(self, file: Any, chains: Sequence[Chain[Any]]) -> None:
         tunings: list[dict[str, Any]] = [chain.state.tuning() if chain.state else {} for chain in chains]
@@ -146,12 +156,12 @@ class ChainRecorder:
             group.add(name, f"chain {self.tuning_axes.get(name, '')}", np.array(values, dtype=float))
 
     def moments(self, chains: Sequence[Chain[Any]]) -> Moments:
-        moments = Moments.empty(self.model.steps + 1, self.model.space.points)
+        moments = self.target.no_moments()
         for chain in chains:
             if of_chain := chain.all_moments():
                 moments.merge(of_chain)
             elif chain.draw and chain.draw.field is None:  # this sampler keeps none, so its last path stands in
-                moments.add(0.0, self.model.space.synthesise(chain.draw.path))
+                moments.add(0.0, self.target.field_of(chain.draw.path))
         return moments
 
     def write(
@@ -160,7 +170,8 @@ class ChainRecorder:
         """Returns the moments of the field."""
         axes = {"chain": np.arange(len(chains)), "draw": np.arange(draws)}
         self._write_posterior(file, axes, diagnostics.pinned)
-        self._write_paths(file, len(chains), draws)
+        moments = self.moments(chains)
+        self._write_field(file, len(chains), draws, moments if self.keeps_summary else None)
         self._write_tuning(file, chains)
         write_choice(file, self.target, plan.choice if plan else None)
         group = Group(file, "sample_stats", **axes)
@@ -170,7 +181,7 @@ class ChainRecorder:
         for name, values in vars(diagnostics).items():
             if name != "field":
                 group.add(name, {"stuck": "chain", "thinning": ""}.get(name, "monitored"), values)
-        return self.moments(chains)
+        return moments
 
 
 class Monitored(NamedTuple):
@@ -183,6 +194,9 @@ class Monitored(NamedTuple):
 
 
 def _probe_names(result: Result) -> list[str]:
+    if "experiments" in result:
+        numbers = result["posterior/probe"]
+        return [f"probe {i} of the field in {name}" for name in texts(result, "posterior/experiment") for i in numbers]
     prefix = "probes/" if "probes" in result else "posterior/probe_"  # format 1 has only the latter
     axes = {name: result[prefix + name] for name in "xy" if prefix + name in result}
     places = [", ".join(f"{name}={place_text(x[i])}" for name, x in axes.items()) for i in range(len(axes["x"]))]

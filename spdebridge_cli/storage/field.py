@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from ..discretisation.study import Study
 from ..engine.arrays import Floats, Indices
 from ..engine.model import Model
 from ..engine.moments import Moments
-from ..engine.priors import Unknowns
 from .coordinates import field_axes, field_names, state_axes
 from .netcdf import Group
 from .observed import Sensors
 from .result import Result, is_weighted, variables
+from .sections import experiments_of, groups_for
 from .unknowns import label_axes, unknown_axes
 
 BLOCK = 2**21  # numbers that are read at once
@@ -27,18 +28,17 @@ def evenly_spaced(total: int, wanted: int) -> Indices:
     return np.array([(i + 1) * total // count - 1 for i in range(count)], dtype=np.int64)
 
 
-def write_paths(file: Any, model: Model, chains: int, draws: Indices, path: Callable[[int, int], Floats]) -> None:
-    """Writes /paths. `path(chain, i)` gives the path of `draws[i]`."""
+def blank_paths(file: Any, model: Model, chains: int, draws: Indices) -> Any:
+    """Writes /paths, and returns its modes, which are still to be filled."""
     space, J, points = model.space, model.space.block, dict(model.space.basis.grids)
     axes = {"chain": np.arange(chains), "draw": draws, "time": model.times, **state_axes(space)}
     group = Group(file, "paths", **axes, **points)
     modes = group.create("modes", " ".join(axes))
-    for chain, i in np.ndindex(chains, len(draws)):
-        modes[chain, i] = path(chain, i).reshape(modes.shape[2:])
     basis = group.create("basis", " ".join(["mode", *points]))
     for start in range(0, J, 64):
         units = np.eye(min(64, J - start), model.basis.modes, start)  # a subgrid process has a row of zeros
         basis[start : start + len(units)] = model.basis.synthesise(units).reshape(-1, *model.basis.shape)
+    return modes
 
 
 def write_summary(file: Any, model: Model, moments: Moments) -> None:
@@ -48,12 +48,39 @@ def write_summary(file: Any, model: Model, moments: Moments) -> None:
     group.add("sd", " ".join(axes), np.where(known, np.sqrt(moments.variance), np.nan))
 
 
-def write_truth(file: Any, model: Model, prior: Unknowns, truth: Floats, unknowns: Floats) -> None:
-    axes = {"time": model.times, **state_axes(model.space)}
-    group = Group(file, "truth", **axes, **label_axes(prior))
-    group.add("modes", " ".join(axes), truth)
+def write_field(
+    file: Any, study: Study, chains: int, draws: Indices, path: Callable[[int, int], Floats], moments: Moments | None
+) -> None:
+    """Writes /paths and /summary for each experiment. `path(chain, i)` gives the joined path of `draws[i]`."""
+    target, groups = study.target(), groups_for(file, study.members)
+    tables = [blank_paths(group, part.model, chains, draws) for group, part in zip(groups, target.parts, strict=True)]
+    for chain, i in np.ndindex(chains, len(draws)):
+        for modes, states in zip(tables, target.paths(path(chain, i)), strict=True):
+            modes[chain, i] = states.reshape(modes.shape[2:])
+    for group, part, field in (
+        zip(groups, target.parts, target.moments_of_each(moments), strict=True) if moments else ()
+    ):
+        write_summary(group, part.model, field)
+
+
+def write_truth(file: Any, study: Study) -> None:
+    """Writes the true paths of the experiments whose values were simulated, and the true unknowns."""
+    if not any(member.truth for member in study.members.values()):
+        return
+    root, prior = None, study.prior
+    for section, member in zip(groups_for(file, study.members), study.members.values(), strict=True):
+        if member.truth:
+            axes = {"time": member.model.times, **state_axes(member.model.space)}
+            group = Group(section, "truth", **axes, **(label_axes(prior) if section is file else {}))
+            group.add("modes", " ".join(axes), member.truth.path)
+            root = group if section is file else None
+    root = root or Group(file, "truth", **label_axes(prior))
     for name, labels in unknown_axes(prior).items():
-        group.add(name, " ".join(labels), unknowns[prior.places[name]])
+        root.add(name, " ".join(labels), study.true_values()[prior.places[name]])
+
+
+def lacks_paths(result: Result) -> bool:
+    return not next(iter(experiments_of(result).values()))["paths/draw"].size
 
 
 class StoredPaths:
@@ -78,7 +105,7 @@ class StoredPaths:
 
     @cached_property
     def sensors(self) -> Sensors | None:
-        return Sensors(self.result) if "observed_data/y" in self.result else None
+        return Sensors(self.result) if "constant_data" in self.result else None
 
     @cached_property
     def observed_steps(self) -> list[int]:

@@ -10,7 +10,7 @@ from ..engine.moments import Moments
 from ..samplers.filtering.filter import Estimates, Statistics
 from ..samplers.filtering.particles import Propagator
 from ..samplers.filtering.prediction import COLUMNS
-from .field import write_paths, write_summary
+from .field import blank_paths, write_summary
 from .netcdf import Group
 from .records import Records
 from .result import Result
@@ -100,9 +100,8 @@ class FilterRecorder:
         file.attrs["log_evidence"] = total.log_score if total else math.nan
         file.attrs["log_evidence_se"] = math.sqrt(max(total.variance, 0)) if total else math.nan
         self._write_predictions(file, len(statistics))
-        unreached = np.full((model.steps + 1, model.space.size), np.nan)
-        write_paths(file, model, 1, np.arange(self.stored if self.steps else 0), lambda *_: unreached)
-        modes = file["paths/modes"]
+        modes = blank_paths(file, model, 1, np.arange(self.stored if self.steps else 0))
+        modes[:, :, self.steps :] = np.nan
         for start, block in self.records.blocks("stored", self.steps) if self.stored else ():
             modes[0, :, start : start + len(block)] = block.swapaxes(0, 1).reshape(self.stored, -1, *modes.shape[3:])
         mean, variance = self._padded("mean"), self._padded("variance")

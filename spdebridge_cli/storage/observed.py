@@ -10,28 +10,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..config.experiment import load_experiment
+from ..config.faults import OBSERVATION, Key, dotted
 from ..config.formulas.likelihood import family_of
 from ..config.readings.components import Readings, Sites
 from ..config.specs.kinds import as_tuple
 from ..config.specs.observation import ObservationSpec
 from ..config.tables.account import Account
 from ..diagnostics.neighbours import Layout
-from ..discretisation.discrete import Discrete
 from ..discretisation.links import possible_link_advice
 from ..engine.arrays import Floats, Indices
-from ..engine.families import COUNT, FAMILIES
-from ..engine.formulas.expression import Expression, evaluate
+from ..engine.families import FAMILIES
+from ..engine.formulas.algebra import plus
+from ..engine.formulas.expression import Expression, evaluate, variables
 from ..engine.guides.pseudo_data import as_field
+from ..engine.model import Model
 from ..engine.observation import Observation
 from .coordinates import field_names, state_axes
 from .netcdf import Group
 from .result import Result, settings, texts
 
 
-def observed_axes(discrete: Discrete) -> dict[str, Any]:
-    assert discrete.observation is not None
-    times, count = discrete.model.times[discrete.observation.steps], discrete.observation.values.shape[1]
-    return {"time": times, "component": np.arange(count) + 1}
+def observed_axes(model: Model, observation: Observation) -> dict[str, Any]:
+    return {"time": model.times[observation.steps], "component": np.arange(observation.values.shape[1]) + 1}
 
 
 def _write_sites(group: Group, sites: Sites) -> None:
@@ -49,20 +49,21 @@ def _noise_sds(observation: Observation, given: ObservationSpec) -> Iterator[tup
         yield as_tuple(given.noise_sd)[entry], observation.unknown_sd[component] if observation.unknown_sd else 0.0
 
 
-def write_columns(file: Any, tables: Iterable[Account]) -> None:
+def write_columns(file: Any, tables: Iterable[Account], key: Key) -> None:
     """Writes the user's headings for the figures, since the stored experiment has others."""
     for table in tables:
-        if table.key == "observation.values":
+        if table.key == dotted((*key, "values")):
             roles = table.columns.keys() & {"time", "x", "y", "value"}
             file.attrs["columns"] = json.dumps({role: table.columns[role] for role in sorted(roles)})
 
 
-def write_observed(file: Any, discrete: Discrete, given: ObservationSpec, unknowns: Mapping[str, float]) -> None:
+def write_observed(
+    file: Any, model: Model, observation: Observation, given: ObservationSpec, unknowns: Mapping[str, float]
+) -> None:
     """Writes the data and the sensors. A noise that is not known is taken at these values of the unknowns."""
-    observation, readings, axes = discrete.observation, given.readings, observed_axes(discrete)
-    assert observation is not None
+    readings, axes = given.readings, observed_axes(model, observation)
     Group(file, "observed_data", **axes).add("y", "time component", observation.values)
-    state = state_axes(discrete.model.space)
+    state = state_axes(model.space)
     group = Group(file, "constant_data", **axes, **state, site=np.arange(len(observation.rows)) + 1)
     if readings.moving:
         group.add("site_operator", " ".join(["site", *state]), observation.rows)
@@ -78,9 +79,11 @@ def write_observed(file: Any, discrete: Discrete, given: ObservationSpec, unknow
     if advice := possible_link_advice(observation, unknowns):
         file.attrs["link_advice"] = advice
     if observation.likelihood:
-        found = as_field(observation, discrete.model.at(unknowns).x0, unknowns)
-        for part in observation.likelihood.parts:  # a count of 0 says only that the mean is small
-            found[part.chosen & (observation.values == 0) & (FAMILIES[part.family].values == COUNT)] = np.nan
+        found = as_field(observation, model.at(unknowns).x0, unknowns)
+        for part in observation.likelihood.parts:  # a zero says only that the mean is small
+            slopes = (variables(plus(*part.arguments)) & observation.likelihood.fields.keys()) - {*model.space.fields}
+            is_zero = (observation.values == 0) & FAMILIES[part.family].has_mass(observation.values)
+            found[part.chosen & (is_zero | bool(slopes))] = np.nan
         group.add("value_as_field", "time component", found)
         for name, values in readings.covariates.items():
             group.add(f"covariate_{name}", "time component", values)
@@ -180,9 +183,11 @@ class Sensors:
     @cached_property
     def _readings(self) -> Readings:
         """Reads the data again from the stored experiment, for what has no array."""
-        observation = load_experiment(settings(self.result)).spec.observation
-        assert observation is not None
-        return observation.readings
+        keys = settings(self.result)
+        spec = load_experiment(keys | {"observation": None} if "observations" in keys else keys).spec
+        return spec.instruments[
+            ("observations", self.result.attrs["name"]) if spec.observations else OBSERVATION
+        ].readings
 
     @cached_property
     def labels(self) -> dict[str, NDArray[np.object_]]:  # each (times, k)

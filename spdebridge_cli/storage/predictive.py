@@ -10,20 +10,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..config.readings.components import Sites
 from ..diagnostics.innovations import innovations
 from ..diagnostics.misfit import Cells, ScoreMoments, Scores
 from ..diagnostics.neighbours import Layout
-from ..engine.arrays import Floats
+from ..discretisation.instruments import Instrument
+from ..discretisation.study import Study
+from ..engine.arrays import Floats, Indices
 from ..engine.distribution import Inputs
 from ..engine.model import Model
 from ..engine.noise import REPLICAS, stream
-from ..engine.observation import Observation
+from ..engine.observation import MEAN, Observation
 from ..engine.priors import Unknowns
 from ..samplers.sampler import Draw
 from .field import ALL, StoredPaths, evenly_spaced
 from .netcdf import Group
+from .observed import observed_axes
 from .result import Result
+from .sections import groups_for
 from .unknowns import stored_draws
 
 BLOCK = 2**21  # numbers that are read at once
@@ -33,22 +36,13 @@ KINDS = ("residual", "innovation")
 REPLICA_GROUPS = ("posterior_predictive", "prior_predictive")
 
 
-class _Sample(NamedTuple):
+class Sample(NamedTuple):
     """Holds paths of all chains, each with its own unknowns."""
 
     paths: Any  # (chain, draw, time, ...), an array or a dataset
     unknowns: Floats  # (chain, draw, P)
     prior: Unknowns
-
-    @classmethod
-    def stored(cls, file: Any, prior: Unknowns) -> "_Sample":
-        paths, draws = file["paths/modes"], file["paths/draw"][()]
-        return cls(paths, stored_draws(file, prior)[:, draws] if prior else np.empty((*paths.shape[:2], 0)), prior)
-
-    @classmethod
-    def latest(cls, draws: Sequence[Draw], prior: Unknowns) -> "_Sample":
-        unknowns = prior.values(np.array([[draw.z] for draw in draws]))
-        return cls(np.array([[draw.path] for draw in draws]), unknowns, prior)
+    draws: Indices  # their numbers; none for the last of each chain, where no paths are stored
 
     def spread_out(self, model: Model, count: int) -> Iterator[tuple[Floats, dict[str, float]]]:
         chains, draws = self.paths.shape[:2]
@@ -66,20 +60,34 @@ class _Sample(NamedTuple):
             yield at, readings, dict(zip(self.prior.symbols, self.unknowns[at].T[..., None, None], strict=True))
 
 
-def _by_path(file: Any, name: str, model: Model, observation: Observation) -> Any:
-    axes = {"chain": file["paths/chain"][()], "draw": file["paths/draw"][()], **_axes(model, observation)}
+def stored_samples(file: Any, study: Study) -> list[Sample]:
+    """Returns the stored paths of each experiment. /paths and the unknowns' draws must be there."""
+    groups = [group["paths"] for group in groups_for(file, study.members)]
+    draws, shape = groups[0]["draw"][()], groups[0]["modes"].shape[:2]
+    values = stored_draws(file, study.prior)[:, draws] if study.prior else np.empty((*shape, 0))
+    pairs = zip(groups, study.parts, strict=True)
+    return [Sample(group["modes"], values[..., part.places], part.prior, draws) for group, part in pairs]
+
+
+def latest_samples(study: Study, draws: Sequence[Draw]) -> list[Sample]:
+    values, paths = (
+        study.prior.values(np.array([[draw.z] for draw in draws])),
+        np.array([[draw.path] for draw in draws]),
+    )
+    pairs = zip(study.target().paths(paths), study.parts, strict=True)
+    return [Sample(states, values[..., part.places], part.prior, np.arange(0)) for states, part in pairs]
+
+
+def _by_path(file: Any, name: str, model: Model, observation: Observation, sample: Sample) -> Any:
+    axes = {"chain": np.arange(len(sample.paths)), "draw": sample.draws, **observed_axes(model, observation)}
     return Group(file, name, **axes).create("y", " ".join(axes))
-
-
-def _axes(model: Model, observation: Observation) -> dict[str, Any]:
-    return {"time": model.times[observation.steps], "component": np.arange(observation.values.shape[1]) + 1}
 
 
 def _replica(observation: Observation, readings: Inputs, unknowns: Inputs, rng: np.random.Generator) -> Floats:
     drawn = observation.distribution.draw(rng, readings, unknowns)
     if observation.likelihood:
         return drawn
-    return np.where(np.isnan(drawn) & ~np.isnan(observation.values), readings["u"], drawn)  # an exact value
+    return np.where(np.isnan(drawn) & ~np.isnan(observation.values), readings[MEAN], drawn)  # an exact value
 
 
 class _LogLikelihood:
@@ -115,7 +123,7 @@ def _add_innovations(
     model: Model,
     observation: Observation,
     is_noisy: NDArray[np.bool_],
-    sample: _Sample,
+    sample: Sample,
     layout: Layout | None,
 ) -> None:
     found = innovations(
@@ -128,29 +136,25 @@ def _add_innovations(
         _add_scores(group, "innovation", moments.scores())
 
 
-def write_replicas(file: Any, name: str, model: Model, prior: Unknowns, observation: Observation, seed: int) -> None:
-    """Writes new values for each stored path into the group `name`. /paths and the unknowns' draws must be there."""
-    if not len(file["paths/draw"]):
+def write_replicas(file: Any, name: str, model: Model, observation: Observation, sample: Sample, seed: int) -> None:
+    """Writes new values for each stored path into the group `name`."""
+    if not len(sample.draws):
         return
-    replicas = _by_path(file, name, model, observation)
-    for at, readings, unknowns in _Sample.stored(file, prior).blocks(model, observation):
-        replicas[at] = _replica(observation, readings, unknowns, stream(seed, REPLICAS, at[0], at[1].start))
+    replicas = _by_path(file, name, model, observation, sample)
+    for at, readings, unknowns in sample.blocks(model, observation):
+        rng = stream(seed, REPLICAS, at[0], at[1].start, *file.name.encode()[1:])  # each section has its own
+        replicas[at] = _replica(observation, readings, unknowns, rng)
 
 
-def write_predictive(
-    file: Any, model: Model, prior: Unknowns, observation: Observation, sites: Sites, latest: Sequence[Draw], seed: int
-) -> None:
-    """Writes the replicas, the log likelihoods and /fit. /paths and /posterior must be there.
-
-    Without stored paths, the chains' `latest` draws serve for the check of fit.
-    """
+def write_predictive(file: Any, model: Model, instrument: Instrument, sample: Sample, seed: int) -> None:
+    """Writes the replicas, the log likelihoods and /fit."""
+    observation, sites = instrument.observation, instrument.readings.sites
     y, distribution = observation.values, observation.distribution
-    is_noisy = observation.at(prior.typical).is_noisy
-    if not is_noisy.any() or not file.attrs["draws"]:
+    is_noisy = observation.at(sample.prior.typical).is_noisy
+    if not is_noisy.any():
         return
-    write_replicas(file, "posterior_predictive", model, prior, observation, seed)
-    table = _LogLikelihood(_by_path(file, "log_likelihood", model, observation)) if len(file["paths/draw"]) else None
-    sample = _Sample.stored(file, prior) if table else _Sample.latest(latest, prior)
+    write_replicas(file, "posterior_predictive", model, observation, sample, seed)
+    table = _LogLikelihood(_by_path(file, "log_likelihood", model, observation, sample)) if len(sample.draws) else None
     layout, rng = Layout.of(sites.centres, sites.fields), stream(seed, REPLICAS)
     moments = ScoreMoments(Cells(is_noisy, observation.site, len(observation.rows), layout))
     for at, readings, unknowns in sample.blocks(model, observation):
@@ -163,7 +167,9 @@ def write_predictive(
     if table:
         table.finish()
     quantities = {"quantity": np.unique(sites.fields or model.space.fields[:1])} if layout else {}
-    group = Group(file, "fit", **_axes(model, observation), site=np.arange(len(observation.rows)) + 1, **quantities)
+    group = Group(
+        file, "fit", **observed_axes(model, observation), site=np.arange(len(observation.rows)) + 1, **quantities
+    )
     group.add("draws", "", math.prod(sample.paths.shape[:2]))
     _add_scores(group, "residual", moments.scores())
     _add_innovations(group, model, observation, is_noisy, sample, layout)

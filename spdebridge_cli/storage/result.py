@@ -12,12 +12,15 @@ import numpy as np
 import yaml
 from numpy.typing import NDArray
 
+from ..config.files.document import merged
 from ..config.files.yaml_tree import LOADER
 from ..errors import InputError
 from ..paths import expanded
 
 FORMAT_VERSION = 3
 _REQUIRED = {"command", "config", "seed", "status", "seconds", "sweeps", "draws", "stiffness"}
+POOLED = "observed_data", "posterior_predictive", "prior_predictive", "log_likelihood"
+NOT_INHERITED = "experiments", "observations", *POOLED
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -32,6 +35,7 @@ class Result:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = expanded(path)
         self._file: Any = None  # under `held_open`
+        self._groups = [""]  # in which it looks for an array, from the innermost section to the root
         with self._open() as file:
             self.attrs: dict[str, Any] = {name: _plain(value) for name, value in file.attrs.items()}
         version = self.attrs.get("format_version")
@@ -74,9 +78,15 @@ class Result:
         except (OSError, RuntimeError) as error:
             raise InputError(f"{self.path}: {self._cause(error)}") from None
 
+    def _whole(self, file: Any, name: str) -> str:
+        """Returns the path of an array. A section takes the groups that it lacks from above, but no other data."""
+        top = name.partition("/")[0]
+        groups = self._groups[:1] if top in NOT_INHERITED else self._groups
+        return next((group for group in groups[:-1] if group + top in file), groups[-1]) + name
+
     def __contains__(self, name: str) -> bool:
         with self._open() as file:
-            return name in file
+            return self._whole(file, name) in file
 
     def __iter__(self) -> Iterator[str]:
         """Yields the names of its arrays."""
@@ -91,9 +101,9 @@ class Result:
     def read(self, name: str, index: Any = ()) -> NDArray[Any]:
         """Returns a part of an array, such as `read("paths/modes", (0, -1))`, without loading the rest."""
         with self._open() as file:
-            if not isinstance(file.get(name), h5py.Dataset):
+            if not isinstance(array := file.get(self._whole(file, name)), h5py.Dataset):
                 raise MissingArray(f"{self.path}: has no array {name!r}")
-            return np.asarray(file[name][index])
+            return np.asarray(array[index])
 
     def __repr__(self) -> str:
         return f"<Result of {self.attrs['command']}, {self.attrs['status']}: {self.path}>"
@@ -102,7 +112,7 @@ class Result:
 def variables(result: Result, group: str) -> dict[str, dict[str, int]]:
     """Returns the arrays of a group in their order, without its axes, each with its dimensions' sizes by name."""
     with result._open() as file:
-        if group not in file:
+        if (group := result._whole(file, group)) not in file:
             raise MissingArray(f"{result.path}: has no array under {group!r}")
         return {
             name: {axis[0].name.rpartition("/")[2]: size for axis, size in zip(array.dims, array.shape, strict=True)}
@@ -122,6 +132,24 @@ def held_open(result: Result) -> Iterator[Result]:
 
 class MissingArray(InputError, KeyError):
     __str__ = InputError.__str__
+
+
+def sections(result: Result, kind: str) -> dict[str, Result]:
+    """Returns the "experiments" or the "observations" by name, each as if it had been alone in the file."""
+    found = {}
+    with result._open() as file:
+        for place, group in file.get(result._groups[0] + kind, {}).items():
+            view = found[_plain(group.attrs["name"])] = copy.copy(result)
+            view._groups = [f"{result._groups[0]}{kind}/{place}/", *result._groups]
+            view.attrs = result.attrs | {name: _plain(value) for name, value in group.attrs.items()}
+    for name, view in found.items():
+        top = dict(result._settings)
+        if kind == "observations":
+            view._settings = top | {"observation": top[kind][name]}
+        else:
+            layer = top.pop(kind)[name]
+            view._settings = merged(top, layer)
+    return found
 
 
 def texts(result: Result, name: str) -> list[str]:

@@ -6,6 +6,7 @@ They follow the CF conventions, which xarray and other netCDF readers know.
 from datetime import datetime
 from typing import Any
 
+import h5py
 import numpy as np
 
 from ..config.specs.clock import SECONDS, Clock
@@ -37,6 +38,6 @@ def mark_dates(file: Any, clock: Clock) -> None:
     if clock.unit == "year":  # which xarray refuses as a unit
         attributes |= {"units": f"days since {since}", "scale_factor": SECONDS["year"] / SECONDS["day"]}
     for group in file.values():
-        for times in (group[name] for name in ("time", "value_time") if name in group):
+        for times in (group[name] for name in ("time", "value_time") if isinstance(group.get(name), h5py.Dataset)):
             times[...] = _never_early(times[...], SECONDS[clock.unit])
             times.attrs.update(attributes)

@@ -1,30 +1,34 @@
 """Writes and reads the unknowns in a result: their priors, their draws, and the parameters derived from them."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..config.formulas.parameters import Parameters
+from ..discretisation.study import Study
 from ..engine.arrays import Floats
-from ..engine.formulas.expression import evaluate
-from ..engine.priors import Unknowns, symbol
+from ..engine.formulas.expression import Expression, evaluate, substitute
+from ..engine.priors import Unknowns
 from .netcdf import Group
 from .result import Result, texts, variables
+from .sections import safe_name
 
 PRIOR_DRAWS = 200_000  # from which the quantiles of the priors are taken
+OR = "; or "  # between the priors of a parameter whose members have different ones
 PRIOR_LEVELS = np.union1d(np.linspace(0.005, 0.995, 199).round(3), [0.0005, 0.001, 0.002, 0.998, 0.999, 0.9995])
-
-
-def label_axes(unknowns: Unknowns) -> dict[str, Any]:
-    return {group.axis: np.array(group.labels) for group in unknowns.groups}
 
 
 def unknown_axes(unknowns: Unknowns) -> dict[str, dict[str, Any]]:
     """Returns each parameter's axis of labels, if it has one."""
-    labelled = {group.prior.name: {group.axis: np.array(group.labels)} for group in unknowns.groups}
+    members = {name: unknowns.priors[place] for name, place in unknowns.places.items() if isinstance(place, slice)}
+    labelled = {name: {priors[0].axis: np.array([prior.label for prior in priors])} for name, priors in members.items()}
     return {name: labelled.get(name, {}) for name in unknowns.places}
+
+
+def label_axes(unknowns: Unknowns) -> dict[str, Any]:
+    return {axis: labels for axes in unknown_axes(unknowns).values() for axis, labels in axes.items()}
 
 
 def stored_draws(file: Any, unknowns: Unknowns) -> Floats:  # (chain, draw, P)
@@ -33,33 +37,57 @@ def stored_draws(file: Any, unknowns: Unknowns) -> Floats:  # (chain, draw, P)
     return np.dstack([source[name][()] for name in unknowns.places])
 
 
-def write_derived(file: Any, parameters: Parameters) -> None:
+def _derived(study: Study) -> dict[str, Expression]:
+    """Returns the parameters that are formulas in the study's unknowns. One that differs is there for each."""
+    by_name = defaultdict[str, dict[str, Expression]](dict)
+    for (key, member), part in zip(study.members.items(), study.parts, strict=True):
+        new: dict[str, Expression] = {
+            s: study.prior.symbols[i] for s, i in zip(part.prior.symbols, part.places, strict=True)
+        }
+        for name, tree in member.problem.parameters.derived.items():
+            by_name[name][f"{name}[{safe_name(str(key[-1:] and key[-1]))}]"] = substitute(tree, new)
+    found: dict[str, Expression] = {}
+    for name, trees in by_name.items():
+        is_one = len({*trees.values()}) == 1 and name not in study.prior.places
+        found |= {name: next(iter(trees.values()))} if is_one else trees
+    return found
+
+
+def write_derived(file: Any, study: Study) -> None:
     """Writes the parameters that are formulas in unknowns. /posterior or /prior, and any /truth, must be there."""
-    if not parameters.derived:
+    if not (derived := _derived(study)):
         return
-    source = file["posterior" if "posterior" in file else "prior"]
-    names = [name for name in parameters.unknowns.names if name not in parameters.by]
-    draws = {symbol(name): source[name][()] for name in names}
+    source, symbols = file["posterior" if "posterior" in file else "prior"], study.prior.symbols
+    draws = dict(zip(symbols, np.moveaxis(stored_draws(file, study.prior), 2, 0), strict=True))
     group = Group(file, "derived", chain=source["chain"][()], draw=source["draw"][()])
-    for name, tree in parameters.derived.items():
+    for name, tree in derived.items():
         group.add(name, "chain draw", evaluate(tree, **draws))
         if "truth" in file:
-            file["truth"][name] = np.float64(
-                evaluate(tree, **{symbol(unknown): file["truth"][unknown][()] for unknown in names})
+            file["truth"][name] = np.float64(evaluate(tree, **study.prior.by_symbol(study.true_values())))
+
+
+def write_priors(file: Any, study: Study, written: Iterable[Mapping[str, object]]) -> None:
+    """Writes the priors, as each experiment has them `written`. The members of a parameter get that of the first."""
+    rows, texts = dict[str, Any](), defaultdict[str, dict[str, None]](dict)
+    for member, parameters in zip(study.members.values(), written, strict=True):
+        priors = {prior.name: prior._replace(label=None) for prior in member.prior.priors}
+        for name in priors:
+            texts[name][str(parameters[name])] = None
+        if priors.keys() <= rows.keys():
+            continue
+        unknowns = Unknowns(tuple(priors.values()), member.prior.nonnegative)
+        draws = np.sort(unknowns.values(unknowns.draw(np.random.default_rng(0), PRIOR_DRAWS)).T)
+        for prior, values, bounds in zip(priors.values(), draws, unknowns.bounds.T, strict=True):
+            fades = prior.family in ("lognormal", "invgamma")
+            quantiles = values[np.rint(PRIOR_LEVELS * (PRIOR_DRAWS - 1)).astype(int)]
+            rows.setdefault(
+                prior.name, (quantiles, [-np.inf, np.inf] if fades else bounds, fades or prior.family == "loguniform")
             )
-
-
-def write_priors(file: Any, labelled: Unknowns, written: Mapping[str, object]) -> None:
-    """Writes the priors. The unknowns of a parameter with labels share one."""
-    priors = {prior.name: prior._replace(label=None) for prior in labelled.priors}
-    unknowns = Unknowns(tuple(priors.values()), labelled.nonnegative)
-    group = Group(file, "unknowns", parameter=np.array(unknowns.names), level=PRIOR_LEVELS, end=2)
-    group.add_texts("prior", "parameter", [str(written[name]) for name in unknowns.names])
-    draws = unknowns.values(unknowns.draw(np.random.default_rng(0), PRIOR_DRAWS))
-    group.add("quantile", "parameter level", np.sort(draws.T)[:, np.rint(PRIOR_LEVELS * (PRIOR_DRAWS - 1)).astype(int)])
-    fades = np.array([prior.family in ("lognormal", "invgamma") for prior in unknowns.priors])
-    group.add("bounds", "parameter end", np.where(fades, [[-np.inf], [np.inf]], unknowns.bounds).T)
-    group.add("logarithmic", "parameter", fades | [prior.family == "loguniform" for prior in unknowns.priors])
+    names = [*study.prior.places]
+    group = Group(file, "unknowns", parameter=np.array(names), level=PRIOR_LEVELS, end=2)
+    group.add_texts("prior", "parameter", [OR.join(texts[name]) for name in names])
+    for i, (name, axes) in enumerate({"quantile": "level", "bounds": "end", "logarithmic": ""}.items()):
+        group.add(name, f"parameter {axes}", [rows[parameter][i] for parameter in names])
 
 
 class Unknown(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...paths import expanded
-from ..faults import Fault, Key, Origins, Place, dotted
+from ..faults import OBSERVATION, Fault, Key, Origins, Place, dotted
 from .frames import is_frame, with_frames_as_text
 from .text import decoded, read_bytes
 from .yaml_tree import MOST_NESTING_LEVELS, parse_yaml
@@ -20,13 +20,21 @@ MOST_EXTENDED_FILES = 20
 
 # Keys that say the same thing in different ways: a later layer's choice displaces an earlier one's.
 _RIVALS: dict[Key, list[set[str]]] = {
+    (): [{"observation"}, {"observations"}],
     ("grid",): [{"dt"}, {"steps"}, {"times"}],
     ("spde",): [{"decay"}, {"diffusivity", "damping"}],
     ("spde", "domain", "boundary"): [{"value"}, {"inflow"}, {"left", "right"}],
     **{("spde", "domain", "boundary", end): [{"value"}, {"inflow"}] for end in ("left", "right")},
     ("observation", "operator"): [{"over"}, {"width", "at"}],
 }
-_USER_NAMED_SECTIONS = [("spde", "parameters"), ("spde", "tables"), ("spde", "fields"), ("observation", "truth")]
+_USER_NAMED_SECTIONS = [
+    ("spde", "parameters"),
+    ("spde", "tables"),
+    ("spde", "fields"),
+    ("observation", "truth"),
+    ("observations",),
+    ("experiments",),
+]
 _TABLE_RIVALS = [[{"file", "sheet"}, {"text"}], [{"time", "dates"}, {"every"}]]
 _OBSERVED_RIVALS = [*_TABLE_RIVALS, [{"columns"}, {"x", "y", "value", "field"}]]
 _CURVE_RIVALS = [_TABLE_RIVALS[0], [*_TABLE_RIVALS[1], {"x"}]]
@@ -47,7 +55,9 @@ def _changes(name: str, base: dict[str, Any], layer: Mapping[str, Any]) -> bool:
 
 
 def _displaced(base: dict[str, Any], layer: Mapping[str, Any], key: Key) -> set[str]:
-    if key in _USER_NAMED_SECTIONS or key[-1:] in (("value",), ("inflow",)):  # their keys are the user's own names
+    key = key[2:] if key[:1] == ("experiments",) and key[1:] else key
+    key = (*OBSERVATION, *key[2:]) if key[:1] == ("observations",) and key[1:] else key
+    if key in _USER_NAMED_SECTIONS or key[-1:] in (("value",), ("inflow",), ("rows",)):  # the keys are the user's names
         return set()
     if _changes("kind", base, layer):
         return set(base)
@@ -66,12 +76,12 @@ def _displaced(base: dict[str, Any], layer: Mapping[str, Any], key: Key) -> set[
     return {name for rivals in chosen for group in rivals if not group & given for name in group}
 
 
-def _merge(base: Any, layer: Any, key: Key = ()) -> Any:
+def merged(base: Any, layer: Any, key: Key = ()) -> Any:
     if not (isinstance(base, dict) and isinstance(layer, dict)):
         return layer
     displaced = _displaced(base, layer, key)
     kept = {name: value for name, value in base.items() if name not in displaced}
-    return kept | {name: _merge(kept.get(name), value, (*key, name)) for name, value in layer.items()}
+    return kept | {name: merged(kept.get(name), value, (*key, name)) for name, value in layer.items()}
 
 
 def _plain(value: Any, depth: int = 0) -> Any:
@@ -111,7 +121,7 @@ class Document:
                 self._extend(parent, origins.root.folder, chain)
             except Fault as fault:
                 raise origins.report([fault]) from None
-        self.data = _merge(self.data, data)
+        self.data = merged(self.data, data)
         self.origins.places |= origins.places
 
     def _extend(self, name: object, folder: Path, chain: tuple[Path, ...]) -> None:

@@ -13,7 +13,7 @@ from ...engine.formulas.algebra import plus
 from ...engine.formulas.expression import Expression, Program, variables
 from ...engine.priors import FAMILIES, Prior, Unknowns, symbol
 from ..faults import Fault, closest, shown
-from .parser import KEYWORDS, NUMBER, UnknownName, is_function, parse, parse_arguments
+from .parser import KEYWORDS, NUMBER, OVER_DOMAIN, UnknownName, is_function, parse, parse_arguments
 from .spelling import NAME, FormulaError, normalised
 
 KEY = ("spde", "parameters")
@@ -21,6 +21,7 @@ _NOT_NUMBERS = {"true", "false", "yes", "no", "on", "off", "nan", "na", "inf", "
 # An unknown becomes an array of the result, so it cannot take the name of one of these arrays and axes.
 RESULT_NAMES = {"chain", "draw", "time", "field", "probe", "probe_x", "probe_y", "y", "component", "mode", "modes"}
 SENSOR = "sensor"  # the value of `by` that names no column, but asks for one unknown for each sensor
+EXPERIMENT = "experiment"  # likewise, in a file that has several
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,12 @@ def _check_arguments(prior: Prior, known: Parameters) -> None:
 def _prior(name: str, value: Any, known: Parameters) -> Prior | None:
     """Return the checked prior that the value spells, or None if it is a number or an ordinary formula."""
     match = re.fullmatch(rf"\s*({NAME})\s*\((.*)", normalised(value), re.DOTALL) if isinstance(value, str) else None
-    if not match or is_function(match[1]) or (match[1] in known.trees and match[1] not in FAMILIES):
+    if (
+        not match
+        or is_function(match[1])
+        or match[1] in OVER_DOMAIN
+        or (match[1] in known.trees and match[1] not in FAMILIES)
+    ):
         return None
     if (family := match[1].lower()) not in FAMILIES:
         near = closest(family.replace("lnorm", "lognormal"), FAMILIES)
@@ -139,6 +145,12 @@ def _prior(name: str, value: Any, known: Parameters) -> Prior | None:
     if not math.isfinite(median.values(median.median)[-1]):
         raise FormulaError(f"its values are too large for floating point; in {_form(family)}, check the arguments")
     return prior
+
+
+def is_prior(value: Any) -> bool:
+    """Tell whether a valid value of a parameter makes it an unknown."""
+    match = re.match(rf"\s*({NAME})\s*\(", normalised(value)) if isinstance(value, str) else None
+    return isinstance(value, dict) or (match is not None and match[1].lower() in FAMILIES)
 
 
 def _labelled(value: Any) -> Any:

@@ -13,6 +13,7 @@ import math
 import re
 from collections.abc import Callable, Collection, Mapping
 from functools import partial, reduce
+from typing import NamedTuple
 
 from ...engine.formulas.expression import Call, Expression, call
 from ...engine.formulas.operations import FUNCTIONS, Curve
@@ -30,6 +31,16 @@ _TOKEN = re.compile(rf"{NUMBER}|{NAME}|\*\*|[<>=!]=|\S")
 _UNIT = re.compile(r"[kcmμn]?m|m?s|h|d|(sec|second|min|minute|hr|hour|day|week|year)s?")
 _PRIOR_ALONE = "a prior stands alone, as the value of a name in spde.parameters; give it one, and use that name"
 _CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
+
+
+class Within(NamedTuple):
+    """The functions over the whole domain that a formula may call, and the variables that their arguments may use."""
+
+    functions: tuple[str, ...] = ()
+    variables: Collection[str] = ()
+
+
+NOWHERE = Within()
 
 
 class UnknownName(FormulaError):
@@ -65,12 +76,15 @@ _CALLS: dict[str, tuple[int | None, Callable[..., Expression]]] = {
     "ceil": (1, lambda a: call("multiply", -1.0, call("floor", call("multiply", -1.0, a)))),
     "heaviside": (1, lambda a: call("multiply", 0.5, call("add", 1.0, call("sign", a)))),
     "inv_logit": (1, lambda a: call("divide", 1.0, call("add", 1.0, call("exp", call("multiply", -1.0, a))))),
+    "erfc": (1, lambda a: call("multiply", 2.0, call("exp", call("log_ndtr", call("multiply", -math.sqrt(2), a))))),
     "min": (None, _folding("min")),
     "max": (None, _folding("max")),
     "where": (3, _piecewise),
     "piecewise": (None, _piecewise),
 }
-LATER_FUNCTIONS = {"inv_logit", "softplus"}  # a table or a field may have had such a name before, and keeps it
+OVER_DOMAIN = "integral", "mean", "maximum"
+# A table or a field may have had such a name before, and keeps it.
+LATER_FUNCTIONS = {"inv_logit", "softplus", "erfc"}
 _COMPARISONS: dict[str, Callable[[Expression, Expression], Expression]] = {
     "<": partial(call, "less"),
     "<=": partial(call, "less_equal"),
@@ -91,7 +105,9 @@ class _Parser:
         variables: Collection[str],
         parameters: Mapping[str, Expression],
         tables: Mapping[str, Curve],
+        within: Within,
     ) -> None:
+        self.within = within
         self.tokens, self.position, self.depth = [*tokens, ""], 0, 0
         self.variables, self.parameters, self.tables = variables, parameters, tables
 
@@ -192,7 +208,7 @@ class _Parser:
         if not re.fullmatch(NAME, token) or token in KEYWORDS:
             raise FormulaError(f"found {repr(token) if token else 'the end'} where a number, a name or ( should be")
         known = token in self.variables or token in self.parameters or token in _CONSTANTS
-        may_be_called = token in _CALLS or token in self.tables or not known
+        may_be_called = token in (*_CALLS, *OVER_DOMAIN, *self.tables) or not known
         return self.function(token) if may_be_called and self.take("(") else self.name(token)
 
     def arguments(self) -> list[Expression]:
@@ -210,9 +226,22 @@ class _Parser:
             raise FormulaError(f"{beyond_table(curve, at)}; extend the table")
         return call("table", at, curve)
 
+    def over_domain(self, name: str) -> Expression:
+        if name not in self.within.functions:
+            homes = "reaction, flux, diffusivity, an end's condition, " * (name != "maximum")
+            raise FormulaError(f"{name} is over the whole domain, and cannot stand here; use it in {homes}quantities")
+        outside = self.variables
+        self.variables = [*outside, *(inner for inner in self.within.variables if inner not in self.parameters)]
+        arguments, self.variables = self.arguments(), outside
+        if len(arguments) > 1:
+            raise FormulaError(f"{name} takes one argument; for a part of the domain write {name}((x < 1) * u)")
+        return Call(name, (*arguments,))
+
     def function(self, name: str) -> Expression:
         if name in self.tables:
             return self.look_up(self.tables[name])
+        if name in OVER_DOMAIN:
+            return self.over_domain(name)
         if name.lower() in FAMILIES:
             raise FormulaError(f"{name} is no function; {_PRIOR_ALONE}")
         if name not in _CALLS:
@@ -266,6 +295,7 @@ def _parsed(
     parameters: Mapping[str, Expression],
     tables: Mapping[str, Curve],
     rule: Callable[[_Parser], list[Expression]],
+    within: Within = NOWHERE,
 ) -> list[Expression]:
     """Apply a rule to the whole text and return its checked trees. Any error quotes the text."""
     try:
@@ -273,7 +303,7 @@ def _parsed(
             raise FormulaError(
                 f"longer than the limit of {MAX_FORMULA_CHARACTERS} characters and {MAX_FORMULA_TOKENS} symbols"
             )
-        parser = _Parser(tokens, variables, parameters, tables)
+        parser = _Parser(tokens, variables, parameters, tables, within)
         expressions = rule(parser)
         parser.expect("")
         for expression in expressions:
@@ -289,9 +319,10 @@ def parse(
     variables: Collection[str] = (),
     parameters: Mapping[str, Expression] | None = None,
     tables: Mapping[str, Curve] | None = None,
+    within: Within = NOWHERE,
 ) -> Expression:
     """Return the formula's tree, with the parameters' values or trees in place of their names."""
-    return _parsed(text, variables, parameters or {}, tables or {}, lambda parser: [parser.formula()])[0]
+    return _parsed(text, variables, parameters or {}, tables or {}, lambda parser: [parser.formula()], within)[0]
 
 
 def parse_arguments(
@@ -300,20 +331,33 @@ def parse_arguments(
     variables: Collection[str] = (),
     tables: Mapping[str, Curve] | None = None,
     alone: str = _PRIOR_ALONE,
+    is_nested: bool = False,
 ) -> list[Expression]:
     """Return the trees of the arguments of a prior or a likelihood, `name(a, b)`.
 
-    `alone` is the error message for text that follows the closing bracket.
+    `alone` is the error message for text that follows the closing bracket. A nested one is `name(a, other(b, c))`.
     """
 
     def rule(parser: _Parser) -> list[Expression]:
         parser.position += 2  # past the name and the opening bracket
-        arguments = parser.arguments()
+        arguments = [parser.formula()] if is_nested else []
+        if is_nested:
+            parser.expect(",")
+            parser.position += 2
+        arguments += parser.arguments()
+        if is_nested and not parser.take(")"):
+            raise FormulaError(alone)
         if parser.tokens[parser.position]:
             raise FormulaError(alone)
         return arguments
 
     return _parsed(text, variables, parameters, tables or {}, rule)
+
+
+def within_for(names: Collection[str], fields: Collection[str], axes: str) -> Within:
+    """Return what a formula in these variables may do over the domain. One that has no time cannot read the fields."""
+    local = *fields, *(f"{field}_{axis}" for field in fields for axis in axes), "t"
+    return Within(OVER_DOMAIN[:2], (*axes, *local) if "t" in names else (*axes,)) if names else NOWHERE
 
 
 def is_function(name: str) -> bool:

@@ -76,7 +76,7 @@ def _take_long(spec: ValuesFile, opened: OpenTable, operator: Operator, domain: 
 def _headed_others(opened: OpenTable) -> list[int]:
     """Return the columns that no key has taken, and that have a heading or, in a table without a header, any cell."""
     table = opened.table
-    others = sorted(set(range(len(table.headings))) - set(opened.taken))
+    others = sorted(set(range(len(table.headings))) - {*opened.taken, *opened.selecting})
     if not any(table.headings):
         return [column for column in others if any(table.cells(column))]
     for column in (column for column in others if not table.headings[column]):

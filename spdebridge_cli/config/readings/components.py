@@ -59,14 +59,14 @@ class Readings:
         return isinstance(other, Readings) and all(_same(getattr(self, n), getattr(other, n)) for n in names)
 
 
-def _ranks(*keys: Indices) -> Indices:
+def ranks(*keys: Indices) -> Indices:
     """Return, for each entry, how many earlier ones have the same keys."""
     order = np.lexsort(keys)
     starts = np.logical_or.reduce([np.diff(key[order], prepend=-1) != 0 for key in keys])
     positions = np.arange(len(order))
-    ranks = np.empty_like(positions)
-    ranks[order] = positions - np.maximum.accumulate(np.where(starts, positions, 0))
-    return ranks
+    found = np.empty_like(positions)
+    found[order] = positions - np.maximum.accumulate(np.where(starts, positions, 0))
+    return found
 
 
 def arrange(records: Records, sites: Sites, site: Indices, step: Indices, shifted: bool, may_move: bool) -> Readings:
@@ -82,7 +82,7 @@ def arrange(records: Records, sites: Sites, site: Indices, step: Indices, shifte
     # A series is one column's values at one site. It takes a component for each value that it has at one time.
     per_site = records.values.shape[1] if records.is_long else 1
     series = at * per_site + column if records.is_long else at
-    rank = _ranks(series, time)
+    rank = ranks(series, time)
     depth = np.ones(len(sites.sensor) * per_site, dtype=np.int64)
     np.maximum.at(depth, series, rank + 1)
     slots = int(np.bincount(time).max())
@@ -94,7 +94,7 @@ def arrange(records: Records, sites: Sites, site: Indices, step: Indices, shifte
 
     headings = None
     if moving:
-        component, site_table = _ranks(time), np.full(shape, -1)
+        component, site_table = ranks(time), np.full(shape, -1)
         site_table[time, component] = at
     else:
         component = (np.cumsum(depth) - depth)[series] + rank

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ...engine.arrays import Floats
 from ...engine.distribution import VALUE
-from ...engine.families import COUNT, FAMILIES, POSITIVE, outside
+from ...engine.families import COUNT, FAMILIES, POSITIVE, SHARE, outside
 from ...engine.formulas.algebra import plus
 from ...engine.formulas.expression import Expression, evaluate, variables
 from ...engine.priors import symbol
@@ -18,6 +18,7 @@ from ..formulas.likelihood import form, parse_likelihood
 from ..formulas.parameters import SENSOR
 from ..formulas.parser import KEYWORDS
 from ..formulas.spelling import NAME, FormulaError
+from ..specs.kinds import as_tuple
 from ..specs.observation import ObservationSpec, ValuesFile
 from ..specs.spde import SpdeSpec, curves_in, parameters_of
 from .records import Records
@@ -29,8 +30,9 @@ _CURES = {
     COUNT: "for a rate, give the count and put the effort into the mean; for real numbers, use a family such as normal;"
     " or correct the value",
     POSITIVE: "if it was measured, keep it, since leaving it out would bias the fit upwards. For a true zero, use a"
-    " family that allows one, such as normal, or poisson for counts; for a value below a limit of detection, write"
+    " family that allows one, such as tweedie, hurdle or normal; for a value below a limit of detection, write"
     " that limit, as in <0.2, under lognormal",
+    SHARE: "for zeros use hurdle(p, beta(a, b)), and for a percentage divide by 100",
 }
 
 
@@ -38,6 +40,7 @@ class Written(NamedTuple):
     key: Key
     family: str
     arguments: tuple[Expression, ...]
+    slopes: frozenset[str] = frozenset()  # of the fields, that it reads
 
     @property
     def variables(self) -> frozenset[str]:
@@ -52,22 +55,43 @@ def likelihoods_of(observation: ObservationSpec, spde: SpdeSpec) -> dict[str | N
     """Returns the likelihoods by the name in the table's `field` column; or one for all values, under None."""
     given, found = observation.likelihood, {}
     axes = spde.domain.coordinates if observation.operator.is_placed else ""
+    slopes = {f"{u}_{axis}" for u in spde.equations for axis in axes} - {*spde.parameters, *_covariates(observation)}
+    readings = [*spde.equations, *sorted(slopes)]
     texts: dict[str | None, str] = {None: given} if isinstance(given, str) else dict([*(given or {}).items()])
     for name, text in texts.items():
         key, known = KEY if name is None else (*KEY, name), [*axes, "t", *_covariates(observation)]
         try:
-            parsed = parse_likelihood(text, spde.equations, known, parameters_of(spde), curves_in(spde, text))
+            parsed = parse_likelihood(text, readings, known, parameters_of(spde), curves_in(spde, text))
         except FormulaError as error:
             hint = "; a column of the table needs a name in observation.values.covariates"
             raise Fault(key, f"{error}{hint if 'this key may use' in str(error) else ''}") from None
-        found[name] = Written(key, *parsed)
-    if found and not any(likelihood.variables & spde.equations.keys() for likelihood in found.values()):
+        found[name] = Written(key, *parsed, variables(plus(*parsed[1])) & slopes)
+        if found[name].slopes and observation.operator.kind != "points":
+            raise Fault(key, f"reads {min(found[name].slopes)}, which needs `kind: points`; change the operator")
+    if found and not any(likelihood.variables & {*readings} for likelihood in found.values()):
         raise Fault(KEY, f"does not read the field; use {' or '.join(spde.equations)} in its arguments")
     return found
 
 
-def label_columns(spde: SpdeSpec) -> list[str]:
-    return [by for by in dict.fromkeys(parameters_of(spde).by.values()) if by != SENSOR]
+def labelled_in(written: dict[str | None, Written], spde: SpdeSpec) -> dict[str, str]:
+    """Returns the parameters with `by` that these likelihoods use, and what each is by."""
+    used = frozenset[str]().union(*(likelihood.variables for likelihood in written.values()))
+    return {name: by for name, by in parameters_of(spde).by.items() if symbol(name) in used}
+
+
+def label_columns(written: dict[str | None, Written], spde: SpdeSpec) -> list[str]:
+    return [by for by in dict.fromkeys(labelled_in(written, spde).values()) if by != SENSOR]
+
+
+def _correlation_faults(observation: ObservationSpec, spde: SpdeSpec, families: set[str]) -> Iterator[Fault]:
+    key, has_sds = ("observation", "correlation"), isinstance(observation.values, ValuesFile) and observation.values.sd
+    if others := sorted(family for family in families if not FAMILIES[family].standardised):
+        yield Fault(key, f"goes with noise_sd, normal and lognormal, but not with {others[0]}; remove one of the two")
+    if not families and not has_sds and not all(as_tuple(observation.noise_sd)):
+        yield Fault(key, "needs errors; give observation.noise_sd a value above 0")
+    is_profile = observation.operator.is_placed and len(spde.domain.lengths) == 1
+    if observation.correlation and observation.correlation.x is not None and not is_profile:
+        yield Fault((*key, "x"), "needs points or windows on an interval; use `time`, or remove this key")
 
 
 def key_faults(observation: ObservationSpec, spde: SpdeSpec, written: dict[str | None, Written]) -> Iterator[Fault]:
@@ -88,11 +112,10 @@ def key_faults(observation: ObservationSpec, spde: SpdeSpec, written: dict[str |
             yield Fault(key, f"this name is taken or not possible; {cure}")
         elif name not in used:
             yield Caution(key, "is not used; put it into observation.likelihood, or remove it")
-    for name, by in parameters_of(spde).by.items():
-        if symbol(name) not in used:
-            cure = "put it there, as in `likelihood: normal(u + offset, 0.1)`, or remove it"
-            yield Fault(("spde", "parameters", name), f"has `by`, but observation.likelihood does not use it; {cure}")
-        elif by != SENSOR and source is None:
+    if observation.correlation:
+        yield from _correlation_faults(observation, spde, {likelihood.family for likelihood in written.values()})
+    for name, by in labelled_in(written, spde).items():
+        if by != SENSOR and source is None:
             trouble = f"{shown(by)} would be a column, but the values come from no table"
             yield Fault(("spde", "parameters", name, "by"), f"{trouble}; write `sensor`, or give a table")
 

@@ -153,7 +153,7 @@ def resolve_observation(
     observation: ObservationSpec, spde: SpdeSpec, grid: GridSpec, origins: Origins, faults: list[Fault]
 ) -> ObservationSpec:
     operator, source, clock, domain = observation.operator, observation.values, grid.clock, spde.domain
-    written, by = likelihoods_of(observation, spde), label_columns(spde)
+    by = label_columns(written := likelihoods_of(observation, spde), spde)
     faults.extend(wrong := [*operator.faults(domain, grid), *key_faults(observation, spde, written)])
     if not all(isinstance(fault, Caution) for fault in wrong):
         return observation
@@ -172,6 +172,8 @@ def resolve_observation(
     _check_times(records, observation, clock, key)
     if source != "simulate":
         check_values(written, records, operator.field, spde, partial(_blame, records, opened, clock))
+    if observation.correlation and records.censored is not None:
+        raise Fault("observation.correlation", "cannot take censored values; remove this key")
     if wrong:
         return observation
     resolved = observation.model_copy(

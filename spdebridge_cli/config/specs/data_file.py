@@ -56,6 +56,15 @@ class DataFile(Spec):
     header: Switch | None = Field(default=None, description="Whether there is one; default: told from the cells")
     missing: Annotated[tuple[Marker, ...], LISTED] | None = Field(default=None, description="What marks a gap")
     ignore: Names | None = Field(default=None, description="Columns that are left out on purpose")
+    rows: dict[Name, Annotated[tuple[Marker, ...], SOME, LISTED]] | None = Field(
+        default=None, description="Keeps the rows in which each of these columns has this value, or one of a list"
+    )
+    experiment: Name | None = Field(default=None, description="A column, each label of which is an experiment")
+
+
+def as_label(cell: str) -> float | str:
+    """Return what `rows` compares: the number in a cell, however it is spelled, or else its text."""
+    return float(cell.replace(",", ".")) if is_number(cell) else cell
 
 
 class OpenTable:
@@ -64,8 +73,11 @@ class OpenTable:
     def __init__(self, spec: DataFile, key: Key, origins: Origins, faults: list[Fault], names: list[str]) -> None:
         if (spec.file is None) == (spec.text is None):
             raise Fault(key, "needs one of `file` and `text`, as in {file: data.csv}")
+        if spec.experiment is not None:
+            raise Fault((*key, "experiment"), "splits a table at the top of the file only; here, select with `rows`")
+        names = [*names, *(spec.rows or ())]
         sought = self._sought = set(itertools.islice(filter(None, map(sought_heading, names)), _MOST_SOUGHT_HEADINGS))
-        hints = Hints(sought, spec.header, {marker for marker in spec.missing or () if isinstance(marker, str)})
+        hints = Hints(frozenset(sought), spec.header, frozenset(m for m in spec.missing or () if isinstance(m, str)))
         if spec.file is None:
             self.table: Table = parse_table(spec.text or "", "text", hints)
         elif is_netcdf(path := origins.of((*key, "file")).folder / expanded(spec.file)):
@@ -81,9 +93,29 @@ class OpenTable:
         self.notes = list(self.table.notes)
         self._void_rows = 0
         self._dimensions = self.table.gridded.dimensions if self.table.gridded else {}
+        self.selecting = [self._select(name, wanted) for name, wanted in (spec.rows or {}).items()]
         # A dimension without a coordinate has no column.
         if ignored := [name for name in spec.ignore or () if self.table.headed(name) or name not in self._dimensions]:
             self.take("ignore", ignored)
+
+    def _select(self, name: str, wanted: tuple[float | str, ...]) -> int:
+        """Keep the rows that have one of these values in a column, and return that column."""
+        table, key = self.table, (*self.key, "rows", name)
+        [column] = table.find([name], "rows")
+        labels = {cell: as_label(cell) for cell in table.cells(column)}
+        kept = [row for row in table.rows if labels[row.cells[column]] in wanted]
+        if absent := [
+            f"{value:.12g}" if isinstance(value, float) else value for value in wanted if value not in labels.values()
+        ]:
+            trouble = f"{table.source} has no row with {' or '.join(absent)} in {table.label(column)}"
+            if not kept:
+                raise Fault(key, f"{trouble}; choose from {listed(filter(None, labels))}")
+            self.faults.append(Caution(key, f"{trouble}; correct or remove that"))
+        self.notes.append(f"{len(kept):,} of {len(table.rows):,} rows kept by {table.label(column)}")
+        self.table = replace(
+            table, rows=kept, gaps=[line for line in table.gaps if kept[0].line < line < kept[-1].line]
+        )
+        return column
 
     @property
     def taken(self) -> list[int]:
@@ -118,7 +150,7 @@ class OpenTable:
         """A dimension that gives neither times nor positions would turn its values into replicates."""
         dimensions = self._dimensions
         roles = ("time", "x", "y", "field", "ignore", *(role for role in self.roles if role.startswith("by ")))
-        placing = {column for role in roles for column in self.roles.get(role, ())}
+        placing = {column for role in roles for column in self.roles.get(role, ())} | {*self.selecting}
         for name, columns in dimensions.items():
             is_counted = len(dimensions) == 1 and getattr(self.spec, "every", None)
             if placing.isdisjoint(columns) and name not in (self.spec.ignore or ()) and not is_counted:
@@ -176,7 +208,7 @@ class OpenTable:
     def give_account(self, span: list[str] | list[float], **counts: int) -> None:
         table = self.table
         roles = {role: columns for role, columns in self.roles.items() if role != "ignore"}
-        used = {column for columns in roles.values() for column in columns}
+        used = {column for columns in roles.values() for column in columns} | {*self.selecting}
         for warning in (*pitfalls.skipped_values(table, roles), *pitfalls.doubtful_cells(table, used)):
             self.warn(warning)
         for column, warning in table.gridded.warnings if table.gridded else ():
@@ -186,5 +218,7 @@ class OpenTable:
         columns = {role: [table.label(column) for column in columns] for role, columns in roles.items()}
         ignored = [table.label(column) for column in range(len(table.headings)) if column not in used]
         rows = len(table.rows) + self._void_rows
-        account = Account(dotted(self.key), table.source, rows, columns, ignored, counts, span, self.notes)
+        account = Account(
+            dotted(self.origins.whole(self.key)), table.source, rows, columns, ignored, counts, span, self.notes
+        )
         self.origins.tables.append(account)

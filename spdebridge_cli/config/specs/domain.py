@@ -1,5 +1,6 @@
 """`spde.domain`"""
 
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -169,6 +170,16 @@ class Domain(Spec):
     @property
     def ends(self) -> tuple[float, ...]:
         return tuple(map(sum_as_written, self.origins, self.lengths))
+
+    def quadrature(self) -> tuple[dict[str, Floats], Floats]:
+        """Return the nodes and the weights of a fine rule, for formulas that need no basis."""
+        nodes = np.polynomial.legendre.leggauss(2)[0]
+        cells = np.arange(count := 5000 if len(self.lengths) == 1 else 200)[:, None]
+        unit, volume = (cells + (1 + nodes) / 2).ravel() / count, math.prod(self.lengths)
+        along = np.meshgrid(*(low + length * unit for low, length in zip(self.origins, self.lengths, strict=True)))
+        places = {name: grid.ravel() for name, grid in zip(self.coordinates, along, strict=True)}
+        surface = 2 * (self.dimension - 1) * np.pi * places["x"] ** (self.dimension - 1) if self.is_radial else 1.0
+        return places, np.full(len(places["x"]), volume / len(places["x"])) * surface
 
     def outside(self, centres: Floats, widths: Floats) -> NDArray[np.bool_]:  # both (boxes, d) -> (boxes,)
         """Tell which boxes do not lie within the domain. On a periodic one a box may reach round an end."""

@@ -1,24 +1,27 @@
 """The whole file."""
 
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
-from typing import TypeVar
+from typing import Annotated, Self, TypeVar
 
 import numpy as np
 from pydantic import Field
 
 from ...engine.formulas.expression import variables
 from ...errors import InputError
-from ..faults import Caution, Fault, Key, Origins, suggest
-from ..formulas.parameters import Labelled, read_parameters
+from ..faults import OBSERVATION, Caution, Fault, Key, Origins, renamed, suggest
+from ..formulas.parameters import EXPERIMENT, Labelled, read_parameters
+from ..readings.likelihood import labelled_in, likelihoods_of
 from ..readings.resolve import resolve_observation
 from .curves import resolve_curve
+from .data_file import Name
 from .grid import SECOND_ORDER, GridSpec, check_dimensions, resolve_grid
-from .kinds import ROUND_OFF, Natural, Positive, Seed, Spec
+from .kinds import ROUND_OFF, SOME, Natural, Positive, Seed, Spec
 from .observation import ObservationSpec
 from .sampler import SamplerSpec, sampler_faults
-from .spde import SpdeSpec, resolve_spde
+from .spde import SpdeSpec, parameters_of, resolve_spde
 
 _Part = TypeVar("_Part")
 
@@ -35,8 +38,24 @@ class ExperimentSpec(Spec):
     spde: SpdeSpec
     grid: GridSpec
     observation: ObservationSpec | None = None
+    observations: Annotated[dict[Name, ObservationSpec], SOME] | None = Field(
+        default=None, description="Instead of `observation`: several instruments, by name"
+    )
     sampler: SamplerSpec = SamplerSpec()
     output: OutputSpec = OutputSpec()
+
+    @property
+    def instruments(self) -> dict[Key, ObservationSpec]:
+        """Return each observation, by its key."""
+        named: dict[Key, ObservationSpec] = {
+            ("observations", n): given for n, given in (self.observations or {}).items()
+        }
+        return {OBSERVATION: self.observation} if self.observation else named
+
+    def with_instruments(self, instruments: Sequence[ObservationSpec]) -> Self:
+        if self.observations:
+            return self.model_copy(update={"observations": dict(zip(self.observations, instruments, strict=True))})
+        return self.model_copy(update={"observation": instruments[0]}) if instruments else self
 
 
 def _truth_faults(observation: ObservationSpec, parameters: Mapping[str, object]) -> Iterator[Fault]:
@@ -57,6 +76,27 @@ def _truth_faults(observation: ObservationSpec, parameters: Mapping[str, object]
             low, high = unknowns.bounds[:, priors.index(plain)]
             if not np.allclose(np.clip(value, low, high), value, rtol=ROUND_OFF, atol=0):
                 yield Caution(key, f"lies outside its prior, {parameters[plain]}, so no fit can find it; change one")
+
+
+def _joint_faults(spec: ExperimentSpec) -> Iterator[Fault]:
+    """Yield the faults that only all instruments together show."""
+    instruments = spec.instruments
+    if spec.observation and spec.observations:
+        yield Fault("observations", "cannot stand beside `observation`; move that one here, under a name")
+    if len({given.values == "simulate" for given in instruments.values()}) > 1:
+        key = next(key for key, given in instruments.items() if given.values == "simulate")
+        yield Fault((*key, "values"), "would be simulated, but others are measured; give the values, or simulate all")
+    with suppress(Fault):  # which the instrument has reported
+        used = {
+            name for given in instruments.values() for name in labelled_in(likelihoods_of(given, spec.spde), spec.spde)
+        }
+        for name, by in parameters_of(spec.spde).by.items() if instruments else ():
+            cure = "put it there, as in `likelihood: normal(u + offset, 0.1)`, or remove it"
+            cure = "for one in each experiment, add `experiments`" if by == EXPERIMENT else cure
+            if name not in used:
+                yield Fault(
+                    ("spde", "parameters", name), f"has `by`, but observation.likelihood does not use it; {cure}"
+                )
 
 
 def resolve(spec: ExperimentSpec, origins: Origins, faults: list[Fault]) -> ExperimentSpec:
@@ -87,30 +127,29 @@ def resolve(spec: ExperimentSpec, origins: Origins, faults: list[Fault]) -> Expe
         grid = grid.model_copy(update={"linear": grid.linear or "diagonal"})
     tables = {}
     for name, curve in spde.tables.items():
-        key = ("spde", "tables", name)
+        key: Key = ("spde", "tables", name)
         tables[name] = attempt(partial(resolve_curve, curve, key, clock, domain, origins, faults), curve, key)
     spde = spde.model_copy(update={"tables": tables})
     spde = attempt(partial(resolve_spde, spde, grid.mode_count, origins, faults), spde, "spde.initial")
-    observation = spec.observation
-    if (
-        observation
-        and observation.likelihood
-        and any(fault.key[:2] == ("spde", "tables") for fault in faults if not isinstance(fault, Caution))
-    ):
-        return spec  # the likelihood may call a table that could not be read
-    if observation:
-        read = partial(resolve_observation, observation, spde, grid, origins, faults)
-        observation = attempt(read, observation, "observation.values")
-        faults.extend(_truth_faults(observation, spde.parameters))
-    faults.extend(sampler_faults(spec.sampler, grid, observation))
-    return spec.model_copy(update={"spde": spde, "grid": grid, "observation": observation})
+    spec, instruments = spec.model_copy(update={"spde": spde, "grid": grid}), []
+    lacks_table = any(fault.key[:2] == ("spde", "tables") for fault in faults if not isinstance(fault, Caution))
+    if lacks_table and any(given.likelihood for given in spec.instruments.values()):
+        return spec  # a likelihood may call the table that could not be read
+    faults.extend(_joint_faults(spec))
+    for key, given in spec.instruments.items():
+        with renamed(OBSERVATION, key, faults):
+            read = partial(resolve_observation, given, spde, grid, origins.within(OBSERVATION, key), faults)
+            instruments.append(attempt(read, given, "observation.values"))
+            faults.extend(_truth_faults(given, spde.parameters))
+    spec = spec if spec.observation and spec.observations else spec.with_instruments(instruments)
+    faults.extend(sampler_faults(spec.sampler, grid, spec.observation))
+    return spec
 
 
 def on_grid(spec: ExperimentSpec, keys: Mapping[str, object]) -> ExperimentSpec:
     """Return a resolved experiment with these keys of its grid filled in, and its data placed on that grid."""
     update = {name: tuple(value) if isinstance(value, list) else value for name, value in keys.items()}
-    grid, observation = spec.grid.model_copy(update=update), spec.observation
-    if observation:
-        observation = observation.model_copy()
-        observation._readings = observation.measurements.on(grid, grid.edges)
-    return spec.model_copy(update={"grid": grid, "observation": observation})
+    grid, instruments = spec.grid.model_copy(update=update), [given.model_copy() for given in spec.instruments.values()]
+    for given in instruments:
+        given._readings = given.measurements.on(grid, grid.edges)
+    return spec.model_copy(update={"grid": grid}).with_instruments(instruments)

@@ -25,7 +25,7 @@ from ...engine.formulas.expression import Expression
 from ...engine.formulas.operations import Curve
 from ..faults import shown
 from ..formulas.parameters import Parameters, is_literal, read_number
-from ..formulas.parser import parse
+from ..formulas.parser import parse, within_for
 from .choices import as_declared
 
 ROUND_OFF = 1e-12  # relative
@@ -138,7 +138,8 @@ def _tree(value: str, context: Context, names: tuple[str, ...]) -> Expression:
     found = [(each, name) for name in names for each in meanings.get(name.rstrip("?"), [name.rstrip("?")])]
     allowed = [each for each, name in found if not (name.endswith("?") and each in trees)]
     anywhere = np.array([-1e308, 1e308])  # the tables are read later
-    return parse(value, allowed, trees, {name: Curve(name, anywhere, np.ones(2)) for name in context.tables})
+    tables = {name: Curve(name, anywhere, np.ones(2)) for name in context.tables}
+    return parse(value, allowed, trees, tables, within_for([each for each, _ in found], context.fields, axes))
 
 
 def formula_in(*names: str, on_rectangle: tuple[str, ...] | None = None, known: bool = False) -> BeforeValidator:

@@ -1,16 +1,16 @@
 """`observation`: what was measured, where and when."""
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PrivateAttr
+from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from ...engine.arrays import Indices
 from ..readings.components import Readings
 from ..readings.measurements import Measurements
 from .clock import Moment
 from .data_file import Name, Names, Switch
-from .kinds import LISTED, SOME, NonNegativeQuantity, Reading, Real, Seed, Spec, one_of, one_or_many
+from .kinds import LISTED, SOME, NonNegativeQuantity, PositiveQuantity, Reading, Real, Seed, Spec, one_of, one_or_many
 from .operator import AnyOperator
 from .table_times import TimedFile
 
@@ -65,11 +65,29 @@ else:
     )
 
 
+class CorrelationSpec(Spec):
+    """Errors have the correlation exp(-distance / this), along one of the two"""
+
+    time: PositiveQuantity | None = Field(default=None, description="Between the readings of one sensor")
+    x: PositiveQuantity | None = Field(default=None, description="Along a profile, at one time")
+
+    @model_validator(mode="after")
+    def _one_of_both(self) -> Self:
+        if (self.time is None) == (self.x is None):
+            raise ValueError("needs one of `time` and `x`, as in {time: 0.5}")
+        return self
+
+    @property
+    def reach(self) -> tuple[str, float | str | None]:
+        return ("x", self.x) if self.time is None else ("time", self.time)
+
+
 class ObservationSpec(Spec):
     operator: AnyOperator
     times: Annotated[tuple[Moment, ...], SOME, LISTED] | None = Field(default=None, description="Default: the horizon")
     noise_sd: NoiseSd = Field(default=0.0, description="One number, or one for each of the operator's; 0 is exact")
     likelihood: Likelihoods | None = Field(default=None, description="Instead of noise_sd, as in poisson(exp(u))")
+    correlation: CorrelationSpec | None = Field(default=None, description="Of the errors; default: independent")
     values: Values = "simulate"
     headings: Names | None = Field(default=None, description="Of the columns of values; default: the table's own")
     seed: Seed | None = Field(default=None, description="Of the simulated truth; default: the top-level seed")

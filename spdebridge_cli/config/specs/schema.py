@@ -5,6 +5,7 @@ from typing import Any
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema
 
+from ..study import LAYERED
 from .experiment import ExperimentSpec
 from .kinds import LISTED
 
@@ -48,5 +49,14 @@ def json_schema() -> dict[str, Any]:
         "type": ["string", "null"],
         "description": "A file whose keys this one overrides",
     }
-    standalone = {"if": {"required": ["extends"]}, "else": {"required": ["spde", "grid"]}}
+    layer = {"type": ["object", "null"], "properties": {name: schema["properties"][name] for name in LAYERED}}
+    schema["properties"]["experiments"] = {
+        "type": ["object", "null"],
+        "description": "Several experiments by name, each laid over the rest of the file",
+        "additionalProperties": layer | {"additionalProperties": False},
+    }
+    standalone = {
+        "if": {"anyOf": [{"required": ["extends"]}, {"required": ["experiments"]}]},
+        "else": {"required": ["spde", "grid"]},
+    }
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema, **standalone}

@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from ..faults import Fault, Key, closest, shown, suggest
+from ..faults import OBSERVATION, Fault, Key, closest, shown, suggest
 from ..formulas.parameters import read_parameters
 from .experiment import ExperimentSpec, OutputSpec
 from .grid import GridSpec
@@ -32,7 +32,7 @@ _ENDS = dict.fromkeys(["outflow", "open", "robin", "exchange"], _EXCHANGE)
 _NOISE_FOR_EACH_FIELD = (
     'for a noise that differs by field, give observation.likelihood a formula for each, as in {u: "normal(u, 0.1)"}'
 )
-_ONE_OPERATOR = "needs one operator; to mix points with means, use `windows`, with a narrow one for each point"
+_ONE_OPERATOR = "needs one operator; for several, give each an entry of `observations`"
 _ADVICE_BY_UNKNOWN_KEY = {
     **_ENDS,
     **dict.fromkeys(["advection", "convection", "velocity", "transport"], _TRANSPORT),
@@ -40,6 +40,12 @@ _ADVICE_BY_UNKNOWN_KEY = {
     "boundary": "it belongs under `spde.domain`, and is the same kind for all fields",
     **dict.fromkeys(["source", "forcing"], "add the term to `reaction`"),
     **dict.fromkeys(["priors", "unknowns"], "a prior is the value of a name in spde.parameters: D: lognormal(0, 1)"),
+}
+_RESCALINGS: dict[Key, str] = {
+    ("grid", "horizon"): "give it the value 1, and multiply the diffusivity, the damping, the reaction, each flux and"
+    " inflow, and the noise's variance by the unknown duration. Times are then shares of that.",
+    ("spde", "domain", "length"): "give it the value 1, divide the diffusivity by the square of the unknown length,"
+    " and divide each flux and inflow by the length. Positions are then shares of that.",
 }
 _OTHER_ENDS = (
     " (or give each end, as in {left: {value: 1}, right: {inflow: 2 * (1 - u)}};"
@@ -66,12 +72,14 @@ def _unknown_key(name: str, value: Any, known: list[str]) -> str:
         return "not a key; put a space after each colon, and quotes around a formula with a comma inside { }"
     if name in _ADVICE_BY_UNKNOWN_KEY:
         return f"unknown key; {_ADVICE_BY_UNKNOWN_KEY[name]}"
+    known = [*known, "experiments"] if "spde" in known else known
     homes = [section for section, spec in _SECTIONS.items() if name in spec.model_fields]
     return f"unknown key; it belongs under `{homes[0]}`" if homes else f"unknown key; {suggest(name, known)}"
 
 
 def _message(error: ErrorDetails, key: Key, context: Context) -> str:
     kind, value, detail = error["type"], error["input"], error.get("ctx", {})
+    key = (*OBSERVATION, *key[2:]) if key[0] == "observations" and key[2:] else key
     match kind:
         case "extra_forbidden":
             return _unknown_key(str(key[-1]), value, context.keys_beside[str(key[-1])])
@@ -79,6 +87,8 @@ def _message(error: ErrorDetails, key: Key, context: Context) -> str:
             return "needs a pair, [a, b]" if isinstance(key[-1], int) else "is required; add it"
         case "value_error" if key == ("observation", "noise_sd") and isinstance(value, dict):
             return f"needs a number or a list; {_NOISE_FOR_EACH_FIELD}"
+        case "value_error" if key[:3] in _RESCALINGS and "has a prior" in str(detail["error"]):
+            return f"cannot be unknown, but a rescaling serves: {_RESCALINGS[key[:3]]}"
         case "value_error":
             return str(detail["error"])
         case "greater_than" if key == ("spde", "domain", "length", 0):

@@ -5,6 +5,7 @@ import re
 import statistics
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,9 +25,9 @@ _MOST_UNIT_ROWS = 2
 class Hints(NamedTuple):
     """The hints hold what the experiment says about a table."""
 
-    headings: Collection[str]  # bare ones that the header should have
+    headings: frozenset[str]  # bare ones that the header should have
     has_header: bool | None
-    gap_words: Collection[str]
+    gap_words: frozenset[str]
 
 
 def _with_comments(rows: list[Row]) -> Iterator[Row]:
@@ -165,6 +166,7 @@ def _table(source: str, every_row: list[Row], delimiter: str, hints: Hints) -> T
     return Table(source, headings, rows, delimiter, gaps, notes, skipped, units)
 
 
+@lru_cache(maxsize=4)  # the experiments of a study may share one table
 def parse_table(text: str, source: str, hints: Hints) -> Table:
     delimiter = delimiter_of(text, hints.headings)
     return _table(source, split_rows(text, delimiter, source), delimiter, hints)

@@ -203,6 +203,14 @@ class Basis(Protocol):
     def means(self, centres: Floats, widths: Floats) -> Floats:  # both (boxes, d) -> (boxes, J)
         """Return the mean of each function on each box, which for a width of 0 is its value at the centre."""
 
+    def slopes(self, places: Floats, along: int) -> Floats:  # (places, d) -> (places, J)
+        """Return the slope of each function at each place, by a difference of second order that keeps inside."""
+        name = [*self.bounds][along]
+        inwards = np.where(places[:, along] < np.mean(self.bounds[name]), 1e-6, -1e-6) * self.resolution[name]
+        step = np.outer(inwards, np.arange(places.shape[1]) == along)
+        here, near, far = (self.means(places + i * step, 0 * places) for i in range(3))
+        return np.asarray((4 * near - 3 * here - far) / (2 * inwards[:, None]))
+
     def image(self, centres: Floats, widths: Floats) -> Image | None:
         """Return a faster way to read these boxes, if they lie on a product grid and the basis is a product too."""
         return None

@@ -8,7 +8,6 @@ from ..drift import Drift
 from .drift import DriftPlan, Planner, finish, read, shared_transform
 from .jit import inline, routine
 from .simd import LANES, load, load_before, store, store_before, zeros
-from .tape import add_last
 
 
 class AmplitudePlan(NamedTuple):
@@ -66,13 +65,12 @@ def amplify(plan: AmplitudePlan, n: int, x: Floats) -> None:
 
 
 @inline
-def amplify_adjoint(plan: AmplitudePlan, n: int, x: Floats, added_bar: Floats, z_bar: Floats) -> None:
+def amplify_adjoint(plan: AmplitudePlan, n: int, x: Floats, added_bar: Floats) -> None:
     """Fill `bars`."""
     adjoint = plan.adjoint
     _read_step(plan, n, x, adjoint.tape.rows)
     _put(added_bar, plan.size, plan.doubled[1], 0)
     _read(adjoint, len(adjoint.reads), plan.doubled[1], adjoint.tape.rows[plan.reads :])
     _finish(adjoint, n - 1, plan.doubled[2])
-    add_last(adjoint.tape, z_bar)
     for i in range(2):
         _take(plan.doubled[2], i * plan.size, plan.size, plan.bars[i])

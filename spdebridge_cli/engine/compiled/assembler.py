@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..formulas.expression import Call, Expression, Given, parts, rewrite_all
-from ..formulas.operations import Curve
+from ..formulas.operations import SUMS, Curve
 from .simd import LANES, padded
 from .tape import CODES, Tape
 from .transforms import Layout, row_layout
@@ -22,10 +22,11 @@ class _Operand(NamedTuple):
     offset: int
     stride: int  # from one time step to the next
     step: int  # from one vector to the next; 0 for one number, which fills a single vector
-    varies: bool  # within a sweep
+    phase: int  # in which it is ready
 
 
-_NONE = _Operand(0, 0, 0, False)
+BEFORE, IN_STEPS, AFTER = range(3)  # the phases of a sweep
+_NONE = _Operand(0, 0, 0, BEFORE)
 
 
 def _whole_power(base: Expression, exponent: int) -> Expression:
@@ -113,14 +114,16 @@ class _Memory:
 
     def constant(self, node: Expression) -> _Operand:
         if isinstance(node, Curve):
-            return _Operand(self.add(np.concatenate([[len(node.knots)], node.knots, node.values])), 0, 0, False)
+            return _Operand(self.add(np.concatenate([[len(node.knots)], node.knots, node.values])), 0, 0, BEFORE)
         values = np.atleast_2d(node.array if isinstance(node, Given) else np.array(node, dtype=float))
         table, timed = _in_slots(self.layout, values), len(values) > 1
-        return _Operand(self.add(table), table.shape[1] if timed else 0, LANES if values.shape[1] > 1 else 0, timed)
+        return _Operand(
+            self.add(table), table.shape[1] if timed else 0, LANES if values.shape[1] > 1 else 0, IN_STEPS * timed
+        )
 
-    def register(self, pointwise: bool, varies: bool) -> int:
-        """Return the offset of room for a result. One that changes in every step may reuse a spare register."""
-        if pointwise and varies and self.spare:
+    def register(self, pointwise: bool, is_brief: bool) -> int:
+        """Return the offset of room for a result. A brief one may reuse a spare register."""
+        if pointwise and is_brief and self.spare:
             return self.spare.pop()
         return self.add(np.zeros(self.width if pointwise else LANES))
 
@@ -143,16 +146,19 @@ def assemble(
     width, results = memory.width, _merged(rewrite_all([value for value, _ in outputs], _without_small_powers))
     at: dict[Expression, _Operand] = {name: memory.constant(Given(array)) for name, array in known.items()}
     unknowns = memory.add(np.zeros(len(free) * LANES))
-    counted = _Operand(memory.add(np.isin(np.arange(width), layout.slot_of_point).astype(float)), 0, LANES, False)
-    at |= {z: _Operand(unknowns + i * LANES, 0, 0, False) for i, z in enumerate(free)}
-    at |= {name: _Operand(i * width, 0, LANES if wide else 0, True) for i, (name, wide) in enumerate(inputs.items())}
+    counted = _Operand(memory.add(np.isin(np.arange(width), layout.slot_of_point).astype(float)), 0, LANES, BEFORE)
+    at |= {z: _Operand(unknowns + i * LANES, 0, 0, BEFORE) for i, z in enumerate(free)}
+    at |= {
+        name: _Operand(i * width, 0, LANES if wide else 0, IN_STEPS) for i, (name, wide) in enumerate(inputs.items())
+    }
     homes = [((len(inputs) + i) * width, pointwise) for i, (_, pointwise) in enumerate(outputs)]
-    code: dict[bool, list[list[int]]] = {False: [], True: []}  # once for a sweep, and in every step
+    code: list[list[list[int]]] = [[], [], []]  # by phase
+    zero, one = memory.constant(0.0), memory.constant(1.0)
 
     def emit(name: str, pointwise: bool, out: int, operands: list[_Operand]) -> None:
         fields = [number for operand in [*operands, _NONE, _NONE][:3] for number in operand[:3]]
         fields += [operand.offset for operand in [*operands, *[_NONE] * 4][3:5]]
-        code[any(operand.varies for operand in operands)].append([CODES[name], width if pointwise else 1, out, *fields])
+        code[max(operand.phase for operand in operands)].append([CODES[name], width if pointwise else 1, out, *fields])
 
     nodes = parts(*results)
     last_use = {argument: node for node in nodes if isinstance(node, Call) for argument in node.arguments}
@@ -160,27 +166,33 @@ def assemble(
         if not isinstance(node, Call):
             at[node] = at.get(node) or memory.constant(node)
             continue
-        operands = [at[argument] for argument in node.arguments] + ([counted] if node.name == "sum" else [])
-        wide, varies = any(operand.step for operand in operands), any(operand.varies for operand in operands)
-        pointwise = wide and node.name != "sum"
+        operands = [at[argument] for argument in node.arguments] + [counted] * (node.name in SUMS)
+        wide, phase = any(operand.step for operand in operands), max(operand.phase for operand in operands)
+        pointwise = wide and node.name not in SUMS
         output_rows = [
             out for (out, kind), result in zip(homes, results, strict=True) if result is node and kind == pointwise
         ]
-        out = output_rows[0] if output_rows and not zero_padding else memory.register(pointwise, varies)
-        emit(node.name, wide, out, operands)
-        at[node] = _Operand(out, 0, LANES if pointwise else 0, varies)
+        adds_up = node.name == "over steps"
+        is_brief = phase != BEFORE and not adds_up
+        out = output_rows[0] if output_rows and not zero_padding else memory.register(pointwise, is_brief)
+        at[node] = _Operand(out, 0, LANES if pointwise else 0, AFTER if adds_up else phase)
+        if adds_up:
+            emit("linear", wide, out, [zero] * 5)
+            emit("linear", wide, out, [operands[0], one, at[node]._replace(phase=IN_STEPS), one, one])
+        else:
+            emit(node.name, wide, out, operands)
         for argument in dict.fromkeys(node.arguments):
-            done = isinstance(argument, Call) and last_use[argument] is node and argument not in results
-            if done and at[argument].step and at[argument].varies:
+            if not isinstance(argument, Call) or last_use[argument] is not node or argument in results:
+                continue
+            if at[argument].step and at[argument].phase != BEFORE and argument.name != "over steps":
                 memory.spare.append(at[argument].offset)
-    zero, one = memory.constant(0.0), memory.constant(1.0)
     for (out, pointwise), result in zip(homes, results, strict=True):
         if at[result].offset != out:
             emit("linear", pointwise, out, [at[result], counted if zero_padding and pointwise else one, one, one, zero])
     flat = padded(np.concatenate(memory.pieces))
     rows = flat[: (len(inputs) + len(outputs)) * width].reshape(-1, *layout.shape)
-    lines = np.array(code[False] + code[True], dtype=np.int64).reshape(-1, 14)
-    return Tape(lines, len(code[False]), flat, rows, len(inputs), unknowns, len(free))
+    lines = np.array(code[BEFORE] + code[IN_STEPS] + code[AFTER], dtype=np.int64).reshape(-1, 14)
+    return Tape(lines, len(code[BEFORE]), len(lines) - len(code[AFTER]), flat, rows, len(inputs), unknowns, len(free))
 
 
 Flagged = tuple[tuple[Expression, bool], ...]

@@ -13,6 +13,7 @@ from ..likelihood import Likelihood
 from ..model import Model
 from ..moments import Moments
 from ..pointwise import PointwiseTerm
+from ..positions import Moves
 from ..priors import NO_UNKNOWNS, Unknowns
 from ..readout import Ensemble, Readout
 from ..stepping import Step
@@ -44,8 +45,30 @@ def _adjoint_tape(dependent: Dependent, width: int) -> Tape:
     return tape_on_a_row(width, dependent.free, bars, outputs, dependent.known)
 
 
+def _checked(w: Floats, size: int) -> Floats:
+    if w.size != size or w.dtype != np.float64 or not w.flags.c_contiguous:
+        raise ValueError(f"the kernels need a contiguous float64 array of size {size}")
+    return w if w.ndim == 1 else w.ravel()
+
+
+class CompiledMoves(Moves):
+    def normals(self, seeds: Seeds) -> Floats:
+        out = np.empty(self.size)
+        innovations.mix_normals(seeds, 0.0, out, 1.0, out)
+        return out
+
+    def perturb(self, w: Floats, beta: float, seeds: Seeds) -> Floats:
+        out = np.empty(self.size)
+        innovations.mix_normals(seeds, math.sqrt(1 - beta**2), _checked(w, self.size), beta, out)
+        return out
+
+    def kick_and_move(self, position: Floats, velocity: Floats, force: Floats, kick: float, time: float) -> None:
+        w, v, force = (_checked(array, self.size) for array in (position, velocity, force))
+        innovations.kick_and_move(w, v, force, kick, time, self.innovations)
+
+
 class CompiledEngine(BaseEngine):
-    term_type = CompiledTerm
+    term_type, moves_type = CompiledTerm, CompiledMoves
 
     def __init__(
         self,
@@ -139,27 +162,8 @@ class CompiledEngine(BaseEngine):
     def _blank(self) -> Floats:
         return np.empty(self.size)
 
-    def _checked(self, w: Floats) -> Floats:
-        if w.size != self.size or w.dtype != np.float64 or not w.flags.c_contiguous:
-            raise ValueError(f"the kernels need a contiguous float64 array of size {self.size}")
-        return w if w.ndim == 1 else w.ravel()
-
     def targets_gradient(self) -> Floats:
         return np.asarray(self._steering.by_row[G] * self._steering.by_row[Q_BAR])
-
-    def normals(self, seeds: Seeds) -> Floats:
-        out = self._blank()
-        innovations.mix_normals(seeds, 0.0, out, 1.0, out)
-        return out
-
-    def perturb(self, w: Floats, beta: float, seeds: Seeds) -> Floats:
-        out = self._blank()
-        innovations.mix_normals(seeds, math.sqrt(1 - beta**2), self._checked(w), beta, out)
-        return out
-
-    def kick_and_move(self, position: Floats, velocity: Floats, force: Floats, kick: float, time: float) -> None:
-        w, v, force = map(self._checked, (position, velocity, force))
-        innovations.kick_and_move(w, v, force, kick, time, self.size - len(self.z))
 
     @np.errstate(all="ignore")
     def _prepare_outer(self, z: Floats) -> None:
@@ -178,7 +182,7 @@ class CompiledEngine(BaseEngine):
         log_weights, paths = np.empty(len(shifts)), np.empty((len(shifts), *path.shape))
         for i, position in enumerate(positions):
             shift[:] = shifts[i]
-            log_weights[i], paths[i] = sweep(self._checked(position), False, False), path
+            log_weights[i], paths[i] = sweep(_checked(position, self.size), False, False), path
         shift[:] = 0
         log_weights += self._constant + self._log_constant
         if self._term:  # numpy takes all paths at once
@@ -186,7 +190,7 @@ class CompiledEngine(BaseEngine):
         return np.where(np.isfinite(log_weights), log_weights, -np.inf), paths
 
     def sweep(self, position: Floats, record: bool = False) -> float:
-        self._position = position = self._checked(position)
+        self._position = position = _checked(position, self.size)
         sweep = self._sweep or self._bound_sweep()
         if self._outer:
             self._prepare_outer(self.free_unknowns(position))
@@ -213,7 +217,7 @@ class CompiledEngine(BaseEngine):
         return bound(sweeps.gradient, *fixed, rest=(self._blank(), self._blank()))
 
     def gradient(self, out: Floats | None = None) -> Floats:
-        out = self._blank() if out is None else self._checked(out)
+        out = self._blank() if out is None else _checked(out, self.size)
         self._gradient = self._gradient or self.bound_gradient()
         if self._kernels:
             self._planner.renew_kernels(self._adjoints[self.drift.targets], self._by_name(self.z))

@@ -22,10 +22,10 @@ def _run(tape: Tape, z: Floats) -> None:
 
 
 class CompiledTerm(PointwiseTerm):
-    def _runner(self, arrays: list[Expression], summed: list[Expression]) -> Callable[[], Floats]:
-        """Return a function that evaluates the `arrays` for each value, and sums each of `summed` over the values."""
+    def _runner(self, arrays: list[Expression], numbers: list[Expression]) -> Callable[[], Floats]:
+        """Return a function that evaluates the `arrays`, which have an entry for each value, and the `numbers`."""
         pointwise = self.pointwise
-        outputs = [(array, True) for array in arrays] + [(Call("sum", (f,)) if f else 0.0, False) for f in summed]
+        outputs = [(array, True) for array in arrays] + [(number, False) for number in numbers]
         tape = assemble(row_layout(pointwise.count), pointwise.free, dict.fromkeys(pointwise.inputs, True), outputs)
         rows, execute = tape.rows[:, 0, : pointwise.count], bound(_run, tape, rest=(np.zeros(1),))
 
@@ -39,7 +39,7 @@ class CompiledTerm(PointwiseTerm):
 
     @cached_property
     def _forward(self) -> Callable[[], Floats]:
-        return self._runner([], [self.pointwise.formula])
+        return self._runner([], [Call("sum", (self.pointwise.formula,))])
 
     @cached_property
     def _adjoint(self) -> Callable[[], Floats]:

@@ -337,16 +337,16 @@ def _flow_bars(
 
 
 @inline
-def _unamplify(plan: AmplitudePlan, n: int, m: Floats, x: Floats, x_bar: Floats, bar: Floats, z_bar: Floats) -> None:
+def _unamplify(plan: AmplitudePlan, n: int, m: Floats, x: Floats, x_bar: Floats, bar: Floats, varies: bool) -> None:
     """Leave the bars of x and of the noise in `plan.bars`."""
     noise_bar = plan.bars[1]
     for j in range(0, x.size, LANES):
         store(noise_bar, j, _get(m, C, j) * load(x_bar, j))
-    amplify_adjoint(plan, n, x, noise_bar, z_bar)
+    amplify_adjoint(plan, n, x, noise_bar)
     for j in range(0, x.size, LANES):
         scaled = finite_or_zero(load(noise_bar, j) / _get(m, C, j))  # c is 0 in the padding
         store(noise_bar, j, scaled)
-        if len(z_bar):
+        if varies:
             _add(
                 bar,
                 _at(C, j),
@@ -390,7 +390,7 @@ def gradient(
         misfit_adjoint(tables.data, n, tables.precision, x_bar, precision_bar)
         added_bar = x_bar  # of the noise and the pull
         if amplitude is not None and n:
-            _unamplify(amplitude, n, m, x, x_bar, bar, z_bar)
+            _unamplify(amplitude, n, m, x, x_bar, bar, len(z) > 0)
             added_bar = amplitude.bars[1]
         for j in range(0, guided, LANES):
             shift = _get(m, OVER_S, j) * load(trace.push[n], j)
@@ -446,10 +446,12 @@ def gradient(
             stored = trace.reads[row][: tables.reads]
             copy(stored, plan.tape.rows, stored.size)
             finish(plan, row, via_F)
-            add_last(plan.tape, z_bar)
             for j in range(0, 0 if stage else x.size, LANES):
                 _add(x_bar, j, load(via_F, j))
     if len(z):
+        add_last(plan.tape, z_bar)
+        if amplitude is not None:
+            add_last(amplitude.adjoint.tape, z_bar)
         _unsettle(adjoints, tables, trace.bars, z, z_bar)
         last = len(w) - len(z)
         for j in range(len(z)):

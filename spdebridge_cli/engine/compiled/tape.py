@@ -11,13 +11,23 @@ import numpy as np
 from numba import int64
 
 from ..arrays import Floats, Indices
-from ..formulas.operations import LOG_ROOT_TWO_PI, OPERATIONS, ROUND_OFF, STIRLING, STIRLING_FROM
+from ..formulas.operations import (
+    LOG_ROOT_TWO_PI,
+    OPERATIONS,
+    ROUND_OFF,
+    STIRLING,
+    STIRLING_FROM,
+    TWEEDIE_SLOPES,
+    TWEEDIE_TERMS_PER_SD,
+)
 from .elementary import exp
 from .jit import inline, routine
 from .simd import LANES, Vector, broadcast, finite_or_zero, if_less, load, sqrt, store, total, unless_nan
 
 _ON_VECTORS = ["min", "max", "less", "less_equal", "equal", "where", "abs", "sign", "sqrt", "exp"]
 CODES = {name: code for code, name in enumerate(dict.fromkeys([*_ON_VECTORS, *OPERATIONS, "linear"]))}
+CODES["integral"] = CODES["sum"]
+TWEEDIE, TWEEDIE_SLOPE, TWEEDIE_SHAPE_SLOPE = (CODES[name] for name in ("tweedie", *TWEEDIE_SLOPES))
 MIN, MAX, LESS, LESS_EQUAL, EQUAL, WHERE, ABS, SIGN, SQRT, EXP = range(len(_ON_VECTORS))
 LINEAR, DIVIDE, POWER, CHAIN, SUM = (CODES[name] for name in ("linear", "divide", "power", "chain", "sum"))
 FLOOR, EXPM1, LOG, LOG1P = (CODES[name] for name in ("floor", "expm1", "log", "log1p"))
@@ -31,6 +41,7 @@ class Tape(NamedTuple):
 
     code: Indices  # each line: operation, length, result; offset, stride and step of three arguments; two scales
     prologue: int  # the lines that depend on the unknowns alone
+    epilogue: int  # the first line of those that follow all steps
     memory: Floats
     rows: Floats  # (inputs + outputs, *slots), at the start of the memory
     inputs: int
@@ -101,6 +112,26 @@ def _log_ndtr(z: float) -> float:
     return math.log((1 - s * (1 - 3 * s * (1 - 5 * s * (1 - 7 * s)))) / -z) - z * z / 2 - LOG_ROOT_TWO_PI
 
 
+@routine
+def _tweedie(operation: int, log_z: float, shape: float) -> float:
+    """Sum the terms of Tweedie's series outwards from their peak, for as long as they count."""
+    peak = math.exp((log_z - shape * math.log(shape)) / (1 + shape))
+    if not 0 < peak < 1e15:
+        return math.nan
+    stride = max(1.0, float(np.floor(math.sqrt(peak / (1 + shape)) / TWEEDIE_TERMS_PER_SD)))
+    first, top, weights, moment = max(1.0, float(np.floor(peak + 0.5))), 0.0, 0.0, 0.0
+    for step in (stride, -stride):
+        j, weight = first + min(step, 0.0), 1.0
+        while j >= 1 and weight > 1e-16:
+            term = j * log_z - math.lgamma(j + 1) - math.lgamma(j * shape)
+            top = term if j == first else top
+            weight, factor = math.exp(term - top), j
+            if operation == TWEEDIE_SHAPE_SLOPE:
+                factor *= 0.5 / (j * shape) - math.log(j * shape) - _stirling(j * shape, True)
+            weights, moment, j = weights + weight, moment + weight * factor, j + step
+    return top + math.log(stride * weights) if operation == TWEEDIE else moment / weights
+
+
 @inline
 def _on_numbers(operation: int, a: float, b: float) -> float:
     # fmt: off
@@ -122,6 +153,7 @@ def _on_numbers(operation: int, a: float, b: float) -> float:
         max(a, 0.0) + math.log1p(math.exp(-abs(a))) if operation == SOFTPLUS else
         _stirling(a, operation == REMAINDER_SLOPE) if operation in (REMAINDER, REMAINDER_SLOPE) else
         _log_ndtr(a) if operation == LOG_NDTR else
+        _tweedie(operation, a, b) if TWEEDIE <= operation <= TWEEDIE_SHAPE_SLOPE else
         math.erf(a)
     )
     # fmt: on
@@ -201,11 +233,12 @@ def begin(tape: Tape, z: Floats) -> None:
 @inline
 def run(tape: Tape, n: int) -> None:
     """Fill the output rows from the input rows, at step n."""
-    _execute(tape.code[tape.prologue :], tape.memory, n)
+    _execute(tape.code[tape.prologue : tape.epilogue], tape.memory, n)
 
 
 @inline
 def add_last(tape: Tape, out: Floats) -> None:
-    """Add the last outputs, one number for each unknown, to `out`."""
+    """Finish the last outputs, one number for each unknown, and add them to `out`."""
+    _execute(tape.code[tape.epilogue :], tape.memory, int64(0))
     for i in range(tape.free):
         out[i] += tape.rows[len(tape.rows) - tape.free + i, 0, 0]

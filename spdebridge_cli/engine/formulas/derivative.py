@@ -4,20 +4,21 @@ The chain rule is applied node by node, with a product that counts as zero where
 of sqrt(max(u, 0)) at 0 spoils no other term. HMC is exact with any force, and a guide with any slope.
 """
 
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence, Set
 from functools import cache, cached_property, lru_cache
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats
 from .algebra import minus, over, plus, power, times, where
-from .expression import Call, Expression, Program, call, parts, substitute, variables, with_named_arrays
-from .operations import LOG_ROOT_TWO_PI
+from .expression import Call, Expression, Given, Program, call, parts, substitute, variables, with_named_arrays
+from .operations import LOG_ROOT_TWO_PI, SUMS, TWEEDIE_SLOPES
 
-# The operations whose derivative counts as 0.
-# Only a guide asks for the slope of a slope, and it does without that of Stirling's remainder.
-_FLAT = {"sign", "floor", "less", "less_equal", "equal", "table_slope", "stirling_slope"}
+# The operations whose derivative counts as 0. Only a guide asks for the slope of a slope, and it does without these.
+_FLAT = {"sign", "floor", "less", "less_equal", "equal", "table_slope", "stirling_slope", *TWEEDIE_SLOPES}
 
 
 @cache
@@ -71,20 +72,22 @@ def _partials(node: Call) -> list[Expression]:
             return [call("exp", minus(times(-0.5, a, a), plus(node, LOG_ROOT_TWO_PI)))]
         case Call("table", arguments):
             return [call("table_slope", *arguments), 0.0]
+        case Call("tweedie", arguments):
+            return [call(name, *arguments) for name in TWEEDIE_SLOPES]
     return [substitute(_elementary(node.name), {"z": node.arguments[0]})]
 
 
 def _through(node: Call, slopes: list[Expression]) -> Expression:
-    """Return the slope of a node, from those of its arguments."""
+    """Return the slope of a node, from those of its arguments. An integral has no slope at any one point."""
     match node.name:
-        case name if name in _FLAT or all(s == 0 for s in slopes):
+        case name if name in _FLAT or name == "integral" or all(s == 0 for s in slopes):
             return 0.0
         case "add":
             return plus(*slopes)
-        case "subtract":
-            return minus(*slopes)
         case "sum":
             return call("sum", *slopes)
+        case "subtract":
+            return minus(*slopes)
         case "where":
             return where(node.arguments[0], *slopes[1:])
         case "min" | "max":
@@ -106,19 +109,74 @@ class Output(NamedTuple):
     """A formula through which a gradient is pulled back."""
 
     value: Expression
-    bar: str  # the variable that holds the gradient in this output
+    bar: Expression  # the gradient in this output
     pointwise: bool  # or else one number
 
 
-def pullback(outputs: Iterable[Output], variable: str, pointwise: bool) -> Expression:
-    """Return the gradient in a variable, from those in the outputs. A variable that is one number sums all points."""
-    terms: dict[bool, list[Expression]] = {True: [], False: []}
+def _total(bars: Mapping[bool, Expression], pointwise: bool) -> Expression:
+    """Add the gradients that come from the points and from single numbers. One number gets the sum over the points."""
+    on_points = bars.get(True, 0.0)
+    return plus(on_points if pointwise or on_points == 0 else call("sum", on_points), bars.get(False, 0.0))
+
+
+def _kinds(nodes: Sequence[Expression], free: Set[str], reads: Mapping[str, bool]) -> tuple[set[Any], set[Any]]:
+    """Return the nodes that are sure to be one number for all points, and those that are the same in every step."""
+    numbers, steady = set[Expression](), set[Expression]()
+    for node in nodes:
+        if isinstance(node, Call):
+            is_number = node.name in SUMS or numbers.issuperset(node.arguments)
+            is_steady = steady.issuperset(node.arguments)
+        elif isinstance(node, Given):
+            is_number, is_steady = node.array.shape[-1:] in ((), (1,)), len(np.atleast_2d(node.array)) == 1
+        else:
+            is_steady = not isinstance(node, str) or node in free
+            is_number = is_steady or reads.get(str(node)) is False
+        numbers.update([node] * is_number)
+        steady.update([node] * is_steady)
+    return numbers, steady
+
+
+def pullback(
+    outputs: Sequence[Output], free: Sequence[str], reads: Mapping[str, bool] = {}, in_steps: bool = False
+) -> list[Expression]:
+    """Return the gradients in the `reads`, whose flags say which are pointwise, and then in the numbers `free`.
+
+    One pass from the outputs to the leaves serves all the numbers. With `in_steps`, the gradient in a steady part is
+    marked to be added up over the steps, so that a compiled program goes on from there only once.
+    """
+    nodes, outputs = parts(*(output.value for output in outputs)), [*outputs]
+    wanted = {*free}.union(*(node.variables for node in nodes if isinstance(node, Call) and node.name == "integral"))
+    numbers, steady = _kinds(nodes, {*free}, reads)
+    bars: dict[Expression, dict[tuple[bool, bool], Expression]] = defaultdict(dict)  # by pointwise, and added up
+
+    def add(node: Expression, bar: Expression, pointwise: bool, is_added_up: bool) -> None:
+        if bar != 0 and not wanted.isdisjoint(variables(node)):
+            bars[node][pointwise, is_added_up] = plus(bars[node].get((pointwise, is_added_up), 0.0), bar)
+
+    def gathered(node: Expression) -> dict[bool, Expression]:
+        found = dict[bool, Expression]()
+        for (pointwise, is_added_up), bar in bars[node].items():
+            bar = Call("over steps", (bar,)) if in_steps and node in steady and not is_added_up else bar
+            found[pointwise] = plus(found.get(pointwise, 0.0), bar)
+        return {False: _total(found, False)} if node in numbers else found
+
     for output in outputs:
-        terms[output.pointwise].append(_chain(slope(output.value, variable), output.bar))
-    on_points = plus(*terms[True])
-    if not pointwise and on_points != 0:
-        on_points = call("sum", on_points)
-    return plus(on_points, *terms[False])
+        add(*output, False)
+    for node in (node for node in reversed(nodes) if isinstance(node, Call) and node in bars):
+        for pointwise, bar in gathered(node).items():
+            if node.name in SUMS:
+                add(node.arguments[0], bar, True, node in steady)
+                outputs += [Output(node.arguments[0], bar, True)] * (node.name == "integral")
+                continue
+            for i, argument in enumerate(node.arguments):
+                if not wanted.isdisjoint(variables(argument)):
+                    alone = [bar if j == i else 0.0 for j in range(len(node.arguments))]
+                    add(argument, _through(node, alone), pointwise, node in steady)
+    # Few variables are read, and their slopes from the leaves up take fewer operations in each step.
+    by_read = {name: dict[bool, Expression]() for name in reads}
+    for (name, found), (value, bar, pointwise) in product(by_read.items(), outputs):
+        found[pointwise] = plus(found.get(pointwise, 0.0), _chain(slope(value, name), bar))
+    return [*map(_total, by_read.values(), reads.values()), *(_total(gathered(name), False) for name in free)]
 
 
 @lru_cache(maxsize=32)
@@ -128,7 +186,7 @@ def _program(outputs: tuple[Output, ...]) -> Program:
 
 @lru_cache(maxsize=32)
 def _adjoint_program(outputs: tuple[Output, ...], free: tuple[str, ...]) -> Program:
-    return Program(pullback(outputs, z, pointwise=False) for z in free)
+    return Program(pullback(outputs, free))
 
 
 class Dependent:
@@ -151,6 +209,6 @@ class Dependent:
 
     def gradient(self, z: Floats, bars: Iterable[Floats | float]) -> Floats:  # (P,)
         """Return the gradient in all the unknowns z, given that in each output (`bars`)."""
-        names = [*self.free, *(output.bar for output in self.outputs)]
+        names = [*self.free, *(str(output.bar) for output in self.outputs)]
         found = self.adjoint_program(self.known | dict(zip(names, [*z[: len(self.free)], *bars], strict=True)))
         return np.append([np.sum(bar) for bar in found], np.zeros(len(z) - len(found)))

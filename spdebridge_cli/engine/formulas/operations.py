@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,9 @@ LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 # The coefficients of 1/a, 1/a^3, ... in Stirling's series for log Gamma(a).
 STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 STIRLING_FROM = 12.0  # from this argument on, that series is exact to round-off
+TWEEDIE_SLOPES = "tweedie_slope", "tweedie_shape_slope"
+TWEEDIE_TERMS_PER_SD = 1.5  # the trapezoidal rule on a Gaussian is then off by exp(-44)
+SUMS = "sum", "integral"  # over the points; the second is of a formula that reads a field
 _CANCELLED_FRACTION = 8 * np.finfo(float).eps  # a result below this fraction of its argument is only round-off
 
 
@@ -84,6 +88,30 @@ def _stirling_slope(a: Any) -> Any:
     return np.where(a < STIRLING_FROM, special().digamma(a) - np.log(a) + 0.5 / a, series)
 
 
+def _sum(a: Any) -> Any:
+    return np.sum(a, axis=-1, keepdims=True)
+
+
+def _mean(a: Any) -> Any:
+    return np.mean(a, axis=-1, keepdims=True) if np.ndim(a) else a
+
+
+def _tweedie(log_z: Any, shape: Any, slope: int | None = None) -> Any:
+    """Return the log of the sum over j > 0 of z^j / (j! Gamma(j shape)), or its slope in one of the two arguments.
+
+    The terms have one peak (Dunn and Smyth, 2005). Where that is wide, a few at even strides give the sum to round-off.
+    """
+    log_z, shape = (np.asarray(argument)[..., None] for argument in (log_z, shape))
+    peak = np.exp((log_z - shape * np.log(shape)) / (1 + shape))
+    stride = np.maximum(1, np.floor(np.sqrt(peak / (1 + shape)) / TWEEDIE_TERMS_PER_SD))
+    j = np.maximum(1, np.rint(peak) - 28 * stride) + stride * np.arange(64)
+    terms = j * log_z - special().gammaln(j + 1) - special().gammaln(j * shape)
+    weights = np.exp(terms - (top := terms.max(axis=-1, keepdims=True)))
+    if slope is None:
+        return (top + np.log(stride * _sum(weights)))[..., 0]
+    return np.vecdot(weights, -j * special().digamma(j * shape) if slope else j) / weights.sum(axis=-1)
+
+
 def _chain(a: Any, b: Any) -> Any:
     is_finite = np.isfinite(product := np.multiply(a, b))
     return product if is_finite.all() else np.where(is_finite, product, 0.0)
@@ -132,7 +160,11 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "table": _table,
     "table_slope": _table_slope,
     "chain": _chain,  # a product in the chain rule; zero where it is not finite
-    "sum": lambda a: np.sum(a, axis=-1, keepdims=True),  # over the points
+    "tweedie": _tweedie,
+    **{name: partial(_tweedie, slope=i) for i, name in enumerate(TWEEDIE_SLOPES)},
+    **dict.fromkeys(SUMS, _sum),
+    "mean": _mean,  # over the domain. A model has an integral for it, so this rough one serves only trials.
+    "over steps": lambda a: a,  # marks what the caller adds up over the steps
 }
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,6 +37,15 @@ class Approximation:
     extremes: list[Floats] = field(default_factory=list)  # further unknowns that it must serve, beyond those near z
     modes: int | None = None  # of each field, that it steers; None: as many as pay
     pseudo_data: PseudoData | None = None  # for values that are not Gaussian; None: those taken at the data
+    parts: list["Approximation"] = field(default_factory=list)  # of several, each has its own linearisation and data
+
+    @property
+    def is_linearised(self) -> bool:
+        return any(each.linearisation is not None for each in (self, *self.parts))
+
+    def changed(self, **changes: Any) -> "Approximation":
+        """Return it with the same changes to all its parts."""
+        return replace(self, parts=[replace(part, **changes) for part in self.parts], **changes)
 
     @classmethod
     def plain(cls, prior: Unknowns) -> "Approximation":
@@ -47,10 +56,11 @@ class Approximation:
         return [self.z, self.root, np.array(self.extremes), *(self.linearisation or {}).values(), *pseudo_data]
 
     def _form(self) -> tuple[object, ...]:
-        return self.modes, self.linearisation is None, self.pseudo_data is None
+        return self.modes, len(self.parts), self.linearisation is None, self.pseudo_data is None
 
     def same_as(self, other: "Approximation") -> bool:
-        return self._form() == other._form() and all(map(np.array_equal, self._arrays(), other._arrays()))
+        is_alike = self._form() == other._form() and all(map(Approximation.same_as, self.parts, other.parts))
+        return is_alike and all(map(np.array_equal, self._arrays(), other._arrays()))
 
 
 class Frame(NamedTuple):
@@ -73,6 +83,11 @@ class Guide:
     continuous: bool = False  # the paper's formulas as printed
     log_shrinkage: float = 0.0  # of the volume that the innovations fill, given the data, under the affine model
     log_unsteered: float = 0.0  # the part of that which is due to the entries that are not steered
+    parts: tuple["Guide", ...] = ()  # a guide for several has only these, its approximation and `log_g0`
+
+    @property
+    def frame(self) -> Frame:
+        return Frame(self.approximation.z, self.approximation.root)
 
     @property
     def diagonal(self) -> bool:

@@ -20,7 +20,8 @@ PATH = "path"  # its key for the mean of those paths
 
 
 def _slopes(drift: Drift, term: Term) -> dict[str, Expression]:
-    return {name: slope(term.formula, name) for name in drift.reads if name in variables(term.formula)}
+    reads = {name for name, port in drift.reads.items() if term.port.pointwise or not port.pointwise}
+    return {name: slope(term.formula, name) for name in drift.reads if name in variables(term.formula) & reads}
 
 
 def nonlinear_terms(drift: Drift) -> dict[int, Term]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..distribution import VALUE
+from ..formulas.algebra import times
 from ..formulas.expression import Expression, Given, Program, bind, rewrite
 from ..observation import Observation
 from .pseudo_data import FURTHEST_SDS, PseudoData, expanded_at, stacked_readings, suited_readings
@@ -29,7 +30,7 @@ def _log_likelihood(observation: Observation, unknowns: Mapping[str, float]) -> 
         return Given(np.broadcast_to(node.array, chosen.shape)[chosen][:, None]) if isinstance(node, Given) else node
 
     known: dict[str, Floats | float] = {**unknowns, **law.labelled_values(unknowns), VALUE: observation.values}
-    return Program([rewrite(bind(law.log_density_formula, **known), by_value)])
+    return Program([rewrite(bind(times(law.information, law.log_density_formula), **known), by_value)])
 
 
 def _masses(nodes: Floats, log_density: Floats) -> Floats:  # all (values, nodes)

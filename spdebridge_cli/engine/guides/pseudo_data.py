@@ -57,7 +57,8 @@ def _mean(distribution: Distribution) -> Expression:
 
 
 def _variance(distribution: Distribution) -> Expression:
-    return distribution.joined(lambda part: FAMILIES[part.family].variance(VALUE, *part.arguments))
+    variance = distribution.joined(lambda part: FAMILIES[part.family].variance(VALUE, *part.arguments))
+    return over(variance, distribution.information)
 
 
 def _start(distribution: Distribution) -> Expression:
@@ -97,7 +98,7 @@ def gaps(observation: Observation, path: Floats, unknowns: Mapping[str, float]) 
         return observation.values - observation.of(path)
     readings = stacked_readings(observation, path[None])
     wanted, mean = _evaluated(observation, [_start(law), _mean(law)], readings, unknowns)[:, 0]
-    return np.where(np.isnan(mean), np.inf, wanted - mean)
+    return np.where(observation.is_exact, 0, np.where(np.isnan(mean), np.inf, wanted - mean))
 
 
 @np.errstate(all="ignore")
@@ -158,7 +159,7 @@ def expanded_at(observation: Observation, readings: Floats, unknowns: Mapping[st
     def along(vectors: Floats) -> Floats:
         return np.asarray((direction[:, None] * vectors).sum(axis=0))
 
-    scores = [slope(law.log_density_formula, name) for name in law.fields]
+    scores = [times(law.information, slope(law.log_density_formula, name)) for name in law.fields]
     log_density, variance = at(law.log_density_formula, _variance(law))
     is_defined = np.isfinite(log_density)
     slopes = at(*(slope(_mean(law), name) for name in law.fields)) * is_defined
@@ -230,13 +231,13 @@ def pseudo_likelihood(
     # A value that reads one field has its site's row in that field, and one that mixes several has a row of its own.
     kept = np.flatnonzero((precision > 0) & direction.any(axis=0))
     time, site, direction = np.nonzero(chosen)[0][kept], observation.site[chosen][kept], direction[:, kept]
-    rows = np.zeros((len(direction), len(law.rows), len(x0)))
-    for table, entries in zip(rows, law.fields.values(), strict=True):
-        table[:, entries] = law.rows
+    rows = np.zeros((len(direction), len(observation.rows), len(x0)))
+    for table, (name, entries) in zip(rows, law.fields.items(), strict=True):
+        table[:, entries] = law.rows[name]
     mixes = np.abs(direction).sum(axis=0) != direction.max(axis=0, initial=0)
     mixed = np.einsum("fv,fvd->vd", direction[:, mixes], rows[:, site[mixes]])
     field = direction.argmax(axis=0) if len(kept) else kept
-    row = np.where(mixes, rows[..., 0].size + np.cumsum(mixes) - 1, field * len(law.rows) + site)
+    row = np.where(mixes, rows[..., 0].size + np.cumsum(mixes) - 1, field * len(observation.rows) + site)
     root = np.sqrt(precision[kept])
     data = Noisy(
         observation.steps[time], 0 * row, row, root * np.where(mixes, 1, direction.sum(axis=0)), root * response[kept]

@@ -196,7 +196,7 @@ RULES: dict[str, Rule] = {
     "asin": _rising("asin", -1, 1),
     "acos": lambda a: RULES["subtract"](Bounds(np.pi / 2, np.pi / 2), RULES["asin"](a)),
     "cosh": lambda a: _bending("cosh")(_result(*_size(a), a)),
-    **{name: _bending(name) for name in ("exp", "expm1", "sinh", "tanh", "atan", "erf", "softplus")},
+    **{name: _bending(name) for name in ("exp", "expm1", "sinh", "tanh", "atan", "erf", "softplus", "log_ndtr")},
     **{name: _stepping(name) for name in ("sign", "floor")},
 }
 

@@ -1,7 +1,5 @@
 """The time loop, forwards and backwards."""
 
-import math
-
 import numpy as np
 
 from ..arrays import Floats, Seeds
@@ -116,19 +114,6 @@ class NumpyEngine(BaseEngine):
         return np.array(
             [guide.transpose(n, h[guide.span(n)] * guide.apply(n, move)) for n, move in enumerate(moves, 1)]
         )
-
-    def normals(self, seeds: Seeds) -> Floats:
-        return normals(seeds, (self.size,))
-
-    def perturb(self, w: Floats, beta: float, seeds: Seeds) -> Floats:
-        return math.sqrt(1 - beta**2) * w + beta * self.normals(seeds)
-
-    def kick_and_move(self, position: Floats, velocity: Floats, force: Floats, kick: float, time: float) -> None:
-        velocity += kick * force
-        (w, y), (v, speed) = (np.split(both, [self.size - len(self.z)]) for both in (position, velocity))
-        w[:], v[:] = math.cos(time) * w + math.sin(time) * v, math.cos(time) * v - math.sin(time) * w
-        speed -= kick * y
-        y += time * speed
 
     def _swept(self, seeds: Seeds) -> tuple[Floats, Floats]:
         return self.sweep_batch(normals(seeds, self.model.shape)), self.path()

@@ -109,12 +109,12 @@ def anneal(sampler: Sampler[Any], plan: Plan, proposal: Proposal, schedule: Sche
     for k, seeds, y in proposal.draws(rng, count):
         plain = engines.get(k, schedule.centring if len(schedule.step_sizes) else Centring())
         outcome = _run(_Tempered(plain, proposal.references[k]), schedule, position_from(plain, seeds, y), rng)
-        rows.append((*outcome, proposal.log_constant(engines, k), plain.z.copy(), plain.path()[target.probe_steps]))
-    terms, chances, sweeps, constants, z, states = map(np.array, zip(*rows, strict=True))
+        rows.append((*outcome, proposal.log_constant(engines, k), plain.z.copy(), target.probed(plain.path())))
+    terms, chances, sweeps, constants, z, probed = map(np.array, zip(*rows, strict=True))
     log_weight = terms.sum(axis=1) + constants
     alive = np.isfinite(log_weight)
     weight = np.exp(log_weight[alive] - np.logaddexp.reduce(log_weight[alive], initial=-np.inf))
-    probes = target.model.space.synthesise(np.tensordot(weight, states[alive], 1))[:, target.probe_points]
+    probes = np.tensordot(weight, probed[alive], 1)
     # The spread is the median difference between successive runs, since a few runs start far out.
     spread = np.median(np.abs(np.diff(terms[alive], axis=0)), axis=0) if alive.sum() > 1 else np.nan * terms[0]
     acceptance, monitored = chances[alive].sum(axis=0) / alive.sum(), np.append(weight @ z[alive], probes)

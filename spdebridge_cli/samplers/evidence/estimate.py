@@ -8,7 +8,6 @@ import numpy as np
 
 from ...diagnostics.weights import diagnose_weights
 from ...engine.arrays import Floats
-from ...engine.cost import path_cells
 from ...engine.priors import Unknowns
 from ...engine.target import Target
 from ..calls import Algorithm
@@ -61,8 +60,8 @@ def log_prior_total(unknowns: Unknowns) -> tuple[float, float]:
     """Return the log of the priors' normalising constant, and its standard error, which is 0 without a truncation."""
     if not unknowns.nonnegative:
         return unknowns.log_total, 0.0
-    whole = Unknowns(unknowns.priors[: len(unknowns.free)], unknowns.nonnegative)
-    mass = whole.allows(whole.values(Unknowns(whole.priors).draw(np.random.default_rng(0), PRIOR_DRAWS))).mean()
+    whole, rng = Unknowns(unknowns.priors[: len(unknowns.free)], unknowns.nonnegative), np.random.default_rng(0)
+    mass = max(whole.allows(whole.values(Unknowns(whole.priors).draw(rng, PRIOR_DRAWS))).mean(), 1 / PRIOR_DRAWS)
     return unknowns.log_total + math.log(mass), math.sqrt((1 - mass) / mass / PRIOR_DRAWS)
 
 
@@ -107,7 +106,7 @@ class Estimator:
     """The search for a schedule that gives a reliable evidence within a budget of sweeps."""
 
     def __init__(self, target: Target, plan: Plan, posterior: Posterior, rng: np.random.Generator) -> None:
-        self.model, self.prior, self.plan, self.posterior, self.rng = target.model, target.prior, plan, posterior, rng
+        self.cells, self.prior, self.plan, self.posterior, self.rng = target.cells, target.prior, plan, posterior, rng
         engines = Engines(target, plan.choice.approximation, plan.components)
         self.proposal = Proposal.laplace(engines).fitted(engines, posterior.z, np.ones(len(posterior.z)), posterior.ess)
         self.spent = self.planned = self.budget = 0  # sweeps
@@ -117,9 +116,7 @@ class Estimator:
         """Yield the tasks for `count` runs in rounds, and return their outcomes."""
         self.rounds += 1
         self.planned = self.spent + round(count * schedule.sweeps)
-        size = np.clip(
-            CELLS_PER_TASK / (schedule.sweeps * path_cells(self.model.steps, self.model.space.points)), 3, 500
-        )
+        size = np.clip(CELLS_PER_TASK / (schedule.sweeps * self.cells), 3, 500)
         counts, batches = [*map(len, np.array_split(range(count), max(2, math.ceil(count / size))))], list[Runs]()
         for start in range(0, len(counts), TASKS_PER_ROUND):
             shared = self.plan, self.proposal, schedule

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...engine.arrays import Floats
 from ...engine.formulas.operations import special
-from ...engine.observation import Observation
+from ...engine.observation import MEAN, Observation
 
 COLUMNS = "low", "median", "high", "mean", "sd", "log_score", "residual"
 BAND_QUANTILES = 0.05, 0.5, 0.95  # for the columns low, median and high
@@ -33,10 +33,9 @@ def predict(data: Observation, states: Floats, rng: np.random.Generator) -> Floa
     data, states = replace(data, image=None), states[np.isfinite(states).all(axis=1)]
     if not len(states):
         return np.full((data.values.shape[1], len(COLUMNS)), np.nan)
-    rows = data.distribution.rows[data.site[0]]
-    readings = {name: (states[:, entries] @ rows.T)[:, None] for name, entries in data.distribution.fields.items()}
+    readings = replace(data, steps=0 * data.steps).readings(states[:, None])
     if data.likelihood is None:
-        data, readings["u"] = _smoothed(data, readings["u"])
+        data, readings[MEAN] = _smoothed(data, readings[MEAN])
     law, values = data.distribution, data.values
     drawn = np.sort(law.draw(rng, readings, {})[:, 0], axis=0)  # NaN comes last
     count = np.isfinite(drawn).sum(axis=0)

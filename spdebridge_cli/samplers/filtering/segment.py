@@ -75,7 +75,8 @@ def data_at(observation: Observation, times: Indices, begin: int) -> Observation
     if law:
         used = (part for part in law.parts if cut(part.chosen).any())
         cut_parts = tuple(Part(part.family, tuple(map(cut_formula, part.arguments)), cut(part.chosen)) for part in used)
-        law = replace(law, rows=law.rows[sites], parts=cut_parts, censored=cut(law.censored))
+        rows = {name: table[sites] for name, table in law.rows.items()}
+        law = replace(law, rows=rows, parts=cut_parts, censored=cut(law.censored))
     return replace(
         observation,
         rows=observation.rows[sites],

@@ -48,7 +48,7 @@ class Optimiser:
 
     def __init__(self, target: Target, rng: np.random.Generator) -> None:
         self.target, self.seeds, self.cost = target, draw_seeds(rng), Cost()
-        self.kinds, self.curved = guide_kinds(target), not target.is_gaussian
+        self.kinds, self.curved = [*map(guide_kinds, target.each)], not target.is_gaussian
         self.scale, self.hierarchy = target.prior.scale, Hierarchy(target.prior)
 
     @np.errstate(all="ignore")
@@ -66,15 +66,19 @@ class Optimiser:
 
     def _bound_at(self, near: Approximation, wanted: float = -math.inf) -> tuple[float, LowerBound | None]:
         """Return the same as `try_guide_at`, but try the plain guide too if the value falls short of `wanted`."""
-        candidates, is_plain = [self.try_guide_at(near)], near.linearisation is None and near.pseudo_data is None
-        if not is_plain and "discrete" in self.kinds and candidates[0][0] < wanted:
-            candidates.append(self.try_guide_at(replace(near, linearisation=None, pseudo_data=None)))
+        candidates, plain = [self.try_guide_at(near)], near.changed(linearisation=None, pseudo_data=None)
+        if candidates[0][0] < wanted and any("discrete" in kinds for kinds in self.kinds) and not plain.same_as(near):
+            candidates.append(self.try_guide_at(plain))
         return max(candidates, key=lambda pair: pair[0])
 
     def first_bound(self, z: Floats) -> LowerBound | None:
         """Return a bound at z with no paths to linearise along, or None if its paths fail."""
-        is_exact = "linearised" in self.kinds and not self.target.is_nonlinear
-        return self._bound_at(Approximation({} if is_exact else None, z, np.diag(self.scale) / 10))[1]
+        near, target = Approximation(None, z, np.diag(self.scale) / 10), self.target
+        each = [
+            replace(of_part, linearisation={} if "linearised" in kinds and not part.is_nonlinear else None)
+            for part, of_part, kinds in zip(target.parts, target.near_each(near), self.kinds, strict=True)
+        ]
+        return self._bound_at(target.near_all(near, each))[1]
 
     def _stretched(self, maximum: Maximum, centre: Floats, most: float) -> tuple[Floats, float]:
         """Return where Newton's method would lead from the guide's centre, and the gain over the bound's maximum."""
@@ -92,8 +96,7 @@ class Optimiser:
         for _ in range(MOST_EM_ROUNDS):
             start, maximum = bound.value(bound.centre), bound.maximum(z)
             z, value, paths = maximum.z, maximum.log_density, bound.paths(maximum.z)
-            guided_by = bound.engine.guide.approximation
-            near = Approximation(guided_by.linearisation, z, maximum.root, pseudo_data=guided_by.pseudo_data)
+            near = replace(bound.engine.guide.approximation, z=z, root=maximum.root)
             gain = value - best[0].log_density if best else math.inf
             if gain > 0:
                 best = Optimum(near, Realisation(paths[0], z), value, maximum.marginal_root), bound
@@ -104,7 +107,7 @@ class Optimiser:
             )
             if is_known or gain <= 0 or gain + extra_gain < SETTLED_LOG_GAIN:
                 break
-            near, rebuilt = expanded_about(self.target, near, paths, "linearised" in self.kinds), None
+            near, rebuilt = expanded_about(self.target, near, paths, always=False), None
             # Try the stretched step. If it gains, allow a longer stretch; if not, shorten it and take the EM step.
             if extra_gain > max(SETTLED_LOG_GAIN / 2, (value - start) / 10):
                 reached, rebuilt = self.try_guide_at(replace(near, z=further))

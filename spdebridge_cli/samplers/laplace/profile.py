@@ -6,15 +6,17 @@ its peak. The points of the profiles become the components of a mixture; see `mi
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...engine.arrays import Floats
-from ...engine.formulas.expression import evaluate, substitute, variables
+from ...engine.formulas.algebra import plus
+from ...engine.formulas.expression import Expression, evaluate, substitute, variables
 from ...engine.guides.guide import Approximation, relative_sd, sd_at
+from ...engine.target import Target
 from ..regions import NOTICEABLE, Region
 from ..transforms.component import Component
 from .components import highest_component
@@ -47,18 +49,26 @@ class Profiles:
     def __init__(self, optimiser: Optimiser, optimum: Optimum, near: Approximation) -> None:
         """Build the guide at `near`: the optimum's approximation, with the linearisation that the chains will use."""
         self.optimiser, self.hierarchy, self.optimum, self.near = optimiser, optimiser.hierarchy, optimum, near
-        self.model, self.prior, self.scale = optimiser.target.model, optimiser.target.prior, optimiser.scale
+        self.target, self.scale = optimiser.target, optimiser.scale
         self.value, self.bound = optimiser.try_guide_at(near)
 
     @np.errstate(all="ignore")
     def _log_levels(self, z: Floats) -> Floats:
         """Return the log sd of the noise in each field, and then of each noise level in the data."""
+        levels = []
+        for (each, variance), z_of_part in zip(self._variances(), self.target.z_of_each(z), strict=True):
+            values = each.prior.at(z_of_part)
+            levels += [
+                sd_at(each.model, values).reshape(-1, each.model.space.block).max(axis=1),
+                evaluate(variance, **values) ** 0.5,
+            ]
+        return np.asarray(np.log(np.concatenate(levels)))
+
+    def _variances(self) -> Iterator[tuple[Target, Expression]]:
+        """Yield each part, with the variances of the data that its guide steers by."""
         assert self.bound is not None
-        model = self.model
-        values = self.prior.at(z)
-        process = sd_at(model, values).reshape(-1, model.space.block).max(axis=1)
-        variances = evaluate(self.bound.engine.guide.data.noisy.variance, **values)
-        return np.asarray(np.log(np.append(process, np.sqrt(variances))))
+        guide = self.bound.engine.guide
+        return zip(self.target.each, (each.data.noisy.variance for each in guide.parts or [guide]), strict=True)
 
     def _slope(self, z: Floats, which: int) -> float:
         """Return the derivative in this unknown of the log noise level that depends on it most."""
@@ -68,11 +78,15 @@ class Profiles:
 
     def _noise_levels(self) -> list[int]:
         """Return the indices of the unknowns that enter any noise, except for the members of a hierarchy."""
-        assert self.bound is not None
-        model, unknowns = self.model, self.prior
-        formulas = model.noise, model.start_sd_formula, self.bound.engine.guide.data.noisy.variance
-        used = {name for formula in formulas for name in variables(substitute(formula, unknowns.formulas))}
-        return [i for i, name in enumerate(unknowns.free) if name in used and not self.hierarchy.is_member[i]]
+        found = set[int]()
+        for (each, variance), places in zip(
+            self._variances(), self.target.z_of_each(np.arange(len(self.scale))), strict=True
+        ):
+            used = variables(
+                substitute(plus(each.model.noise, each.model.start_sd_formula, variance), each.prior.formulas)
+            )
+            found |= {int(i) for i, name in zip(places, each.prior.free, strict=False) if name in used}
+        return sorted(i for i in found if not self.hierarchy.is_member[i])
 
     def _may_vanish(self, z: Floats, which: int) -> bool:
         """Tell whether the posterior reaches from z to far lower levels, or to ones that the guide serves badly."""
@@ -203,15 +217,19 @@ def extremes(optimiser: Optimiser, approximation: Approximation) -> list[Floats]
 
     A length scale can do that. Each extreme is a value of z at which the log posterior has fallen by `TAIL_LOG_FALL`.
     """
-    model, prior, reached = optimiser.target.model, optimiser.target.prior, []
-    here = relative_sd(model, prior, approximation.z[None])
+    target, prior, reached = optimiser.target, optimiser.target.prior, []
+
+    def spectra(z: Floats) -> Floats:
+        each = zip(target.each, target.z_of_each(z[None]), strict=True)
+        return np.concatenate([relative_sd(part.model, part.prior, at).ravel() for part, at in each])
 
     def value(z: Floats) -> float:
         return optimiser.try_guide_at(replace(approximation, z=z, root=DIFFERENCE_STEP_SDS * approximation.root))[0]
 
-    strides = np.diag(prior.scale)[: len(prior.free)]
+    here = spectra(approximation.z)
+    strides = np.diag(prior.scale)[: len(prior.free) * bool(np.isfinite(here).any())]
     for stride in np.vstack([strides, -strides]):
-        if not (relative_sd(model, prior, (approximation.z + 2 * stride)[None]) < FADED_NOISE_SHARE * here).any():
+        if not (spectra(approximation.z + 2 * stride) < FADED_NOISE_SHARE * here).any():
             continue
         lowest, distance = value(approximation.z) - TAIL_LOG_FALL, 4.0
         for change in 2 * 0.5 ** np.arange(7):  # a bisection out to eight of the prior's scales

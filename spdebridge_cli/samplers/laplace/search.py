@@ -5,12 +5,12 @@ Chains that all sit at one of several optima look converged. So the search looks
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from ...engine.arrays import Floats
 from ...engine.guides.pseudo_data import gaps
+from ...engine.target import Target
 from ..guide_choice import matched
 from ..regions import NOTICEABLE, Region
 from ..starts import NoStart
@@ -64,28 +64,29 @@ def _candidates(
     return [z for _, z in sorted(found, key=lambda pair: -pair[0])], regions
 
 
+def _log_misfit(target: Target, path: Floats, z: Floats) -> float:
+    """Return the sum over the values of the log of their field's mean square, which ranks alike in any units."""
+    observation = target.observation
+    assert observation is not None
+    seen = ~np.isnan(observation.values)
+    field = (np.abs(observation.rows).argmax(axis=1) // target.model.space.block)[observation.site[seen]]
+    squares = np.nan_to_num(gaps(observation, path, target.prior.at(z))[seen] ** 2, posinf=np.inf)
+    return float(np.bincount(field) @ np.log(np.bincount(field, squares).clip(1e-300)))
+
+
 def _ranked_guesses(optimiser: Optimiser, rng: np.random.Generator) -> tuple[Floats, NoStart]:
     """Return guesses by how close their paths without noise come to the data, and what to raise if all fail.
 
-    That takes no guide. Several fields count by the geometric mean, which ranks the guesses alike in any units.
+    That takes no guide.
     """
-    observation, engine, unknowns = (
-        optimiser.target.observation,
-        optimiser.target.forward_engine(),
-        optimiser.target.prior,
-    )
-    assert observation is not None
+    target, engine, unknowns = optimiser.target, optimiser.target.forward_engine(), optimiser.target.prior
     likely = spread_starts(unknowns, GUESSES, rng)
     guesses = np.vstack([likely, smaller(unknowns, spread_starts(unknowns, 4 * GUESSES, rng), rng)])
     misfits, position, failure = np.full(len(guesses), math.inf), np.zeros(engine.size), None
-    field_of = (np.abs(observation.rows).argmax(axis=1) // optimiser.target.model.space.block)[observation.site]
-    seen = ~np.isnan(observation.values)
-    shares = np.bincount(field_of[seen]) / seen.sum()
     for i, z in enumerate(guesses):
         engine.whitened(position)[:] = z
         if engine.sweep(position) > -math.inf:
-            squares = gaps(observation, engine.path(), unknowns.at(z))[seen] ** 2
-            misfits[i] = np.prod(np.bincount(field_of[seen], squares).clip(1e-300) ** shares)
+            misfits[i] = sum(map(_log_misfit, target.each, target.paths(engine.path()), target.z_of_each(z)))
         if failure is None or misfits[i] == math.inf:
             failure = NoStart(engine.path(), z)
     optimiser.cost.sweeps += len(guesses)
@@ -148,7 +149,7 @@ def find_optima(optimiser: Optimiser, starts: Floats, rng: np.random.Generator) 
     found = _climbed(optimiser, filter(None, map(optimiser.first_bound, starts)))
     found = found or _climbed(optimiser, _starts(optimiser, rng))
     if not target.has_gaussian_data:  # the search began at the data, and so may have followed an outlier
-        near, sweeps = matched(target, replace(found[0][0].approximation, pseudo_data=None), rng)
+        near, sweeps = matched(target, found[0][0].approximation.changed(pseudo_data=None), rng)
         value, other = optimiser.try_guide_at(near)
         optimiser.cost.sweeps += sweeps
         if other and value > found[0][0].log_density + VALLEY:

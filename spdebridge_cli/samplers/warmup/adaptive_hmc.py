@@ -50,7 +50,7 @@ class Schedule(NamedTuple):
     trial: range = NEVER  # it compares centrings and trajectory lengths
     restarts: range = NEVER  # it begins again from the next of its starts
     keeping: range = NEVER  # it adds its whole path to the history
-    recording: range = NEVER  # it adds snapshots of the field and the gradient in the unknowns to the history
+    recording: range = NEVER  # it adds the gradient in the unknowns, or else snapshots of the field, to the history
 
 
 @dataclass
@@ -93,7 +93,7 @@ class AdaptiveHmc:
         The engine must hold the point's sweep.
         """
         engine = self.hmc.engine(state)
-        probes = self.target.snapshots(engine.path())[:, self.target.probe_points]
+        probes = self.target.probed(engine.path())
         return np.concatenate([probes.ravel(), engine.z, [self.hmc.log_weight(state, point)]])
 
     def _use_centring(self, state: AdaptiveState, choice: int) -> None:
@@ -164,14 +164,13 @@ class AdaptiveHmc:
     def _ranking(self, state: AdaptiveState) -> list[tuple[int, int]]:
         """Return the pairs (index of centring, length), from the fewest sweeps per effective sample to the most."""
         all_starts, cost = np.array([table[0, 1:] for _, table in state.trials]), {}
-        field_of = np.tile(self.target.probe_points // self.target.model.basis.points, len(self.target.probe_steps))
         for choice, (i, length) in product(state.contenders, enumerate(TRIAL_LENGTHS_IN_STEPS, 1)):
             tables = [table for tried, table in state.trials if tried == choice]
             # The start and the end of each trajectory that had this length: (trajectories, 2, 1 + monitored values).
             pairs = np.array([table[[0, i]] for table in tables if i < len(table)])
             if 2 * len(pairs) > len(tables):  # a length counts only if most trajectories included it
                 draws_per_ess = autocorrelation_time(
-                    pairs[:, 0, 1:], pairs[:, 1, 1:], pairs[:, 1, 0], all_starts, field_of
+                    pairs[:, 0, 1:], pairs[:, 1, 1:], pairs[:, 1, 0], all_starts, self.target.probe_units
                 )
                 # The cost is in leapfrog steps. Recording a draw takes about one sweep, which is half a step.
                 cost[choice, length] = draws_per_ess * (length + 0.5)
@@ -211,12 +210,12 @@ class AdaptiveHmc:
             engine.sweep(state.point.w)
         if iteration in self.schedule.keeping:
             history.realisations.append(Realisation(engine.path(), engine.z.copy()))
-        if iteration in self.schedule.recording:
+        if iteration in self.schedule.recording and len(engine.z):
+            history.gradients.append(engine.whitened(state.point.force) - engine.whitened(state.point.w))
+        elif iteration in self.schedule.recording:
             snapshots = self.target.snapshots(engine.path())
             history.snapshots = history.snapshots or Moments.empty(*snapshots.shape)
             history.snapshots.add(0.0, snapshots)
-            if len(engine.z):
-                history.gradients.append(engine.whitened(state.point.force) - engine.whitened(state.point.w))
         return 0 if is_swept else 1
 
     @np.errstate(all="ignore")  # a diverging trajectory overflows, and is rejected

@@ -41,19 +41,21 @@ class Context:
 
     def centrings(self, plan: Plan) -> list[Centring]:
         """Those worth a trial."""
-        assert self.target.observation is not None
+        part, *others = parts = self.target.parts
         # The continuous guide's weight is not exact, so F cannot move into it.
-        if self.target.model.amplitude:  # the engine then holds nothing back
+        if all(each.model.amplitude for each in parts):  # the engine then holds nothing back
             return [Centring(0.0)]
         is_pointless = self.target.guiding == "continuous" or plan.choice.spread < NEARLY_EXACT
         if self.centring is not None or is_pointless or not plan.tries_centring:
             return [Centring(self.centring or 0.0)]
-        observed = self.target.observation.projected_modes
-        is_partial = observed is not None and len(observed) < self.target.model.basis.modes
+        observed = part.observation.projected_modes if part.observation and not others else None
+        is_partial = observed is not None and len(observed) < part.model.basis.modes
         return [*map(Centring, SHARES), *([Centring(1.0, observed_only=True)] if is_partial else [])]
 
     @property
     def looks_for_patterns(self) -> bool:
+        if len(self.target.parts) > 1:
+            return False
         model = self.target.model
         can_tell = self.chains > 1 and self.warmup >= SHORTEST_FOR_PATTERNS and self.target.guiding != "continuous"
         return self.tempering is not None and can_tell and not self.target.prior and bool(nonlinear_terms(model.drift))
