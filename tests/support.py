@@ -4,6 +4,7 @@ import copy
 import itertools
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -92,6 +93,12 @@ def target_of(model, observation=None, guiding="discrete", backend="numba", prio
 
 def problem_of(base=WELL, **overrides):
     return built(load(changed(base, **overrides)).spec)
+
+
+def observed(problem, **changes):
+    """The problem with other values, or other changes to its observation."""
+    (instrument,) = problem.instruments
+    return replace(problem, instruments=(instrument._replace(observation=replace(problem.observation, **changes)),))
 
 
 def engine_of(problem, approximation=None, guiding="discrete", backend="numpy"):

@@ -31,6 +31,7 @@ def test_a_synthetic_table_is_what_its_script_makes(capsys, name):
         ("burgers", {}),
         ("ground_temperature", {"kappa": 0.04, "sigma": 0.3}),
         ("invasion", {"D": 10, "growth": 0.6, "capacity": 12, "sigma": 0.8}),
+        pytest.param("release", {"D_body": 0.004, "energy": 45, "error": 1, "memory": 3}, marks=pytest.mark.slow),
         pytest.param("population", {"growth": 0.4, "capacity": 60, "sigma": 1.2, "error": 1}, marks=pytest.mark.slow),
         pytest.param("fitzhugh_nagumo", {"rate": 0.1}, marks=pytest.mark.slow),
         pytest.param(

@@ -74,7 +74,7 @@ class Terms:
                 if not variables(shape) <= axes:
                     rest = plus(rest, times(number, shape, name))
                     continue
-                vector = projection_of(shape, self.basis).modes / projection_of(1.0, self.basis).mass
+                vector = projection_of(shape, self.basis).modes / self.basis.volume
                 self.ports[port := f"mean {len(self.ports)}"] = self._by_vector(fields.index(name), vector)
                 terms.append(times(self.on_grid(number), port))
         if rest != 0:

@@ -164,7 +164,7 @@ def _tweedie_tails(y: Floats, mean: Floats, phi: Floats, p: Floats) -> tuple[Flo
     tails, seen = np.array([0 * found[0], -np.expm1(-found[0])]), (y > 0) & np.isfinite(found[0])
     (count, shape, scale), y = (table[seen] for table in found), y[seen]
     low, high = np.sort([count, (count * (y / scale / shape) ** shape) ** (1 / (1 + shape))], axis=0)
-    low, high = np.floor(low - 7 * np.sqrt(low)).clip(1), high + 7 * np.sqrt(high) + 3
+    low, high = np.floor(low - 7 * np.sqrt(low)).clip(1), high + 7 * np.sqrt(high) + 8
     stride, sums = np.ceil((high - low) / 200), np.array([np.exp(-count), 0 * count])
     for i in range(int(np.max((high - low) / stride, initial=0)) + 1):
         some = (j := low + i * stride) <= high

@@ -15,6 +15,8 @@ ROUGH, PLACES_PER_MODE = 0.005, 2  # a share that point sensors would miss, and 
 @np.errstate(all="ignore")
 def _variances(equation: Equation, discrete: Discrete) -> Floats:
     """Of each mode at the horizon, without F."""
+    if equation.noise.tree == 0 and not equation.initial_noise:
+        return np.zeros(4)
     a, q = far_spectra(equation, discrete, FAR_MODES)
     initial = far_values(equation.initial_noise.tree, discrete, FAR_MODES) if equation.initial_noise else 0.0
     left = initial * np.exp(-2 * a.clip(0) * discrete.model.duration)

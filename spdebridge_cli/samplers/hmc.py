@@ -49,8 +49,8 @@ class HmcState:
 class Hmc:
     """The `Kernel` that makes the draws. Warm-up builds on its parts; see `warmup.adaptive_hmc`."""
 
-    def __init__(self, engines: Engines) -> None:
-        self.engines, self.target = engines, engines.target
+    def __init__(self, engines: Engines, is_kept: bool = True) -> None:
+        self.engines, self.target, self.is_kept = engines, engines.target, is_kept  # warm-up's draws are not
 
     def engine(self, state: HmcState) -> Engine:
         return self.engines.get(state.component, state.centring)
@@ -61,6 +61,8 @@ class Hmc:
 
     def draw(self, state: HmcState) -> Draw:
         assert state.point is not None
+        if not self.is_kept:
+            return Draw(np.zeros(0), np.zeros(0), None, np.zeros(0), math.nan)
         return draw_of(self.target, self.engine(state), self.log_weight(state, state.point))
 
     def restart(self, state: HmcState, rng: np.random.Generator) -> Info:
@@ -120,7 +122,10 @@ class Hmc:
 
     def enter(self, state: HmcState | None, rng: np.random.Generator) -> tuple[HmcState, Info]:
         state = state or HmcState()
-        return state, self.restart(state, rng) if state.point is None or state.starts else Info(None, 0)
+        if state.point is None or state.starts:
+            return state, self.restart(state, rng)
+        self.engine(state).sweep(state.point.w, record=True)
+        return state, Info(self.draw(state), 1)
 
     @np.errstate(all="ignore")  # a diverging trajectory overflows, and is rejected
     def step(self, state: HmcState, rng: np.random.Generator, iteration: int) -> Info:

@@ -160,7 +160,9 @@ class ChainRecorder:
         for chain in chains:
             if of_chain := chain.all_moments():
                 moments.merge(of_chain)
-            elif chain.draw and chain.draw.field is None:  # this sampler keeps none, so its last path stands in
+            elif (
+                chain.draw and chain.draw.field is None and chain.draw.path.size
+            ):  # this sampler keeps none, so its last path stands in
                 moments.add(0.0, self.target.field_of(chain.draw.path))
         return moments
 

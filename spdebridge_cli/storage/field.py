@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -54,9 +55,11 @@ def write_field(
     """Writes /paths and /summary for each experiment. `path(chain, i)` gives the joined path of `draws[i]`."""
     target, groups = study.target(), groups_for(file, study.members)
     tables = [blank_paths(group, part.model, chains, draws) for group, part in zip(groups, target.parts, strict=True)]
-    for chain, i in np.ndindex(chains, len(draws)):
-        for modes, states in zip(tables, target.paths(path(chain, i)), strict=True):
-            modes[chain, i] = states.reshape(modes.shape[2:])
+    size = max(1, BLOCK // sum(math.prod(modes.shape[2:]) for modes in tables))
+    for chain, start in product(range(chains), range(0, len(draws), size)):
+        block = np.array([path(chain, i) for i in range(len(draws))[start : start + size]])
+        for modes, states in zip(tables, target.paths(block), strict=True):
+            modes[chain, start : start + size] = states.reshape(-1, *modes.shape[2:])
     for group, part, field in (
         zip(groups, target.parts, target.moments_of_each(moments), strict=True) if moments else ()
     ):

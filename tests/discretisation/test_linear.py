@@ -13,7 +13,7 @@ PLAIN = {"spde": {"domain": {"length": 1, "boundary": "neumann"}}, "grid": {"mod
 
 
 def fields_at(problem, x, backend="numpy"):  # (times, fields, places)
-    engine = problem.unconditioned(backend).forward_engine()
+    engine = problem.target(backend=backend).forward_engine()
     engine.sweep(np.zeros(engine.size))
     return problem.model.basis.sample(problem.model.space.by_field(engine.path()), {"x": np.array(x)})
 

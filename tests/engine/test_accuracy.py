@@ -17,7 +17,7 @@ def readings(spde, modes, steps, scheme="second-order", at=AT, operator=None, **
     observation = {"operator": {"kind": "points", "at": at} | (operator or {}), "noise_sd": 1, "values": 0 * at}
     spde = spde if "fields" in spde else {"noise": SILENT} | spde
     problem = problem_of({"spde": spde, "grid": grid, "observation": observation})
-    engine = problem.unconditioned("numba").forward_engine()
+    engine = problem.target().forward_engine()
     assert np.isfinite(engine.sweep(np.zeros(engine.size)))
     return problem.observation.of(engine.path())[0]
 

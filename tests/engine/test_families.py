@@ -1,7 +1,10 @@
 """Each family against scipy: its log density on both back ends, its tails, its draws and its residuals."""
 
+from functools import partial
+
 import numpy as np
 import pytest
+from laws import Tweedie, WithZeros, log_density
 from scipy import special, stats
 from support import LIMIT
 
@@ -22,7 +25,10 @@ SCIPY = {
     "poisson": stats.poisson,
     "neg_binomial": lambda mean, phi: stats.nbinom(phi, phi / (phi + mean)),
     "binomial": stats.binom,
+    "beta": stats.beta,
+    "tweedie": Tweedie,
 }
+SCIPY |= {name: partial(WithZeros, name.split()[0], SCIPY[name.split()[1]]) for name in FAMILIES if " " in name}
 # The arguments, and values out to the far tails.
 CASES = [
     ("normal", (283.1, 0.01), [283.1, 283.11, 250, 1e9]),
@@ -43,16 +49,26 @@ CASES = [
     ("binomial", (5000, 1e-14), [0, 1, 5000]),
     ("binomial", (7, 1), [0, 6, 7]),
     ("binomial", (0, 0.5), [0]),
+    ("beta", (2.5, 0.4), [1e-200, 0.3, 1 - 1e-15]),
+    ("beta", (3000, 1000), [1e-9, 0.75, 0.999]),
+    ("tweedie", (40, 11, 1.5), [0, 1e-30, 0.5, 40, 3000, 1e5]),
+    ("tweedie", (2, 0.4, 1.02), [0, 0.4, 0.6, 2, 30]),
+    ("tweedie", (5, 0.002, 1.3), [0, 4, 5, 5.3]),
+    ("tweedie", (0.01, 3, 1.97), [0, 1e-80, 0.01, 9]),
 ]
 USUAL = [("normal", (1, 2)), ("student_t", (3, 1, 2)), ("lognormal", (1, 0.5)), ("gamma", (0.7, 3))]
 USUAL += [("poisson", (1.5,)), ("neg_binomial", (4, 0.8)), ("binomial", (5, 0.7))]
+USUAL += [("beta", (2, 0.7)), ("tweedie", (3, 2, 1.4))]
+WITH_ZEROS = [(f"{outer} {name}", (0.3, *rest)) for outer in ("hurdle", "zero_inflated") for name, rest in USUAL[2:]]
+USUAL += [*WITH_ZEROS, ("hurdle poisson", (0.1, 1e-5))]
+CASES += [(name, arguments, [0, 1e-9, 0.9] if "beta" in name else [0, 1, 5, 90]) for name, arguments in WITH_ZEROS]
 
 
 def distribution_of(family, arguments, count, censored=0.0):
     """Its last argument is the reading."""
     known = [Given(np.full((1, count), float(own))) if not isinstance(own, str) else own for own in arguments[:-1]]
     part = Part(family, (*known, parse(arguments[-1], "u")), np.ones((1, count), dtype=bool))
-    return Distribution(np.ones((1, 1)), {"u": slice(None)}, (part,), np.full((1, count), censored))
+    return Distribution({"u": np.ones((1, 1))}, {"u": slice(None)}, (part,), np.full((1, count), censored))
 
 
 def log_densities(family, arguments, values, link="u", censored=0.0):
@@ -78,10 +94,15 @@ def test_log_density_and_tails_equal_scipys(family, arguments, values):
     law, y, is_count = SCIPY[family](*arguments), np.array([values], dtype=float), FAMILIES[family].values == COUNT
     round_off = 1e-9 + 1e-15 * special.gammaln(y + 1) if is_count else 1e-9  # that of log(y!), in scipy too
     for found in log_densities(family, arguments, values):
-        assert np.isclose(found, (law.logpmf if is_count else law.logpdf)(values), 1e-9, round_off).all()
+        assert np.isclose(found, log_density(law, np.array(values, float)), 1e-9, round_off).all()
     distribution = distribution_of(family, (*arguments[:-1], "u"), len(values))
     tails = distribution.tails(y, {"u": np.full(y.shape, float(arguments[-1]))}, {})
-    np.testing.assert_allclose(tails, [law.cdf(y - is_count), law.sf(y)], rtol=1e-8, atol=1e-300)
+    np.testing.assert_allclose(
+        tails,
+        [law.cdf(y - is_count) * (y != 0 if FAMILIES[family].has_mass(0) else 1), law.sf(y)],
+        1e-8,
+        1e-12 if "tweedie" in family else 1e-300,
+    )
 
 
 def test_limits_keep_their_digits():
@@ -116,6 +137,8 @@ def test_a_censored_value_has_the_chance_of_its_tail(family):
         ("binomial", (0, 1.1)),
         ("neg_binomial", (1, -3)),
         ("normal", (0, -1)),
+        ("tweedie", (1, 1, 2.5)),
+        ("tweedie", (1, 1, 0.5)),
     ],
 )
 def test_an_argument_outside_its_range_has_no_density(family, arguments):
@@ -127,7 +150,7 @@ def test_draws_follow_the_family_and_their_residuals_are_standard_normal(family,
     rng, count, law = np.random.default_rng(0), 20_000, SCIPY[family](*arguments)
     distribution = distribution_of(family, (*arguments[:-1], "u"), count)
     readings = {"u": np.full((1, count), float(arguments[-1]))}
-    drawn, edges = distribution.draw(rng, readings, {}), law.ppf([0.02, 0.2, 0.5, 0.8, 0.98])
+    drawn, edges = distribution.draw(rng, readings, {}), np.quantile(law.rvs(999, rng), [0.02, 0.2, 0.5, 0.8, 0.98])
     assert_shares(drawn, edges, law.cdf(edges))
     residuals = distribution.residuals(rng, law.rvs((1, count), rng).astype(float), readings, {})
     assert_shares(residuals, np.arange(-2, 3), stats.norm.cdf(np.arange(-2, 3)))
@@ -135,7 +158,7 @@ def test_draws_follow_the_family_and_their_residuals_are_standard_normal(family,
 
 def assert_shares(values, edges, expected):
     shares = (values.reshape(-1, 1) <= edges).mean(axis=0)
-    assert (np.abs(shares - expected) <= LIMIT * np.sqrt(expected * (1 - expected) / values.size)).all()
+    assert (np.abs(shares - expected) <= LIMIT * np.sqrt(expected * (1 - expected) / values.size + 1e-9)).all()
 
 
 def test_residuals_of_censored_values_are_standard_normal():

@@ -1,10 +1,8 @@
 """An image is read by a transform, and gives what a row for each pixel gives."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
-from support import engine_of, problem_of
+from support import engine_of, observed, problem_of
 
 from spdebridge_cli.engine.guides.guide import Approximation
 from spdebridge_cli.engine.reader import Reader
@@ -39,7 +37,7 @@ def image(operator, **noise):
 def test_an_image_has_the_weight_and_the_gradient_of_its_pixels(operator, noise):
     problem, found = image(operator, **noise), []
     assert problem.observation.image is not None
-    for own in (problem, replace(problem, observation=replace(problem.observation, image=None))):
+    for own in (problem, observed(problem, image=None)):
         engine = engine_of(own, Approximation(None, np.zeros(1), np.eye(1), modes=10))
         log_weight = engine.sweep(np.random.default_rng(1).standard_normal(engine.size) / 3, record=True)
         found.append(np.append(log_weight + engine.guide.log_g0, engine.gradient()))

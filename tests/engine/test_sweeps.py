@@ -160,6 +160,31 @@ NEW_TERMS |= {
         "poisson(9 * exp(u))", [3, 0], observation__operator={"kind": "projection", "modes": 2}
     ),
 }
+GAUGE = {"operator": {"kind": "points", "at": [0.2]}, "times": [0.25, 1], "likelihood": "normal(-a * u_x, 0.3)"}
+NEW_TERMS |= {
+    "tweedie": measured("tweedie(exp(u), 3 * a, 1 + b / 1.1)"),
+    "a hurdle": measured("hurdle(inv_logit(c - u), neg_binomial(n * exp(u), 9 * a))"),
+    "errors that persist": UNKNOWN | {"observation__noise_sd": "a", "observation__correlation": {"time": "b"}},
+    "errors along a profile": UNKNOWN
+    | {"spde__parameters": PRIORS | {"g": BY["g"]}, "observation__correlation": {"x": "b"}}
+    | {"observation__noise_sd": 0, "observation__likelihood": "lognormal(g * u, a)"},
+    "instruments": UNKNOWN
+    | {
+        "observation": None,
+        "observations": {"probe": UNKNOWN["observation"], "gauge": GAUGE | {"correlation": {"time": 1}}},
+    },
+    "integrals": UNKNOWN
+    | {
+        "spde__reaction": "u - u^3 - b * mean(u - u^3 * mean(x * u^2)) + c * integral(exp(-a * x * t))",
+        "spde__diffusivity": "a / (1 + mean(u)^2)",
+    },
+    "integrals at the ends": UNKNOWN
+    | SECOND
+    | {
+        "spde__domain__boundary": {"left": {"value": "1 - a * integral(u)"}, "right": {"inflow": "b * mean(u^2) - u"}},
+        "spde__reaction": "c * integral(cos(x) * u) + erfc(u)",
+    },
+}
 GROWING = {"spde__noise": {"kind": "spectrum", "variance": "b / j^2", "amplitude": "a * sqrt(c^2 + u^2) + x * t / 4"}}
 NEW_TERMS |= {
     f"an amplitude, {name}": NEW_TERMS[name] | NOISY | GROWING
@@ -259,8 +284,9 @@ SMALL = [*list(CASES)[:6], "plate dirichlet", "plate periodic", *NEW_TERMS]
 def test_gradient_matches_finite_differences(case, guiding, centring, strength):
     engine, _, w = engines(CASES[case], guiding, centring, strength)
     each_unknown = np.eye(len(w))[len(w) - len(engine.z) :]
+    h = 1e-4 if case == "integrals at the ends" else 1e-6  # an end that follows the field is stiff, and loses digits
     directions = np.vstack([np.random.default_rng(1).standard_normal((2, len(w))), each_unknown])
-    differences = [(engine.sweep(w + 1e-6 * d) - engine.sweep(w - 1e-6 * d)) / 2e-6 for d in directions]
+    differences = [(engine.sweep(w + h * d) - engine.sweep(w - h * d)) / (2 * h) for d in directions]
     engine.sweep(w, record=True)
     np.testing.assert_allclose(directions @ engine.gradient(), differences, rtol=1e-5, atol=1e-6)
 

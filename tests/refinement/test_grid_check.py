@@ -12,7 +12,7 @@ from spdebridge_cli import load, summary
 from spdebridge_cli.discretisation.grid import Grid
 from spdebridge_cli.problem.problem import problem_of
 from spdebridge_cli.refinement import posterior
-from spdebridge_cli.refinement.choice import Purpose, choose_grid, coarsest_grid
+from spdebridge_cli.refinement.choice import Chooser, Purpose, choose_grids, coarsest_grid
 
 ROD = {
     "seed": 1,
@@ -212,7 +212,9 @@ def test_a_chosen_grid_has_modes_beyond_those_that_grow():
     }
     spec = load({"spde": spde, "grid": {"horizon": 60}}).spec
     problem = problem_of(spec)
-    grid = choose_grid(problem, spec.grid, coarsest_grid(problem, spec.grid), Purpose.PATHS, "numba").grid
+    (grid,), _ = choose_grids(
+        {(): Chooser(problem, spec.grid, coarsest_grid(problem, spec.grid), "numba")}, Purpose.PATHS
+    )
     assert grid.modes[0] >= 2 * 15  # seven wave numbers are below 1
     assert grid.steps < 10_000
 

@@ -6,9 +6,11 @@ from functools import partial
 import numpy as np
 import pytest
 from scipy import stats
-from support import problem_of, run_chain
+from support import changed, observed, problem_of, run_chain
 
+from spdebridge_cli import load
 from spdebridge_cli.config.specs.sampler import BridgeSpec
+from spdebridge_cli.discretisation.study import study_of
 from spdebridge_cli.engine.guides.guide import no_guide
 from spdebridge_cli.engine.reference.engine import NumpyEngine
 from spdebridge_cli.samplers.cpm import Cpm, Settings
@@ -49,9 +51,7 @@ def test_ranks_are_uniform(name):
     problem, ranks = problem_of(spde__reaction="2 * sin(2 * u) + 0.5"), []
     for i, rng in enumerate(np.random.default_rng(0).spawn(2000)):
         truth, values = simulated(problem.model, problem.observation, rng)
-        target = replace(problem, observation=replace(problem.observation, values=values)).target(
-            ("discrete", "auto")[i % 2]
-        )
+        target = observed(problem, values=values).target(("discrete", "auto")[i % 2])
         paths = run_chain(method(target), rng, every * DRAWS, range(every - 1, every * DRAWS, every))["path"]
         ranks.append(sum(features(path) < features(truth) for path in paths))
     assert_uniform(ranks)
@@ -75,7 +75,7 @@ def test_ranks_of_the_unknowns_of_a_nonlinear_model_are_uniform(truths):
         true = np.array([rng.uniform(0, 3), rng.lognormal(-0.7, 0.4), rng.gamma(6, 1 / 40)])
         by_symbol = problem.prior.by_symbol(true)
         _, values = simulated(model.at(by_symbol), problem.observation.at(by_symbol), rng)
-        target = replace(problem, observation=replace(problem.observation, values=values)).target("auto")
+        target = observed(problem, values=values).target("auto")
         records = run_chain(Bridges(target, warmup=WARMUP, chains=1), rng, every * DRAWS, ())
         ranks.append([np.sum(records[f"unknown_{i}"][every - 1 :: every] < true[i]) for i in range(3)])
     assert_uniform(ranks)
@@ -109,7 +109,7 @@ def test_ranks_are_uniform_for_counts_with_an_effect_of_each_sensor():
         true = np.append(true, rng.normal(0, tau, 3))
         path, _ = simulated(problem.model.at(problem.prior.by_symbol(true)), problem.observation, rng)
         counts = rng.negative_binomial(phi, phi / (phi + 4 * np.exp(problem.observation.of(path) + true[3:])))
-        target = replace(problem, observation=replace(problem.observation, values=counts.astype(float))).target("auto")
+        target = observed(problem, values=counts.astype(float)).target("auto")
         ranks.append(ranks_among_draws(target, true, path, rng))
     assert_uniform(ranks)
 
@@ -128,6 +128,32 @@ def test_ranks_are_uniform_for_noise_with_an_amplitude():
     for rng in np.random.default_rng(0).spawn(300):
         true = np.array([rng.lognormal(-0.5, 0.4), rng.uniform(0, 2)])
         path, values = simulated(problem.model.at(problem.prior.by_symbol(true)), problem.observation, rng)
-        target = replace(problem, observation=replace(problem.observation, values=values)).target("auto")
+        target = observed(problem, values=values).target("auto")
         ranks.append(ranks_among_draws(target, true, path, rng))
+    assert_uniform(ranks)
+
+
+@pytest.mark.slow
+def test_ranks_are_uniform_for_a_hierarchy_of_experiments_with_correlated_errors():
+    priors = {"mu": "normal(1, 0.5)", "tau": "halfnormal(0.6)", "memory": "lognormal(-1, 0.7)"}
+    data = changed(
+        spde__parameters=priors | {"gain": {"prior": "normal(mu, tau)", "by": "experiment"}},
+        spde__reaction="gain * cos(u)",
+        spde__noise__sigma=0.2,
+        observation=SURVEYS | {"noise_sd": 0.15, "correlation": {"time": "memory"}},
+        experiments={"a": {}, "b": {"spde": {"initial": 0}}, "c": {"grid": {"steps": 8}}},
+    )
+    study, ranks, every, times = study_of(load(data)), [], 12, np.array(SURVEYS["times"])
+    for rng in np.random.default_rng(0).spawn(200):
+        mu, tau, memory = rng.normal(1, 0.5), abs(rng.normal(0, 0.6)), rng.lognormal(-1, 0.7)
+        true, members = np.array([mu, tau, memory, *rng.normal(mu, tau, 3)]), {}
+        covariance = 0.15**2 * np.exp(-np.abs(times - times[:, None]) / memory)
+        for (key, member), values in zip(study.members.items(), study.values_of_each(true), strict=True):
+            path, _ = simulated(member.model.at(values), member.observation, rng)
+            errors = rng.multivariate_normal(0 * times, covariance, 3).T
+            members[key] = observed(member, values=member.observation.of(path) + errors)
+        target = replace(study, members=members).target("auto")
+        records = run_chain(Bridges(target, warmup=WARMUP, chains=1), rng, every * DRAWS, ())
+        draws = np.column_stack([records[f"unknown_{i}"] for i in range(4)])[every - 1 :: every]
+        ranks.append(np.sum(draws < true, axis=0))
     assert_uniform(ranks)

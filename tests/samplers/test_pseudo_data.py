@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from laws import Tweedie, WithZeros, log_density
 from scipy import special, stats
 from support import LIMIT, assert_moments, changed, mean_and_error, sample
 
@@ -39,6 +40,18 @@ FAMILIES = {
         f"binomial({int(4 / s**2) + 1}, inv_logit(u))",
         lambda u: stats.binom(int(4 / s**2) + 1, special.expit(u)),
     ),
+    "beta": lambda s: (
+        f"beta({1 + s**-2} * exp(u), {1 + s**-2})",
+        lambda u: stats.beta((1 + s**-2) * np.exp(u), 1 + s**-2),
+    ),
+}
+WITH_ZEROS = {
+    "tweedie(exp(u), 0.8, 1.4)": lambda u: Tweedie(np.exp(u), 0.8, 1.4),
+    "hurdle(inv_logit(-u), gamma(9, 9 / exp(u)))": lambda u: WithZeros(
+        "hurdle", stats.gamma, special.expit(-u), 9, 0, np.exp(u) / 9
+    ),
+    "hurdle(0.3, poisson(exp(u)))": lambda u: WithZeros("hurdle", stats.poisson, 0.3, np.exp(u)),
+    "zero_inflated(0.2, poisson(6 * exp(u)))": lambda u: WithZeros("", stats.poisson, 0.2, 6 * np.exp(u)),
 }
 
 
@@ -50,7 +63,7 @@ def transition():
 def likelihood(law, cell):
     if isinstance(cell, str):
         return (law(U).cdf if cell[0] == "<" else law(U).sf)(float(cell[1:]))
-    return law(U).pmf(cell) if hasattr(law(0), "pmf") else law(U).pdf(cell)
+    return np.exp(log_density(law(U), cell))
 
 
 def exact(law, rows):
@@ -91,6 +104,11 @@ def assert_filter_matches(formula, law, rows, **overrides):
 def test_the_filter_is_right_for_every_family(family, sd):
     formula, law = FAMILIES[family](sd)
     assert_filter_matches(formula, law, typical(law))
+
+
+@pytest.mark.parametrize("formula", WITH_ZEROS)
+def test_the_filter_is_right_for_values_with_many_zeros(formula):
+    assert_filter_matches(formula, WITH_ZEROS[formula], [[2], [0], [0], [1], [0], [4], [3], [0]])
 
 
 @pytest.mark.parametrize("sd", [0.005, 0.05, 3.0])

@@ -4,6 +4,7 @@ import numpy as np
 from support import problem_of
 
 from spdebridge_cli import Result
+from spdebridge_cli.discretisation.study import Study
 from spdebridge_cli.samplers.chain import Chain
 from spdebridge_cli.storage.chain_recorder import ChainRecorder, Series, monitored_values
 from spdebridge_cli.storage.netcdf import new_file
@@ -13,7 +14,7 @@ from spdebridge_cli.storage.records import Records
 def test_several_series_keep_their_order_and_their_own_scales():
     rng, chains = np.random.default_rng(0), [Chain({}), Chain({})]
     series = [Series("z", "first", {"component": np.arange(2) + 1}), Series("fixed", "second"), Series("a", "third")]
-    recorder = ChainRecorder(problem_of().target(), series, 0, Records(Path()))
+    recorder = ChainRecorder(study := Study({(): problem_of()}), study.target(), series, 0, Records(Path()))
     for chain in range(2):
         z, fixed, a, log_weight = rng.standard_normal((50, 2)), *rng.standard_normal((3, 50))
         stats = {"log_weight": log_weight, "accepted": np.ones(50), "diverging": np.zeros(50)}

@@ -16,7 +16,7 @@ LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 STIRLING_FROM = 12.0  # from this argument on, that series is exact to round-off
 TWEEDIE_SLOPES = "tweedie_slope", "tweedie_shape_slope"
-TWEEDIE_TERMS_PER_SD = 1.5  # the trapezoidal rule on a Gaussian is then off by exp(-44)
+TWEEDIE_TERMS_PER_SD = 2  # the trapezoidal rule on a Poisson law is then off by exp(-32) at most
 SUMS = "sum", "integral"  # over the points; the second is of a formula that reads a field
 _CANCELLED_FRACTION = 8 * np.finfo(float).eps  # a result below this fraction of its argument is only round-off
 

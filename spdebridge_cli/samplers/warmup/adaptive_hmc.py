@@ -84,7 +84,7 @@ class AdaptiveHmc:
     """A `Kernel` that moves by `Hmc`, and adapts its settings as the schedule says."""
 
     def __init__(self, engines: Engines, centrings: Sequence[Centring], schedule: Schedule) -> None:
-        self.hmc, self.engines, self.target = Hmc(engines), engines, engines.target
+        self.hmc, self.engines, self.target = Hmc(engines, is_kept=False), engines, engines.target
         self.centrings, self.schedule = centrings, schedule
 
     def _monitored(self, state: AdaptiveState, point: Point) -> Floats:
