@@ -172,7 +172,16 @@ def test_instruments_give_the_posterior_of_one_table():
         ),
         ("bridge", {"spde__parameters__D": "lognormal(-T, 1)"}, "is shared, but has another prior"),
         ("bridge", {"experiments__b__grid__modes": 0}, r"well.yaml:\d+: experiments.b.grid.modes"),
-        ("bridge", {"grid__dt": -1}, r"yaml:\d+: grid.dt"),
+        (
+            "bridge",
+            {
+                "grid__modes": 0,
+                "experiments__c__grid": {},
+                "experiments__c__spde__domain": {},
+                "experiments__c__observation": PROBE,
+            },
+            r"yaml:\d+: grid.modes",
+        ),
         ("bridge", {"experiments__a__seed": 1}, "experiments.a.seed: cannot differ"),
         (
             "bridge",
