@@ -10,10 +10,11 @@ from .errors import InputError, RunError, SpdebridgeError
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .api import load, run, summary
+    from .api import field_at, load, predict, report, run, summary
     from .storage.result import Result
 
 __all__ = ["InputError", "Result", "RunError", "SpdebridgeError", "__version__", "load", "run", "summary"]
+__all__ += ["field_at", "predict", "report"]
 
 
 def __getattr__(name: str) -> Any:

@@ -11,7 +11,7 @@ from spdebridge_cli.commands import COMMANDS
 PACKAGE = "spdebridge_cli"
 BASE = {"errors", "paths", "version"}
 LAYERS = "engine", "diagnostics", "config", "problem", "discretisation", "checks", "samplers", "storage", "refinement"
-LAYERS += "reports", "figures", "scheduling", "commands", "cli"
+LAYERS += "prediction", "reports", "figures", "page", "scheduling", "commands", "cli"
 MAY_IMPORT = {layer: {*LAYERS[:i], *(BASE if i > 1 else ())} for i, layer in enumerate(LAYERS)}
 ONLY_IN = {
     "pydantic": {"config"},
@@ -20,6 +20,7 @@ ONLY_IN = {
     "h5py": {"config", "storage"},
     "matplotlib": {"figures"},
     "numba": {"engine"},
+    "jinja2": {"page"},
 }
 
 

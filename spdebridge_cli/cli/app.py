@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from ..errors import InputError, SpdebridgeError, explained, writing
-from ..paths import expanded
+from ..paths import expanded, require_free
 from ..version import __version__
 from . import terminal
 from .help import PlainCommand, PlainGroup
@@ -121,7 +121,7 @@ def summary(results: Results, as_json: Json = False) -> None:
 def compare(
     results: Results, as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False
 ) -> None:
-    """Rank results for the same data by their evidence."""
+    """Rank results for the same data by their evidence, or by their cross-validation."""
     from ..commands import report_of
     from ..reports import comparison
     from ..storage.result import Result
@@ -132,7 +132,7 @@ def compare(
     else:
         terminal.print_table(*found.table())
         terminal.say(found.verdict, "bold")
-        terminal.say(comparison.PRIORS)
+        terminal.say(found.reminder)
     for warning in found.warnings:
         terminal.warn(warning)
 
@@ -144,17 +144,23 @@ def plot(
         Path, typer.Option("--output", "-o", metavar="FOLDER", help="The folder for the figures.")
     ] = Path("figures"),
     kind: Annotated[Format, typer.Option("--format", metavar="png|pdf|svg", help="The file format.")] = Format.png,
-    animate: Annotated[bool, typer.Option("--animate", help="On a rectangle, also write a GIF over time.")] = False,
+    animate: Annotated[bool, typer.Option("--animate", help="In two dimensions, also write a GIF.")] = False,
+    only: Annotated[str, typer.Option(metavar="LIST", help="The figures to draw, split by commas; or all.")] = "",
+    fields: Annotated[list[str] | None, typer.Option("--field", metavar="NAME", help="A field to show.")] = None,
+    formulas: Annotated[
+        list[str] | None, typer.Option("--formula", metavar="FORMULA", help="Map this formula in the fields instead.")
+    ] = None,
 ) -> None:
     """Draw each result, and compare those that belong together."""
     from ..storage.result import Result
 
     opened = [Result(path) for path in results]
     from ..commands import report_of
-    from ..figures.gallery import draw_all
+    from ..figures.gallery import Wishes, draw_all
 
     reports = {result: report_of(result) for result in opened}
-    for path in draw_all(reports, expanded(folder), kind.value, terminal.warn, animate):
+    wishes = Wishes(only.replace(",", " ").split(), fields or (), formulas or ())
+    for path in draw_all(reports, expanded(folder), kind.value, terminal.warn, animate, wishes):
         terminal.say(str(path))
 
 
@@ -170,34 +176,86 @@ def export(
     quantiles: Annotated[str, typer.Option(metavar="LIST", help="Probabilities, split by commas.")] = "0.05,0.5,0.95",
     unknowns: Annotated[bool, typer.Option("--unknowns", help="Write every draw of the unknowns instead.")] = False,
     residuals: Annotated[bool, typer.Option("--residuals", help="Write the data and their residuals instead.")] = False,
+    quantities: Annotated[bool, typer.Option("--quantities", help="Write the quantities and sums instead.")] = False,
+    predictions: Annotated[
+        bool, typer.Option("--predictions", help="Write the left-out values of `validate` instead.")
+    ] = False,
     force: Force = False,
 ) -> None:
-    """Write the field's mean, sd and quantiles as a tidy CSV."""
+    """Write the mean, sd and quantiles of the field, or of predictions, as a tidy CSV."""
     from ..commands import report_of
     from ..reports import export as tables
     from ..reports.csv_file import write_csv
     from ..storage.result import Result
 
-    if unknowns and residuals:
-        raise InputError("--unknowns and --residuals are different tables; export them one by one")
+    flags = {"unknowns": unknowns, "residuals": residuals, "quantities": quantities, "predictions": predictions}
+    if len(wanted := [name for name, is_wanted in flags.items() if is_wanted]) > 1:
+        raise InputError(f"--{wanted[0]} and --{wanted[1]} are different tables; export them one by one")
     opened, levels = Result(result), tables.probabilities(quantiles)
-    if unknowns:
-        suffix, rows = ".unknowns.csv", tables.unknowns_table(opened)
-    elif residuals:
-        suffix, rows = ".residuals.csv", tables.residual_table(opened)
-    else:
-        suffix, rows = ".csv", tables.field_table(opened, levels)
-    output = expanded(output or result.with_suffix(suffix))
-    if str(output) != "-" and output.exists() and (not force or output.samefile(opened.path)):
-        raise InputError(f"{output}: exists; choose another -o, or replace an old table with --force")
+    kind = wanted[0] if wanted else "predictions" if "predictions" in opened else "field"
+    rows = tables.TABLES[kind](opened, levels)
+    output = expanded(output or result.with_suffix(f".{kind}.csv" if wanted else ".csv"))
+    if str(output) != "-":
+        require_free(output, force, opened.path)
     write_csv(rows, output)
     if str(output) != "-":
         terminal.say(str(output))
-    if not (report := report_of(opened)).trusted:
-        terminal.warn(f"{result}: {report.verdict}")
-    if not unknowns and tables.lacks_quantiles(opened):
+    if not (found := report_of(opened)).trusted:
+        terminal.warn(f"{result}: {found.verdict}")
+    if kind in ("field", "residuals") and tables.lacks_quantiles(opened):
         empty = "fitted values" if residuals else "quantiles"
         terminal.warn(f"{result}: holds no whole paths, so the {empty} are empty; raise output.paths")
+
+
+@app.command(cls=PlainCommand, rich_help_panel="Read results")
+def predict(
+    result: Annotated[Path, typer.Argument(metavar="RESULT", help="A result of bridge, filter or forward.")],
+    at: Annotated[
+        str | None, typer.Option(metavar="TABLE", help="The rows to predict.", show_default="the fit's blank cells")
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="PATH", help="A result, or a .csv.", show_default="RESULT.predict.h5"),
+    ] = None,
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a known input, or add a quantity.")
+    ] = None,
+    weights: Annotated[
+        str | None, typer.Option("--sum", metavar="WEIGHT", help="Sum each time's rows, times this column or number.")
+    ] = None,
+    true_values: Annotated[bool, typer.Option("--true-values", help="The table's values have no errors.")] = False,
+    seed: Annotated[int | None, typer.Option(metavar="N", min=0, help="Override the fit's seed.")] = None,
+    force: Force = False,
+    as_json: Json = False,
+    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="No table.")] = False,
+) -> None:
+    """Predict at new places and times, beyond the horizon, or under other inputs."""
+    from ..commands import report_of
+    from ..commands.predict import Question, answered
+    from ..storage.result import Result
+
+    opened, question = Result(result), Question(at, settings or (), {}, weights, true_values, seed)
+    with answered(opened, question, report_of(opened), output, force) as (found, path):
+        answer = report_of(found)
+    answer.facts["output"] = str(path)
+    terminal.print_report(answer, as_json, quiet)
+
+
+@app.command(cls=PlainCommand, rich_help_panel="Read results")
+def report(
+    results: Results,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="PATH", help="The page.", show_default="RESULT.html")
+    ] = None,
+    force: Force = False,
+) -> None:
+    """Write one HTML page with the verdict, the equation, the estimates and the figures."""
+    from ..commands import report_of
+    from ..page.page import write_page
+    from ..storage.result import Result
+
+    reports = {result: report_of(result) for result in map(Result, results)}
+    terminal.say(str(write_page(reports, output, force)))
 
 
 def main() -> None:

@@ -18,13 +18,14 @@ NOT_CONVERGED = 3
 LONG_RUN = 60  # seconds, after which the warnings from a run's start are repeated at its end
 HELP = {
     "bridge": "Fit the equation to the data: draw its unknowns and its field, by MCMC.",
+    "validate": "Fit, then refit without some values at a time, and score their predictions.",
     "filter": "Track the field as data come in, and forecast it, with a particle filter.",
     "forward": "Simulate unconditioned paths.",
     "guide": "Draw weighted guided paths, and estimate the density of the observation.",
     "cpm": "Sample y = L X_T with a correlated pseudo-marginal chain.",
     "reject-sample": "Keep the forward paths that end near the observation.",
 }
-FITS = ("bridge",)  # the commands that take --quick
+FITS = "bridge", "validate"  # the commands that take --quick
 Files = Annotated[list[Path], typer.Argument(metavar="FILE", help="Experiment files, taken one after the other.")]
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a dotted key with a YAML value.")

@@ -77,8 +77,8 @@ def print_report(report: "Report", as_json: bool, quiet: bool = False, already_s
         print_json(report.as_json())
     elif not quiet:
         print_rows(f"{report.facts['command']}: {report.facts['output']}", report.rows)
-        if report.estimates:
-            print_table(*report.estimates)
+        for table in report.tables:
+            print_table(*table)
         for remark in report.remarks:
             say(remark)
         if report.verdict:

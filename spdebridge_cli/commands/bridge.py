@@ -25,7 +25,8 @@ from ..reports.evidence import describe_evidence
 from ..reports.fit import describe_fit
 from ..reports.guide_choice import describe_guide
 from ..reports.laplace import describe_laplace, describe_quick
-from ..reports.report import Report
+from ..reports.priors import describe_priors
+from ..reports.report import FAILED, Report
 from ..reports.sections import describe_sections
 from ..reports.unknowns import describe_unknowns
 from ..reports.verdict import Cures, describe_chains
@@ -42,6 +43,7 @@ from ..scheduling.chain_job import ChainJob
 from ..scheduling.command import Command, check_guiding, require_known
 from ..scheduling.evidence_job import EvidenceJob
 from ..scheduling.job import Job
+from ..scheduling.validation_job import ValidationJob
 from ..storage.chain_recorder import ChainRecorder, Series
 from ..storage.coordinates import field_axes
 from ..storage.laplace import write_laplace
@@ -56,7 +58,7 @@ CHAIN_STREAM_KEY = 1  # among the random streams of chains
 TRAJECTORY_SWEEPS, LEVELS = 20, 10  # typical numbers
 
 
-def _method(spec: ExperimentSpec, target: Target) -> Callable[[], Sampler[Any]]:
+def _method(spec: ExperimentSpec, target: Target, step: float | None) -> Callable[[], Sampler[Any]]:
     bridge = spec.sampler.bridge
     starts = starts_of(bridge.starts, target.prior)
     if bridge.quick:
@@ -66,7 +68,7 @@ def _method(spec: ExperimentSpec, target: Target) -> Callable[[], Sampler[Any]]:
     tempering = Tempering() if bridge.tempering == "auto" else None
     if isinstance(bridge.tempering, LadderSpec):
         tempering = Tempering(True, bridge.tempering.levels, bridge.tempering.weakest)
-    return partial(Bridges, target, bridge.warmup, spec.sampler.chains, bridge.centring, tempering, starts)
+    return partial(Bridges, target, bridge.warmup, spec.sampler.chains, bridge.centring, tempering, starts, step)
 
 
 def _probe_places(target: Target) -> dict[str, Any]:
@@ -158,6 +160,20 @@ class _Recorder(ChainRecorder):
         return moments
 
 
+def chain_job(
+    spec: ExperimentSpec,
+    study: Study,
+    backend: str,
+    records: Records,
+    family: int = CHAIN_STREAM_KEY,
+    step: float | None = None,
+) -> ChainJob:
+    bridge, target = spec.sampler.bridge, study.target(spec.sampler.guiding, backend)
+    recorder = _Recorder(study, target, spec.output.paths, records, spec.seed or 0)
+    sizes = {"warmup": bridge.warmup, "draws": bridge.draws}
+    return ChainJob(spec, _method(spec, target, step), recorder, family=family, until=bridge.until, **sizes)
+
+
 def _describe_tempering(result: Result, report: Report, wanted: object) -> None:
     report.facts["tempering"] = None
     if "tuning/round_trips" in result and "ladder/strength" in result:
@@ -180,7 +196,7 @@ def _describe_tempering(result: Result, report: Report, wanted: object) -> None:
 
 class Bridge(Command):
     name = section = "bridge"
-    shared_keys = ("chains", "guiding")
+    shared_keys: ClassVar[tuple[str, ...]] = ("chains", "guiding")
     takes_several = True
 
     def purpose(self, spec: ExperimentSpec) -> Purpose:
@@ -223,7 +239,7 @@ class Bridge(Command):
             spec,
             bridge.draws,
             sweeps=sweeps * max(1, levels // 2) * (bridge.warmup + bridge.draws),
-            monitored=PROBE_TIMES * PROBE_POINTS,
+            monitored=PROBE_TIMES * PROBE_POINTS + len(spec.quantities or ()) * Sizes.of(spec).times,
             tables=guide_size(spec),
             innovations=1 + 4 * levels,  # a position, its force, a velocity and a start
         )
@@ -232,23 +248,14 @@ class Bridge(Command):
 
     def job(self, spec: ExperimentSpec, study: Study, backend: str, records: Records) -> Job:
         study.each(check_exact_observations)
-        bridge, target = spec.sampler.bridge, study.target(spec.sampler.guiding, backend)
-        chains = ChainJob(
-            spec,
-            _method(spec, target),
-            _Recorder(study, target, spec.output.paths, records, spec.seed or 0),
-            family=CHAIN_STREAM_KEY,
-            warmup=bridge.warmup,
-            draws=bridge.draws,
-            until=bridge.until,
-        )
-        return EvidenceJob(chains, "none" if target.guiding == "continuous" or bridge.quick else bridge.evidence)
+        bridge, chains = spec.sampler.bridge, chain_job(spec, study, backend, records)
+        return EvidenceJob(chains, "none" if spec.sampler.guiding == "continuous" or bridge.quick else bridge.evidence)
 
     def takes_gradients(self, spec: ExperimentSpec) -> bool:
         return spec.sampler.bridge.method == "hmc"
 
     def check_grids(self, study: Study, job: Job, fields: list[Moments], backend: str) -> list[GridCheck]:
-        assert isinstance(job, EvidenceJob)
+        assert isinstance(job, EvidenceJob | ValidationJob)
         job = job.chains
         assert job.plan and job.chains[0].draw
         near, path = job.plan.choice.approximation, job.chains[0].draw.path
@@ -266,13 +273,19 @@ class Bridge(Command):
             cures.better_method = "HMC mixes far faster, with fewer draws: --force --set sampler.bridge.method=hmc"
         if bridge["method"] == "hmc" and "ladder" not in result:
             cures.for_patterns = "Replica exchange moves between patterns: --force --set 'sampler.bridge.tempering={}'"
-        if bridge.get("quick"):
-            describe_quick(result, report)
-        else:
-            describe_chains(result, report, bridge["method"], cures)
+        with report.checking("Convergence"):
+            if bridge.get("quick"):
+                describe_quick(result, report)
+            else:
+                describe_chains(result, report, bridge["method"], cures)
         describe_guide(result, report)
         _describe_tempering(result, report, None if bridge.get("quick") else bridge.get("tempering"))
-        describe_evidence(result, report, bridge.get("evidence", "none"))
+        with report.checking("The evidence"):
+            describe_evidence(result, report, bridge.get("evidence", "none") if self.name == "bridge" else "none")
         describe_unknowns(result, report)
+        describe_priors(result, report)
         describe_laplace(result, report)
-        describe_sections(instruments_of(result), report, describe_fit, "fit", lambda facts: facts["share"])
+        with report.checking("The fit to the data"):
+            describe_sections(instruments_of(result), report, describe_fit, "fit", lambda facts: facts["share"])
+        if (report.facts["fit"] or {}).get("grade") == "severe":
+            report.checks[-1] = report.checks[-1]._replace(status=FAILED)

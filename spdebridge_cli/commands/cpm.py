@@ -71,5 +71,6 @@ class PseudoMarginal(Command):
         )
 
     def describe(self, result: Result, report: Report) -> None:
-        describe_chains(result, report, "cpm", Cures("sampler.cpm.draws"))
+        with report.checking("Convergence"):
+            describe_chains(result, report, "cpm", Cures("sampler.cpm.draws"))
         describe_guide(result, report)

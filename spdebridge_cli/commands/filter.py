@@ -131,4 +131,5 @@ class Filtering(Command):
         )
 
     def describe(self, result: Result, report: Report) -> None:
-        describe_filter(result, report, settings(result)["sampler"]["filter"])
+        with report.checking("The particles"):
+            describe_filter(result, report, settings(result)["sampler"]["filter"])

@@ -198,10 +198,14 @@ def load_experiment(
     source: str | os.PathLike[str] | Mapping[str, Any],
     assignments: Iterable[str] = (),
     overrides: Mapping[str, Any] | None = None,
+    holder: str = "experiment",
 ) -> Experiment:
-    """From a file or a mapping. `assignments` are `--set` texts; `overrides` maps dotted keys to Python values."""
+    """Load a file, or a mapping that messages call its `holder`.
+
+    `assignments` are `--set` texts, and `overrides` maps dotted keys to Python values.
+    """
     if isinstance(source, Mapping):
-        name, document = "experiment", Document(Origins(Place("experiment")))
+        name, document = "experiment", Document(Origins(Place(holder)))
         document.add_mapping(source)
     else:
         name, document = Path(source).stem, Document(Origins(Place(os.fspath(source))))

@@ -20,7 +20,7 @@ from .specs.data_file import DataFile, OpenTable, as_label
 from .specs.experiment import ExperimentSpec
 from .specs.spde import parameters_of
 
-LAYERED = "spde", "grid", "observation", "observations"  # the sections in which experiments may differ
+LAYERED = "spde", "grid", "observation", "observations", "quantities"  # the sections in which experiments may differ
 PARAMETERS = "spde", "parameters"
 MOST_EXPERIMENTS = 1000  # the samplers keep a matrix of all pairs of unknowns
 

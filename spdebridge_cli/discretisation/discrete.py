@@ -10,6 +10,7 @@ from ..engine.arrays import Floats
 from ..engine.model import Model
 from ..engine.observation import Observation
 from ..engine.priors import Unknowns
+from ..engine.quantities import Quantities
 from ..engine.target import Part, Target
 from ..problem.problem import Problem
 from .distribution import labelled
@@ -39,6 +40,10 @@ class Discrete:
     @cached_property
     def observation(self) -> Observation | None:
         return combined([instrument.observation for instrument in self.instruments]) if self.instruments else None
+
+    @cached_property
+    def quantities(self) -> Quantities | None:
+        return Quantities(self.problem.quantities, self.model.space) if self.problem.quantities else None
 
     @property
     def cells(self) -> list[Cells]:

@@ -27,7 +27,7 @@ from ..problem.problem import Data
 MAX_LABELS_PER_PARAMETER = 2000  # the samplers keep a matrix of all pairs of unknowns
 
 
-def _written_parts(data: Data, readings: Readings) -> list[tuple[Written, NDArray[np.bool_]]]:
+def written_parts(data: Data, readings: Readings) -> list[tuple[Written, NDArray[np.bool_]]]:
     """Return each likelihood of the experiment, with the mask of the values that it applies to."""
     written = data.likelihoods
     fields = np.array(readings.sites.fields or [None] * len(readings.sites.sensor), dtype=object)[readings.site]
@@ -48,6 +48,11 @@ def _sensor_labels(readings: Readings) -> list[str]:
     return labels if len({*labels}) == len(labels) else [str(i + 1) for i in range(len(labels))]
 
 
+def sensor_labels(data: Data, readings: Readings) -> list[str]:
+    """Return the label of each site under `by: sensor`, which names the instrument too if there are several."""
+    return [f"{data.key[1]}: {label}" if data.key[1:] else label for label in _sensor_labels(readings)]
+
+
 def _counting(label: str) -> tuple[str, str]:
     """Return a sort key that puts T2 before T10."""
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), label), label
@@ -57,13 +62,12 @@ def _cells(
     name: str, by: str, data: Data, readings: Readings
 ) -> tuple[NDArray[np.bool_], NDArray[np.object_], list[str]]:
     """Return the values whose likelihood uses a parameter with `by`, the label of each, and the labels in order."""
-    used = (chosen for written, chosen in _written_parts(data, readings) if symbol(name) in written.variables)
+    used = (chosen for written, chosen in written_parts(data, readings) if symbol(name) in written.variables)
     uses = np.any([np.zeros(readings.values.shape, bool), *used], axis=0)
     if by != SENSOR or not uses.any():
         cells = readings.labels[by][uses] if uses.any() else np.zeros(0, object)
         return uses, cells, []
-    labels = np.array(_sensor_labels(readings), dtype=object)
-    labels = f"{data.key[1]}: " + labels if data.key[1:] else labels
+    labels = np.array(sensor_labels(data, readings), dtype=object)
     return uses, labels[readings.site[uses]], [*labels[np.unique(readings.site[uses])]]
 
 
@@ -159,7 +163,7 @@ def build_distribution(
 ) -> Distribution | None:
     """Return the distribution of the values, or None without a likelihood. `rows` says how each site reads a field."""
     space, parts = model.space, []
-    for written, chosen in _written_parts(data, readings):
+    for written, chosen in written_parts(data, readings):
         arguments = tuple(bind(argument, **_known(readings, model)) for argument in written.arguments)
         parts.append(Part(written.family, arguments, chosen))
         _check_arguments(written, parts[-1], parameters)

@@ -116,8 +116,8 @@ def build_observation(problem: Problem, data: Data, readings: Readings, model: M
         check_ranges(formula, all_over(space.basis), problem.parameters)
         projected(formula, space.basis)
     blocks = data.operator.rows(space.basis, readings.sites)
-    if space.sensors and (places := sensor_places(problem)):
-        blocks = np.hstack([blocks, sensor_rows(space.basis, *places)])
+    if space.sensors and (places := sensor_places(problem)) is not None and readings.sites.centres is not None:
+        blocks = np.hstack([blocks, sensor_rows(space.basis, places, readings.sites.centres)])
     entries = readings.sites.sensor[readings.site] if len(data.noise_sd) > 1 else np.zeros_like(readings.site)
     noise_sd = np.array([sd if isinstance(sd, float) else 0.0 for sd in data.noise_sd])[entries]
     if readings.sd is not None:

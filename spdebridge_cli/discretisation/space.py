@@ -98,13 +98,13 @@ def build_space(problem: Problem, grid: Grid) -> Space:
     points = [count + 2 if closed else count for count in grid.points]
     sizes = zip(domain.lengths, grid.modes, points, domain.origins, strict=True)
     axes = [Axis(domain.kind, *size, closed=closed) for size in sizes]
-    places = grid.subgrid and sensor_places(problem)
-    if grid.subgrid and not places:
+    places = sensor_places(problem) if grid.subgrid else ()
+    if places is None:
         raise Fault(
             "grid.subgrid",
             f"needs one observation of point values, at no more than {MOST_PLACES:,} places; remove this key",
         )
-    sensors = len(places[0]) if places else 0
+    sensors = len(places)
     if not grid.layers and suits_plain_modes(domain, equations, grid.scheme):
         return Space(fourier_basis(axes), problem.fields, problem.named_fields, sensors=sensors)
     free = tuple(field for field, equation in enumerate(equations) if not equation.moves)

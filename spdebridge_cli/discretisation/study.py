@@ -102,7 +102,8 @@ class Study:
         for member, names in zip(self.members.values(), symbols, strict=True):
             shares = (p._replace(share=1 / counts[name]) for p, name in zip(member.prior.priors, names, strict=True))
             places = np.array([place[name] for name in names], dtype=np.int64)
-            parts.append(Part(member.model, member.observation, replace(member.prior, priors=tuple(shares)), places))
+            shared = replace(member.prior, priors=tuple(shares))
+            parts.append(Part(member.model, member.observation, shared, places, member.quantities))
         return tuple(parts)
 
     def target(self, guiding: str = "discrete", backend: str = "numba") -> Target:

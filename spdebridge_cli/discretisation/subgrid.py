@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.arrays import Floats, Indices
+from ..engine.arrays import Floats
 from ..engine.bases.basis import Basis
 from ..engine.formulas.algebra import minus, over, plus, power, times
 from ..engine.formulas.expression import Expression, Given, bind, call
@@ -26,15 +26,14 @@ class Process(NamedTuple):
     initial_noise: Expression
 
 
-def sensor_places(problem: Problem) -> tuple[Floats, Indices] | None:
-    """Return the distinct places of point sensors, and that of each site; or None for other sensors or too many."""
+def sensor_places(problem: Problem) -> Floats | None:
+    """Return the distinct places of point sensors, or None for other sensors or too many."""
     if len(problem.data) != 1 or problem.data[0].reads_slopes:
         return None
     sites = problem.data[0].measurements.sites
     if sites.centres is None or sites.widths is None or sites.widths.any():
         return None
-    places, place = np.unique(sites.centres, axis=0, return_inverse=True)
-    return (places, place.ravel()) if len(places) <= MOST_PLACES else None
+    return places if len(places := np.unique(sites.centres, axis=0)) <= MOST_PLACES else None
 
 
 def missing_modes(space: Space, modes: Process, duration: float) -> Process:
@@ -59,9 +58,13 @@ def missing_modes(space: Space, modes: Process, duration: float) -> Process:
     return Process(rate, over(total(gained(decay, noise)), gained(rate, 1.0)), total(initial))
 
 
-def sensor_rows(basis: Basis, places: Floats, place: Indices) -> Floats:  # (sites, places)
-    """Return how each site reads the processes: by the rms there of the higher modes, which is 0 at a held end."""
+def subgrid_scale(basis: Basis, centres: Floats) -> Floats:  # (sites,)
+    """Return the rms of the higher modes at each point, by which it reads its process. That is 0 at a held end."""
     count = basis.noisy_modes
     window = np.sin(np.pi * (np.arange(count) + 0.5) / count) ** 2  # smooth, so that the modes' own ripples cancel
-    squares = basis.means(places, np.zeros_like(places))[:, :count] ** 2 @ window / window.sum()
-    return np.diag(np.sqrt(squares))[place]
+    return np.asarray(np.sqrt(basis.means(centres, np.zeros_like(centres))[:, :count] ** 2 @ window / window.sum()))
+
+
+def sensor_rows(basis: Basis, places: Floats, centres: Floats) -> Floats:  # (sites, places)
+    """Return how each site reads the processes. One at none of their places reads none."""
+    return np.asarray((centres[:, None] == places).all(axis=2) * subgrid_scale(basis, centres)[:, None])

@@ -10,14 +10,13 @@ import numpy as np
 from ..config.faults import Fault
 from ..engine.amplitude import doubled, noise_name
 from ..engine.arrays import Floats, Indices
-from ..engine.bases.basis import projection_of
 from ..engine.coupling import CouplingKernel
 from ..engine.drift import Drift, Port, Term
 from ..engine.formulas.algebra import minus, over, plus, times, where
 from ..engine.formulas.expression import Call, Expression, Given, bind, call, evaluate, rewrite, substitute, variables
 from ..engine.formulas.shares import by_share, in_series
-from ..engine.formulas.terms import linear_parts, products
 from ..engine.kinds import kinds_of
+from ..engine.quantities import split_mean
 from ..engine.space import Space
 from ..problem.equation import Equation
 from ..problem.formula import Formula
@@ -63,20 +62,10 @@ class Terms:
 
     def _mean(self, integrand: Expression) -> Expression:
         """Return the mean of a formula. Where that is linear in the fields, a port reads it, and so it stays linear."""
-        fields, axes = self.space.fields, {*self.axes}
-        local = axes | self.ports.keys()
-        offset, slopes, rest = linear_parts(integrand, {*fields})
-        terms, rest = list[Expression](), plus(offset, rest)
-        for name, factor in slopes.items():
-            for number, shape in products(
-                factor, lambda node: bool(variables(node) & local), lambda node: variables(node) <= axes
-            ):
-                if not variables(shape) <= axes:
-                    rest = plus(rest, times(number, shape, name))
-                    continue
-                vector = projection_of(shape, self.basis).modes / self.basis.volume
-                self.ports[port := f"mean {len(self.ports)}"] = self._by_vector(fields.index(name), vector)
-                terms.append(times(self.on_grid(number), port))
+        (linear, rest), terms = split_mean(integrand, self.space, {*self.axes, *self.ports}), []
+        for factor, field, vector in linear:
+            self.ports[port := f"mean {len(self.ports)}"] = self._by_vector(field, vector)
+            terms.append(times(self.on_grid(factor), port))
         if rest != 0:
             values = times(Given(self.basis.weights[None] / self.basis.weights.sum()), self.on_grid(rest))
             reads_nodes = any(self.ports[name].pointwise for name in variables(values) & self.ports.keys())

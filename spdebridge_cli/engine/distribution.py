@@ -71,6 +71,10 @@ class Distribution:
         return self.joined(lambda part: log_density(part.family, VALUE, part.arguments, censored))
 
     @cached_property
+    def expectation_formula(self) -> Expression:
+        return self.joined(lambda part: FAMILIES[part.family].expected(*part.arguments))
+
+    @cached_property
     def error_formula(self) -> Expression:
         """Return each value's standard normal error, or 0 where its family has none."""
         return self.joined(

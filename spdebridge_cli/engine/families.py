@@ -49,6 +49,9 @@ class Family(NamedTuple):
     from_standard: Callable[..., Any] | None = None  # its inverse, in numpy
     expectation: Callable[..., Expression] | None = None  # where that is not the `mean`
 
+    def expected(self, *arguments: Expression) -> Expression:
+        return (self.expectation or self.mean)(*arguments)
+
     def has_mass(self, values: Floats) -> Any:
         """Tell, for each value, whether it has a probability, and not a density."""
         return (self.values == COUNT) | ((values == 0) & (self.values in (NONNEGATIVE, SHARE_OR_ZERO)))
@@ -334,7 +337,7 @@ def _with_zeros(inner: Family, is_hurdle: bool) -> Family:
         return np.where(rng.random(p.shape) < p, 0.0, values)
 
     def expectation(p: Expression, *arguments: Expression) -> Expression:
-        return times(call("exp", log_rest(p, *arguments)), (inner.expectation or inner.mean)(*arguments))
+        return times(call("exp", log_rest(p, *arguments)), inner.expected(*arguments))
 
     return Family(
         {"chance of a zero": PROBABILITY} | inner.arguments,

@@ -23,6 +23,7 @@ from .moments import Moments
 from .observation import Observation
 from .priors import NO_UNKNOWNS, Unknowns
 from .protocol import Engine
+from .quantities import Quantities
 
 PROBE_TIMES, PROBE_POINTS = 4, 25  # at which every draw of the field is kept, for R-hat and the ESS
 
@@ -35,6 +36,7 @@ class Part:
     observation: Observation | None = None
     prior: Unknowns = NO_UNKNOWNS  # of its own unknowns, with its share of those that others have too
     places: Indices = field(default_factory=lambda: np.arange(0))  # of those, among all
+    quantities: Quantities | None = None
 
     @cached_property
     def is_nonlinear(self) -> bool:
@@ -123,6 +125,15 @@ class Target:
 
     def field_of(self, path: Floats) -> Floats:
         return joined([part.model.space.synthesise(x) for part, x in zip(self.parts, self.paths(path), strict=True)])
+
+    def quantities_of(self, path: Floats, z: Floats) -> dict[int, Floats]:  # each (times, quantities)
+        """Return the quantities of each part that has some."""
+        each = enumerate(zip(self.each, self.paths(path), self.z_of_each(z), strict=True))
+        return {
+            i: wanted(x, one.model.times, one.prior.at(z) if wanted.has_unknowns else {})
+            for i, (one, x, z) in each
+            if (wanted := one.part.quantities)
+        }
 
     def no_moments(self) -> Moments:
         return Moments.empty(*joined([np.empty(shape) for shape in self.field_shapes]).shape)

@@ -10,7 +10,8 @@ from ..engine.arrays import Floats, Indices
 from ..storage.coordinates import mode_count
 from ..storage.field import ALL, StoredPaths
 from ..storage.observed import Sensors
-from .axes import Labels, is_telling
+from .axes import Labels, is_telling, scale_values
+from .layers import MOST_FIELDS, ShownPaths
 from .placed import placed_values, shown_steps
 from .style import BAND, BLUE, GREEN, ORANGE, fullest_rows, panels, shared_legend, shortened, spread_out, wrapped_panels
 
@@ -19,7 +20,7 @@ MOST_ERROR_BARS = 30  # in a panel; more would hide the band
 MOST_SINGLE_VALUE_PANELS = 3  # more sensors that are read only once share a panel
 
 
-def _draw_band(panel: Any, along: Floats, quantiles: Floats) -> None:
+def draw_band(panel: Any, along: Floats, quantiles: Floats) -> None:
     low, median, high = quantiles
     panel.fill_between(along, low, high, color=BLUE, alpha=0.25, lw=0, label="90% band", zorder=2)
     panel.plot(along, median, color=BLUE, lw=1, label="median", zorder=3)
@@ -54,11 +55,11 @@ def _is_hairline(quantiles: Floats) -> bool:
     return bool(np.median(quantiles[-1] - quantiles[0]) < 0.02 * np.ptp(quantiles))
 
 
-def states(paths: StoredPaths) -> Figure | None:
+def states(paths: ShownPaths) -> Figure | None:
     """Draws the field's band at the times of the data, and at the horizon."""
     if len(paths.space) > 1 or not len(paths.draws):
         return None
-    x, labels, sensors, count = paths.space["x"], Labels(paths), paths.sensors, len(paths.fields)
+    x, labels, sensors, count = paths.space["x"], Labels(paths), paths.sensors, len(paths.shown)
     steps = shown_steps(paths, 2, MOST_TIME_PANELS, shuns_start=True)  # which each panel has anyway
     bands = [paths.quantiles(paths.field(paths.states(ALL, ALL, step)), BAND) for step in steps]
     one_scale = count > 1 or len(steps) < MOST_TIME_PANELS or not _is_hairline(np.stack(bands, axis=1))
@@ -68,12 +69,12 @@ def states(paths: StoredPaths) -> Figure | None:
         columns, width = (1, 7) if len(steps) < 4 else (2, 4.2)
         figure, grid = wrapped_panels(len(steps), columns, width=width, height=2.2, sharex=True, sharey=one_scale)
     start = paths.quantiles(paths.field(paths.states(ALL, ALL, 0)), [0.5])[0]
-    data = [placed_values(paths, field) for field in range(count)]
+    data = [placed_values(paths, field) for field in paths.shown]
     with_bars = all(np.bincount(placed.step).max() <= MOST_ERROR_BARS for placed in data if placed)
     shows_modes = sensors and sensors.places is None and sensors.operator["kind"] == "projection"
     for step, band, row in zip(steps, bands, np.reshape(grid, (len(steps), count)), strict=True):
-        for field, (panel, placed) in enumerate(zip(row, data, strict=True)):
-            _draw_band(panel, x, band[:, field])
+        for field, panel, placed in zip(paths.shown, row, data, strict=True):
+            draw_band(panel, x, band[:, field])
             if step and one_scale:
                 panel.plot(x, start[field], ":", color="0.4", lw=1, label="at the start")
             if paths.truth is not None:
@@ -113,7 +114,7 @@ def shown_sites(sensors: Sensors) -> Indices:
     """Returns sites that are evenly spread over those with data, and over each field."""
     with_data = np.unique(sensors.site[~np.isnan(sensors.as_field)])
     sites = with_data if with_data.size else np.arange(sensors.count)
-    groups = [sites[sensors.field[sites] == field] for field in np.unique(sensors.field[sites])]
+    groups = [sites[sensors.field[sites] == field] for field in np.unique(sensors.field[sites])[:MOST_SENSOR_PANELS]]
     return np.concatenate(
         [group[spread_out(len(group), max(1, MOST_SENSOR_PANELS // len(groups)))] for group in groups]
     )
@@ -132,7 +133,7 @@ def _fixed_sensors(paths: StoredPaths, sensors: Sensors) -> Figure:
     size = {"width": width, "height": 2.6 if len(shown) <= columns else 1.8}
     figure, grid = wrapped_panels(len(shown), columns, **size, sharex=True, sharey=one_scale)
     for i, (panel, site, chosen) in enumerate(zip(grid, shown, by_site, strict=True)):
-        _draw_band(panel, along, bands[..., i])
+        draw_band(panel, along, bands[..., i])
         if paths.truth is not None:
             panel.plot(along, paths.truth @ rows[i], color=ORANGE, lw=1, label="truth", zorder=3)
         times = labels.along_time(sensors.given_times[chosen])
@@ -140,6 +141,8 @@ def _fixed_sensors(paths: StoredPaths, sensors: Sensors) -> Figure:
         quantity = labels.field(sensors.field[site]) if sensors.places else "value"
         panel.set(title=sensor_title(sensors, site), ylabel=quantity)
         labels.mark_time(panel.xaxis)
+        if not one_scale:
+            scale_values(panel.yaxis, bands[..., i], sensors.as_field[chosen])
     label_outer(grid, keep_y=paths.named and not one_scale)
     return figure
 
@@ -151,7 +154,7 @@ def _value_by_value(paths: StoredPaths, sensors: Sensors) -> Figure:
     """
     labels, observed = Labels(paths), zip(paths.at_observations(), sensors.site, strict=True)
     bands = np.stack([paths.quantiles(states @ sensors.rows[sites].T, BAND) for states, sites in observed], axis=1)
-    fields = np.unique(sensors.field)
+    fields = np.unique(sensors.field)[:MOST_FIELDS]
     figure, grid = panels(len(fields), 2, width=4.6, height=3, sharey="row", width_ratios=[2, 1])
     for (history, against), field in zip(grid, fields, strict=True):
         chosen = ~np.isnan(sensors.as_field) & (sensors.field[sensors.site] == field)

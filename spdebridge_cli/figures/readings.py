@@ -11,7 +11,7 @@ from ..engine.arrays import Floats
 from ..storage.field import StoredPaths
 from ..storage.observed import Sensors
 from ..storage.predictive import has_new_values, new_values
-from .axes import Labels
+from .axes import Labels, scale_values
 from .style import BAND, BLUE, ORANGE, fullest_rows, shared_legend, shortened, spread_out, wrapped_panels
 
 MOST_PANELS, MOST_BARS_PER_PANEL = 12, 80  # as many as stay legible
@@ -58,6 +58,7 @@ def _draw(panel: Any, along: Floats, band: Floats, values: Floats, censored: Flo
     else:
         panel.fill_between(along[order], low, high, lw=0, zorder=2, rasterized=True, **style)
         panel.plot(along[order], middle, color=BLUE, lw=0.8, label="fitted", zorder=3)
+    scale_values(panel.yaxis, band, values)
     for side, (mark, label) in _MARKS.items():
         if (chosen := censored == side).any():
             colour, scale = ("0.15", 1) if side == 0 else (ORANGE, 1.6)
@@ -78,7 +79,7 @@ def new_readings(paths: StoredPaths) -> Figure | None:
         return None
     bands, labels, present = new_values(paths, BAND), Labels(paths), ~np.isnan(sensors.values)
     kind = np.unique(sensors.quantities or [""] * sensors.count, return_inverse=True)[1][sensors.site]
-    groups = [present & (kind == each) for each in np.unique(kind[present])]
+    groups = [present & (kind == each) for each in np.unique(kind[present])[:MOST_PANELS]]
     most = max(1, MOST_PANELS // len(groups))
     shown = [panel for chosen in groups for panel in _panels(paths, sensors, chosen, bands[1], most)]
     is_long = max(int(panel.chosen.sum()) for panel in shown) > MOST_BARS_PER_PANEL

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
@@ -14,32 +15,42 @@ from ..storage.coordinates import mode_count
 from ..storage.field import ALL, StoredPaths
 from ..storage.filtered import is_filtered
 from ..storage.observed import Sensors
-from ..storage.result import Result, has_chains, is_weighted
+from ..storage.result import Result, has_chains, held_open, is_weighted
 from ..storage.unknowns import unknowns_of
 from .axes import Labels
+from .layers import ShownPaths
 from .style import BLUE, CYCLE, ORANGE, panels, shared_legend, shortened, wrapped_panels
 
 MOST_PATHS_DRAWN = 100  # more would merge into a blot
 MOST_TRACED_UNKNOWNS = 13  # with the three other traces, they fill eight rows of two
 
 
-def _extreme_modes(paths: StoredPaths) -> list[int]:
+def _extreme_modes(paths: ShownPaths) -> list[int]:
     """Returns the indices in the state of each field's largest and smallest mode at the horizon, as in the paper."""
     end = paths.states(ALL, ALL, -1).mean(axis=(0, 1)) if paths.truth is None else paths.truth[-1]
     modes = end.reshape(len(paths.fields), -1)[:, : mode_count(paths.result)]
     places = np.column_stack([modes.argmax(axis=1), modes.argmin(axis=1)])
     places += len(paths.basis) * np.arange(len(modes))[:, None]
-    return list(dict.fromkeys(places.ravel().tolist()))
+    return list(dict.fromkeys(places[paths.shown].ravel().tolist()))
 
 
 def _draw_modes(figure: Figure, row: Any, paths: StoredPaths, places: list[int]) -> None:
     in_order, labels = has_chains(paths.result), Labels(paths)
     scale = ScalarMappable(Normalize(0, paths.result.attrs["draws"]), colormaps["viridis_r"])
     along = labels.along_time(paths.times)
-    for i in range(0, len(paths.draws), max(1, len(paths.draws) // MOST_PATHS_DRAWN)):
-        colour = scale.to_rgba(paths.draws[i]) if in_order else BLUE
-        for panel, line in zip(row, paths.states(i % paths.chains, i)[:, places].T, strict=True):
-            panel.plot(along, line, color=colour, lw=0.5, alpha=0.6)
+    drawn = range(0, len(paths.draws), max(1, len(paths.draws) // MOST_PATHS_DRAWN))
+    with held_open(paths.result) as held:
+        lines = np.array(
+            [held.read("paths/modes", (i % paths.chains, i)).reshape(len(along), -1)[:, places] for i in drawn]
+        )
+    for panel, values in zip(row, lines.T if drawn else (), strict=False):
+        colours = scale.to_rgba(paths.draws[drawn]) if in_order else BLUE
+        segments = [np.column_stack([along, line]) for line in values.T]
+        panel.add_collection(LineCollection(segments, colors=colours, lw=0.5, alpha=0.6))
+        low, high = np.quantile(values.min(axis=0), 0.05), np.quantile(values.max(axis=0), 0.95)
+        panel.autoscale_view()
+        if np.ptp(values) > 4 * (high - low) > 0:  # a few wild paths would flatten the others
+            panel.set_ylim(1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low)
     for panel, place in zip(row, places, strict=True):
         if paths.truth is not None:
             panel.plot(along, paths.truth[:, place], color=ORANGE, lw=1.8, label="truth")
@@ -50,7 +61,7 @@ def _draw_modes(figure: Figure, row: Any, paths: StoredPaths, places: list[int])
         figure.colorbar(scale, ax=list(row), label="iteration")
 
 
-def mode_paths(paths: StoredPaths) -> Figure | None:
+def mode_paths(paths: ShownPaths) -> Figure | None:
     if not len(paths.draws) or is_filtered(paths.result):  # whose draws are no paths
         return None
     places = _extreme_modes(paths)
@@ -109,7 +120,7 @@ def weights(result: Result) -> Figure | None:
 
 
 def bridge_beside_rejection(bridge: Result, rejection: Result) -> Figure:
-    both = StoredPaths(bridge), StoredPaths(rejection)
+    both = ShownPaths(bridge), ShownPaths(rejection)
     modes = _extreme_modes(both[0]) if len(both[0].draws) else [0]
     figure, grid = panels(2, len(modes), width=4.2, sharex=True, sharey="col")
     titles = "bridge", f"rejection sampling, {rejection.attrs['kept']:,} kept"

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import Normalize
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from ..engine.arrays import Floats, Indices
@@ -12,6 +12,7 @@ from ..engine.arrays import Floats, Indices
 BLUE, ORANGE, GREEN, PINK = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 CYCLE = [BLUE, "#E69F00", GREEN, PINK, "#56B4E9", ORANGE]
 BAND = (0.05, 0.5, 0.95)
+CROWDED = 0.05  # if half of the values lie in this first share of an axis, it is made logarithmic
 SETTINGS: dict[Any, Any] = {
     "text.parse_math": False,  # a $ in a file name is a dollar sign
     "text.usetex": False,
@@ -61,6 +62,19 @@ def field_colours(*fields: Floats) -> dict[str, Any]:
     if min(-low, high) > 0.3 * max(-low, high):
         return {"cmap": "RdBu_r", "norm": Normalize(-max(-low, high), max(-low, high))}
     return {"cmap": "viridis", "norm": Normalize(low, high)}
+
+
+def spans_decades(values: Floats) -> bool:
+    """Tell whether a linear axis would squeeze most of these values against 0. None may lie below that."""
+    values = values[np.isfinite(values)]
+    return bool((values > 0).any() and values.min() >= 0 and np.median(values[values > 0]) < CROWDED * values.max())
+
+
+def logarithmic_colours(*fields: Floats) -> dict[str, Any]:
+    """Return a scale of up to four decades. Anything lower, 0 too, gets its lowest colour."""
+    high = max(float(field.max()) for field in fields) or 1.0
+    low = min(max(min(float(field.min()) for field in fields), 1e-4 * high), high / 2)
+    return {"cmap": "viridis", "norm": LogNorm(low, high, clip=True)}
 
 
 def spread_colours(sd: Floats) -> dict[str, Any]:

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..config.faults import Fault, Key
-from ..config.formulas.parser import parse, within_for
+from ..config.formulas.parser import VOLUME, parse, within_for
 from ..config.formulas.spelling import FormulaError
 from ..config.specs.domain import Domain
 from ..config.specs.spde import SpdeSpec, curves_in, parameters_of
-from ..engine.formulas.algebra import times
 from ..engine.formulas.expression import Call, Expression, evaluate, parts, rewrite, variables
 from ..engine.priors import is_symbol
 
@@ -30,15 +29,17 @@ def without_means(tree: Expression) -> Expression:
 
 
 def _by_means(node: Expression, domain: Domain) -> Expression:
-    """Write an integral as a mean, and work out a mean that needs no field."""
-    if not (isinstance(node, Call) and node.name in ("integral", "mean")):
+    """Work out the volume, and any mean or maximum that needs no field."""
+    if node == VOLUME:
+        return float(domain.quadrature()[1].sum())
+    if not (isinstance(node, Call) and node.name in ("mean", "maximum")):
         return node
-    (places, weights), (mean,) = domain.quadrature(), node.arguments
-    if variables(mean) <= places.keys():
-        mean = float(np.average(evaluate(mean, **places), weights=weights))
-    elif not all(map(is_symbol, variables(mean))):
-        mean = Call("mean", (mean,))
-    return times(float(weights.sum()), mean) if node.name == "integral" else mean
+    (places, weights), (inner,) = domain.quadrature(), node.arguments
+    if all(map(is_symbol, variables(inner))):
+        return inner
+    if node.name == "mean" and variables(inner) <= places.keys():
+        return float(np.average(evaluate(inner, **places), weights=weights))
+    return node
 
 
 def formula_of(spde: SpdeSpec, key: Key, text: float | str | None, *names: str) -> Formula:
@@ -47,7 +48,7 @@ def formula_of(spde: SpdeSpec, key: Key, text: float | str | None, *names: str) 
         return Formula(key, text or 0.0)
     trees = parameters_of(spde).trees
     try:
-        within = within_for(names, spde.equations, spde.domain.coordinates)
+        within = within_for(names, spde.equations, spde.domain.coordinates, key[0] == "quantities")
         tree = parse(text, [name for name in names if name not in trees], trees, curves_in(spde, text), within)
     except FormulaError as error:  # only now are the tables' ranges known
         raise Fault(key, str(error)) from None

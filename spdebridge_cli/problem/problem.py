@@ -1,7 +1,7 @@
 """What an experiment says about the world, apart from how it is to be computed."""
 
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,6 +68,7 @@ class Problem:
     clock: Clock
     data: tuple[Data, ...]
     simulation: Simulation | None  # None for measured values
+    quantities: Mapping[str, Expression]
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -85,15 +86,19 @@ class Problem:
         return max([0, *counts, *(number for data in self.data for number in data.operator.mode_numbers)])
 
 
+def fields_read(fields: Sequence[str], written: Mapping[str | None, Written]) -> dict[str | None, int]:
+    """Return the field that a site reads, by its name. One that names a likelihood reads the first in its formula."""
+    reads = {
+        name: [i for i, u in enumerate(fields) if law.variables & {u, f"{u}_x", f"{u}_y"}]
+        for name, law in written.items()
+    }
+    return {name: (read or [0])[0] for name, read in reads.items()} | {u: i for i, u in enumerate(fields)}
+
+
 def _site_fields(given: ObservationSpec, fields: list[str], written: Mapping[str | None, Written]) -> list[int]:
-    """Under a likelihood a site may have another name, or none. It then counts for the first field in its formula."""
-    names = given.measurements.sites.fields
+    """Under a likelihood a site may have another name than a field's, or none."""
+    names, first = given.measurements.sites.fields, fields_read(fields, written)
     if written and given.operator.field in (None, *fields, *written):
-        reads = {
-            name: [i for i, u in enumerate(fields) if law.variables & {u, f"{u}_x", f"{u}_y"}]
-            for name, law in written.items()
-        }
-        first = {name: (read or [0])[0] for name, read in reads.items()} | {u: i for i, u in enumerate(fields)}
         return [first.get(name, first.get(None, 0)) for name in names or [None]]
     if names is None and len(fields) > 1:
         raise Fault("observation.operator", f"needs `field`, to say which of {', '.join(fields)} it reads; add it")
@@ -138,4 +143,8 @@ def problem_of(spec: ExperimentSpec) -> Problem:
         grid.clock,
         data,
         _simulation(spec),
+        {
+            name: formula_of(spde, ("quantities", name), text, "t").tree
+            for name, text in (spec.quantities or {}).items()
+        },
     )

@@ -101,8 +101,10 @@ def _checked(
     return check
 
 
-def check_noise_free(discrete: Discrete, backend: str, binding: bool) -> GridCheck:
-    check, settings = GridCheck(in_sds=False, binding=binding), settings_of(discrete)
+def check_noise_free(
+    discrete: Discrete, backend: str, binding: bool, unknowns: dict[str, float] | None = None
+) -> GridCheck:
+    check, settings = GridCheck(in_sds=False, binding=binding), [unknowns] if unknowns else settings_of(discrete)
     return _checked(check, discrete, partial(NoiseFree, discrete, settings, backend), settings[0], backend)
 
 

@@ -18,9 +18,9 @@ from ..storage.result import Result
 from ..storage.sections import instruments_of
 from .evidence import FULL_EVIDENCE_FLAGS
 from .report import Report, number_text
+from .score_comparison import LEAST_LEAD_IN_ERRORS, ScoreComparison, compare_validations
 
 DECISIVE_LOG_ODDS = 3.0  # which are odds of 20 to 1
-LEAST_LEAD_IN_ERRORS = 2.0  # a smaller difference may be Monte Carlo error
 PRIORS = (
     "The evidence depends on the priors: one that is ten times wider than it need be costs about 2.3."
     " Try others before you conclude."
@@ -43,6 +43,7 @@ class Comparison(NamedTuple):
     entries: list[Entry]  # the best first
     verdict: str
     warnings: list[str]
+    reminder: str = PRIORS
 
     def as_json(self) -> dict[str, Any]:
         ranked = {"results": [*map(asdict, self.entries)], "trusted": all(entry.trusted for entry in self.entries)}
@@ -146,9 +147,11 @@ def _verdict(entries: Sequence[Entry]) -> str:
     return text if all(entry.trusted for entry in entries) else f"Not reliable, since not every run is. {text}"
 
 
-def compare(results: Sequence[tuple[Result, Report]]) -> Comparison:
+def compare(results: Sequence[tuple[Result, Report]]) -> Comparison | ScoreComparison:
     if len(results) < 2:
         raise InputError("compare needs two results or more; `spdebridge summary` shows the evidence of one")
+    if any("folds" in result for result, _ in results):
+        return compare_validations(results, _require_same_data)
     for result, _ in results:
         _require_evidence(result)
         _require_same_data(results[0][0], result)

@@ -4,7 +4,9 @@ Each yields its header first.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from itertools import chain
 from typing import Any
 
@@ -14,10 +16,12 @@ from ..config.dates import date_at
 from ..config.specs.clock import Clock
 from ..engine.arrays import Floats
 from ..errors import InputError
-from ..storage.field import StoredPaths, lacks_paths
+from ..storage.field import ALL, BLOCK, StoredPaths, lacks_paths
 from ..storage.filtered import is_filtered
 from ..storage.observed import Sensors
+from ..storage.predictions import rows_of
 from ..storage.predictive import KINDS, has_new_values, new_values
+from ..storage.quantities import equally_weighted, series_of, series_times, true_series
 from ..storage.result import Result, variables
 from ..storage.sections import experiments_of, instruments_of
 from ..storage.times import clock_of
@@ -34,6 +38,20 @@ def probabilities(text: str) -> list[float]:
     if not all(0 < value < 1 for value in values):
         raise InputError(f"--quantiles {text}: give numbers between 0 and 1, split by commas, as in 0.05,0.5,0.95")
     return values
+
+
+def statistics_names(levels: list[float]) -> list[str]:
+    return ["mean", "sd", *(f"q{100 * level:g}" for level in levels)]
+
+
+@np.errstate(all="ignore")
+def statistics(draws: Floats, levels: list[float]) -> list[Floats]:  # (chain, draw, ...) -> each (...)
+    """Return the mean, the sd and the quantiles, without the draws that are NaN."""
+    mean, sd, quantile = (
+        (np.nanmean, np.nanstd, np.nanquantile) if np.isnan(draws).any() else (np.mean, np.std, np.quantile)
+    )
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return [mean(draws, (0, 1)), sd(draws, (0, 1)), *quantile(draws, levels, (0, 1), method="weibull")]
 
 
 def lacks_quantiles(result: Result) -> bool:
@@ -74,9 +92,8 @@ def field_table(result: Result, levels: list[float]) -> Rows:
 
 def _field_table(result: Result, levels: list[float]) -> Rows:
     _require_draws(result)
-    statistics = ["mean", "sd", *(f"q{100 * level:g}" for level in levels)]
     if "posterior/y" in result:
-        yield ["component", *statistics]
+        yield ["component", *statistics_names(levels)]
         for i, y in enumerate(np.moveaxis(result["posterior/y"], -1, 0), 1):
             yield [i, float(y.mean()), float(y.std()), *np.quantile(y, levels).tolist()]
         return
@@ -84,7 +101,7 @@ def _field_table(result: Result, levels: list[float]) -> Rows:
     mean, sd, places = paths.summary("mean"), paths.summary("sd"), np.meshgrid(*paths.space.values(), indexing="ij")
     named = ["field"] if paths.named else []
     true = [] if paths.truth is None else ["truth"]
-    yield [*_time_cells(clock, 0), *named, *paths.space, *statistics, *true]
+    yield [*_time_cells(clock, 0), *named, *paths.space, *statistics_names(levels), *true]
     for step, states in enumerate(paths.by_step()):
         columns = [mean[step], sd[step], *paths.quantiles(paths.field(states), levels)]
         if paths.truth is not None:
@@ -94,6 +111,41 @@ def _field_table(result: Result, levels: list[float]) -> Rows:
             labels = [*when, name] if paths.named else [*when]
             numbers = np.column_stack([values.ravel() for values in (*places, *(column[i] for column in columns))])
             yield from (labels + row for row in numbers.tolist())
+
+
+def quantities_table(result: Result, levels: list[float]) -> Rows:
+    tables = defaultdict[tuple[str, ...], list[list[Any]]](list)
+    for experiment, name, view, array in series_of(result):
+        clock, draws, truth = clock_of(view), equally_weighted(view, array), true_series(view, array)
+        columns = dict(zip(statistics_names(levels), statistics(draws, levels), strict=True))
+        columns |= {} if truth is None else {"truth": truth}
+        rows = tables[experiment,] = tables[experiment,] or [["quantity", *_time_cells(clock, 0), *columns]]
+        for time, *cells in np.column_stack([series_times(view, array), *columns.values()]).tolist():
+            rows.append([name, *_time_cells(clock, time).values(), *cells])
+    if not tables:
+        cure = "add `quantities` to the experiment file, or for this fit give them to `spdebridge predict` with --set"
+        raise InputError(f"{result.path}: has no quantities; {cure}")
+    return stacked({names: iter(rows) for names, rows in tables.items()})
+
+
+def predictions_table(result: Result, levels: list[float]) -> Rows:
+    """Yields the rows of `predict`, with the expected values and then the new ones; or the values of `validate`."""
+    if "rows" not in result:
+        raise InputError(f"{result.path}: has no predictions; give a result of `predict` or `validate`")
+    columns, clock, kinds = (
+        rows_of(result),
+        clock_of(result),
+        {"expected": "", "y": "new_"} if "predictions" in result else {},
+    )
+    before = {name: columns.pop(name) for name in [*columns][: [*columns].index("time")]}
+    times, size = columns.pop("time"), max(1, BLOCK // (4 * result.attrs["draws"]))
+    names = [prefix + name for prefix in kinds.values() for name in statistics_names(levels)]
+    yield [*before, *_time_cells(clock, 0), *columns, *names]
+    for some in (slice(start, start + size) for start in range(0, len(times), size)):
+        found = (statistics(result.read(f"predictions/{kind}", (ALL, ALL, some)), levels) for kind in kinds)
+        tables = [*(cells[some] for cells in (*before.values(), times, *columns.values())), *chain(*found)]
+        for cells in zip(*(table.tolist() for table in tables), strict=True):
+            yield [*cells[: len(before)], *_time_cells(clock, cells[len(before)]).values(), *cells[len(before) + 1 :]]
 
 
 def unknowns_table(result: Result) -> Rows:
@@ -154,3 +206,12 @@ def _residual_table(result: Result) -> Rows:
     yield [*_time_cells(clock, 0), *columns]
     for time, *cells in zip(*(c.tolist() for c in (sensors.given_times[present], *columns.values())), strict=True):
         yield [*_time_cells(clock, time).values(), *cells]
+
+
+TABLES: dict[str, Callable[[Result, list[float]], Rows]] = {
+    "field": field_table,
+    "unknowns": lambda result, _: unknowns_table(result),
+    "residuals": lambda result, _: residual_table(result),
+    "quantities": quantities_table,
+    "predictions": predictions_table,
+}

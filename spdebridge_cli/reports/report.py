@@ -1,10 +1,11 @@
 """Gathers what a result says about itself: figures, a verdict, and what to try."""
 
+import contextlib
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,15 +23,43 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+PASSED, DOUBTFUL, FAILED = "passed", "doubtful", "failed"
+
+
+class Check(NamedTuple):
+    topic: str
+    status: str
+    rows: list[tuple[str, str]]  # what was found
+    advice: list[str]
+
+
 @dataclass
 class Report:
     facts: dict[str, Any]  # for --json
     rows: list[tuple[str, str]] = field(default_factory=list)  # the same, for people
     estimates: list[tuple[str, ...]] = field(default_factory=list)  # of the unknowns, under a row of headings
+    quantities: list[tuple[str, ...]] = field(default_factory=list)  # likewise
+    scores: list[tuple[str, ...]] = field(default_factory=list)  # of predictions, likewise
+    checks: list[Check] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     verdict: str = ""
     trusted: bool = True
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def tables(self) -> list[list[tuple[str, ...]]]:
+        return [table for table in (self.estimates, self.quantities, self.scores) if table]
+
+    @contextlib.contextmanager
+    def checking(self, topic: str, is_always_shown: bool = False) -> Iterator[None]:
+        """Note what is added meanwhile as one check, which has failed if it turns the verdict against the run."""
+        rows, warnings, verdict = len(self.rows), len(self.warnings), self.verdict
+        yield
+        has_failed, advice = self.verdict != verdict and not self.trusted, self.warnings[warnings:]
+        advice = [self.verdict.removeprefix(f"{verdict}\nAlso, "), *advice] if has_failed else advice
+        if advice or self.rows[rows:] or is_always_shown:
+            status = FAILED if has_failed else DOUBTFUL if advice else PASSED
+            self.checks.append(Check(topic, status, self.rows[rows:], advice))
 
     def as_json(self) -> dict[str, Any]:
         facts: dict[str, Any] = _finite(self.facts)
@@ -64,22 +93,27 @@ def build_report(result: Result, describe: Callable[[Result, Report], None]) -> 
     """Returns the report of a result, to which `describe` adds the command's part."""
     attrs = result.attrs
     facts = {name: attrs[name] for name in ("command", "status", "seed", "draws", "sweeps", "seconds", "stiffness")}
-    report = Report({"output": str(result.path), **facts}, warnings=json.loads(attrs.get("warnings", "[]")))
+    report = Report({"output": str(result.path), **facts})
+    with report.checking("The experiment file"):
+        report.warnings += json.loads(attrs.get("warnings", "[]"))
     if "truth" in result:
         report.rows.append(("data", "simulated from the model"))
     describe(result, report)
-    for name, view in experiments_of(result).items():
-        grid = Grid.from_keys(settings(view)["grid"])
-        if warning := step_warning(view.attrs["stiffness"], view.attrs.get("steps_needed"), grid):
-            report.warnings.append(f"{name}: {warning}" if name else warning)
-    if attrs["stiffness"] > UNSTABLE and report.trusted:
-        report.verdict, report.trusted = (
-            "Not reliable: the time step is unstable. Raise grid.steps or grid.split.",
-            False,
-        )
-    if attrs["status"] != "complete":
-        report.verdict, report.trusted = "Interrupted. Run the same command with --resume to go on.", False
+    with report.checking("Stability of the time step", is_always_shown=bool(attrs["sweeps"])):
+        for name, view in experiments_of(result).items():
+            grid = Grid.from_keys(settings(view)["grid"])
+            if warning := step_warning(view.attrs["stiffness"], view.attrs.get("steps_needed"), grid):
+                report.warnings.append(f"{name}: {warning}" if name else warning)
+        if attrs["stiffness"] > UNSTABLE and report.trusted:
+            report.verdict = "Not reliable: the time step is unstable. Raise grid.steps or grid.split."
+            report.trusted = False
+    with report.checking("The run"):
+        if attrs["status"] != "complete":
+            report.verdict, report.trusted = "Interrupted. Run the same command with --resume to go on.", False
     for name in report.facts.keys() & {"converged", "reliable"}:
         report.facts[name] = report.trusted and not report.facts.get("approximate")
-    report.rows += [("seed", attrs["seed"]), ("work", f"{attrs['sweeps']:,} sweeps in {attrs['seconds']:.1f} s")]
+    report.rows += [
+        ("seed", attrs["seed"]),
+        ("work", f"{attrs['sweeps']:,} sweeps in " * bool(attrs["sweeps"]) + f"{attrs['seconds']:.1f} s"),
+    ]
     return report

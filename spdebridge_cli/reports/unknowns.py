@@ -1,5 +1,6 @@
 """Reports estimates of the unknown parameters, and what the data have and have not done to their priors."""
 
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -47,12 +48,16 @@ def _estimates(draws: Floats) -> dict[str, Any]:
     return {"mean": float(values.mean()), "sd": float(values.std()), "q5": q5, "q95": q95}
 
 
-def _cells(facts: dict[str, Any]) -> list[str]:
+def estimate_cells(facts: dict[str, Any]) -> list[str]:
     digits = meaningful_digits(facts["mean"], facts["sd"])
     mean, low, high = (number_text(facts[name], f".{digits}g") for name in ("mean", "q5", "q95"))
     cells = [mean, number_text(facts["sd"], ".2g"), f"{low} to {high}"]
     cells += [number_text(facts["rhat"], ".3f"), number_text(facts["ess"], ",.0f")] if "rhat" in facts else []
     return cells + ([f"{facts['truth']:.{digits}g}"] if "truth" in facts else [])
+
+
+def estimate_headings(facts: Container[str]) -> list[str]:
+    return ["mean", "sd", "90% interval", *["R-hat", "ESS"] * ("rhat" in facts), *["truth"] * ("truth" in facts)]
 
 
 def _is_judged(result: Result, report: Report) -> bool:
@@ -70,7 +75,7 @@ def _describe_derived(result: Result, report: Report) -> None:
             facts |= {"rhat": rhat, "ess": ess}
         if (truth := truth_of(result, name)) is not None:
             facts["truth"] = truth
-        report.estimates.append((f"{name} (derived)", *_cells(facts)))
+        report.estimates.append((f"{name} (derived)", *estimate_cells(facts)))
 
 
 def _describe_labelled(result: Result, report: Report, name: str, members: dict[str, dict[str, Any]]) -> None:
@@ -80,7 +85,7 @@ def _describe_labelled(result: Result, report: Report, name: str, members: dict[
     """
     report.facts["labelled"][name] = members
     if len(members) <= MOST_LISTED_LABELS:
-        report.estimates += [(f"{name}[{label}]", *_cells(facts)) for label, facts in members.items()]
+        report.estimates += [(f"{name}[{label}]", *estimate_cells(facts)) for label, facts in members.items()]
         return
 
     def of_all(key: str) -> Floats:
@@ -125,12 +130,10 @@ def describe_unknowns(result: Result, report: Report) -> None:
             facts["truth"] = unknown.truth
         if unknown.label is None:
             report.facts["parameters"][unknown.name] = facts
-            report.estimates.append((unknown.name, *_cells(facts)))
+            report.estimates.append((unknown.name, *estimate_cells(facts)))
             report.remarks += [f"{unknown.name}: {facts['remark']}."] if facts.get("remark") else []
     for name, members in by_parameter(unknowns).items():
         _describe_labelled(result, report, name, {str(member.label): found[member.name] for member in members})
     _describe_derived(result, report)
-    headings = "unknown" if is_posterior else "drawn from its prior", "mean", "sd", "90% interval"
-    diagnosed = ("R-hat", "ESS") if _is_judged(result, report) else ()
-    known = () if unknowns[0].truth is None else ("truth",)
-    report.estimates = [(*headings, *diagnosed, *known), *report.estimates] if result.attrs["draws"] else []
+    headings = "unknown" if is_posterior else "drawn from its prior", *estimate_headings(facts)
+    report.estimates = [headings, *report.estimates] if result.attrs["draws"] else []

@@ -105,7 +105,8 @@ def advance(
         chain.state, info = kernel.enter(chain.state, rng)
         chain.plan, chain.draw, chain.sweeps = plan.number, info.draw or chain.draw, chain.sweeps + info.sweeps
     rows, first, accepted = defaultdict[str, list[Any]](list), chain.iteration, 0
-    deadline = time.monotonic() + seconds
+    deadline, quantities = time.monotonic() + seconds, dict[int, Floats]()
+    has_quantities = any(part.quantities for part in sampler.target.parts)
     while chain.iteration < stop and (chain.iteration == first or time.monotonic() < deadline):
         assert chain.state is not None
         info = kernel.step(chain.state, rng, chain.iteration)
@@ -122,6 +123,14 @@ def advance(
         assert chain.draw is not None
         chain.held += 1
         _record(rows, chain.draw)
+        if has_quantities and chain.draw.field is not None:
+            quantities = (
+                sampler.target.quantities_of(chain.draw.path, chain.draw.z)
+                if info.draw or not quantities
+                else quantities
+            )
+            for i, values in quantities.items():
+                rows[f"quantities_{i}"].append(values)
         rows["accepted"].append(info.draw is not None)
         rows["diverging"].append(info.diverged)
         if chain.draw.field is not None and chain.batch_means.is_due(index + 1):

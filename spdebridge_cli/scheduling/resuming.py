@@ -11,6 +11,7 @@ from ..config.specs.experiment import ExperimentSpec
 from ..config.study import LAYERED
 from ..discretisation.grid import Grid
 from ..errors import InputError
+from ..problem.released import former_linear
 from ..storage.records import Records
 from ..storage.result import Result, settings
 from . import migration
@@ -125,7 +126,7 @@ class Earlier:
     def with_linear(self, experiment: Experiment) -> Experiment:
         """Returns the experiment with the run's `grid.linear`."""
         if self.version in migration.CLASSES:
-            return experiment.with_linear(migration.former_linear(experiment.spec))
+            return experiment.with_linear(former_linear(experiment.spec))
         kinds = (Grid.from_keys(keys["grid"]).linear for keys in self.of_each(experiment))
         return experiment.with_each(map(Experiment.with_linear, experiment.each.values(), kinds))
 

@@ -5,6 +5,7 @@ result.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -22,9 +23,10 @@ from .coordinates import place_text
 from .field import evenly_spaced, write_field
 from .guide_choice import write_choice
 from .netcdf import Group
+from .quantities import blank_quantities, quantity_names
 from .records import Records
 from .result import Result, texts, variables
-from .sections import experiments_of
+from .sections import experiments_of, groups_for
 from .times import clock_of
 
 _STATS = {"log_weight": float, "accepted": bool, "diverging": bool}
@@ -82,6 +84,10 @@ class ChainRecorder:
             self.record(chain, {"path_draw": first["paths/draw"], "path": flat})
             for name, source in sources.items():
                 self.record(chain, {name: result.read(source, chain)})
+            for i, each in enumerate(experiments if self.keeps_summary else ()):
+                if names := quantity_names(each):
+                    table = np.dstack([each.read(f"quantities/{name}", chain) for name in names])
+                    self.record(chain, {f"quantities_{i}": table})
 
     def _thinned(self, name: str, chains: int, draws: int, every: int, shape: tuple[int, ...] = ()) -> Floats:
         table = np.empty((chains, -(-draws // every), *shape))
@@ -135,15 +141,35 @@ class ChainRecorder:
             for name, (axis, values) in series.labels.items():
                 group.add(name, axis, values)
 
-    def _write_field(self, file: Any, chains: int, draws: int, moments: Moments | None) -> None:
+    def _stored(self, draws: int) -> tuple[Indices, Indices]:
+        """Returns the draws whose paths are kept, and their places among the records."""
         available = self.records.read("path_draw.0").astype(np.int64)
         available = available[available < draws]
         places = nearest_distinct(available, evenly_spaced(draws, min(self.paths, len(available))))
+        return available[places], places
+
+    def stored_paths(self, chains: int, draws: int) -> tuple[Floats, Floats]:
+        """Returns the paths that are kept, of all chains along one axis, and their unknowns."""
+        stored, places = self._stored(draws)
+        paths = np.concatenate([self.records.read(f"path.{chain}")[places] for chain in range(chains)])
+        values = (table[:, stored].reshape(len(paths), -1) for table in self.tables(chains, draws, 1)[:-1])
+        return paths, np.hstack([np.zeros((len(paths), 0)), *values])
+
+    def _write_field(self, file: Any, chains: int, draws: int, moments: Moments | None) -> None:
+        stored, places = self._stored(draws)
 
         def path(chain: int, i: int) -> Floats:
             return self.records.read(f"path.{chain}", places[i], places[i] + 1).squeeze(0)
 
-        write_field(file, self.study, chains, available[places], path, moments)
+        write_field(file, self.study, chains, stored, path, moments)
+
+    def _write_quantities(self, file: Any, chains: int, draws: int) -> None:
+        for i, (group, part) in enumerate(zip(groups_for(file, self.study.members), self.target.parts, strict=True)):
+            if part.quantities and self.keeps_summary:
+                arrays = blank_quantities(group, part.quantities.formulas, chains, np.arange(draws), part.model.times)
+                for chain, (j, array) in product(range(chains), enumerate(arrays)):
+                    for start, block in self.records.blocks(f"quantities_{i}.{chain}", draws):
+                        array[chain, start : start + len(block)] = block[..., j]
 
     def _write_tuning(self, file: Any, chains: Sequence[Chain[Any]]) -> None:
         tunings: list[dict[str, Any]] = [chain.state.tuning() if chain.state else {} for chain in chains]
@@ -174,6 +200,7 @@ class ChainRecorder:
         self._write_posterior(file, axes, diagnostics.pinned)
         moments = self.moments(chains)
         self._write_field(file, len(chains), draws, moments if self.keeps_summary else None)
+        self._write_quantities(file, len(chains), draws)
         self._write_tuning(file, chains)
         write_choice(file, self.target, plan.choice if plan else None)
         group = Group(file, "sample_stats", **axes)

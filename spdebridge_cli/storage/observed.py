@@ -50,11 +50,12 @@ def _noise_sds(observation: Observation, given: ObservationSpec) -> Iterator[tup
 
 
 def write_columns(file: Any, tables: Iterable[Account], key: Key) -> None:
-    """Writes the user's headings for the figures, since the stored experiment has others."""
+    """Writes the user's headings for the figures and for `predict`, since the stored experiment has others."""
     for table in tables:
         if table.key == dotted((*key, "values")):
-            roles = table.columns.keys() & {"time", "x", "y", "value"}
-            file.attrs["columns"] = json.dumps({role: table.columns[role] for role in sorted(roles)})
+            file.attrs["columns"] = json.dumps(
+                {role: names for role, names in table.columns.items() if role != "columns"}
+            )
 
 
 def write_observed(

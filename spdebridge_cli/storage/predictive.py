@@ -57,7 +57,10 @@ class Sample(NamedTuple):
         for chain, start in product(range(chains), range(0, draws, size)):
             at = chain, slice(start, min(start + size, draws))
             readings = observation.readings(self.paths[at].reshape(-1, model.steps + 1, model.space.size))
-            yield at, readings, dict(zip(self.prior.symbols, self.unknowns[at].T[..., None, None], strict=True))
+            yield at, readings, self.by_symbol(at)
+
+    def by_symbol(self, at: tuple[int, slice]) -> dict[str, Floats]:  # each (draws, 1, 1)
+        return dict(zip(self.prior.symbols, self.unknowns[at].T[..., None, None], strict=True))
 
 
 def stored_samples(file: Any, study: Study) -> list[Sample]:
@@ -196,7 +199,11 @@ def new_values(paths: StoredPaths, probabilities: Sequence[float]) -> Floats:  #
     for start in range(0, times, size):
         values = paths.result.read(name, (ALL, ALL, slice(start, start + size)))
         found.append(paths.quantiles(values, probabilities))
-        mean = np.average(values.reshape(-1, *values.shape[2:]), 0, paths.weights)
+        # One wild draw must not take the mean out of the band.
+        tame = np.minimum(values, 1 + paths.quantiles(values, [0.99])[0])
+        mean = np.minimum(
+            np.average(tame.reshape(-1, *values.shape[2:]), 0, paths.weights), 1 + paths.quantiles(values, [0.75])[0]
+        )
         is_middle = np.equal(probabilities, 0.5)
         found[-1][is_middle] = np.where((values == np.rint(values)).all(axis=(0, 1)), mean, found[-1][is_middle])
     return np.concatenate(found, axis=1)

@@ -6,7 +6,7 @@ import os
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -40,6 +40,14 @@ def move_into_place(draft: Path, path: Path) -> None:
     _sync(path.parent)
 
 
+class _Prefixed(NamedTuple):
+    records: "Records"
+    prefix: str
+
+    def __getattr__(self, method: str) -> Any:
+        return lambda name, *arguments: getattr(self.records, method)(self.prefix + name, *arguments)
+
+
 class Records:
     """Keeps named tables of float64 rows on disk, each with a checksum of all that was appended to it."""
 
@@ -49,6 +57,10 @@ class Records:
         self.folder, self.shapes, self.checksums = folder, shapes or {}, checksums or {}
         self.is_truncated = False
         self._unsynced: set[str] = set()
+
+    def under(self, prefix: str) -> "Records":
+        """Returns a view whose tables have names of their own."""
+        return cast(Records, _Prefixed(self, prefix))
 
     def count(self, name: str) -> int:
         return self.shapes.get(name, [0])[0]

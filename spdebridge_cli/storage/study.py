@@ -15,6 +15,7 @@ from ..engine.moments import Moments
 from .field import write_truth
 from .observed import write_columns, write_observed
 from .predictive import Sample, has_new_values, stored_samples, write_replicas
+from .quantities import write_quantities
 from .result import Result
 from .sections import experiments_of, groups_for, instrument_groups, instruments_of, write_pooled
 from .times import mark_dates
@@ -65,6 +66,7 @@ def write_study(file: Any, experiment: Experiment, study: Study, fields: Sequenc
         rate, steps = _stiffness(file, member, field, medians, draws[..., part.places], has_time)
         group.attrs.update(stiffness=rate, **{"steps_needed": steps} if steps else {})
         _write_data(group, one, member, sample, medians)
+        write_quantities(group, member, sample)
     file.attrs["stiffness"] = max(group.attrs["stiffness"] for group in groups)
     if file.attrs["stiffness"] > UNSTABLE and "converged" in file.attrs:
         file.attrs["converged"] = 0

@@ -9,7 +9,7 @@ from support import TWO_FIELDS, sample
 from tabled import JANUARY, UNPLACED, tabled
 
 from spdebridge_cli.figures import bands, estimates, maps, residuals, series
-from spdebridge_cli.storage.field import StoredPaths
+from spdebridge_cli.figures.layers import ShownPaths
 from spdebridge_cli.storage.unknowns import unknowns_of
 
 PLATE = {"spde__domain__length": [2, 1], "grid__modes": [3, 2], "grid__points": None}
@@ -88,7 +88,7 @@ def line(panel, label):
 
 
 def bridged(text, keys=None, **overrides):
-    return StoredPaths(sample("bridge", tabled(text, keys, sampler=BRIEF, **overrides)))
+    return ShownPaths(sample("bridge", tabled(text, keys, sampler=BRIEF, **overrides)))
 
 
 def test_replicates_are_drawn_at_their_dates_and_places_under_the_users_headings():
@@ -148,8 +148,8 @@ def test_an_unobserved_margin_does_not_set_the_colour_scales():
     paths = bridged(f"time,x,y,value\n{rows}", spde__domain__length=[1, 1], grid=grid, **wild, **UNPLACED)
     panels = {panel.get_ylabel(): panel for panel in shown(maps.snapshots(paths))}
     sd = paths.result["summary/sd"][-1]
-    assert panels["sd\ny"].collections[0].norm.vmax < sd.max() / 3
-    assert panels["one sample\ny"].collections[0].norm.vmax < sd.max()
+    assert panels["sd\ny"].images[0].norm.vmax < sd.max() / 3
+    assert panels["one sample\ny"].images[0].norm.vmax < sd.max()
 
 
 def test_a_single_profile_is_one_panel_along_the_domain():
@@ -159,7 +159,7 @@ def test_a_single_profile_is_one_panel_along_the_domain():
 
 
 def test_fields_have_their_own_names_and_scales_and_a_held_end_is_no_mode(cli):
-    paths = StoredPaths(sample("bridge", TWO_FIELDS))
+    paths = ShownPaths(sample("bridge", TWO_FIELDS))
     figure = maps.heatmaps(paths)
     means = [figure.axes[titles(figure).index(f"{name}: mean")].collections[0] for name in ("u", "η")]
     np.testing.assert_array_equal([mean.get_array() for mean in means], paths.result["summary/mean"].swapaxes(0, 1))
@@ -170,9 +170,13 @@ def test_fields_have_their_own_names_and_scales_and_a_held_end_is_no_mode(cli):
     assert {panel.get_ylabel() for panel in shown(series.mode_paths(paths))} <= {
         f"mode {j} of {name}" for j in range(1, 5) for name in ("u", "η")
     }
-    assert [title.partition(",")[0] for title in titles(series.traces(paths))[:3]] == ["D", "λ", "the log weight"]
-    assert line(estimates.over_priors(paths).axes[0], "truth")[0, 0] == paths.result["truth/D"]
-    across, up = estimates.pairs(paths).axes[2].lines[0].get_data()
+    assert [title.partition(",")[0] for title in titles(series.traces(paths.result))[:3]] == [
+        "D",
+        "λ",
+        "the log weight",
+    ]
+    assert line(estimates.over_priors(paths.result).axes[0], "truth")[0, 0] == paths.result["truth/D"]
+    across, up = estimates.pairs(paths.result).axes[2].lines[0].get_data()
     np.testing.assert_array_equal([across, up], [paths.result[f"posterior/{name}"].ravel() for name in "Dλ"])
     assert figures(cli, paths.result.path) >= {f"{paths.result.path.stem}.{name}.png" for name in ("unknowns", "pairs")}
 

@@ -34,6 +34,7 @@ _USER_NAMED_SECTIONS = [
     ("observation", "truth"),
     ("observations",),
     ("experiments",),
+    ("quantities",),
 ]
 _TABLE_RIVALS = [[{"file", "sheet"}, {"text"}], [{"time", "dates"}, {"every"}]]
 _OBSERVED_RIVALS = [*_TABLE_RIVALS, [{"columns"}, {"x", "y", "value", "field"}]]

@@ -83,6 +83,7 @@ _CALLS: dict[str, tuple[int | None, Callable[..., Expression]]] = {
     "piecewise": (None, _piecewise),
 }
 OVER_DOMAIN = "integral", "mean", "maximum"
+VOLUME = "the volume"  # of the domain, as a variable
 # A table or a field may have had such a name before, and keeps it.
 LATER_FUNCTIONS = {"inv_logit", "softplus", "erfc"}
 _COMPARISONS: dict[str, Callable[[Expression, Expression], Expression]] = {
@@ -235,7 +236,9 @@ class _Parser:
         arguments, self.variables = self.arguments(), outside
         if len(arguments) > 1:
             raise FormulaError(f"{name} takes one argument; for a part of the domain write {name}((x < 1) * u)")
-        return Call(name, (*arguments,))
+        return (
+            call("multiply", VOLUME, Call("mean", (*arguments,))) if name == "integral" else Call(name, (*arguments,))
+        )
 
     def function(self, name: str) -> Expression:
         if name in self.tables:
@@ -299,7 +302,7 @@ def _parsed(
 ) -> list[Expression]:
     """Apply a rule to the whole text and return its checked trees. Any error quotes the text."""
     try:
-        if len(text) > MAX_FORMULA_CHARACTERS or len(tokens := _TOKEN.findall(normalised(text))) > MAX_FORMULA_TOKENS:
+        if len(text) > MAX_FORMULA_CHARACTERS or len(tokens := tokens_of(text)) > MAX_FORMULA_TOKENS:
             raise FormulaError(
                 f"longer than the limit of {MAX_FORMULA_CHARACTERS} characters and {MAX_FORMULA_TOKENS} symbols"
             )
@@ -354,10 +357,14 @@ def parse_arguments(
     return _parsed(text, variables, parameters, tables or {}, rule)
 
 
-def within_for(names: Collection[str], fields: Collection[str], axes: str) -> Within:
+def within_for(names: Collection[str], fields: Collection[str], axes: str, is_quantity: bool = False) -> Within:
     """Return what a formula in these variables may do over the domain. One that has no time cannot read the fields."""
     local = *fields, *(f"{field}_{axis}" for field in fields for axis in axes), "t"
-    return Within(OVER_DOMAIN[:2], (*axes, *local) if "t" in names else (*axes,)) if names else NOWHERE
+    return Within(OVER_DOMAIN[: 2 + is_quantity], (*axes, *local) if "t" in names else (*axes,)) if names else NOWHERE
+
+
+def tokens_of(text: str) -> list[str]:
+    return _TOKEN.findall(normalised(text))
 
 
 def is_function(name: str) -> bool:

@@ -150,10 +150,17 @@ def _noise_faults(observation: ObservationSpec, count: int) -> list[Fault]:
 
 
 def resolve_observation(
-    observation: ObservationSpec, spde: SpdeSpec, grid: GridSpec, origins: Origins, faults: list[Fault]
+    observation: ObservationSpec,
+    spde: SpdeSpec,
+    grid: GridSpec,
+    origins: Origins,
+    faults: list[Fault],
+    folds: str | None = None,
 ) -> ObservationSpec:
+    """Read the values, and place them on the grid. `folds` is a column whose labels cross-validation needs."""
     operator, source, clock, domain = observation.operator, observation.values, grid.clock, spde.domain
     by = label_columns(written := likelihoods_of(observation, spde), spde)
+    by += [folds] if folds and folds not in by else []
     faults.extend(wrong := [*operator.faults(domain, grid), *key_faults(observation, spde, written)])
     if not all(isinstance(fault, Caution) for fault in wrong):
         return observation

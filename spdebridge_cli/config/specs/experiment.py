@@ -1,5 +1,6 @@
 """The whole file."""
 
+import re
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -13,12 +14,13 @@ from ...engine.formulas.expression import variables
 from ...errors import InputError
 from ..faults import OBSERVATION, Caution, Fault, Key, Origins, renamed, suggest
 from ..formulas.parameters import EXPERIMENT, Labelled, read_parameters
+from ..formulas.spelling import NAME
 from ..readings.likelihood import labelled_in, likelihoods_of
 from ..readings.resolve import resolve_observation
 from .curves import resolve_curve
 from .data_file import Name
 from .grid import SECOND_ORDER, GridSpec, check_dimensions, resolve_grid
-from .kinds import ROUND_OFF, SOME, Natural, Positive, Seed, Spec
+from .kinds import ROUND_OFF, SOME, FormulaOfFields, Natural, Positive, Seed, Spec
 from .observation import ObservationSpec
 from .sampler import SamplerSpec, sampler_faults
 from .spde import SpdeSpec, parameters_of, resolve_spde
@@ -40,6 +42,9 @@ class ExperimentSpec(Spec):
     observation: ObservationSpec | None = None
     observations: Annotated[dict[Name, ObservationSpec], SOME] | None = Field(
         default=None, description="Instead of `observation`: several instruments, by name"
+    )
+    quantities: dict[Name, FormulaOfFields] | None = Field(
+        default=None, description="Numbers to report for each time, as in {total: integral(u)}"
     )
     sampler: SamplerSpec = SamplerSpec()
     output: OutputSpec = OutputSpec()
@@ -79,10 +84,13 @@ def _truth_faults(observation: ObservationSpec, parameters: Mapping[str, object]
 
 
 def _joint_faults(spec: ExperimentSpec) -> Iterator[Fault]:
-    """Yield the faults that only all instruments together show."""
+    """Yield the faults that only all instruments together show, and those of the quantities' names."""
     instruments = spec.instruments
     if spec.observation and spec.observations:
         yield Fault("observations", "cannot stand beside `observation`; move that one here, under a name")
+    for name in spec.quantities or ():
+        if not re.fullmatch(NAME, name) or name in ("chain", "draw", "time"):
+            yield Fault(("quantities", name), "this name is taken or not possible; use letters, digits and _")
     if len({given.values == "simulate" for given in instruments.values()}) > 1:
         key = next(key for key, given in instruments.items() if given.values == "simulate")
         yield Fault((*key, "values"), "would be simulated, but others are measured; give the values, or simulate all")
@@ -138,7 +146,15 @@ def resolve(spec: ExperimentSpec, origins: Origins, faults: list[Fault]) -> Expe
     faults.extend(_joint_faults(spec))
     for key, given in spec.instruments.items():
         with renamed(OBSERVATION, key, faults):
-            read = partial(resolve_observation, given, spde, grid, origins.within(OBSERVATION, key), faults)
+            read = partial(
+                resolve_observation,
+                given,
+                spde,
+                grid,
+                origins.within(OBSERVATION, key),
+                faults,
+                spec.sampler.validation.column,
+            )
             instruments.append(attempt(read, given, "observation.values"))
             faults.extend(_truth_faults(given, spde.parameters))
     spec = spec if spec.observation and spec.observations else spec.with_instruments(instruments)

@@ -25,7 +25,7 @@ from ...engine.formulas.expression import Expression
 from ...engine.formulas.operations import Curve
 from ..faults import shown
 from ..formulas.parameters import Parameters, is_literal, read_number
-from ..formulas.parser import parse, within_for
+from ..formulas.parser import UnknownName, parse, within_for
 from .choices import as_declared
 
 ROUND_OFF = 1e-12  # relative
@@ -44,7 +44,7 @@ class Context:
 
 
 class Spec(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    model_config = ConfigDict(frozen=True, extra="forbid", serialize_by_alias=True)
 
     @model_validator(mode="before")
     @classmethod
@@ -52,9 +52,9 @@ class Spec(BaseModel):
         """Note the unknown keys, put choices in lower case, and drop nulls so that their defaults apply."""
         if not isinstance(data, dict):
             return data
-        known = list(cls.model_fields)
+        types = {about.alias or name: about.annotation for name, about in cls.model_fields.items()}
+        known = list(types)
         _context(info).keys_beside |= {name: known for name in data if name not in known}
-        types = {name: about.annotation for name, about in cls.model_fields.items()}
         data = {name: as_declared(value, types.get(name)) for name, value in data.items()}
         return {name: value for name, value in data.items() if value is not None or name not in known}
 
@@ -127,7 +127,7 @@ def _reading(value: Any, info: ValidationInfo) -> float | None:
         raise ValueError(f"{error}; for a missing value write null") from None
 
 
-def _tree(value: str, context: Context, names: tuple[str, ...]) -> Expression:
+def _tree(value: str, context: Context, names: tuple[str, ...], is_quantity: bool = False) -> Expression:
     """Parse a formula that may use the variables in `names`.
 
     Among the names, "u" stands for every field and "u_x" for all their derivatives. One that ends in "?" yields to a
@@ -139,7 +139,9 @@ def _tree(value: str, context: Context, names: tuple[str, ...]) -> Expression:
     allowed = [each for each, name in found if not (name.endswith("?") and each in trees)]
     anywhere = np.array([-1e308, 1e308])  # the tables are read later
     tables = {name: Curve(name, anywhere, np.ones(2)) for name in context.tables}
-    return parse(value, allowed, trees, tables, within_for([each for each, _ in found], context.fields, axes))
+    return parse(
+        value, allowed, trees, tables, within_for([each for each, _ in found], context.fields, axes, is_quantity)
+    )
 
 
 def formula_in(*names: str, on_rectangle: tuple[str, ...] | None = None, known: bool = False) -> BeforeValidator:
@@ -155,6 +157,20 @@ def formula_in(*names: str, on_rectangle: tuple[str, ...] | None = None, known: 
         return value
 
     return BeforeValidator(check)
+
+
+def _of_fields(value: Any, info: ValidationInfo) -> str:
+    """Return the text of an entry of `quantities`."""
+    try:
+        _tree(str(value), _context(info), ("t",), is_quantity=True)
+    except UnknownName as error:
+        if error.name not in (*_context(info).fields, "x", "y"):
+            raise
+        example = f"integral({error.name}), mean({error.name} > 1) or maximum({error.name})"
+        raise ValueError(
+            f"{error.name} varies over the domain, and a quantity is one number; write {example}"
+        ) from None
+    return str(value)
 
 
 def _diffusivity(value: Any, info: ValidationInfo) -> float | str:
@@ -224,4 +240,5 @@ Amplitude = Annotated[str, formula_in("u", "x", "t"), NUMBER_OR_TEXT]
 FormulaInT = Annotated[str, formula_in("t"), NUMBER_OR_TEXT]
 Activation = Annotated[str, formula_in("u", "t"), NUMBER_OR_TEXT]
 Kernel = Annotated[str, formula_in("x", "z", "r", on_rectangle=("r",)), NUMBER_OR_TEXT]
+FormulaOfFields = Annotated[str, BeforeValidator(_of_fields), NUMBER_OR_TEXT]
 Spectrum = Annotated[str, formula_in("j", "omega"), NUMBER_OR_TEXT]

@@ -93,12 +93,25 @@ class FilterSpec(Spec):
     unknowns: Fitted | None = Field(default=None, description="A result of bridge, whose medians are used; or values")
 
 
+class ValidateSpec(Spec):
+    by: Name | None = Field(
+        default=None,
+        description="sensor, time, future, experiment, observation or a column; default: the first that serves",
+    )
+    folds: Annotated[Count, Field(le=1000)] = Field(default=10, description="The most; further labels share them")
+
+    @property
+    def column(self) -> str | None:
+        return None if self.by in (None, "sensor", "time", "future", "experiment", "observation") else self.by
+
+
 class SamplerSpec(Spec):
     chains: Annotated[Count, Field(le=1000)] = 4
     guiding: Literal["auto", "linearised", "discrete", "continuous"] = "auto"
     forward: EnsembleSpec = EnsembleSpec()
     guide: EnsembleSpec = EnsembleSpec()
     bridge: BridgeSpec = BridgeSpec()
+    validation: ValidateSpec = Field(default=ValidateSpec(), alias="validate")  # pydantic has a method of that name
     filter: FilterSpec = FilterSpec()
     cpm: CpmSpec = CpmSpec()
     reject: RejectSpec = RejectSpec()

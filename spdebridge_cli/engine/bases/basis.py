@@ -6,7 +6,7 @@ The functions are orthonormal *modes*, followed by a *lift* for each end whose v
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -54,6 +54,15 @@ class Rule(Protocol):
 
     def error(self, expression: Expression) -> float:
         """Return the worst error of the formula's projection, relative to its size."""
+
+
+class FineRule(NamedTuple):
+    """A quadrature that is fine enough for a formula with a jump, or for its maximum."""
+
+    nodes: Positions
+    weights: Floats
+    cells: Mapping[str, tuple[Floats, Floats]]
+    read: Callable[[Floats, int | None], Floats]  # like `Basis.on_nodes`
 
 
 class Pairs(NamedTuple):
@@ -223,6 +232,9 @@ class Basis(Protocol):
 
     def rule(self, expressions: Sequence[Expression], tolerance: float) -> Rule:
         """Return one small rule that projects these formulas, and others like them, as far as its size allows."""
+
+    def fine_rule(self) -> FineRule:
+        return FineRule(self.nodes, self.weights, self.cells, self.on_nodes)
 
     def __hash__(self) -> int:
         return id(self)

@@ -11,19 +11,34 @@ import numpy as np
 
 from ..arrays import Floats, Indices
 from ..formulas.expression import Expression
-from .basis import Basis, End, Positions, Projected, Rule
+from .basis import Basis, End, FineRule, Positions, Projected, Rule
 from .enriched_axis import EnrichedAxis
 from .fixed_rule import adapted_rule
 from .projection import project_on_interval, project_table
-from .quadrature import unit_rule
+from .quadrature import Quadrature, gauss_panels, unit_rule
 from .trigonometric import Axis
 
 AnyAxis = TypeVar("AnyAxis", Axis, EnrichedAxis)
+FINE_PANELS = {1: 40, 2: 4}  # along each axis; a jump then moves a mean by about a thousandth
 MOST_RULE_NODES = 2048  # of a rule on an interval that is evaluated in every sweep
 
 
 def _flat_grids(along: list[Floats]) -> dict[str, Floats]:
     return {name: grid.ravel() for name, grid in zip("xy", np.meshgrid(*along, indexing="ij"), strict=False)}
+
+
+def _cells(rules: Sequence[Quadrature]) -> dict[str, tuple[Floats, Floats]]:
+    low, high = _flat_grids([rule.edges[:-1] for rule in rules]), _flat_grids([rule.edges[1:] for rule in rules])
+    return {name: (low[name], high[name]) for name in low}
+
+
+def _fine_quadrature(axis: Axis | EnrichedAxis, fewest: int) -> Quadrature:
+    """Return Gauss panels of up to three half waves, and a node at each end, where a maximum often lies."""
+    sliver, panels = 1e-9 * axis.length, max(fewest, axis.plain.modes // 3)
+    edges = np.linspace(axis.origin + sliver, axis.end - sliver, panels + 1)
+    nodes, weights, cells = gauss_panels(np.union1d(edges, np.clip(axis.breaks, *edges[[0, -1]])).tolist(), 0)
+    nodes = np.r_[axis.origin + sliver / 2, nodes, axis.end - sliver / 2]
+    return Quadrature(nodes, np.r_[sliver, weights, sliver], np.r_[axis.origin, cells, axis.end])
 
 
 class ProductBasis(Basis, Generic[AnyAxis]):
@@ -68,9 +83,7 @@ class ProductBasis(Basis, Generic[AnyAxis]):
 
     @cached_property
     def cells(self) -> dict[str, tuple[Floats, Floats]]:
-        edges = [axis.quadrature.edges for axis in self.axes]
-        low, high = _flat_grids([along[:-1] for along in edges]), _flat_grids([along[1:] for along in edges])
-        return {name: (low[name], high[name]) for name in low}
+        return _cells([axis.quadrature for axis in self.axes])
 
     @cached_property
     def transform_work(self) -> float:
@@ -86,6 +99,20 @@ class ProductBasis(Basis, Generic[AnyAxis]):
         for axis, index, centre, width in zip(self.axes, indices, centres.T, widths.T, strict=True):
             rows *= axis.means(centre, width)[:, index]
         return rows
+
+    def fine_rule(self) -> FineRule:
+        rules: list[Quadrature] = [_fine_quadrature(axis, FINE_PANELS[len(self.axes)]) for axis in self.axes]
+        pairs, ranks = [*zip(self.axes, rules, strict=True)], np.argsort(self.order)
+        tables = [[axis.at(rule.nodes, derivative) for derivative in (False, True)] for axis, rule in pairs]
+
+        def read(x: Floats, along: int | None) -> Floats:
+            table = x[..., ranks].reshape(-1, *(axis.modes for axis in self.axes))
+            for i, matrices in enumerate(tables):
+                table = np.tensordot(table, matrices[along == i], (1, 0))
+            return table.reshape(*x.shape[:-1], -1)
+
+        weights = reduce(np.multiply.outer, [rule.weights * axis.measure(rule.nodes) for axis, rule in pairs])
+        return FineRule(_flat_grids([rule.nodes for rule in rules]), np.ravel(weights), _cells(rules), read)
 
     def project_table(self, knots: Sequence[Floats], table: Floats) -> Floats:
         return project_table(knots, table, self.axes).ravel()[self.order]

@@ -83,7 +83,7 @@ def _leaf(node: Expression) -> Any:
 
 def call(name: str, *arguments: Expression) -> Expression:
     """Return the operation `name` on the arguments, worked out at once if they are all numbers."""
-    if not all(isinstance(a, float | Curve) for a in arguments):
+    if name not in AS_WRITTEN or not all(isinstance(a, float | Curve) for a in arguments):
         return Call(name, arguments)
     with np.errstate(all="ignore"):
         return float(AS_WRITTEN[name](*map(_leaf, arguments)))

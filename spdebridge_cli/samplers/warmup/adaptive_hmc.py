@@ -172,8 +172,8 @@ class AdaptiveHmc:
                 draws_per_ess = autocorrelation_time(
                     pairs[:, 0, 1:], pairs[:, 1, 1:], pairs[:, 1, 0], all_starts, self.target.probe_units
                 )
-                # The cost is in leapfrog steps. Recording a draw takes about one sweep, which is half a step.
-                cost[choice, length] = draws_per_ess * (length + 0.5)
+                # The cost is in leapfrog steps. Starting a trajectory and keeping its draw take about two.
+                cost[choice, length] = draws_per_ess * (length + 2)
         return sorted(cost, key=cost.__getitem__)
 
     def _trial_step(self, state: AdaptiveState, rng: np.random.Generator, iteration: int) -> Info:

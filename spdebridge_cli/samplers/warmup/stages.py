@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -48,8 +48,11 @@ class Bridges(Sampler[Any]):
         centring: float | None = None,
         tempering: Tempering | None = None,
         starts: Floats = NO_STARTS,
+        step: float | None = None,
     ) -> None:
+        """`step` is the step size from which its tuning begins, if a like posterior has shown one."""
         super().__init__(target, warmup)
+        self.step = step
         self.context, self.starts = Context(target, warmup, chains, centring, tempering, self.engines), starts
         self.stages = [stage(self.context) for stage in STAGES]
 
@@ -61,6 +64,8 @@ class Bridges(Sampler[Any]):
             first = 0
             context = self.context
             handover = initial_unknowns(context, self.starts, rng) if self.target.prior else initial_paths(context, rng)
+            for state in handover.states if self.step else ():
+                cast(HmcState, state).step = self.step or 0
         else:
             first = plan.stage + (not self.stages[plan.stage].repeats(plan, [*states]))
             handover = self.stages[plan.stage].finish(plan, [*states], rng)
