@@ -1,5 +1,6 @@
 """The readings of many values from one field's coefficients, and the transpose of that, by the cheapest route."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from .arrays import Floats, Indices
 
 # All sites are read at all times in one product, unless that gives more readings than this for each one wanted.
 MAX_READINGS_PER_VALUE = 8
+LEAST_PRODUCT = 2000  # multiplications, that are worth a call of their own for each time
 
 
 class Image(NamedTuple):
@@ -42,8 +44,13 @@ class Reader:
         self._is_sparse = image is None and times * len(rows) > MAX_READINGS_PER_VALUE * len(time)
         self._rows = rows[site] if self._is_sparse else rows
         self._observed, self._starts = np.unique(time, return_index=True)
+        spans = zip(self._observed.tolist(), pairwise([*self._starts.tolist(), len(time)]), strict=True)
+        pays = self._is_sparse and self._rows.size > LEAST_PRODUCT * len(self._observed)
+        self._by_time = [(i, slice(*ends)) for i, ends in spans] if pays else []
 
     def read(self, x: Floats) -> Floats:  # (..., times, J) -> (..., values)
+        if self._by_time:
+            return np.concatenate([x[..., i, :] @ self._rows[span].T for i, span in self._by_time], axis=-1)
         if self._is_sparse:
             return np.asarray(np.vecdot(x[..., self._time, :], self._rows))
         table = self._image.read(x.reshape(-1, x.shape[-1])) if self._image else x @ self._rows.T
@@ -52,7 +59,10 @@ class Reader:
     def transpose(self, bars: Floats) -> Floats:  # (values,) -> (times, J)
         if self._is_sparse:
             x = np.zeros((self._times, self._rows.shape[1]))
-            x[self._observed] = np.add.reduceat(bars[:, None] * self._rows, self._starts)
+            if self._by_time:
+                x[self._observed] = [bars[span] @ self._rows[span] for _, span in self._by_time]
+            else:
+                x[self._observed] = np.add.reduceat(bars[:, None] * self._rows, self._starts)
             return x
         table = (
             np.bincount(self._place, bars, self._times * self._width).astype(float, copy=False).reshape(self._times, -1)

@@ -46,7 +46,7 @@ def scale_values(axis: Any, *tables: Floats) -> None:
     """Make an axis of values logarithmic, over up to six decades, if they span several and none is below 0."""
     if spans_decades(values := np.concatenate([np.ravel(table) for table in tables])):
         values = values[np.isfinite(values)]
-        least = max(values[values > 0].min(), 1e-6 * values.max())
+        least = max(np.quantile(values[values > 0], 0.02), 1e-6 * values.max())
         _logarithmic_beyond(
             axis, least, min(values.min() / 1.5, values.min() - least / 10 * (values.min() < least)), 1.5 * values.max()
         )

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import matplotlib
 import numpy as np
@@ -86,6 +86,14 @@ class Picture(NamedTuple):
     kind: str
     title: str
     figure: Figure
+
+    def save(self, file: Any, suffix: str) -> None:
+        """Lay it out first, since `savefig` would draw it twice for that."""
+        if engine := self.figure.get_layout_engine():
+            engine.execute(self.figure)
+        self.figure.set_layout_engine(None)
+        options = {"dpi": 130, "pil_kwargs": {"compress_level": 3}} if suffix == "png" else {"dpi": 300}
+        self.figure.savefig(file, format=suffix, **cast(dict[str, Any], options))
 
 
 def _caveat(result: Result, report: Report) -> str:
@@ -225,7 +233,7 @@ def draw_all(
         for picture in pictures(reports, wishes, warn):
             written.append(folder / f"{picture.stem}.{suffix}")
             with writing(written[-1]):
-                picture.figure.savefig(written[-1], dpi=130 if suffix == "png" else 300)
+                picture.save(written[-1], suffix)
         for result, report in reports.items() if animate else ():
             for place, view in zip(_places(views := instruments_of(result)), views.values(), strict=True):
                 file = folder / f"{result.path.stem}{place}.animation.gif"

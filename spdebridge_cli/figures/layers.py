@@ -55,7 +55,7 @@ class ShownPaths(StoredPaths):
 
         for axis, (x, fine) in enumerate(zip(self.space.values(), self.pixels.values(), strict=True), -len(self.space)):
             if len(fine) > len(x):
-                weights = make_interp_spline(x, np.eye(len(x)), min(3, len(x) - 1))(fine)
+                weights = make_interp_spline(x, np.eye(len(x)), min(3, len(x) - 1))(fine.clip(x[0], x[-1]))
                 values = np.moveaxis(np.moveaxis(values, axis, -1) @ weights.T, -1, axis)
         return values
 

@@ -47,7 +47,7 @@ def _figures(result: Result, report: Report) -> list[dict[str, str]]:
     with drawing():
         for picture in pictures({result: report}, Wishes(among=[*CAPTIONS]), lambda _: None):
             picture.figure.suptitle(picture.title.removeprefix(result.path.stem).lstrip(": "))
-            picture.figure.savefig(image := io.BytesIO(), format="png", dpi=130)
+            picture.save(image := io.BytesIO(), "png")
             found.append({"kind": picture.kind, "png": base64.b64encode(image.getvalue()).decode()})
     return [f | {"caption": CAPTIONS[f["kind"]]} for f in sorted(found, key=lambda f: [*CAPTIONS].index(f["kind"]))]
 

@@ -191,7 +191,7 @@ def has_new_values(result: Result) -> bool:
 
 
 def new_values(paths: StoredPaths, probabilities: Sequence[float]) -> Floats:  # (probability, times, k)
-    """Returns quantiles of the replicas. For counts the mean stands in for the median, which would move in jumps."""
+    """Returns quantiles of the replicas. For counts or zeros the mean stands in for the median, which would jump."""
     name = next(f"{name}/y" for name in REPLICA_GROUPS if name in paths.result)
     assert paths.sensors is not None
     times, k = paths.sensors.values.shape
@@ -200,10 +200,8 @@ def new_values(paths: StoredPaths, probabilities: Sequence[float]) -> Floats:  #
         values = paths.result.read(name, (ALL, ALL, slice(start, start + size)))
         found.append(paths.quantiles(values, probabilities))
         # One wild draw must not take the mean out of the band.
-        tame = np.minimum(values, 1 + paths.quantiles(values, [0.99])[0])
-        mean = np.minimum(
-            np.average(tame.reshape(-1, *values.shape[2:]), 0, paths.weights), 1 + paths.quantiles(values, [0.75])[0]
-        )
+        most = 10 * np.maximum(1, paths.quantiles(values, [0.9])[0])
+        mean = np.average(np.minimum(values, most).reshape(-1, *values.shape[2:]), 0, paths.weights)
         is_middle = np.equal(probabilities, 0.5)
-        found[-1][is_middle] = np.where((values == np.rint(values)).all(axis=(0, 1)), mean, found[-1][is_middle])
+        found[-1][is_middle] = np.where((values == np.rint(values)).any(axis=(0, 1)), mean, found[-1][is_middle])
     return np.concatenate(found, axis=1)
