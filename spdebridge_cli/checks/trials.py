@@ -16,7 +16,7 @@ from ..engine.guides.guide import no_guide
 from ..engine.guides.linearisation import nonlinear_terms
 from ..engine.model import Model
 from ..engine.moments import Moments
-from ..engine.priors import Unknowns
+from ..engine.priors import COEFFICIENTS, Unknowns, is_coefficient
 from ..engine.reference.engine import NumpyEngine
 from .stability import INACCURATE, UNSTABLE, Stiffness, field_sizes, stiffness, typical_states
 
@@ -152,8 +152,11 @@ def _cure(discrete: Discrete, path: Floats, unknowns: Mapping[str, float]) -> st
 
 
 def values_of(prior: Unknowns, unknowns: Mapping[str, float]) -> str:
-    names = prior.names[: len(prior.free)]  # those with labels do not act on a path
-    return ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, unknowns.values(), strict=False))
+    values = [*unknowns.values()]  # those with labels do not act on a path
+    functions = dict.fromkeys(
+        f"some {name.partition(COEFFICIENTS)[0]}" for name in prior.places if is_coefficient(name)
+    )
+    return ", ".join([*(f"{prior.names[i]} = {values[i]:.4g}" for i in prior.scalars), *functions])
 
 
 @np.errstate(all="ignore")

@@ -176,6 +176,7 @@ def export(
     quantiles: Annotated[str, typer.Option(metavar="LIST", help="Probabilities, split by commas.")] = "0.05,0.5,0.95",
     unknowns: Annotated[bool, typer.Option("--unknowns", help="Write every draw of the unknowns instead.")] = False,
     residuals: Annotated[bool, typer.Option("--residuals", help="Write the data and their residuals instead.")] = False,
+    functions: Annotated[bool, typer.Option("--functions", help="Write the unknown functions instead.")] = False,
     quantities: Annotated[bool, typer.Option("--quantities", help="Write the quantities and sums instead.")] = False,
     predictions: Annotated[
         bool, typer.Option("--predictions", help="Write the left-out values of `validate` instead.")
@@ -189,6 +190,7 @@ def export(
     from ..storage.result import Result
 
     flags = {"unknowns": unknowns, "residuals": residuals, "quantities": quantities, "predictions": predictions}
+    flags["functions"] = functions
     if len(wanted := [name for name, is_wanted in flags.items() if is_wanted]) > 1:
         raise InputError(f"--{wanted[0]} and --{wanted[1]} are different tables; export them one by one")
     opened, levels = Result(result), tables.probabilities(quantiles)

@@ -12,10 +12,11 @@ from ..config.experiment import Experiment
 from ..config.faults import Fault, Key
 from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.sampler import LadderSpec
+from ..config.specs.spde import parameters_of
 from ..diagnostics.convergence import FEWEST_DRAWS, ChainSummary, Diagnostics, FieldDiagnostics, diagnose_field
 from ..discretisation.discrete import check_exact_observations
 from ..discretisation.study import Study
-from ..engine.arrays import joined, pieces
+from ..engine.arrays import Floats, joined, pieces
 from ..engine.moments import Moments
 from ..engine.target import PROBE_POINTS, PROBE_TIMES, Target
 from ..problem.equation import equations_of
@@ -23,6 +24,7 @@ from ..refinement.check import GridCheck, check_posterior
 from ..refinement.choice import Purpose
 from ..reports.evidence import describe_evidence
 from ..reports.fit import describe_fit
+from ..reports.functions import describe_functions
 from ..reports.guide_choice import describe_guide
 from ..reports.laplace import describe_laplace, describe_quick
 from ..reports.priors import describe_priors
@@ -46,6 +48,7 @@ from ..scheduling.job import Job
 from ..scheduling.validation_job import ValidationJob
 from ..storage.chain_recorder import ChainRecorder, Series
 from ..storage.coordinates import field_axes
+from ..storage.functions import function_arrays
 from ..storage.laplace import write_laplace
 from ..storage.netcdf import Group
 from ..storage.predictive import latest_samples, stored_samples, write_predictive
@@ -80,6 +83,7 @@ def _probe_places(target: Target) -> dict[str, Any]:
 
 def _series(study: Study, target: Target) -> list[Series]:
     unknowns = [Series(name, f"unknown_{i}", axes) for i, (name, axes) in enumerate(unknown_axes(target.prior).items())]
+    unknowns += [Series(name, f"function_{i}", axes) for i, (name, axes, *_) in enumerate(function_arrays(study))]
     if () not in study.members:
         probes = target.probes.size // len(study.members)
         axes = {"experiment": np.array([key[1] for key in study.members]), "probe": np.arange(probes)}
@@ -105,6 +109,17 @@ class _Recorder(ChainRecorder):
     def __init__(self, study: Study, target: Target, paths: int, records: Records, seed: int) -> None:
         super().__init__(study, target, _series(study, target), paths, records)
         self.seed = seed
+
+    def record(self, chain: int, tables: Mapping[str, Floats]) -> None:
+        """Add the functions to a slice's records, which have all unknowns together."""
+        names = [f"unknown_{i}" for i in range(len(self.target.prior.places))]
+        if self.study.functions and "log_weight" in tables and names[0] in tables:
+            values, functions = (
+                np.column_stack([tables[name] for name in names]),
+                enumerate(self.study.functions.values()),
+            )
+            tables = {**tables, **{f"function_{i}": f.on_grid(values[:, places]) for i, (f, places) in functions}}
+        super().record(chain, tables)
 
     def diagnose(self, chains: Sequence[Chain[Any]], draws: int, wanted_ess: float) -> Diagnostics:
         diagnostics = super().diagnose(chains, draws, wanted_ess)
@@ -239,7 +254,9 @@ class Bridge(Command):
             spec,
             bridge.draws,
             sweeps=sweeps * max(1, levels // 2) * (bridge.warmup + bridge.draws),
-            monitored=PROBE_TIMES * PROBE_POINTS + len(spec.quantities or ()) * Sizes.of(spec).times,
+            monitored=PROBE_TIMES * PROBE_POINTS
+            + sum(sum(f.matrix.shape) for f in parameters_of(spec.spde).functions.values())
+            + len(spec.quantities or ()) * Sizes.of(spec).times,
             tables=guide_size(spec),
             innovations=1 + 4 * levels,  # a position, its force, a velocity and a start
         )
@@ -283,6 +300,7 @@ class Bridge(Command):
         with report.checking("The evidence"):
             describe_evidence(result, report, bridge.get("evidence", "none") if self.name == "bridge" else "none")
         describe_unknowns(result, report)
+        describe_functions(result, report)
         describe_priors(result, report)
         describe_laplace(result, report)
         with report.checking("The fit to the data"):

@@ -26,7 +26,7 @@ from ..samplers.filtering.filter import Filter
 from ..samplers.filtering.particles import Propagator
 from ..scheduling.appending import check_appended, continued_grid, may_grow
 from ..scheduling.budget import Demand, Sizes, guide_size
-from ..scheduling.command import Command
+from ..scheduling.command import Command, require_known
 from ..scheduling.filter_job import FilterJob
 from ..storage.filtered import FilterRecorder
 from ..storage.records import Records
@@ -65,6 +65,9 @@ class Filtering(Command):
     def prepare(self, experiment: Experiment) -> Experiment:
         """The values take the place of the priors, and of the file's name. Parameters with labels keep their priors."""
         spde, source = experiment.spec.spde, experiment.spec.sampler.filter.unknowns
+        for name in spde.functions or ():
+            cure = "fit it with `bridge`, write it with `export --functions`, and give that as a table"
+            raise Fault(("spde", "functions", name), f"is unknown, and `filter` needs its values; {cure}")
         if source is None:
             return experiment
         values, parameters = _medians(experiment, source) if isinstance(source, str) else source, parameters_of(spde)
@@ -80,6 +83,8 @@ class Filtering(Command):
         if spec.observation and spec.observation.correlation:
             cure = "use `bridge`, or let a further field carry the part of the error that persists"
             raise Fault("observation.correlation", f"`filter` needs independent errors; {cure}")
+        if spec.spde.functions:
+            require_known(spec, "`filter`")
         if spec.sampler.filter.unknowns is None and (names := parameters_of(spec.spde).unknowns.names):
             cure = "fit it with `bridge`, and pass that result with --set sampler.filter.unknowns=RESULT.h5"
             raise Fault(("spde", "parameters", names[0]), f"has a prior, and `filter` needs a value; {cure}")

@@ -14,6 +14,7 @@ from ..engine.moments import Moments
 from ..engine.observation import Observation
 from ..engine.readout import Readout
 from ..refinement.check import GridCheck, check_noise_free
+from ..reports.functions import describe_functions
 from ..reports.report import Report, describe_paths
 from ..reports.unknowns import describe_unknowns
 from ..samplers.independent import Batch, Paths, no_window, window
@@ -21,12 +22,13 @@ from ..scheduling.batch_job import BatchJob, BatchRecorder
 from ..scheduling.budget import Demand, Sizes, batch_demand
 from ..scheduling.command import Command
 from ..scheduling.job import Job
+from ..storage.functions import function_arrays
 from ..storage.netcdf import Group
 from ..storage.observed import observed_axes
 from ..storage.records import Records
 from ..storage.result import Result
 from ..storage.sections import experiments_of, groups_for, instrument_groups, instruments_of
-from ..storage.unknowns import label_axes, unknown_axes
+from ..storage.unknowns import label_axes, stored_draws, unknown_axes
 
 BATCH_STREAM_KEY = 0  # among the random streams of batches
 
@@ -74,18 +76,21 @@ class _Readings(BatchRecorder):
 
     def write(self, file: Any, draws: int) -> Indices:
         prior, axes, root = self.study.prior, {"chain": np.arange(1), "draw": np.arange(draws)}, None
+        functions = [*function_arrays(self.study)]
+        labels = label_axes(prior) | {axis: grid for _, grids, *_ in functions for axis, grid in grids.items()}
         sections = zip(groups_for(file, self.study.members), self.study.members.values(), strict=True)
         for i, (section, member) in enumerate(sections):
             for j, (place, instrument) in enumerate(instrument_groups(section, member)):
-                more = observed_axes(member.model, instrument.observation) | (
-                    label_axes(prior) if place is file else {}
-                )
+                more = observed_axes(member.model, instrument.observation) | (labels if place is file else {})
                 group = Group(place, "prior", **axes, **more)
                 root = group if place is file else None
                 self.records.copy_into(group.create("y", "chain draw time component"), 0, _record(i, j), draws)
-        for i, (name, labels) in enumerate(unknown_axes(prior).items()):
-            root = root or Group(file, "prior", **axes, **label_axes(prior))
-            self.records.copy_into(root.create(name, " ".join([*axes, *labels])), 0, f"unknown_{i}", draws)
+        for i, (name, along) in enumerate(unknown_axes(prior).items()):
+            root = root or Group(file, "prior", **axes, **labels)
+            self.records.copy_into(root.create(name, " ".join([*axes, *along])), 0, f"unknown_{i}", draws)
+        for name, grids, function, places in functions:
+            assert root is not None
+            root.add(name, " ".join([*axes, *grids]), function.on_grid(stored_draws(file, prior)[..., places]))
         file.attrs["blown_up"] = 0
         return np.arange(draws)
 
@@ -111,3 +116,4 @@ class Forward(Command):
     def describe(self, result: Result, report: Report) -> None:
         describe_paths(result, report)
         describe_unknowns(result, report)
+        describe_functions(result, report)

@@ -10,12 +10,14 @@ from typing import Any
 
 import yaml
 
+from ..engine.priors import COEFFICIENTS
 from ..paths import expanded
 from .faults import Caution, Fault, Key, Origins, Place, renamed
 from .files.document import Document
 from .formulas.parameters import is_literal, is_prior
 from .specs.experiment import ExperimentSpec, resolve
 from .specs.grid import SECOND_ORDER
+from .specs.spde import parameters_of
 from .specs.validation import validate
 from .study import LAYERED, experiments_in, shared_unknowns
 from .tables.account import Account
@@ -75,7 +77,23 @@ class Experiment:
     @property
     def is_open(self) -> bool:
         """Tell whether any grid is still to be chosen."""
-        return any(one.spec.grid.is_open for one in self.each.values())
+        return bool(self.open_functions) or any(one.spec.grid.is_open for one in self.each.values())
+
+    @property
+    def open_functions(self) -> set[str]:
+        """Return the unknown functions whose number of coefficients is still to be chosen."""
+        each = ((one.spec.spde.functions or {}).items() for one in self.each.values())
+        return {name for name, function in chain(*each) if function.coefficients is None}
+
+    def with_coefficients(self, counts: Mapping[str, int]) -> "Experiment":
+        """Settle those numbers, at these counts or else at a first guess."""
+        if self.members:
+            return self.with_each(member.with_coefficients(counts) for member in self.members.values())
+        functions = parameters_of(self.spec.spde).functions
+        values: dict[Key, object] = {
+            ("spde", "functions", n, "coefficients"): counts.get(n) or functions[n].count for n in self.open_functions
+        }
+        return self.with_values(values) if values else self
 
     @property
     def tables(self) -> list[Account]:
@@ -153,7 +171,16 @@ class Experiment:
             }
         top = {section: value for section, value in data.items() if section not in LAYERED}
         layers = {name: {s: layer[s] for s in LAYERED if s in layer} for name, layer in layers.items()}
-        return top | {"spde": {"parameters": shared}, "experiments": layers}
+        functions = {
+            name: declared.pop(name)
+            for declared in (layer["spde"].get("functions", {}) for layer in layers.values())
+            for name in [*declared]
+            if name + COEFFICIENTS in self.shared
+        }
+        return top | {
+            "spde": {"parameters": shared} | ({"functions": functions} if functions else {}),
+            "experiments": layers,
+        }
 
     def to_yaml(self) -> str:
         """A file that runs again as it is, with every default and all data written out."""

@@ -11,6 +11,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from ..engine.formulas.algebra import plus
+from ..engine.priors import COEFFICIENTS
 from ..errors import InputError
 from .faults import OBSERVATION, Fault, Key, Origins, shown, suggest
 from .files.document import merged
@@ -166,4 +167,10 @@ def shared_unknowns(data: dict[str, Any], specs: Mapping[str, ExperimentSpec]) -
                 )
                 cure = "give it one prior at the top, or add `by: experiment` there for an unknown in each"
                 raise Fault(key, f"is shared, but {trouble}; {cure}")
+    for name in _at(data, ("spde", "functions")) or ():
+        found = [parameters_of(spec.spde).functions.get(name) for spec in specs.values()]
+        if len({*found} - {None}) > 1 or not all(shared >= {s[1:] for s in f.parents} for f in found if f):
+            cure = "give it one prior and one scale at the top, or declare it in each experiment instead"
+            raise Fault(("spde", "functions", name), f"is shared, but differs between the experiments; {cure}")
+        shared.add(name + COEFFICIENTS)
     return frozenset(shared)

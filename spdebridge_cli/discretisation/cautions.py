@@ -9,10 +9,10 @@ from ..engine.formulas.expression import variables
 from ..engine.priors import Unknowns, is_symbol, symbol
 from ..problem.equation import Equation
 from .discrete import Discrete
-from .functions import projection_cautions
 from .grid import Grid
 from .initial import initial_cautions
 from .links import link_cautions
+from .projections import projection_cautions
 
 
 def unused_unknowns(discrete: Discrete) -> list[str]:
@@ -27,7 +27,8 @@ def unused_unknowns(discrete: Discrete) -> list[str]:
     for data in discrete.problem.data:
         trees += [*data.noise_sd, *data.variables, data.correlation.tree if data.correlation else 0.0]
     used = frozenset().union(*map(variables, trees))
-    return [name for name in discrete.prior.places if symbol(name) not in used and discrete.instruments]
+    names = {name.partition("[")[0] for name in used}
+    return [name for name in discrete.prior.places if symbol(name) not in names and discrete.instruments]
 
 
 def _unpaired_cosine(basis: Basis, grid: Grid) -> Iterator[Caution]:
@@ -61,7 +62,7 @@ def _constant_fluxes(equation: Equation) -> Iterator[Caution]:
 
 def cautions_of(discrete: Discrete, used_elsewhere: Container[str] = ()) -> list[Caution]:
     problem, basis, prior = discrete.problem, discrete.model.basis, discrete.prior
-    unused = (("spde", "parameters", name) for name in unused_unknowns(discrete) if name not in used_elsewhere)
+    unused = (problem.parameters.key_of(name) for name in unused_unknowns(discrete) if name not in used_elsewhere)
     cautions = [Caution(key, "has a prior, but the model does not use it; use or remove it") for key in unused]
     cautions += _unpaired_cosine(basis, discrete.grid)
     cautions += _labels_alike(prior)

@@ -15,7 +15,7 @@ from ..config.formulas.parameters import Parameters
 from ..engine.arrays import Floats
 from ..engine.bases.basis import Basis
 from ..engine.formulas.algebra import over
-from ..engine.formulas.expression import Expression, Program, call, evaluate, substitute, variables
+from ..engine.formulas.expression import Expression, Program, bind, call, evaluate, substitute, variables
 from ..engine.formulas.terms import factors
 from ..engine.model import Model
 from ..engine.noise import draw_seeds, normals, stream
@@ -26,6 +26,7 @@ from ..problem.formula import without_means
 from ..problem.problem import Data, Problem
 
 MOST_STATES, MOST_PLACES, PRIOR_DRAWS = 50, 24, 200
+MOST_COMPARED = 1000  # states at which each draw from the priors is tried
 NEARLY, OUTLIERS, OVERSHOOT = 0.7, 0.01, 0.25  # shares: of the largest diffusivity, of the data, and of the largest
 LEAST_MASS = 0.01  # of the priors, on diffusivities of 0 or more
 
@@ -56,7 +57,7 @@ def truncated_priors(parameters: Parameters, equations: Sequence[Equation], basi
             raise Fault(key, f"is {tree:g}, so diffusion would run backwards; give 0 or more, or, {cure}")
         # Of one that reads a field, only the factors that do not. The field's range is not known here.
         tree = factors(without_means(tree), lambda node: any(e.name in variables(node) for e in equations)).coefficient
-        if any(map(is_symbol, variables(tree))):
+        if any(map(is_symbol, variables(tree))) and not unknowns.is_never_negative(tree):
             least = _least(tree, places, parameters.probes(PRIOR_DRAWS, far=True))
             unknowns = replace(unknowns, nonnegative=tuple(dict.fromkeys([*unknowns.nonnegative, *least])))
             if least and unknowns.allows(unknowns.values(parameters.unknowns.sample)).mean() < LEAST_MASS:
@@ -121,7 +122,7 @@ def _measured_states(state: State, fields: Sequence[str], data: Data) -> list[St
 
 def _check_sign(equation: Equation, model: Model, states: list[State], typical: dict[str, float]) -> None:
     key, tree = equation.diffusivity
-    values = np.array([evaluate(tree, **state, **typical) for state in states])
+    values = evaluate(tree, **{name: np.array([state[name] for state in states]) for name in states[0]}, **typical)
     if not np.isfinite(values).all() or values.max() <= 0:
         raise Fault(key, "must be finite everywhere, and above 0 somewhere; change it, or the initial state")
     # The modes overshoot at a jump in the initial state, and noise may take a field anywhere.
@@ -132,17 +133,21 @@ def _check_sign(equation: Equation, model: Model, states: list[State], typical: 
         raise Fault(key, "is negative in places, where diffusion would run backwards; keep it at 0 or more, as by max")
 
 
-def _covering_places(diffusivity: Expression, cloud: State, draws: list[dict[str, float]]) -> list[int]:
-    """Few places, such that for each draw the diffusivity is nearly at its largest in one of them."""
-    places: list[int] = []
-    for values in draws:
-        table = np.nan_to_num(evaluate(diffusivity, **cloud, **values), posinf=0)
-        if not places or (table[places].max() < NEARLY * table.max() and len(places) < MOST_PLACES):
-            places.append(int(table.argmax()))
-    return places
+def _covering_places(diffusivity: Expression, cloud: State, draws: State) -> list[int]:
+    """Return few places, such that for each draw the diffusivity is nearly at its largest in one of them."""
+    distinct = np.sort(np.unique(np.column_stack([*cloud.values()]), axis=0, return_index=True)[1]) if cloud else [0]
+    known = bind(diffusivity, **{name: column[distinct] for name, column in cloud.items()})
+    typical = evaluate(known, False, **{name: column[0] for name, column in draws.items()})
+    places = [int(np.nan_to_num(typical, posinf=0).argmax())]
+    some = np.union1d(places, np.linspace(0, len(distinct) - 1, min(len(distinct), MOST_COMPARED)).astype(int))
+    at = {name: column[distinct][some] for name, column in cloud.items()}
+    for table in np.atleast_2d(np.nan_to_num(evaluate(diffusivity, False, **at, **draws), posinf=0)):
+        if table[some.searchsorted(places)].max() < NEARLY * table.max() and len(places) < MOST_PLACES:
+            places.append(int(some[table.argmax()]))
+    return [int(distinct[place]) for place in places]
 
 
-def _largest(diffusivity: Expression, states: list[State], draws: list[dict[str, float]]) -> Expression:
+def _largest(diffusivity: Expression, states: list[State], draws: State) -> Expression:
     """As a formula in the unknowns."""
     if isinstance(diffusivity := without_means(diffusivity), float):
         return diffusivity
@@ -162,11 +167,11 @@ def implicit_diffusivities(model: Model, unknowns: Unknowns, problem: Problem) -
     """`model` has a `placeholder` for each constant that is sought."""
     equations = problem.equations
     varying = [equation for equation in equations if equation.diffusion_varies]
-    free = [unknowns.median, *unknowns.sample[: PRIOR_DRAWS if unknowns else 0]]
-    draws = [unknowns.at(z) for z in free]
-    states = _trial_states(model, varying, draws[0])
+    values = unknowns.values(np.vstack([unknowns.median, unknowns.sample[:PRIOR_DRAWS]]))
+    draws, typical = dict(zip(unknowns.symbols, values.T[..., None], strict=True)), unknowns.typical
+    states = _trial_states(model, varying, typical)
     for equation in varying:
-        _check_sign(equation, model, states, draws[0])
+        _check_sign(equation, model, states, typical)
     states += [state for data in problem.data for state in _measured_states(states[-1], model.space.fields, data)]
     trees = [equation.diffusivity.tree for equation in equations]
     return [

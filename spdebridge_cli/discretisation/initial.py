@@ -15,8 +15,8 @@ from ..engine.model import Shape
 from ..engine.priors import Unknowns, is_symbol
 from ..problem.equation import Equation, InitialModes, InitialProfile
 from ..problem.formula import Formula
-from .functions import projected, projection_cautions
 from .profile import profile_cautions, projected_profile
+from .projections import projected, projection_cautions
 from .terms import Terms
 
 # A shape is projected in every sweep, by one rule for all values of the unknowns.

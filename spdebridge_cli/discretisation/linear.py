@@ -91,11 +91,13 @@ def _split(drift: Drift, typical: Mapping[str, float]) -> tuple[list[LinearTerm]
     return taken, replace(drift, terms=tuple(left))
 
 
-def _varies(node: Expression) -> bool:
-    """Tell whether a formula is an array, and not one number."""
-    if isinstance(node, Call):
-        return node.name not in SUMS and any(map(_varies, node.arguments))
-    return isinstance(node, Given) and node.array.size > 1
+def _arrays_in(tree: Expression) -> set[Expression]:
+    """Return the parts of a formula that are arrays, and not one number."""
+    found = set[Expression]()
+    for node in parts(tree):
+        is_call = isinstance(node, Call) and node.name not in SUMS and not found.isdisjoint(node.arguments)
+        found.update([node] * (is_call or (isinstance(node, Given) and node.array.size > 1)))
+    return found
 
 
 def _unmasked(node: Expression) -> Expression:
@@ -128,7 +130,9 @@ def _matrix(space: Space, term: LinearTerm, profile: Floats) -> Any:  # sparse (
 def _summands(space: Space, terms: Sequence[LinearTerm]) -> Iterator[tuple[Expression, Any]]:
     """Yield numbers with their fixed matrices; and for a slope whose shape depends on unknowns, that with its term."""
     for term in terms:
-        for number, profile in products(term.slope, _varies, lambda node: not variables(node)):
+        for number, profile in products(
+            term.slope, _arrays_in(term.slope).__contains__, lambda node: not variables(node)
+        ):
             if variables(profile):
                 yield times(number, profile), term
             else:

@@ -21,10 +21,10 @@ from ..problem.equation import Equation
 from ..problem.formula import Formula
 from ..problem.problem import Problem
 from .diffusion import implicit_diffusivities, placeholder, truncated_priors
-from .functions import finite
 from .grid import Grid
 from .initial import initial_mean
 from .linear import LARGEST_BLOCK, exact_step_pays, with_decay_on_the_diagonal, with_exact_linear_part
+from .projections import finite
 from .ranges import all_over, check_ranges
 from .space import build_space
 from .subgrid import Process, missing_modes

@@ -16,7 +16,7 @@ from ..engine.reader import Image
 from ..engine.space import Space
 from ..problem.problem import Data, Problem
 from .distribution import build_distribution, correlation_of
-from .functions import projected
+from .projections import projected
 from .ranges import all_over, check_ranges
 from .subgrid import sensor_places, sensor_rows
 

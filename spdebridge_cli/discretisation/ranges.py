@@ -38,7 +38,7 @@ def _stray(tree: Expression, lookup: Call, at: At) -> str | None:
     outside = ~curve.covers(arguments) & ~np.isnan(arguments)
     if not outside.any():
         return None
-    others = {*_lookups(tree)} - {*_lookups(lookup)}
+    others = {other for other in _lookups(tree) if lookup not in parts(other)} - {*_lookups(lookup)}
 
     def is_undefined(looked_up: float, field: float) -> NDArray[np.bool_]:
         changed = _replaced(tree, dict.fromkeys(others, 1.0) | {lookup: looked_up})

@@ -12,10 +12,11 @@ import numpy as np
 from ..config.experiment import Experiment
 from ..config.faults import Caution, Fault, Found, Key, dotted, for_each, listed
 from ..config.formulas.parameters import EXPERIMENT
-from ..engine.arrays import Floats
+from ..engine.arrays import Floats, Indices
 from ..engine.formulas.algebra import plus
 from ..engine.formulas.expression import Expression, substitute, variables
-from ..engine.priors import Prior, Unknowns
+from ..engine.functions import UnknownFunction
+from ..engine.priors import COEFFICIENTS, Prior, Unknowns
 from ..engine.target import Part, Target
 from ..problem.problem import problem_of
 from .cautions import cautions_of, unused_unknowns
@@ -105,6 +106,20 @@ class Study:
             shared = replace(member.prior, priors=tuple(shares))
             parts.append(Part(member.model, member.observation, shared, places, member.quantities))
         return tuple(parts)
+
+    @cached_property
+    def functions(self) -> dict[str, tuple[UnknownFunction, Indices]]:
+        """Return each unknown function with the places of its coefficients. One that differs is there for each."""
+        by_name = defaultdict[str, dict[int, tuple[str, UnknownFunction, Indices]]](dict)
+        for (key, member), part in zip(self.members.items(), self.parts, strict=True):
+            for name, function in member.problem.parameters.functions.items():
+                places = part.places[member.prior.places[name + COEFFICIENTS]]
+                by_name[name].setdefault(int(places[0]), (str(key[-1:] and key[-1]), function, places))
+        return {
+            f"{name}[{label}]" if len(found) > 1 else name: (function, places)
+            for name, found in by_name.items()
+            for label, function, places in found.values()
+        }
 
     def target(self, guiding: str = "discrete", backend: str = "numba") -> Target:
         return Target(self.prior, self.parts, guiding, backend)

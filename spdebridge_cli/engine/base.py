@@ -31,7 +31,7 @@ BATCH_CELLS = 2**21  # steps times points of the paths that are swept together
 class BaseEngine(Positioned, ABC):
     """See `protocol.Engine`. Without a likelihood, the weight has no term for noisy data."""
 
-    term_type, moves_type = PointwiseTerm, Moves
+    term_type, moves_type, dependent_type = PointwiseTerm, Moves, Dependent
 
     def __init__(
         self,
@@ -55,7 +55,7 @@ class BaseEngine(Positioned, ABC):
         self._shapes = [(shape, Dependent(free, [substitute(shape.formula, formulas)])) for shape in model.shapes]
         kernels = {i: term.kernel for i, term in enumerate(alone.terms) if term.kernel}
         self._kernels = [(i, k, Dependent(free, [k.formula])) for i, k in kernels.items() if variables(k.formula)]
-        self._linear = model.linear and model.linear.substituted(formulas)
+        self._linear = model.linear and model.linear.substituted(formulas, self.dependent_type)
         self._flows: list[tuple[Floats, Flow]] = []  # shared with the engine's variants
         self.z = guide.approximation.z
         self.targets, self.target_of_row = guide.rows.b.copy(), np.arange(len(guide.rows.b))

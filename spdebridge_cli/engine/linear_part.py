@@ -12,7 +12,7 @@ import numpy as np
 
 from .arrays import Floats, Indices
 from .formulas.derivative import Dependent
-from .formulas.expression import Expression, Program, substitute, variables
+from .formulas.expression import Expression, substitute, variables
 
 BLOCK_UNIT = 8  # a block's size is a multiple of this, so that its rows are whole vectors in the kernels
 
@@ -32,43 +32,38 @@ class MatrixFormula:
     numbers: tuple[Expression, ...]
     matrices: Floats  # (numbers, blocks, size, size)
     profiles: tuple[Profile, ...] = ()
+    dependent: type[Dependent] = Dependent  # evaluates the formulas
 
     @property
     def formulas(self) -> list[Expression]:
         return [*self.numbers, *(profile.formula for profile in self.profiles)]
 
-    def substituted(self, values: Mapping[str, Expression]) -> "MatrixFormula":
+    def substituted(self, values: Mapping[str, Expression], dependent: type[Dependent]) -> "MatrixFormula":
         numbers = tuple(substitute(number, values) for number in self.numbers)
         profiles = tuple(profile._replace(formula=substitute(profile.formula, values)) for profile in self.profiles)
-        return replace(self, numbers=numbers, profiles=profiles)
+        return replace(self, numbers=numbers, profiles=profiles, dependent=dependent)
 
     @cached_property
-    def _program(self) -> Program:
-        return Program(self.formulas)
+    def _formulas(self) -> Dependent:
+        names = sorted(frozenset[str]().union(*map(variables, self.formulas)))
+        return (self.dependent if names else Dependent)(names, self.formulas[len(self.numbers) :], self.numbers)
+
+    def _z(self, unknowns: Mapping[str, float]) -> Floats:
+        return np.array([unknowns[name] for name in self._formulas.free])
 
     def value(self, unknowns: Mapping[str, float]) -> Floats:  # (blocks, size, size)
-        found, count = self._program(unknowns), len(self.numbers)
-        numbers = np.array([number.item() for number in found[:count]])
+        found, count = self._formulas(self._z(unknowns)), len(self.numbers)
+        numbers = np.array([number.item() for number in found[-count:]])
         matrix = (numbers @ self.matrices.reshape(count, -1)).reshape(self.matrices.shape[1:])
-        for profile, values in zip(self.profiles, found[count:], strict=True):
+        for profile, values in zip(self.profiles, found, strict=False):
             matrix[0] += profile.read * values @ profile.write.T
         return np.asarray(matrix)
 
-    @cached_property
-    def _names(self) -> list[str]:
-        return sorted(frozenset[str]().union(*map(variables, self.formulas)))
-
-    @cached_property
-    def _dependents(self) -> list[Dependent]:
-        return [Dependent(self._names, [], self.numbers), *(Dependent(self._names, [p.formula]) for p in self.profiles)]
-
     def gradient(self, unknowns: Mapping[str, float], bar: Floats) -> dict[str, float]:
         """Return the gradient in the unknowns, from that in the matrix."""
-        z, of_numbers = np.array([unknowns[name] for name in self._names]), self._dependents[0]
-        total = of_numbers.gradient(z, self.matrices.reshape(len(self.numbers), -1) @ bar.ravel())
-        for profile, dependent in zip(self.profiles, self._dependents[1:], strict=True):
-            total += dependent.gradient(z, [(profile.read * (bar[0] @ profile.write)).sum(axis=0)])
-        return dict(zip(self._names, total, strict=True))
+        bars = [(profile.read * (bar[0] @ profile.write)).sum(axis=0) for profile in self.profiles]
+        bars += [*self.matrices.reshape(len(self.numbers), -1) @ bar.ravel()]
+        return dict(zip(self._formulas.free, self._formulas.gradient(self._z(unknowns), bars).tolist(), strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +83,9 @@ class LinearPart:
     def has_unknowns(self) -> bool:
         return any(map(variables, self.formulas))
 
-    def substituted(self, values: Mapping[str, Expression]) -> "LinearPart":
-        return replace(self, matrix=self.matrix.substituted(values), mass=self.mass and self.mass.substituted(values))
+    def substituted(self, values: Mapping[str, Expression], dependent: type[Dependent] = Dependent) -> "LinearPart":
+        mass = self.mass and self.mass.substituted(values, dependent)
+        return replace(self, matrix=self.matrix.substituted(values, dependent), mass=mass)
 
     def blocks(self, x: Floats) -> Floats:  # (..., D) -> (..., blocks, size)
         return np.concatenate([x, np.zeros((*x.shape[:-1], 1))], axis=-1)[..., self.entries]

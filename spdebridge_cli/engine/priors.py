@@ -12,7 +12,18 @@ from numpy.typing import NDArray
 
 from .arrays import Floats, Indices
 from .formulas.algebra import minus, over, plus, times, where
-from .formulas.expression import Expression, Program, call, evaluate, rewrite_all, substitute, variables, worked_out
+from .formulas.expression import (
+    Call,
+    Expression,
+    Program,
+    call,
+    evaluate,
+    parts,
+    rewrite_all,
+    substitute,
+    variables,
+    worked_out,
+)
 
 
 class Law(NamedTuple):
@@ -91,6 +102,14 @@ def symbol(name: str) -> str:
 
 def is_symbol(variable: str) -> bool:
     return variable.startswith("@")
+
+
+COEFFICIENTS = ".coefficients"  # after the name of an unknown function. No name of a user's has a dot.
+
+
+def is_coefficient(name: str) -> bool:
+    """Tell whether the unknown with this name or symbol is a coefficient of a function."""
+    return name.partition("[")[0].endswith(COEFFICIENTS)
 
 
 class Prior(NamedTuple):
@@ -177,6 +196,23 @@ class Unknowns:
         return [f"z {i}" for i in range(self.groups[0].start if self.groups else len(self))]
 
     @cached_property
+    def is_coefficient(self) -> NDArray[np.bool_]:  # (P,)
+        return np.array([is_coefficient(prior.name) for prior in self.priors], dtype=bool)
+
+    @cached_property
+    def scalars(self) -> Indices:
+        """Return the places of the unknowns that are neither in a group nor the coefficients of a function."""
+        return np.flatnonzero(~self.is_coefficient[: len(self.free)])
+
+    def ancestors(self, *trees: Expression) -> "Unknowns":
+        """Return the unknowns of these formulas, and those on which their priors depend."""
+        needed, found = set[str]().union(*map(variables, trees)), list[Prior]()
+        for name, prior in zip(self.symbols[::-1], self.priors[::-1], strict=True):
+            if name in needed:
+                needed, found = needed.union(*map(variables, prior.arguments)), [prior, *found]
+        return Unknowns(tuple(found))
+
+    @cached_property
     def shares(self) -> Floats:  # (P,)
         return np.array([prior.share for prior in self.priors])
 
@@ -186,7 +222,8 @@ class Unknowns:
         formulas: dict[str, Expression] = {}
         vectors = ((group.free, symbol(group.prior.name), group.prior) for group in self.groups)
         for z, name, prior in [*zip(self.free, self.symbols, self.priors, strict=False), *vectors]:
-            formulas[name] = substitute(FAMILIES[prior.family].value(z, *prior.arguments), formulas)
+            value = FAMILIES[prior.family].value(z, *prior.arguments)
+            formulas[name] = substitute(value, {parent: formulas[parent] for parent in variables(value) - {z}})
         return formulas
 
     def in_z(self, *trees: Expression) -> list[Expression]:
@@ -220,6 +257,17 @@ class Unknowns:
     @cached_property
     def _log_support(self) -> Expression:
         return plus(*(where(call("less", formula, 0.0), -np.inf, 0.0) for formula in self.nonnegative))
+
+    def is_never_negative(self, tree: Expression) -> bool:
+        """Tell whether that is plain from the form of a formula, as for a product of lognormal unknowns."""
+        plain = set[Expression]()
+        for node in parts(tree := substitute(tree, self.formulas)):
+            match node:
+                case Call("exp", _) | float() if isinstance(node, Call) or node >= 0:
+                    plain.add(node)
+                case Call("add" | "multiply" | "divide", arguments) if plain.issuperset(arguments):
+                    plain.add(node)
+        return tree in plain
 
     def allows(self, values: Floats) -> NDArray[np.bool_]:  # (..., P) -> (...)
         """Tell, for each set of values, whether it keeps every formula in `nonnegative` at 0 or above."""

@@ -3,7 +3,7 @@
 from typing import Protocol, Self
 
 from .arrays import Floats, Seeds
-from .guides.guide import Guide
+from .guides.guide import Frame, Guide
 from .model import Model
 from .priors import Unknowns
 from .readout import Ensemble, Readout
@@ -18,6 +18,7 @@ class Engine(Protocol):
     model: Model
     prior: Unknowns
     guide: Guide
+    frame: Frame
     size: int  # of a position
     z: Floats  # the unknowns of the last sweep
     targets: Floats  # b, in the engine's own order. Moving them changes the map to the path, but not the path's law.

@@ -24,7 +24,7 @@ from ..storage.coordinates import field_names
 from ..storage.field import lacks_paths
 from ..storage.result import Result, held_open, settings
 from ..storage.sections import experiments_of, instruments_of, safe_name, title_of
-from . import answers, bands, estimates, filtered, maps, readings, residuals, series
+from . import answers, bands, estimates, filtered, functions, maps, readings, residuals, series
 from .animation import write_animation
 from .layers import MOST_FIELDS, Layers, ShownPaths, of_expected_values, of_formula
 from .style import SETTINGS, shortened
@@ -48,6 +48,7 @@ _OF_WHOLE = {
 }
 _OF_DRAWS = {
     "unknowns": estimates.over_priors,
+    "functions": functions.over_priors,
     "labelled": estimates.by_label,
     "pairs": estimates.pairs,
     "traces": series.traces,

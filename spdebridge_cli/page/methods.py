@@ -22,7 +22,11 @@ def _span(numbers: list[int]) -> str:
 
 
 def _sampling(facts: Mapping[str, Any], keys: Mapping[str, Any], attrs: Mapping[str, Any]) -> Iterator[str]:
-    what = "the paths and the unknown parameters" if facts.get("parameters") or facts.get("labelled") else "the paths"
+    what = (
+        "the paths and the unknown parameters"
+        if any(map(facts.get, ("parameters", "labelled", "functions")))
+        else "the paths"
+    )
     guided = f"guided proposals ({CITATION})"
     if facts.get("approximate"):
         yield f"The posterior of {what} was approximated by importance sampling from a Laplace fit, with {guided}."
@@ -57,6 +61,11 @@ def methods_paragraph(result: Result, report: Report) -> str:
         f"We used spdebridge {result.attrs['spdebridge_version']}.",
         f"The equation{f's of the {len(grids)} experiments were' if grids[1:] else ' was'} discretised by a spectral"
         f" Galerkin method on {modes} modes, and by {_SCHEMES[grids[0]['scheme']]} on {steps} time steps.",
+        *(
+            f"The function {name} had a Gaussian process prior with the Matérn correlation of smoothness 5/2,"
+            f" expanded in {function['coefficients']:,} sines and cosines."
+            for name, function in facts.get("functions", {}).items()
+        ),
         *_sampling(facts, settings(result), result.attrs),
     ]
     if np.isfinite(shift := (facts.get("grid") or {}).get("shift") or np.nan):

@@ -3,10 +3,12 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 from markupsafe import Markup
 
 from ..config.experiment import load_experiment
 from ..config.formulas.parameters import is_prior
+from ..config.specs.domain import shown_box
 from ..reports.domain import domain_rows
 from .mathml import PRODUCT, Node, bracketed, formula, math, name, node, row
 
@@ -109,6 +111,10 @@ def model_lines(keys: Mapping[str, Any]) -> list[Line]:
     for title, given in (keys.get("observations") or {"data": keys.get("observation")}).items():
         lines += _of_data(title, given, "u" if len(fields) > 1 else next(iter(fields))) if given else ()
     lines += (_of_parameter(*pair) for pair in spde.get("parameters", {}).items())
+    for label, given in spde.get("functions", {}).items():
+        scales = [part for scale in np.atleast_1d(given["scale"]).tolist() for part in (",", formula(scale))][1:]
+        law = name(label), "∼", formula(given["prior"]), ",", node("mtext", "scale\u00a0"), *scales
+        lines.append((f"function on {shown_box(*np.reshape(given['over'], (-1, 2)).T)}", math(*law)))
     return lines + [
         ("quantity", math(name(n), "=", formula(text))) for n, text in (keys.get("quantities") or {}).items()
     ]

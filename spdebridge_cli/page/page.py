@@ -26,6 +26,7 @@ CAPTIONS = {
     "predicted": "The expected values at the new rows",
     "scored": "Values that the fit has not seen, against their predictions",
     "unknowns": "The unknowns, over their priors",
+    "functions": "The unknown functions, over their priors",
     "labelled": "The unknowns with labels",
     "pairs": "The unknowns against each other",
     "states": "The field at some times",

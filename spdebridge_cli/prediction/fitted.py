@@ -14,6 +14,7 @@ from ..config.specs.spde import parameters_of
 from ..discretisation.discrete import Discrete, discretise
 from ..discretisation.study import Study, study_of
 from ..engine.arrays import Floats
+from ..engine.priors import is_coefficient
 from ..errors import InputError
 from ..problem.problem import problem_of
 from ..problem.released import former_linear
@@ -107,7 +108,8 @@ def _fixed(experiment: Experiment) -> dict[str, Any]:
     found["spde.domain"] = spec.spde.domain.model_dump(exclude={"boundary"})
     found["spde.fields"] = [*spec.spde.equations]
     priors = {prior.name: (prior, parameters.by.get(prior.name)) for prior in parameters.unknowns.priors}
-    return found | {f"spde.parameters.{name}": prior for name, prior in priors.items()}
+    found |= {f"spde.functions.{name}": function for name, function in parameters.functions.items()}
+    return found | {f"spde.parameters.{name}": prior for name, prior in priors.items() if not is_coefficient(name)}
 
 
 def _check_scenario(fitted: Experiment, changed: Experiment) -> None:

@@ -9,7 +9,7 @@ from ..config.faults import Fault, Key
 from ..config.formulas.parser import VOLUME, parse, within_for
 from ..config.formulas.spelling import FormulaError
 from ..config.specs.domain import Domain
-from ..config.specs.spde import SpdeSpec, curves_in, parameters_of
+from ..config.specs.spde import SpdeSpec, functions_in, parameters_of
 from ..engine.formulas.expression import Call, Expression, evaluate, parts, rewrite, variables
 from ..engine.priors import is_symbol
 
@@ -49,7 +49,7 @@ def formula_of(spde: SpdeSpec, key: Key, text: float | str | None, *names: str) 
     trees = parameters_of(spde).trees
     try:
         within = within_for(names, spde.equations, spde.domain.coordinates, key[0] == "quantities")
-        tree = parse(text, [name for name in names if name not in trees], trees, curves_in(spde, text), within)
+        tree = parse(text, [name for name in names if name not in trees], trees, functions_in(spde, text), within)
     except FormulaError as error:  # only now are the tables' ranges known
         raise Fault(key, str(error)) from None
     if labelled := parameters_of(spde).labelled_in(tree):

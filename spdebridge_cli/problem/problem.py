@@ -75,6 +75,18 @@ class Problem:
         return tuple(equation.name for equation in self.equations)
 
     @property
+    def trees(self) -> list[Expression]:
+        """Return the formulas that may depend on the time, the position or the fields."""
+        formulas = (
+            f for e in self.equations for f in (*e.pointwise(), *e.held.values(), e.initial, *(e.coupling or ()))
+        )
+        laws = (written for data in self.data for written in data.likelihoods.values())
+        return [
+            *(f.tree for f in formulas if isinstance(f, Formula)),
+            *(a for written in laws for a in written.arguments),
+        ]
+
+    @property
     def observed_times(self) -> Floats:
         return np.unique(np.concatenate([np.zeros(0), *(data.measurements.times for data in self.data)]))
 

@@ -96,7 +96,7 @@ def _checked(
         check.to_blame = tuple(part.value for part in by_size if found.by_part[part] >= least) or (Part.STEPS.value,)
         _advise(check, grids, grid, found.grid if found.would_do or not found.guess else found.guess)
     if isinstance(measure, Posterior) and found.change is not None:
-        check.worst = [*discrete.prior.names, None][measure.sizes(*found.change).argmax()]
+        check.worst = [*measure.names, None][measure.sizes(*found.change).argmax()]
         check.evidence_error = measure.evidence_error(found.change[0])
     return check
 

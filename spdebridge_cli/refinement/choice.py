@@ -1,7 +1,7 @@
 """The modes and steps of an experiment that leaves them out."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from enum import Enum, auto
 from functools import partial
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..config.faults import Fault, Key, for_each
+from ..config.specs.functions import MOST_CHOSEN
 from ..config.specs.grid import GridSpec
 from ..config.specs.kinds import as_tuple
 from ..discretisation.discrete import Discrete, discretise
@@ -23,12 +24,13 @@ from ..engine.target import Target
 from ..problem.problem import Problem
 from ..samplers.laplace.fit import LaplaceFit
 from ..samplers.starts import NoStart, Points, first_path, starts_of
+from .coefficients import DRAWS, truncations
 from .fields import transferred
 from .grid import FEWEST_STEPS, Grids, Part
 from .limit import modes_for_growth, modes_for_noise, wants_subgrid, why_no_limit
 from .noise_free import NoiseFree, settings_of
-from .posterior import Posterior
-from .refine import Refiner
+from .posterior import NARROW, Posterior
+from .refine import AIM, Refiner
 from .spread import refined_for_sd
 from .steps import MOST_WORK, choose_steps, first_times, with_steps_between_readings
 
@@ -78,6 +80,7 @@ def coarsest_grid(problem: Problem, given: GridSpec, named_modes: int = 0) -> Gr
 class Chosen(NamedTuple):
     grids: list[Grid]  # of each experiment
     optima: Points = ()  # of the unknowns, if the choice has searched for them
+    coefficients: Mapping[str, int] = {}  # of the functions that need more. The choice must then begin again.
 
 
 class Chooser:
@@ -193,12 +196,29 @@ def _centre(target: Target, starts: Points) -> tuple[Approximation, Floats, Poin
     return Approximation(None, estimate.z[0], estimate.root), fit.best.realisation.path, optima
 
 
+def _more_coefficients(study: Study, near: Approximation, may_grow: Container[str]) -> dict[str, int]:
+    """Aim a little further than needed, since the fit will move."""
+    if not study.functions:
+        return {}
+    prior, steps = study.prior, stream(0).standard_normal((DRAWS, len(near.z))) @ near.root.T
+    # Under an unknown scale the coefficients follow a bent ridge, which a straight step of the fit would leave.
+    tangent = (middle := prior.values(near.z)) + (prior.values(near.z + NARROW * steps) - middle) / NARROW
+    values = np.where(prior.is_coefficient, tangent, prior.values(near.z + steps))
+    found: dict[str, int] = {}
+    for name, (shift, needed) in truncations(study, values, AIM * SHIFT):
+        function = study.functions[name][0]
+        if function.name in may_grow and shift > SHIFT and function.count < MOST_CHOSEN:
+            found[function.name] = max(found.get(function.name, 0), min(needed, 3 * function.count, MOST_CHOSEN))
+    return found
+
+
 def choose_grids(
     choosers: Mapping[Key, Chooser],
     purpose: Purpose,
     shared: frozenset[str] = frozenset(),
     optima: Points = (),
     tell: Callable[[Points], None] = lambda _: None,
+    open_functions: Container[str] = (),
 ) -> Chosen:
     """Choose what the file leaves open. A search for the unknowns begins at any `optima`, and `tell` hears new ones.
 
@@ -217,6 +237,8 @@ def choose_grids(
             break
         if optima:
             tell(optima)
+        if more := _more_coefficients(study, near, () if any(p.simulation for p in problems) else open_functions):
+            return Chosen([], optima, more)
         refine = partial(Chooser.for_posterior, is_first=not turn, for_evidence=purpose is Purpose.EVIDENCE)
         if not any(
             for_each(choosers, refine, study.members.values(), target.each, target.near_each(near), target.paths(path))

@@ -18,6 +18,7 @@ from ..engine.formulas.expression import Call, Expression, parts, variables
 from ..engine.formulas.operations import ARITHMETIC
 from ..engine.model import Model
 from ..engine.observation import Observation
+from ..engine.priors import is_coefficient
 from ..engine.scheme import STAGES
 from ..problem.problem import Problem
 from .breakpoints import breakpoints, formulas_of, switch_times, with_pulses, without_repeats
@@ -56,7 +57,8 @@ class Grids:
         """The variables of the functions of time, or of place. An unknown among them moves a feature, or narrows it."""
         along = {None: {"t", "x", "y"}, Part.STEPS: {"t"}}.get(part, {"x", "y"})
         nodes = (node for node in parts(*self._trees) if isinstance(node, Call) and node.name not in ARITHMETIC)
-        return {name for node in nodes if node.variables & along and node.name != "where" for name in node.variables}
+        names = {name for node in nodes if node.variables & along and node.name != "where" for name in node.variables}
+        return {name for name in names if not is_coefficient(name)}
 
     @property
     def has_kernel(self) -> bool:

@@ -16,6 +16,7 @@ from ..engine.cost import QUICK_PASS
 from ..engine.guides.guide import Approximation, Frame, Guide
 from ..engine.model import Model
 from ..engine.noise import draw_seeds, stream
+from ..engine.priors import COEFFICIENTS
 from ..engine.protocol import Engine
 from ..engine.target import Target
 from ..samplers.guide_choice import expanded_about, is_quick
@@ -70,6 +71,22 @@ def _subgrid_sd(model: Model) -> Floats:  # (fields, 1)
     return np.asarray(np.sqrt(last * bool(model.space.sensors) / model.basis.weights.sum()))
 
 
+def _reported(discrete: Discrete, near: Approximation) -> tuple[list[str], Floats, list[int]]:
+    """Return what a user reads: the unknowns, with a function's values in place of its coefficients.
+
+    Each has its name, a row that takes the whitened unknowns to its shift in sds, and an unknown that it stands for.
+    """
+    prior = discrete.prior
+    sources = np.flatnonzero(~prior.is_coefficient).tolist()
+    names, rows = [prior.names[i] for i in sources], [near.root[sources]]
+    for name, function in discrete.problem.parameters.functions.items():
+        places = np.arange(len(prior))[prior.places[name + COEFFICIENTS]]
+        rows.append(function.matrix.T @ (prior.values(near.z + NARROW * near.root.T) - prior.values(near.z)).T[places])
+        names, sources = names + [name] * len(rows[-1]), sources + [places[0]] * len(rows[-1])
+    table = np.vstack(rows)
+    return names, table / np.linalg.norm(table, axis=1, keepdims=True), sources
+
+
 class Posterior:
     """The posterior around a Laplace fit of the unknowns, and near a likely path.
 
@@ -92,7 +109,8 @@ class Posterior:
         target, grids = discrete.target("auto", backend), Grids(discrete.problem)
         self.target, self.z, self.root, self.path = target, near.z, near.root, path
         self.places = Places(target.model, grids.telling_times(target.model, target.observation))
-        self.weighs_evidence, self.shares = weighs_evidence, shares
+        self.weighs_evidence, (self.names, self._reported, sources) = weighs_evidence, _reported(discrete, near)
+        self.shares = np.broadcast_to(shares, len(near.z))[sources]
         # More modes take their variance from the subgrid processes, so the guide must count both alike.
         self._is_rough = discrete.grid.subgrid or wants_subgrid(discrete)
         self.modes = ALL if self._is_rough and is_quick(target) else None
@@ -112,7 +130,7 @@ class Posterior:
         if steered is None and has_noise and is_quick(target, growth=MORE_MODES):
             self.modes = ALL
         self._knows_evidence = self.modes == ALL or not has_noise
-        self._nudged = range(min(len(target.prior.free), MOST_NUDGED))  # those with labels hardly matter
+        self._nudged = target.prior.scalars[:MOST_NUDGED]  # the others hardly matter
         self._volumes: dict[object, Floats] = {}
         sd = self._guided_sd(engine, position) if sd is None else self.places.of_field(sd)
         self.sd = np.hypot(sd, _subgrid_sd(target.model_at(self.z)))
@@ -162,16 +180,16 @@ class Posterior:
             engine.whitened(position)[:] = y
             if (mode := _most_likely(engine, position)) is None:
                 return None
-            moves = self.root @ (mode.gradient + self._volumes[key]) / np.linalg.norm(self.root, axis=1) + unknown
+            moves = self._reported @ (mode.gradient + self._volumes[key]) + unknown
             evidence = engine.guide.log_g0 + mode.log_density if self._knows_evidence else 0.0
             found.append(np.concatenate([moves, self.places.of_path(model, engine.path()).ravel(), [evidence]]))
             position *= -1  # about where the other side's mode lies
         return np.asarray(np.mean(found, axis=0))
 
     def sizes(self, change: Floats, answer: Floats) -> Floats:
-        """Return the shift of each unknown, and then that of the field."""
-        moves, shift = np.split(change[:-1], [len(self.z)])
-        field = answer[len(self.z) : -1].reshape(self.places.shape)
+        """Return the shift of each of the `names`, and then that of the field."""
+        moves, shift = np.split(change[:-1], [len(self.names)])
+        field = answer[len(self.names) : -1].reshape(self.places.shape)
         scaled = shift.reshape(field.shape) / np.maximum(self.sd, SHARPEST * ranges(field))
         return np.append(
             np.abs(np.nan_to_num(moves)) / self.shares, self.places.over_time(np.sqrt(np.mean(scaled**2, axis=2)))

@@ -18,6 +18,7 @@ from ..engine.arrays import Floats
 from ..errors import InputError
 from ..storage.field import ALL, BLOCK, StoredPaths, lacks_paths
 from ..storage.filtered import is_filtered
+from ..storage.functions import functions_of
 from ..storage.observed import Sensors
 from ..storage.predictions import rows_of
 from ..storage.predictive import KINDS, has_new_values, new_values
@@ -128,6 +129,24 @@ def quantities_table(result: Result, levels: list[float]) -> Rows:
     return stacked({names: iter(rows) for names, rows in tables.items()})
 
 
+def functions_table(result: Result, levels: list[float]) -> Rows:
+    if not (functions := functions_of(result)):
+        raise InputError(
+            f"{result.path}: has no draws of unknown functions; add spde.functions, or leave out --functions"
+        )
+    axes = ["argument", "second_argument"][: max(len(function.grids) for function in functions)]
+    yield ["function", *axes, *statistics_names(levels), "prior_q5", "prior_q95", *["truth"] * ("truth" in result)]
+    for function in functions:
+        places = np.meshgrid(*function.grids, indexing="ij")
+        columns = [
+            *places,
+            *[np.nan * places[0]] * (len(axes) - len(places)),
+            *statistics(result[function.array], levels),
+        ]
+        columns += [*function.prior[[0, -1]], *([] if function.truth is None else [function.truth])]
+        yield from ([function.name, *row] for row in np.column_stack([*map(np.ravel, columns)]).tolist())
+
+
 def predictions_table(result: Result, levels: list[float]) -> Rows:
     """Yields the rows of `predict`, with the expected values and then the new ones; or the values of `validate`."""
     if "rows" not in result:
@@ -212,6 +231,7 @@ TABLES: dict[str, Callable[[Result, list[float]], Rows]] = {
     "field": field_table,
     "unknowns": lambda result, _: unknowns_table(result),
     "residuals": lambda result, _: residual_table(result),
+    "functions": functions_table,
     "quantities": quantities_table,
     "predictions": predictions_table,
 }

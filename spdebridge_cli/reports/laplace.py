@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from ..diagnostics.weights import pareto_limit
+from ..engine.priors import is_coefficient
 from ..samplers.quick import WANTED_ESS
 from ..storage.laplace import StoredFit, laplace_of
 from ..storage.result import Result
@@ -34,7 +35,8 @@ def describe_laplace(result: Result, report: Report) -> None:
     ]
     if result.attrs["status"] != "complete" and result.attrs["draws"] < FEWEST_DRAWS_FOR_REMARK:
         report.estimates = [("unknown", "most likely", "90% interval, by Laplace's method")]
-        for name, value, (low, high) in zip(fit.names, fit.values[0], fit.interval, strict=True):
+        rows = zip(fit.names, fit.values[0], fit.interval, strict=True)
+        for name, value, (low, high) in (row for row in rows if not is_coefficient(row[0])):
             form = f".{meaningful_digits(value, (high - low) / 3)}g"
             report.estimates.append(
                 (name, number_text(value, form), " to ".join(number_text(v, form) for v in (low, high)))

@@ -1,6 +1,6 @@
 """Reports estimates of the unknown parameters, and what the data have and have not done to their priors."""
 
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from ..diagnostics.convergence import FEWEST_DRAWS
 from ..diagnostics.mixing import mixing_statistics
 from ..engine.arrays import Floats
+from ..engine.priors import is_coefficient
 from ..storage.chain_recorder import monitored_values
 from ..storage.result import Result, has_chains
 from ..storage.unknowns import OR, Unknown, axis_of, by_parameter, derived_names, draws_of, truth_of, unknowns_of
@@ -60,7 +61,7 @@ def estimate_headings(facts: Container[str]) -> list[str]:
     return ["mean", "sd", "90% interval", *["R-hat", "ESS"] * ("rhat" in facts), *["truth"] * ("truth" in facts)]
 
 
-def _is_judged(result: Result, report: Report) -> bool:
+def is_judged(result: Result, report: Report) -> bool:
     """Returns whether the draws come from Markov chains, for which R-hat and ESS mean something."""
     return has_chains(result) and not report.facts.get("approximate")
 
@@ -69,7 +70,7 @@ def _describe_derived(result: Result, report: Report) -> None:
     for name in derived_names(result):
         draws = draws_of(result, name)
         facts = report.facts["derived"][name] = _estimates(draws)
-        if _is_judged(result, report):
+        if is_judged(result, report):
             can_judge = draws.shape[1] >= FEWEST_DRAWS and np.isfinite(draws).all() and np.ptp(draws) > 0
             rhat, ess = mixing_statistics(draws[None])[:2, 0].tolist() if can_judge else (np.nan, np.nan)
             facts |= {"rhat": rhat, "ess": ess}
@@ -78,35 +79,30 @@ def _describe_derived(result: Result, report: Report) -> None:
         report.estimates.append((f"{name} (derived)", *estimate_cells(facts)))
 
 
-def _describe_labelled(result: Result, report: Report, name: str, members: dict[str, dict[str, Any]]) -> None:
-    """Adds a parameter with labels.
+def cells_of_many(facts: Mapping[str, Floats]) -> list[str]:
+    """Return one line for many estimates: the range of their means, their median sd, and their worst diagnostics."""
+    sd = float(np.median(facts["sd"]))
+    form = f".{meaningful_digits(float(np.abs(facts['mean']).max()), sd)}g"
+    means, *truths = (
+        " to ".join(dict.fromkeys(number_text(end(facts[key]), form) for end in (np.min, np.max)))
+        for key in ("mean", "truth")
+        if key in facts
+    )
+    mixing = (
+        [number_text(facts["rhat"].max(), ".3f"), number_text(facts["ess"].min(), ",.0f")] if "rhat" in facts else []
+    )
+    return [means, number_text(sd, ".2g"), "", *mixing, *truths]
 
-    A few labels get a line each. Many share one, with the range of their means and the worst of their diagnostics.
-    """
+
+def _describe_labelled(result: Result, report: Report, name: str, members: dict[str, dict[str, Any]]) -> None:
+    """Adds a parameter with labels. A few labels get a line each, and many share one."""
     report.facts["labelled"][name] = members
     if len(members) <= MOST_LISTED_LABELS:
         report.estimates += [(f"{name}[{label}]", *estimate_cells(facts)) for label, facts in members.items()]
         return
 
-    def of_all(key: str) -> Floats:
-        return np.array([facts[key] for facts in members.values()])
-
-    def span(key: str) -> str:
-        return " to ".join(dict.fromkeys(number_text(end(of_all(key)), f".{digits}g") for end in (np.min, np.max)))
-
-    first, sd = next(iter(members.values())), float(np.median(of_all("sd")))
-    digits = meaningful_digits(float(np.abs(of_all("mean")).max()), sd)
-    cells = [span("mean"), number_text(sd, ".2g"), ""]
-    cells += (
-        [number_text(of_all("rhat").max(), ".3f"), number_text(of_all("ess").min(), ",.0f")] if "rhat" in first else []
-    )
-    report.estimates.append(
-        (
-            f"{name} ({len(members):,} by {axis_of(result, name)})",
-            *cells,
-            *([span("truth")] if "truth" in first else []),
-        )
-    )
+    columns = {key: np.array([facts[key] for facts in members.values()]) for key in next(iter(members.values()))}
+    report.estimates.append((f"{name} ({len(members):,} by {axis_of(result, name)})", *cells_of_many(columns)))
 
 
 def describe_unknowns(result: Result, report: Report) -> None:
@@ -117,12 +113,12 @@ def describe_unknowns(result: Result, report: Report) -> None:
     places = {value[1:]: i for i, value in enumerate(monitored_values(result))} if is_posterior else {}
     rhat, ess = (result[f"diagnostics/{name}"] if is_posterior else np.zeros(0) for name in ("rhat", "ess_bulk"))
     found = {}
-    for unknown in unknowns:
+    for unknown in (unknown for unknown in unknowns if not is_coefficient(unknown.parameter)):
         draws = unknown.draws(result)
         facts = found[unknown.name] = _estimates(draws)
         if is_posterior:
             i = places[f"posterior/{unknown.parameter}", unknown.place]
-            facts |= {"rhat": float(rhat[i]), "ess": float(ess[i])} if _is_judged(result, report) else {}
+            facts |= {"rhat": float(rhat[i]), "ess": float(ess[i])} if is_judged(result, report) else {}
             facts["remark"] = (
                 _remark(unknown, draws) if draws.size >= FEWEST_DRAWS_FOR_REMARK and OR not in unknown.prior else None
             )
@@ -135,5 +131,8 @@ def describe_unknowns(result: Result, report: Report) -> None:
     for name, members in by_parameter(unknowns).items():
         _describe_labelled(result, report, name, {str(member.label): found[member.name] for member in members})
     _describe_derived(result, report)
-    headings = "unknown" if is_posterior else "drawn from its prior", *estimate_headings(facts)
+    headings = (
+        "unknown" if is_posterior else "drawn from its prior",
+        *estimate_headings([*["rhat"] * is_judged(result, report), *["truth"] * ("truth" in result)]),
+    )
     report.estimates = [headings, *report.estimates] if result.attrs["draws"] else []

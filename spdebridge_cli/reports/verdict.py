@@ -17,7 +17,6 @@ from ..storage.coordinates import place_text
 from ..storage.result import Result, variables
 from ..storage.sections import experiments_of, instruments_of
 from ..storage.times import clock_of
-from ..storage.unknowns import unknowns_of
 from .report import Report, meaningful_digits, number_text
 
 HARMLESS_DIVERGED_SHARE = 0.001  # of the proposals; the report only counts so few
@@ -147,7 +146,12 @@ def describe_chains(result: Result, report: Report, method: str, cures: Cures) -
         "ess_bulk_min": _over_known(np.min, bulk),
         "ess_bulk_median": _over_known(np.median, bulk),
         "ess_tail_min": _over_known(np.min, tail),
-        "mcse_mean_max": _over_known(np.max, result["diagnostics/mcse_mean"][len(unknowns_of(result)) : -1]),
+        "mcse_mean_max": _over_known(
+            np.max,
+            result["diagnostics/mcse_mean"][
+                [m.array in ("posterior/field", "posterior/y") for m in monitored_values(result)]
+            ],
+        ),
         "converged": bool(result.attrs.get("mixed", result.attrs["converged"])) and not diverges,
     }
     report.rows += [

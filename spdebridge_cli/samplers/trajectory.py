@@ -1,7 +1,7 @@
 """Hamiltonian trajectories in function space (Beskos, Pinski, Sanz-Serna and Stuart, 2011)."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -50,6 +50,24 @@ def point_at(engine: Engine, w: Floats) -> Point:
     return Point(w, engine.sweep(w, record=True), engine.gradient())
 
 
+def _mover(engine: Engine) -> Callable[[Floats, Floats, Floats, float, float], None]:
+    """Return the kick and the move of a step. Unknowns go in straight lines, but those of a function turn.
+
+    Their posterior is close to the whitened Gaussian, which a rotation follows exactly however many they are.
+    """
+    if not (is_turned := engine.prior.is_coefficient).any():
+        return engine.kick_and_move
+    straight = np.linalg.qr(engine.frame.root[~is_turned].T).Q
+
+    def kick_and_move(w: Floats, v: Floats, force: Floats, kick: float, time: float) -> None:
+        y, speed, cos, sin = engine.whitened(w), engine.whitened(v), math.cos(time), math.sin(time)
+        turned = np.array([[cos, sin], [-sin, cos]]) @ [y, speed + kick * engine.whitened(force)]
+        engine.kick_and_move(w, v, force, kick, time)
+        y[:], speed[:] = turned + ([y, speed] - turned) @ straight @ straight.T
+
+    return kick_and_move
+
+
 def leapfrog(engine: Engine, start: Point, v: Floats, h: float, stops: Sequence[int]) -> Iterator[Reached]:
     """Yield where the trajectory is after each of `stops` steps of size h, and end early if it diverges.
 
@@ -57,18 +75,20 @@ def leapfrog(engine: Engine, start: Point, v: Floats, h: float, stops: Sequence[
     when the trajectory goes on.
     """
     w, force, unknowns = start.w.copy(), start.force.copy(), engine.prior
+    kick_and_move = _mover(engine)
 
     def energy(log_weight: float) -> float:
         return float(w @ w + v @ v) / 2 - log_weight
 
     initial, kick, bounces = energy(start.log_weight), h / 2, 0
     for step in range(1, stops[-1] + 1):
-        engine.kick_and_move(w, v, force, kick, h)
+        kick_and_move(w, v, force, kick, h)
         log_weight, kick = engine.sweep(w, record=True), h
         if log_weight == -math.inf and not unknowns.allows(unknowns.values(engine.z)):
             # The unknowns bounce off the edge of their prior. That is reversible, and keeps volumes.
             engine.whitened(v)[:] *= -1
-            engine.whitened(w)[:] += h * engine.whitened(v)
+            kick_and_move(back := w.copy(), speed := v.copy(), force, 0.0, h)
+            engine.whitened(w)[:], engine.whitened(v)[:] = engine.whitened(back), engine.whitened(speed)
             log_weight, bounces = engine.sweep(w, record=True), bounces + 1
         if log_weight == -math.inf:
             yield Reached(step, start, math.inf)
@@ -76,7 +96,7 @@ def leapfrog(engine: Engine, start: Point, v: Floats, h: float, stops: Sequence[
         engine.gradient(force)
         if step in stops:
             kick = h / 2
-            engine.kick_and_move(w, v, force, kick, 0.0)
+            kick_and_move(w, v, force, kick, 0.0)
             error = energy(log_weight) - initial
             yield Reached(step, Point(w, log_weight, force), error if error < MOST_ENERGY_ERROR else math.inf, bounces)
             if not error < MOST_ENERGY_ERROR:

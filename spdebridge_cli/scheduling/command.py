@@ -22,6 +22,9 @@ from .job import Job
 
 
 def require_known(spec: ExperimentSpec, what: str) -> None:
+    for name in spec.spde.functions or ():
+        cure = "estimate it with `bridge` and its default sampler, or give it as a table"
+        raise Fault(("spde", "functions", name), f"is unknown, and {what} cannot take unknowns; {cure}")
     if names := parameters_of(spec.spde).unknowns.names:
         flags = " ".join(f"--set spde.parameters.{name}=VALUE" for name in names)
         cure = f"fix them with {flags}, or estimate them with `bridge` and its default sampler"

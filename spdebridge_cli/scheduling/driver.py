@@ -4,6 +4,7 @@ import re
 import secrets
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -17,10 +18,11 @@ from ..discretisation.links import possible_link_advice
 from ..discretisation.study import Study
 from ..discretisation.truth import FailedPath
 from ..engine.arrays import Floats
+from ..engine.priors import is_coefficient
 from ..errors import InputError, RunError, explained
 from ..paths import expanded
 from ..problem.problem import problem_of
-from ..refinement.choice import Chooser, choose_grids, coarsest_grid
+from ..refinement.choice import Chooser, Chosen, choose_grids, coarsest_grid
 from ..samplers.starts import NoStart, Points
 from ..storage.result import Result
 from . import budget
@@ -153,10 +155,10 @@ def with_chosen_grids(
     is_checked: bool = True,
 ) -> Experiment:
     def tell(optima: Points) -> None:
-        values = [f"{name} {value:.3g}" for name, value in optima[0].items()]
-        announce(
-            f"first estimate: {', '.join(values[:MOST_UNKNOWNS_SHOWN])}{', ...' * (len(values) > MOST_UNKNOWNS_SHOWN)}"
-        )
+        values = [f"{name} {value:.3g}" for name, value in optima[0].items() if not is_coefficient(name)]
+        if values:
+            more = ", ..." * (len(values) > MOST_UNKNOWNS_SHOWN)
+            announce(f"first estimate: {', '.join(values[:MOST_UNKNOWNS_SHOWN])}{more}")
 
     def chooser(one: Experiment) -> Chooser:
         problem, spec = problem_of(one.spec), one.spec
@@ -167,10 +169,14 @@ def with_chosen_grids(
         budget.check_room_to_build(placed)
         return Chooser(problem, spec.grid, coarsest, backend)
 
-    choosers, spec = dict(zip(experiment.each, for_each(experiment.each, chooser), strict=True)), experiment.spec
-    with one_blas_thread():
-        chosen = choose_grids(choosers, command.purpose(spec), experiment.shared, spec.sampler.bridge.starts, tell)
-    return _on_grids(experiment, chosen.grids).with_start(chosen.optima)
+    spec, counts = experiment.spec, dict[str, int]()
+    chosen, purpose = Chosen([], spec.sampler.bridge.starts), command.purpose(spec)
+    while not chosen.grids:
+        trial = experiment.with_coefficients(counts := counts | {**chosen.coefficients})
+        choosers = dict(zip(trial.each, for_each(trial.each, chooser), strict=True))
+        with one_blas_thread():
+            chosen = choose_grids(choosers, purpose, trial.shared, chosen.optima, tell, experiment.open_functions)
+    return _on_grids(trial, chosen.grids).with_start(chosen.optima)
 
 
 def _on_grids(experiment: Experiment, grids: Iterable[Grid]) -> Experiment:
@@ -182,6 +188,9 @@ def _announce_grids(experiment: Experiment, announce: Callable[[str], None]) -> 
         grid, name = Grid.of(one.spec.grid), f" of {key[1]}" if key else ""
         is_short = grid.steps * len(experiment.each) ** 2 <= MOST_TIMES_SHOWN
         announce(f"chosen grid{name}: {{{grid.shown() if is_short else grid.summary()}}}")
+    each = ((one.spec.spde.functions or {}).items() for one in experiment.each.values())
+    for name, count in dict.fromkeys((name, function.coefficients) for name, function in chain(*each)):
+        announce(f"chosen for {name}: {{coefficients: {count}}}")
 
 
 def _for_these_flags(refusal: InputError, options: Options) -> InputError:
@@ -216,7 +225,7 @@ def run_command(
                 grids = (
                     command.resumed_grid(keys, experiment.spec, options.backend) for keys in earlier.of_each(experiment)
                 )
-                experiment = _on_grids(experiment, grids)
+                experiment = _on_grids(earlier.with_coefficients(experiment), grids)
             else:
                 show(Progress(0, 1, "choosing the grid"))
                 experiment = with_chosen_grids(command, experiment, options.backend, announce)

@@ -35,7 +35,12 @@ class EvidenceJob:
             table.reshape(-1, *table.shape[2:]) for table in job.recorder.tables(len(job.chains), job.draws, every)
         )
         z = unknowns.free_of(
-            np.hstack([np.zeros((len(probes), 0)), *(table.reshape(len(table), -1) for table in values)])
+            np.hstack(
+                [
+                    np.zeros((len(probes), 0)),
+                    *(table.reshape(len(table), -1) for table in values[: len(unknowns.places)]),
+                ]
+            )
         )
         sd = np.append(z.std(axis=0), np.maximum(probes.std(axis=0), 1e3 * round_off(probes).max(axis=0)))
         ess = float(np.nanmin(job.diagnostics().ess_bulk, initial=len(z)))

@@ -46,7 +46,9 @@ def _approximation(linearisation: dict[str, Any] | None, trend: Any, **others: A
 
 
 def _component(z: Floats, centre: Floats, root: Floats, directions: Any, shifts: Any, **others: Any) -> Component:
-    """Version 3 shifted the innovations themselves."""
+    """Version 3 shifted the innovations themselves, and kept the centres of a hierarchy's likelihoods."""
+    if others.get("likelihood") is not None:
+        others["likelihood"] = others["likelihood"].cumprod(axis=0)
     trend = None if shifts is None else Trend(centre, directions.T, shifts)
     return Component(z, centre, root, root, trend=trend, **others)
 

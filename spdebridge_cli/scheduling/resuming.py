@@ -130,6 +130,12 @@ class Earlier:
         kinds = (Grid.from_keys(keys["grid"]).linear for keys in self.of_each(experiment))
         return experiment.with_each(map(Experiment.with_linear, experiment.each.values(), kinds))
 
+    def with_coefficients(self, experiment: Experiment) -> Experiment:
+        """Return the experiment with the run's number of coefficients for each function."""
+        each = ((keys["spde"].get("functions") or {}).items() for keys in self.of_each(experiment))
+        counts = ({name: keys["coefficients"] for name, keys in functions} for functions in each)
+        return experiment.with_each(map(Experiment.with_coefficients, experiment.each.values(), counts))
+
     @property
     def start(self) -> Any:
         """Returns where the run's search for the unknowns began, which the choice of its grid may have settled."""

@@ -152,7 +152,10 @@ class ChainRecorder:
         """Returns the paths that are kept, of all chains along one axis, and their unknowns."""
         stored, places = self._stored(draws)
         paths = np.concatenate([self.records.read(f"path.{chain}")[places] for chain in range(chains)])
-        values = (table[:, stored].reshape(len(paths), -1) for table in self.tables(chains, draws, 1)[:-1])
+        values = (
+            table[:, stored].reshape(len(paths), -1)
+            for table in self.tables(chains, draws, 1)[: len(self.target.prior.places)]
+        )
         return paths, np.hstack([np.zeros((len(paths), 0)), *values])
 
     def _write_field(self, file: Any, chains: int, draws: int, moments: Moments | None) -> None:
@@ -243,6 +246,9 @@ def monitored_values(result: Result) -> list[Monitored]:
         places = list(np.ndindex(*list(sizes.values())[2:]))
         if "probe" in sizes:
             names = _probe_names(result)
+        elif f"functions/{name}" in result:
+            grids = [result[f"posterior/{axis}"] for axis in [*sizes][2:]]
+            names = [f"{name}({', '.join(map(place_text, at))})" for at in product(*grids)]
         elif "unknowns" in result and places != [()]:
             names = [f"{name}[{label}]" for label in texts(result, f"posterior/{[*sizes][2]}")]
         else:

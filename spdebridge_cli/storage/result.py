@@ -135,7 +135,7 @@ class MissingArray(InputError, KeyError):
 
 
 def sections(result: Result, kind: str) -> dict[str, Result]:
-    """Returns the "experiments" or the "observations" by name, each as if it had been alone in the file."""
+    """Return the "experiments", "observations" or "functions" by name, each as if it had been alone in the file."""
     found = {}
     with result._open() as file:
         for place, group in file.get(result._groups[0] + kind, {}).items():
@@ -146,7 +146,7 @@ def sections(result: Result, kind: str) -> dict[str, Result]:
         top = dict(result._settings)
         if kind == "observations":
             view._settings = top | {"observation": top[kind][name]}
-        else:
+        elif kind == "experiments":
             layer = top.pop(kind)[name]
             view._settings = merged(top, layer)
     return found

@@ -10,9 +10,10 @@ from ..checks.trials import stiffness_of_run
 from ..config.experiment import Experiment
 from ..discretisation.discrete import Discrete, Simulated
 from ..discretisation.study import Study
-from ..engine.arrays import Floats
+from ..engine.arrays import Floats, Indices
 from ..engine.moments import Moments
 from .field import write_truth
+from .functions import write_functions
 from .observed import write_columns, write_observed
 from .predictive import Sample, has_new_values, stored_samples, write_replicas
 from .quantities import write_quantities
@@ -22,13 +23,13 @@ from .times import mark_dates
 from .unknowns import stored_draws, unknowns_of, write_derived, write_priors
 
 
-def _outermost(draws: Floats, share: float, count: int) -> Floats:
-    """Returns the draws at either end of the range of the first `count` unknowns, leaving out a share at each end."""
+def _outermost(draws: Floats, share: float, places: Indices) -> Floats:
+    """Returns the draws at either end of the range of the unknowns in these places, leaving out a share at each end."""
     if not draws.size:
         return np.zeros((0, draws.shape[-1]))
     pooled = np.concatenate(draws)
     rank = int(share * len(pooled))
-    return pooled[np.unique(pooled[:, :count].argsort(axis=0)[[rank, -1 - rank]])]
+    return pooled[np.unique(pooled[:, places].argsort(axis=0)[[rank, -1 - rank]])]
 
 
 def _stiffness(
@@ -40,7 +41,8 @@ def _stiffness(
     if is_posterior and draws.size and not file.attrs["mixed"]:  # a long step can make a false mode for one chain
         centres += map(prior.by_symbol, np.median(draws, axis=1))
     # One unstable forward path is enough to spoil the summary.
-    outliers = map(prior.by_symbol, _outermost(draws, 0.05 * is_posterior, len(prior.free)))
+    coefficients = np.flatnonzero(prior.is_coefficient)  # the first have the most variance
+    outliers = map(prior.by_symbol, _outermost(draws, 0.05 * is_posterior, np.r_[prior.scalars, coefficients[:3]]))
     return stiffness_of_run(member, field, centres, [*outliers], has_time)
 
 
@@ -60,7 +62,8 @@ def write_study(file: Any, experiment: Experiment, study: Study, fields: Sequenc
     prior, groups, ones = study.prior, groups_for(file, study.members), experiment.each.values()
     draws = stored_draws(file, prior) if prior and file.attrs["draws"] else np.zeros((0, 0, len(prior)))
     centre = np.median(draws, axis=(0, 1)) if "posterior" in file and len(draws) else prior.values(prior.median)
-    each = zip(groups, ones, study.members.values(), study.parts, fields, stored_samples(file, study), strict=True)
+    samples = stored_samples(file, study)
+    each = zip(groups, ones, study.members.values(), study.parts, fields, samples, strict=True)
     for group, one, member, part, field, sample in each:
         medians = member.prior.by_symbol(centre[part.places])
         rate, steps = _stiffness(file, member, field, medians, draws[..., part.places], has_time)
@@ -74,6 +77,7 @@ def write_study(file: Any, experiment: Experiment, study: Study, fields: Sequenc
     if prior:
         write_priors(file, study, (one.spec.spde.parameters for one in ones))
         write_derived(file, study)
+        write_functions(file, study, samples, draws)
     for group, one in zip(groups, ones, strict=True):
         mark_dates(group, one.spec.grid.clock)
     write_pooled(file, study)

@@ -10,7 +10,7 @@ import numpy as np
 from ..discretisation.study import Study
 from ..engine.arrays import Floats
 from ..engine.formulas.expression import Expression, evaluate, substitute
-from ..engine.priors import Unknowns
+from ..engine.priors import Unknowns, is_coefficient
 from .netcdf import Group
 from .result import Result, texts, variables
 from .sections import safe_name
@@ -72,7 +72,7 @@ def write_priors(file: Any, study: Study, written: Iterable[Mapping[str, object]
     for member, parameters in zip(study.members.values(), written, strict=True):
         priors = {prior.name: prior._replace(label=None) for prior in member.prior.priors}
         for name in priors:
-            texts[name][str(parameters[name])] = None
+            texts[name][str(parameters.get(name, "normal, with the variances of the spectrum"))] = None
         if priors.keys() <= rows.keys():
             continue
         unknowns = Unknowns(tuple(priors.values()), member.prior.nonnegative)
@@ -136,8 +136,8 @@ def unknowns_of(result: Result) -> list[Unknown]:
 
 
 def by_parameter(unknowns: list[Unknown]) -> dict[str, list[Unknown]]:
-    """Returns the unknowns that have labels, grouped by their parameter."""
-    labelled = (unknown for unknown in unknowns if unknown.label is not None)
+    """Return the unknowns with labels, apart from the coefficients of functions, grouped by their parameter."""
+    labelled = (unknown for unknown in unknowns if unknown.label is not None and not is_coefficient(unknown.parameter))
     return {name: list(members) for name, members in groupby(labelled, lambda unknown: unknown.parameter)}
 
 

@@ -6,10 +6,9 @@ from itertools import accumulate
 
 from ...engine.families import COUNT, FAMILIES, WITH_ZEROS, outside
 from ...engine.formulas.expression import Expression, evaluate, variables
-from ...engine.formulas.operations import Curve
 from ..faults import closest, shown
 from .parameters import Parameters
-from .parser import parse_arguments
+from .parser import Function, parse_arguments
 from .spelling import NAME, FormulaError, normalised
 
 _STAN_NAMES = {"neg_binomial_2": "neg_binomial"}  # accepted as they are
@@ -51,7 +50,7 @@ def family_of(text: str) -> str:
 
 
 def parse_likelihood(
-    text: str, fields: Collection[str], known: Collection[str], parameters: Parameters, tables: Mapping[str, Curve]
+    text: str, fields: Collection[str], known: Collection[str], parameters: Parameters, tables: Mapping[str, Function]
 ) -> tuple[str, tuple[Expression, ...]]:
     """Return the family and the trees of its arguments. `known` are the variables that the table gives."""
     family = family_of(text)

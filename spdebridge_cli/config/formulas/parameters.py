@@ -2,18 +2,19 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...engine.arrays import Floats
 from ...engine.formulas.algebra import plus
 from ...engine.formulas.expression import Expression, Program, variables
-from ...engine.priors import FAMILIES, Prior, Unknowns, symbol
-from ..faults import Fault, closest, shown
-from .parser import KEYWORDS, NUMBER, OVER_DOMAIN, UnknownName, is_function, parse, parse_arguments
+from ...engine.functions import UnknownFunction
+from ...engine.priors import COEFFICIENTS, FAMILIES, Prior, Unknowns, is_coefficient, symbol
+from ..faults import Fault, Key, closest, shown
+from .parser import KEYWORDS, NUMBER, OVER_DOMAIN, Function, UnknownName, is_function, parse, parse_arguments
 from .spelling import NAME, FormulaError, normalised
 
 KEY = ("spde", "parameters")
@@ -45,6 +46,8 @@ class Parameters:
     trees: dict[str, Expression] = field(default_factory=dict)  # a number, if the parameter is known
     unknowns: Unknowns = field(default_factory=Unknowns)
     by: dict[str, str] = field(default_factory=dict)
+    functions: dict[str, UnknownFunction] = field(default_factory=dict)
+    callable: dict[str, Function] = field(default_factory=dict)  # those, as the parser takes them
 
     @property
     def derived(self) -> dict[str, Expression]:
@@ -62,7 +65,12 @@ class Parameters:
 
     def names_in(self, expression: Expression) -> str:
         """Return the names of the unknowns that the expression uses, joined by commas."""
-        return ", ".join(name for name in self.unknowns.names if symbol(name) in variables(expression))
+        used = (name for name in self.unknowns.names if symbol(name) in variables(expression))
+        return ", ".join(dict.fromkeys(name.partition(COEFFICIENTS)[0] for name in used))
+
+    def key_of(self, name: str) -> Key:
+        """Return the key that declares an unknown, or the function whose coefficient it is."""
+        return ("spde", "functions", name.partition(COEFFICIENTS)[0]) if is_coefficient(name) else (*KEY, name)
 
     def probes(self, count: int, far: bool) -> dict[str, Floats]:
         """Return draws of the unknowns from their priors, as a column for each symbol.
@@ -76,6 +84,8 @@ class Parameters:
         return dict(zip(unknowns.formulas, unknowns.values(z).T[..., None], strict=True))
 
     def require_not_negative(self, expression: Expression, what: str = "it") -> None:
+        if self.unknowns.is_never_negative(expression):
+            return
         (values,) = Program([expression])(self.probes(250, far=True))
         if (values < 0).any():
             raise FormulaError(
@@ -88,10 +98,10 @@ def is_literal(text: str) -> bool:
     return re.fullmatch(rf"[-+]?{NUMBER}", text.strip()) is not None
 
 
-def read_number(value: Any, trees: Mapping[str, Expression]) -> Expression:
+def read_number(value: Any, known: Parameters) -> Expression:
     """Return a value of the file as a number, or as a tree if it depends on unknowns."""
-    if isinstance(value, str) and (value in trees or value.lower().strip("+-. ") not in _NOT_NUMBERS):
-        value = float(value) if is_literal(value) else parse(value, (), trees)
+    if isinstance(value, str) and (value in known.trees or value.lower().strip("+-. ") not in _NOT_NUMBERS):
+        value = float(value) if is_literal(value) else parse(value, (), known.trees, known.callable)
         if not isinstance(value, float):
             return value  # type: ignore[no-any-return]
     if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) <= 1.7e308:
@@ -123,13 +133,13 @@ def _check_arguments(prior: Prior, known: Parameters) -> None:
             raise FormulaError(f"{form} needs a below b; give the lower end first")
 
 
-def _prior(name: str, value: Any, known: Parameters) -> Prior | None:
+def read_prior(name: str, value: Any, known: Parameters) -> Prior | None:
     """Return the checked prior that the value spells, or None if it is a number or an ordinary formula."""
     match = re.fullmatch(rf"\s*({NAME})\s*\((.*)", normalised(value), re.DOTALL) if isinstance(value, str) else None
     if (
         not match
         or is_function(match[1])
-        or match[1] in OVER_DOMAIN
+        or match[1] in (*OVER_DOMAIN, *known.callable)
         or (match[1] in known.trees and match[1] not in FAMILIES)
     ):
         return None
@@ -139,7 +149,7 @@ def _prior(name: str, value: Any, known: Parameters) -> Prior | None:
         raise FormulaError(f"unknown function or prior {match[1]!r}; {advice}")
     if name in RESULT_NAMES:
         raise FormulaError(f"results have an array or axis named {name!r} already; give this unknown another name")
-    prior = Prior(name, family, tuple(parse_arguments(value, known.trees)))
+    prior = Prior(name, family, tuple(parse_arguments(value, known.trees, (), known.callable)))
     _check_arguments(prior, known)
     median = Unknowns((*known.unknowns.priors, prior))
     if not math.isfinite(median.values(median.median)[-1]):
@@ -203,27 +213,48 @@ def _named(given: Mapping[str, Any], faults: list[Fault]) -> dict[str, tuple[str
     return named
 
 
-def read_parameters(given: Mapping[str, Any], faults: list[Fault]) -> tuple[Parameters, dict[str, Any]]:
-    """Read the parameters, which may use each other in any order.
+class Declared(NamedTuple):
+    """An unknown function that is still to be read."""
+
+    text: str  # which has the names of all that it uses
+    read: Callable[[Parameters], UnknownFunction | None]  # None if it is at fault
+
+
+def _add_function(found: Parameters, name: str, function: UnknownFunction | None) -> None:
+    found.callable[name] = Function(None, lambda *_: 1.0)  # so that the formulas that use it can still be checked
+    if function:
+        found.functions[name], found.callable[name] = function, Function(len(function.over), function)
+        found.unknowns = Unknowns((*found.unknowns.priors, *function.priors))
+
+
+def read_parameters(
+    given: Mapping[str, Any], faults: list[Fault], functions: Mapping[str, Declared] = {}
+) -> tuple[Parameters, dict[str, Any]]:
+    """Read the parameters and the unknown functions, which may use each other in any order.
 
     Return them, and also a mapping that has each as a number or, if it is not known, as it was written.
     """
     named, found = _named(given, faults), Parameters()
-    pending = dict(named)
-    while pending:
-        waiting = len(pending)
+    pending, unread = dict(named), dict(functions)
+    while pending or unread:
+        waiting = len(pending) + len(unread)
+        for name, declared in list(unread.items()):
+            if {*pending, *unread}.isdisjoint(re.findall(rf"\b{NAME}", declared.text)):
+                _add_function(found, name, unread.pop(name).read(found))
         for plain, (name, value) in list(pending.items()):
+            if unread.keys() & re.findall(rf"\b({NAME})\s*\(", str(value)):
+                continue
             try:
                 if isinstance(written := _labelled(value), Labelled):
                     named[plain], value = (name, written), written.prior
                 if isinstance(value, str) and "e" in pending and "e" in re.findall(rf"\b{NAME}", value):
                     continue  # the parameter, not Euler's number
-                prior = _prior(plain, value, found)
+                prior = read_prior(plain, value, found)
                 if isinstance(written, Labelled):
                     if not prior:
                         raise FormulaError(f"`by` needs a prior, such as normal(0, 1), not {shown(value)}")
                     found.by[plain] = written.by
-                found.trees[plain] = symbol(plain) if prior else read_number(value, found.trees)
+                found.trees[plain] = symbol(plain) if prior else read_number(value, found)
                 if prior:
                     found.unknowns = Unknowns((*found.unknowns.priors, prior))
             except ValueError as error:
@@ -232,9 +263,11 @@ def read_parameters(given: Mapping[str, Any], faults: list[Fault]) -> tuple[Para
                 faults.append(Fault((*KEY, name), _with_form(str(error), value)))
                 found.trees[plain] = 1.0  # so that the formulas that use it can still be checked
             del pending[plain]
-        if len(pending) == waiting:
-            trouble = "are defined in a circle; give one" if len(pending) > 1 else "is defined by itself; give it"
-            faults.append(Fault(KEY, f"{', '.join(pending)} {trouble} a number"))
+        if len(pending) + len(unread) == waiting:
+            trouble = "are defined in a circle; give one" if waiting > 1 else "is defined by itself; give it"
+            faults.append(Fault(KEY, f"{', '.join([*pending, *unread])} {trouble} a number"))
+            for name in unread:
+                _add_function(found, name, None)
             found.trees |= dict.fromkeys(pending, 1.0)
             break
     return found, {name: tree if isinstance(tree, float) else named[name][1] for name, tree in found.trees.items()}

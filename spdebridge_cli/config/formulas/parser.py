@@ -15,7 +15,7 @@ from collections.abc import Callable, Collection, Mapping
 from functools import partial, reduce
 from typing import NamedTuple
 
-from ...engine.formulas.expression import Call, Expression, call
+from ...engine.formulas.expression import Call, Expression, call, parts
 from ...engine.formulas.operations import FUNCTIONS, Curve
 from ...engine.priors import FAMILIES
 from ..faults import closest, shown
@@ -41,6 +41,13 @@ class Within(NamedTuple):
 
 
 NOWHERE = Within()
+
+
+class Function(NamedTuple):
+    """A table or an unknown function that a formula may call."""
+
+    arguments: int | None  # None while a table is still to be read
+    tree: Callable[..., Expression]
 
 
 class UnknownName(FormulaError):
@@ -105,7 +112,7 @@ class _Parser:
         tokens: list[str],
         variables: Collection[str],
         parameters: Mapping[str, Expression],
-        tables: Mapping[str, Curve],
+        tables: Mapping[str, Function],
         within: Within,
     ) -> None:
         self.within = within
@@ -219,13 +226,11 @@ class _Parser:
         self.expect(")")
         return arguments
 
-    def look_up(self, curve: Curve) -> Expression:
-        at, *more = self.arguments()
-        if more:
-            raise FormulaError(f"the table {curve.name} takes one argument")
-        if isinstance(at, float) and not curve.covers(at):
-            raise FormulaError(f"{beyond_table(curve, at)}; extend the table")
-        return call("table", at, curve)
+    def look_up(self, name: str) -> Expression:
+        arguments, (count, tree) = self.arguments(), self.tables[name]
+        if len(arguments) != (count or len(arguments)):
+            raise FormulaError(f"{name} takes {'one argument' if count == 1 else 'two arguments'}")
+        return tree(*arguments)
 
     def over_domain(self, name: str) -> Expression:
         if name not in self.within.functions:
@@ -242,7 +247,7 @@ class _Parser:
 
     def function(self, name: str) -> Expression:
         if name in self.tables:
-            return self.look_up(self.tables[name])
+            return self.look_up(name)
         if name in OVER_DOMAIN:
             return self.over_domain(name)
         if name.lower() in FAMILIES:
@@ -280,23 +285,22 @@ class _Parser:
 
 def _check_tree(expression: Expression) -> None:
     """Refuse a tree that is too large when written out, or that holds a number that is not finite."""
-    pending = [expression]
-    for _ in range(10 * MAX_FORMULA_TOKENS):  # chained comparisons repeat their middle terms
-        if not pending:
-            return
-        node = pending.pop()
-        if isinstance(node, Call):
-            pending.extend(node.arguments)
-        elif isinstance(node, float) and not math.isfinite(node):
+    sizes: dict[Expression, int] = {}
+    for node in parts(expression):
+        if isinstance(node, float) and not math.isfinite(node):
             raise FormulaError("a part of it is too large for floating point (limit 1.8e308), or undefined")
-    raise FormulaError("expands beyond the limit on a formula's size; simplify it")
+        sizes[node] = 1 + (
+            sum(sizes[a] for a in node.arguments) if isinstance(node, Call) and node.name != "knots" else 0
+        )
+    if max(sizes.values()) >= 10 * MAX_FORMULA_TOKENS:  # chained comparisons repeat their middle terms
+        raise FormulaError("expands beyond the limit on a formula's size; simplify it")
 
 
 def _parsed(
     text: str,
     variables: Collection[str],
     parameters: Mapping[str, Expression],
-    tables: Mapping[str, Curve],
+    tables: Mapping[str, Function],
     rule: Callable[[_Parser], list[Expression]],
     within: Within = NOWHERE,
 ) -> list[Expression]:
@@ -321,7 +325,7 @@ def parse(
     text: str,
     variables: Collection[str] = (),
     parameters: Mapping[str, Expression] | None = None,
-    tables: Mapping[str, Curve] | None = None,
+    tables: Mapping[str, Function] | None = None,
     within: Within = NOWHERE,
 ) -> Expression:
     """Return the formula's tree, with the parameters' values or trees in place of their names."""
@@ -332,7 +336,7 @@ def parse_arguments(
     text: str,
     parameters: Mapping[str, Expression],
     variables: Collection[str] = (),
-    tables: Mapping[str, Curve] | None = None,
+    tables: Mapping[str, Function] | None = None,
     alone: str = _PRIOR_ALONE,
     is_nested: bool = False,
 ) -> list[Expression]:
@@ -369,6 +373,12 @@ def tokens_of(text: str) -> list[str]:
 
 def is_function(name: str) -> bool:
     return name in _CALLS
+
+
+def looked_up(curve: Curve, at: Expression) -> Expression:
+    if isinstance(at, float) and not curve.covers(at):
+        raise FormulaError(f"{beyond_table(curve, at)}; extend the table")
+    return call("table", at, curve)
 
 
 def beyond_table(curve: Curve, at: float) -> str:

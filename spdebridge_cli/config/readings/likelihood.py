@@ -20,7 +20,7 @@ from ..formulas.parser import KEYWORDS
 from ..formulas.spelling import NAME, FormulaError
 from ..specs.kinds import as_tuple
 from ..specs.observation import ObservationSpec, ValuesFile
-from ..specs.spde import SpdeSpec, curves_in, parameters_of
+from ..specs.spde import SpdeSpec, functions_in, parameters_of
 from .records import Records
 
 KEY = ("observation", "likelihood")
@@ -61,7 +61,7 @@ def likelihoods_of(observation: ObservationSpec, spde: SpdeSpec) -> dict[str | N
     for name, text in texts.items():
         key, known = KEY if name is None else (*KEY, name), [*axes, "t", *_covariates(observation)]
         try:
-            parsed = parse_likelihood(text, readings, known, parameters_of(spde), curves_in(spde, text))
+            parsed = parse_likelihood(text, readings, known, parameters_of(spde), functions_in(spde, text))
         except FormulaError as error:
             hint = "; a column of the table needs a name in observation.values.covariates"
             raise Fault(key, f"{error}{hint if 'this key may use' in str(error) else ''}") from None

@@ -1,17 +1,21 @@
-"""`spde.tables`: measured functions of time or position."""
+"""`spde.tables`: measured functions of time or position, and maps of two such arguments."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field, PrivateAttr
 
 from ...engine.arrays import Floats
+from ...engine.formulas import operations
 from ..faults import Fault, Key, Origins
+from ..formulas.parser import Function, looked_up
 from ..tables.writer import LONGEST_LIST, as_text
 from .clock import Clock, Moment, Times
 from .data_file import Name, OpenTable
 from .domain import Domain
 from .kinds import SOME, Positive, Reading, Real, Spec, one_of
+from .maps import interpolated, on_a_grid
 from .table_times import TimedFile, counted_times, read_times
 
 
@@ -21,6 +25,7 @@ class ResolvedCurve(Spec):
     _clock: Clock = PrivateAttr(default=Clock())  # without an epoch, unless the knots were written as dates
     _knots: bytes = PrivateAttr(default=b"")  # unlike arrays, bytes let specs be compared
     _values: bytes = PrivateAttr(default=b"")
+    _across: bytes = PrivateAttr(default=b"")  # of a map: its x. The knots are then those of its second argument.
 
     def shown(self, knot: float) -> str:
         return self._clock.shown(knot) if self._clock.epoch else f"{knot:.6g}"
@@ -33,6 +38,13 @@ class ResolvedCurve(Spec):
     @property
     def values(self) -> Floats:
         return np.frombuffer(self._values).copy()
+
+    def function(self, name: str) -> Function:
+        if self._across:
+            return Function(
+                2, partial(interpolated, name, np.frombuffer(self._across), self.knots, self.values, self.shown)
+            )
+        return Function(1, partial(looked_up, operations.Curve(name, self.knots, self.values, self.shown)))
 
 
 class InlineCurve(ResolvedCurve):
@@ -47,7 +59,8 @@ class InlineCurve(ResolvedCurve):
 class CurveFile(TimedFile, ResolvedCurve):
     """A function of time or of position, linear between a table's rows"""
 
-    x: Name | None = Field(default=None, description="The column of positions, instead of `time`")
+    x: Name | None = Field(default=None, description="The column of positions; beside `time`, for a function of both")
+    y: Name | None = Field(default=None, description="With `x`, for a map")
     value: Name = "value"
 
 
@@ -109,7 +122,38 @@ def _stored(name: Literal["time", "x"], knots: Times, values: Floats, clock: Clo
     return curve
 
 
+def _resolved_map(
+    given: CurveFile, key: Key, clock: Clock, domain: Domain, origins: Origins, faults: list[Fault]
+) -> Curve:
+    if given.x is None or given.every or (given.y and given.time):
+        raise Fault(key, "a map takes `x`, and either `y` or `time`; give just those")
+    if given.y and "y" not in domain.coordinates:
+        raise Fault((*key, "y"), "needs a domain of two dimensions; for a function of x and t, name `time` instead")
+    second, names = ("y", [given.y]) if given.y else ("time", given.time_columns)
+    opened = OpenTable(given, key, origins, faults, [given.x, *names, given.value])
+    columns = [*opened.take("x", [given.x]), *opened.take(second, names), *opened.take("value", [given.value])]
+    opened.table.check_decimal_mark(columns)
+    values = opened.drop_void_rows(opened.values(columns[-1:]))[:, 0]
+    along = Times(opened.positions("y", domain), dated=False) if given.y else read_times(opened, given, clock)
+    rows = np.column_stack([opened.positions("x", domain), along.model, values])
+    for column, numbers in zip(columns, rows.T[:2], strict=False):
+        opened.table.require(column, np.isnan(numbers) & ~np.isnan(values))
+    rows, clock = rows[opened.without_repeats(rows)], clock if along.dated else Clock()
+    x, knots, table = on_a_grid(rows[~np.isnan(rows[:, :2]).any(axis=1)], key, domain, second, clock.shown)
+    opened.give_account(x[[0, -1]].tolist(), values=int(np.isfinite(values).sum()), missing=int(np.isnan(values).sum()))
+    lists = {
+        "x": np.tile(x, len(knots)),
+        second: clock.written(Times(knots.repeat(len(x)), along.dated)),
+        "value": table.ravel(),
+    }
+    curve = CurveFile.model_validate({"text": as_text(lists), "x": "x", second: second, "missing": []})
+    curve._clock, curve._across, curve._knots, curve._values = clock, x.tobytes(), knots.tobytes(), table.tobytes()
+    return curve
+
+
 def resolve_curve(curve: Curve, key: Key, clock: Clock, domain: Domain, origins: Origins, faults: list[Fault]) -> Curve:
+    if isinstance(curve, CurveFile) and (curve.y or (curve.x and curve.time)):
+        return _resolved_map(curve, key, clock, domain, origins, faults)
     if sum(given is not None for given in (curve.time, curve.x, curve.every)) > 1:
         raise Fault(key, "takes only one of `time`, `x` and `every`; remove the others")
     name: Literal["time", "x"] = "time" if curve.x is None else "x"

@@ -13,7 +13,7 @@ from pydantic import Field
 from ...engine.formulas.expression import variables
 from ...errors import InputError
 from ..faults import OBSERVATION, Caution, Fault, Key, Origins, renamed, suggest
-from ..formulas.parameters import EXPERIMENT, Labelled, read_parameters
+from ..formulas.parameters import EXPERIMENT, Labelled
 from ..formulas.spelling import NAME
 from ..readings.likelihood import labelled_in, likelihoods_of
 from ..readings.resolve import resolve_observation
@@ -63,15 +63,17 @@ class ExperimentSpec(Spec):
         return self.model_copy(update={"observation": instruments[0]}) if instruments else self
 
 
-def _truth_faults(observation: ObservationSpec, parameters: Mapping[str, object]) -> Iterator[Fault]:
+def _truth_faults(observation: ObservationSpec, spde: SpdeSpec) -> Iterator[Fault]:
     if observation.truth and observation.values != "simulate":
         yield Caution("observation.truth", "is not used, since the values are not simulated; remove it")
         return
-    unknowns = read_parameters(parameters, [])[0].unknowns
+    parameters, unknowns = spde.parameters, parameters_of(spde).unknowns
     priors = unknowns.names
     for name, value in (observation.truth or {}).items():
         key, plain = ("observation", "truth", name), unicodedata.normalize("NFKC", name)
-        if plain not in parameters:
+        if plain in (spde.functions or ()):
+            yield Fault(key, "is a function, whose truth is drawn from its prior; remove it, and vary observation.seed")
+        elif plain not in parameters:
             yield Fault(key, f"is not in spde.parameters; {suggest(name, priors) if priors else 'remove it'}")
         elif isinstance(value, tuple) and not isinstance(parameters[plain], Labelled):
             yield Fault(key, f"needs one number, since {name} has no `by`")
@@ -156,7 +158,7 @@ def resolve(spec: ExperimentSpec, origins: Origins, faults: list[Fault]) -> Expe
                 spec.sampler.validation.column,
             )
             instruments.append(attempt(read, given, "observation.values"))
-            faults.extend(_truth_faults(given, spde.parameters))
+            faults.extend(_truth_faults(given, spde))
     spec = spec if spec.observation and spec.observations else spec.with_instruments(instruments)
     faults.extend(sampler_faults(spec.sampler, grid, spec.observation))
     return spec

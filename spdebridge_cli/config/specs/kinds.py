@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from decimal import Decimal
-from typing import Annotated, Any, Union
+from typing import Annotated, Any, Union, cast
 
 import numpy as np
 from pydantic import (
@@ -21,11 +21,12 @@ from pydantic import (
     model_validator,
 )
 
-from ...engine.formulas.expression import Expression
+from ...engine.formulas.algebra import plus
+from ...engine.formulas.expression import Expression, call
 from ...engine.formulas.operations import Curve
 from ..faults import shown
 from ..formulas.parameters import Parameters, is_literal, read_number
-from ..formulas.parser import UnknownName, parse, within_for
+from ..formulas.parser import Function, UnknownName, parse, within_for
 from .choices import as_declared
 
 ROUND_OFF = 1e-12  # relative
@@ -67,16 +68,17 @@ def _context(info: ValidationInfo) -> Context:
     return info.context if isinstance(info.context, Context) else Context()
 
 
+def _require_known(tree: Expression, parameters: Parameters) -> None:
+    if names := parameters.names_in(tree):
+        first = names.partition(",")[0]
+        fixing = "" if first in parameters.functions else f", or fix it with --set spde.parameters.{first}=VALUE"
+        raise ValueError(f"{names} has a prior, and an unknown cannot stand here; give a number{fixing}")
+
+
 def read_real(value: Any, parameters: Parameters) -> float:
     """Return a number, or the value of a formula in known parameters. Refuse one that depends on an unknown."""
-    number = read_number(value, parameters.trees)
-    if not isinstance(number, float):
-        name = parameters.names_in(number)
-        raise ValueError(
-            f"{name} has a prior, and an unknown cannot stand here; give a number, or fix it with"
-            f" --set spde.parameters.{name.partition(',')[0]}=VALUE"
-        )
-    return number
+    _require_known(number := read_number(value, parameters), parameters)
+    return cast(float, number)
 
 
 def _real(value: Any, info: ValidationInfo) -> float:
@@ -91,7 +93,7 @@ def quantity(sign: str = "") -> PlainValidator:
 
     def check(value: Any, info: ValidationInfo) -> float | str:
         parameters = _context(info).parameters
-        number = read_number(value, parameters.trees)
+        number = read_number(value, parameters)
         if not isinstance(number, float):
             if sign:
                 parameters.require_not_negative(number)
@@ -137,8 +139,9 @@ def _tree(value: str, context: Context, names: tuple[str, ...], is_quantity: boo
     meanings = {"u": context.fields, "u_x": [f"{field}_{axis}" for field in context.fields for axis in axes], "x": axes}
     found = [(each, name) for name in names for each in meanings.get(name.rstrip("?"), [name.rstrip("?")])]
     allowed = [each for each, name in found if not (name.endswith("?") and each in trees)]
-    anywhere = np.array([-1e308, 1e308])  # the tables are read later
-    tables = {name: Curve(name, anywhere, np.ones(2)) for name in context.tables}
+    anywhere = Curve("", np.array([-1e308, 1e308]), np.ones(2))  # the tables are read later
+    unread = Function(None, lambda *arguments: call("table", plus(*arguments), anywhere))
+    tables = dict.fromkeys(context.tables, unread) | context.parameters.callable
     return parse(
         value, allowed, trees, tables, within_for([each for each, _ in found], context.fields, axes, is_quantity)
     )
@@ -152,8 +155,8 @@ def formula_in(*names: str, on_rectangle: tuple[str, ...] | None = None, known: 
         if not isinstance(value, str):
             return repr(_real(value, info))
         tree = _tree(value, context, on_rectangle if context.rectangle and on_rectangle else names)
-        if known and (unknown := context.parameters.names_in(tree)):
-            read_real(unknown.partition(",")[0], context.parameters)
+        if known:
+            _require_known(tree, context.parameters)
         return value
 
     return BeforeValidator(check)
@@ -181,7 +184,9 @@ def _diffusivity(value: Any, info: ValidationInfo) -> float | str:
         if not isinstance(value, str):
             raise
         is_number = isinstance(_tree(value, _context(info), ("u?", "x?", "t?")), float)
-        if is_number and not any(name in value for name in _context(info).tables):
+        if is_number and not any(
+            name in value for name in (*_context(info).tables, *_context(info).parameters.callable)
+        ):
             raise
         return value
 

@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import Field, SkipValidation, WithJsonSchema
 
-from ...engine.formulas import operations
+from ...engine.priors import FAMILIES
 from ..faults import Fault, Key, Origins, suggest
 from ..formulas.parameters import Labelled, Parameters, read_parameters
-from ..formulas.parser import KEYWORDS, LATER_FUNCTIONS, is_function
+from ..formulas.parser import KEYWORDS, LATER_FUNCTIONS, OVER_DOMAIN, Function, is_function
 from ..formulas.spelling import NAME
 from .curves import Curve
 from .data_file import DataFile
 from .domain import Domain, HeldEnd, OpenEnd
+from .functions import FunctionSpec, declared
 from .initial import Initial, InitialModes, read_profile
 from .kinds import Activation, Capacity, Diffusivity, FormulaInU, Kernel, Quantity, Spec, Spectrum, one_or_many
 from .noise import Noise, WhiteNoise
@@ -54,6 +55,7 @@ class _Setting(Spec):
         default={}, description="Names that formulas may use; a prior, such as lognormal(0, 1), makes one unknown"
     )
     tables: dict[str, Curve] = Field(default={}, description="Measured functions that formulas may call")
+    functions: dict[str, FunctionSpec] | None = Field(default=None, description="Unknown functions that they may call")
     domain: Domain
 
 
@@ -71,18 +73,20 @@ class SpdeSpec(FieldSpec, _Setting):
 
 
 @lru_cache(maxsize=16)
-def _parameters(*given: tuple[str, float | str | Labelled]) -> Parameters:
-    return read_parameters(dict(given), [])[0]
+def _parameters(
+    given: tuple[tuple[str, float | str | Labelled], ...], functions: tuple[tuple[str, FunctionSpec], ...]
+) -> Parameters:
+    return read_parameters(dict(given), [], declared({name: spec.model_dump() for name, spec in functions}, []))[0]
 
 
 def parameters_of(spde: SpdeSpec) -> Parameters:
-    return _parameters(*spde.parameters.items())
+    return _parameters(tuple(spde.parameters.items()), tuple((spde.functions or {}).items()))
 
 
-def curves_in(spde: SpdeSpec, text: str) -> dict[str, operations.Curve]:
-    """The tables that a formula may call."""
-    named = {name: own for name, own in spde.tables.items() if name in text}
-    return {name: operations.Curve(name, own.knots, own.values, own.shown) for name, own in named.items()}
+def functions_in(spde: SpdeSpec, text: str) -> dict[str, Function]:
+    """Return the tables and the unknown functions that a formula may call."""
+    tables = {name: table.function(name) for name, table in spde.tables.items() if name in text}
+    return tables | parameters_of(spde).callable
 
 
 def _field_faults(own: FieldSpec, key: Key, domain: Domain, modes: float) -> Iterator[Fault]:
@@ -101,7 +105,11 @@ def _field_faults(own: FieldSpec, key: Key, domain: Domain, modes: float) -> Ite
 def _name_faults(spde: SpdeSpec) -> Iterator[Fault]:
     taken = {*KEYWORDS, "pi", "π", "x", "y", "t", *spde.parameters}
     derivatives = {f"{field}_{axis}" for field in spde.equations for axis in "xy"}
-    for section, names, rivals in (("fields", spde.fields or {}, derivatives), ("tables", spde.tables, spde.equations)):
+    for section, names, rivals in (
+        ("fields", spde.fields or {}, derivatives),
+        ("tables", spde.tables, spde.equations),
+        ("functions", spde.functions or {}, {*spde.equations, *spde.tables, *FAMILIES, *OVER_DOMAIN}),
+    ):
         for name in names:
             if (
                 not re.fullmatch(NAME, name)

@@ -11,6 +11,7 @@ from pydantic_core import ErrorDetails
 from ..faults import OBSERVATION, Fault, Key, closest, shown, suggest
 from ..formulas.parameters import read_parameters
 from .experiment import ExperimentSpec, OutputSpec
+from .functions import declared
 from .grid import GridSpec
 from .kinds import BRANCH, Context, Spec
 from .observation import ObservationSpec
@@ -153,10 +154,13 @@ def _about_tables(fault: Fault, tables: tuple[str, ...]) -> Fault:
 def validate(data: dict[str, Any], faults: list[Fault]) -> ExperimentSpec | None:
     """Return the specs, or None with the reasons added to `faults`."""
     given = _lookup(data, "spde", "parameters")
-    parameters, plain = read_parameters(given if isinstance(given, dict) else {}, faults)
+    parameters, plain = read_parameters(
+        given if isinstance(given, dict) else {}, faults, declared(_lookup(data, "spde", "functions"), faults)
+    )
     rectangle = isinstance(_lookup(data, "spde", "domain", "length"), list)
     context = Context(parameters, rectangle, _names(data, "fields") or ("u",), _names(data, "tables"))
     faults += [*_spelling_faults("fields", context.fields), *_spelling_faults("tables", context.tables)]
+    faults += _spelling_faults("functions", _names(data, "functions"))
     if isinstance(given, dict):
         data = data | {"spde": data["spde"] | {"parameters": plain}}
     try:

@@ -2,7 +2,8 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -11,7 +12,8 @@ import numpy as np
 from ..arrays import Floats
 from ..formulas.expression import Call, Expression, Given, parts, rewrite_all
 from ..formulas.operations import SUMS, Curve
-from .simd import LANES, padded
+from ..formulas.splines import Spline
+from .simd import LANES, padded, round_up
 from .tape import CODES, Tape
 from .transforms import Layout, row_layout
 
@@ -113,6 +115,8 @@ class _Memory:
         return self.size - self.pieces[-1].size
 
     def constant(self, node: Expression) -> _Operand:
+        if isinstance(node, Spline):
+            return _Operand(self.add(padded(node.waves)), 0, LANES, BEFORE)
         if isinstance(node, Curve):
             return _Operand(self.add(np.concatenate([[len(node.knots)], node.knots, node.values])), 0, 0, BEFORE)
         values = np.atleast_2d(node.array if isinstance(node, Given) else np.array(node, dtype=float))
@@ -126,6 +130,62 @@ class _Memory:
         if pointwise and is_brief and self.spare:
             return self.spare.pop()
         return self.add(np.zeros(self.width if pointwise else LANES))
+
+
+@dataclass
+class _Tables:
+    """The instructions on the whole table of a spline, which has a width of its own."""
+
+    memory: _Memory
+    emit: Callable[[str, int, int, list[_Operand]], None]
+    nodes: list[Expression]
+    zero: _Operand
+    one: _Operand
+    counted: _Operand
+    _bars: dict[Expression, _Operand] = field(default_factory=dict)  # the gradient in each table
+
+    def _cleared(self, spline: Spline, phase: int) -> _Operand:
+        size = round_up(spline.waves.shape[1])
+        table = _Operand(self.memory.add(np.zeros(size)), 0, LANES, phase)
+        self.emit("linear", size, table.offset, [self.zero._replace(phase=phase)] * 5)
+        return table
+
+    def _knots(self, spline: Spline, waves: _Operand, coefficients: list[_Operand]) -> _Operand:
+        each = zip(spline.over, spline.cells, strict=True)
+        head = self.memory.add(np.array([[low, count / (high - low), count] for (low, high), count in each]))
+        table, size = self._cleared(spline, BEFORE), round_up(spline.waves.shape[1])
+        for i, coefficient in enumerate(coefficients):
+            wave = waves._replace(offset=waves.offset + i * size)
+            self.emit("linear", size, table.offset, [wave, coefficient, table, self.one, self.one])
+        return _Operand(head, 0, 0, BEFORE)
+
+    def operand(self, node: Call, at: Mapping[Expression, _Operand]) -> _Operand | None:
+        """Emit the instructions for a node and return its place, or return None if it is an ordinary one."""
+        operands = [at[argument] for argument in node.arguments]
+        match node:
+            case Call("knots", (Spline() as spline, *_)):
+                return self._knots(spline, operands[0], operands[1:])
+            case Call("scatter", (*_, Call("knots", (Spline() as spline, *_)) as table)):
+                if table not in self._bars:
+                    adds_up = any(isinstance(other, Call) and other.name == "over steps" for other in self.nodes)
+                    self._bars[table] = self._cleared(spline, BEFORE if adds_up else IN_STEPS)
+                bar, size = self._bars[table], self.memory.width if any(each.step for each in operands) else 1
+                self.emit("scatter", size, bar.offset, [*operands, self.counted._replace(phase=IN_STEPS)])
+                return bar._replace(step=0, phase=IN_STEPS)
+            case Call("scattered", _):
+                return operands[1]
+            case Call("over steps", (Call("scattered", _),)):
+                return operands[0]._replace(phase=AFTER)
+            case Call("wave_bar", (_, Spline() as spline, float(wave))):
+                size, out = round_up(spline.waves.shape[1]), self.memory.register(False, False)
+                self.emit(
+                    "wave_bar",
+                    size,
+                    out,
+                    [operands[0], operands[1]._replace(offset=operands[1].offset + int(wave) * size)],
+                )
+                return _Operand(out, 0, 0, operands[0].phase)
+        return None
 
 
 def assemble(
@@ -155,20 +215,24 @@ def assemble(
     code: list[list[list[int]]] = [[], [], []]  # by phase
     zero, one = memory.constant(0.0), memory.constant(1.0)
 
-    def emit(name: str, pointwise: bool, out: int, operands: list[_Operand]) -> None:
+    def emit(name: str, size: int, out: int, operands: list[_Operand]) -> None:
         fields = [number for operand in [*operands, _NONE, _NONE][:3] for number in operand[:3]]
         fields += [operand.offset for operand in [*operands, *[_NONE] * 4][3:5]]
-        code[max(operand.phase for operand in operands)].append([CODES[name], width if pointwise else 1, out, *fields])
+        code[max(operand.phase for operand in operands)].append([CODES[name], size, out, *fields])
 
     nodes = parts(*results)
+    tables = _Tables(memory, emit, nodes, zero, one, counted)
     last_use = {argument: node for node in nodes if isinstance(node, Call) for argument in node.arguments}
     for node in nodes:
         if not isinstance(node, Call):
             at[node] = at.get(node) or memory.constant(node)
             continue
+        if found := tables.operand(node, at):
+            at[node] = found
+            continue
         operands = [at[argument] for argument in node.arguments] + [counted] * (node.name in SUMS)
         wide, phase = any(operand.step for operand in operands), max(operand.phase for operand in operands)
-        pointwise = wide and node.name not in SUMS
+        pointwise, size = wide and node.name not in SUMS, width if wide else 1
         output_rows = [
             out for (out, kind), result in zip(homes, results, strict=True) if result is node and kind == pointwise
         ]
@@ -177,10 +241,10 @@ def assemble(
         out = output_rows[0] if output_rows and not zero_padding else memory.register(pointwise, is_brief)
         at[node] = _Operand(out, 0, LANES if pointwise else 0, AFTER if adds_up else phase)
         if adds_up:
-            emit("linear", wide, out, [zero] * 5)
-            emit("linear", wide, out, [operands[0], one, at[node]._replace(phase=IN_STEPS), one, one])
+            emit("linear", size, out, [zero] * 5)
+            emit("linear", size, out, [operands[0], one, at[node]._replace(phase=IN_STEPS), one, one])
         else:
-            emit(node.name, wide, out, operands)
+            emit(node.name, size, out, operands)
         for argument in dict.fromkeys(node.arguments):
             if not isinstance(argument, Call) or last_use[argument] is not node or argument in results:
                 continue
@@ -188,7 +252,12 @@ def assemble(
                 memory.spare.append(at[argument].offset)
     for (out, pointwise), result in zip(homes, results, strict=True):
         if at[result].offset != out:
-            emit("linear", pointwise, out, [at[result], counted if zero_padding and pointwise else one, one, one, zero])
+            emit(
+                "linear",
+                width if pointwise else 1,
+                out,
+                [at[result], counted if zero_padding and pointwise else one, one, one, zero],
+            )
     flat = padded(np.concatenate(memory.pieces))
     rows = flat[: (len(inputs) + len(outputs)) * width].reshape(-1, *layout.shape)
     lines = np.array(code[BEFORE] + code[IN_STEPS] + code[AFTER], dtype=np.int64).reshape(-1, 14)

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..arrays import Floats, Seeds
 from ..base import BaseEngine
-from ..formulas.derivative import Dependent
 from ..guides.guide import Frame, Guide
 from ..likelihood import Likelihood
 from ..model import Model
@@ -19,7 +18,7 @@ from ..readout import Ensemble, Readout
 from ..stepping import Step
 from . import innovations, sweeps
 from .amplitude import plan_amplitude
-from .assembler import tape_on_a_row
+from .dependent import CompiledDependent, adjoint_tape, forward_tape
 from .drift import DriftPlan, Planner, shared_transform
 from .flow import plan_flow
 from .jit import bound
@@ -27,22 +26,10 @@ from .misfit import plan_misfit
 from .pointwise import CompiledTerm
 from .simd import interleaved, padded, zeros
 from .steering import Q_BAR, B, G, plan_steering, shrinkage
-from .tape import Tape
 
 
 def _stacked(z: Floats, matrix: Floats) -> Floats:
     return np.ascontiguousarray(np.vstack([z, matrix]))
-
-
-def _tape(dependent: Dependent, width: int, needed: bool) -> Tape:
-    outputs = tuple((output.value, output.pointwise) for output in dependent.outputs if needed)
-    return tape_on_a_row(width, dependent.free, (), outputs, dependent.known if needed else {})
-
-
-def _adjoint_tape(dependent: Dependent, width: int) -> Tape:
-    bars = tuple((output.bar, output.pointwise) for output in dependent.outputs)
-    outputs = tuple((z_bar, False) for z_bar in dependent.adjoint_program.outputs)
-    return tape_on_a_row(width, dependent.free, bars, outputs, dependent.known)
 
 
 def _checked(w: Floats, size: int) -> Floats:
@@ -68,7 +55,7 @@ class CompiledMoves(Moves):
 
 
 class CompiledEngine(BaseEngine):
-    term_type, moves_type = CompiledTerm, CompiledMoves
+    term_type, moves_type, dependent_type = CompiledTerm, CompiledMoves, CompiledDependent
 
     def __init__(
         self,
@@ -133,7 +120,7 @@ class CompiledEngine(BaseEngine):
         if self._laid_out is None:
             model, approximation, D = self.model, self.guide.approximation, self.model.space.size
             varies, levels = bool(self.prior), len(self.likelihood.count)
-            tapes = _tape(self._formulas, D, varies), _tape(self._levels, levels, varies)
+            tapes = forward_tape(self._formulas, D, varies), forward_tape(self._levels, levels, varies)
             (coefficients, log_factor), (precision, log_levels) = self._guide_steps, self._levels(approximation.z)
             rows = sweeps.ON_F0 if self.drift.targets == 1 else sweeps.HELD_X
             rows = (
@@ -206,7 +193,7 @@ class CompiledEngine(BaseEngine):
         if self.drift.targets not in self._adjoints:
             self._adjoints[self.drift.targets] = self._planner.adjoint()
         tables, whitening = self._tables()[0], _stacked(*self.frame)
-        tapes = _adjoint_tape(self._formulas, tables.size), _adjoint_tape(self._levels, len(self.likelihood.count))
+        tapes = adjoint_tape(self._formulas, tables.size), adjoint_tape(self._levels, len(self.likelihood.count))
         fixed = (
             self._adjoints[self.drift.targets],
             self._amplified,

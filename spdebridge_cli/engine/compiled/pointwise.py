@@ -4,21 +4,14 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from numba import int64
 
 from ..arrays import Floats
 from ..formulas.expression import Call, Expression
 from ..pointwise import PointwiseTerm
 from .assembler import assemble
-from .jit import bound, kernel
-from .tape import Tape, begin, run
+from .dependent import run_once
+from .jit import bound
 from .transforms import row_layout
-
-
-@kernel
-def _run(tape: Tape, z: Floats) -> None:
-    begin(tape, z)
-    run(tape, int64(0))
 
 
 class CompiledTerm(PointwiseTerm):
@@ -27,7 +20,7 @@ class CompiledTerm(PointwiseTerm):
         pointwise = self.pointwise
         outputs = [(array, True) for array in arrays] + [(number, False) for number in numbers]
         tape = assemble(row_layout(pointwise.count), pointwise.free, dict.fromkeys(pointwise.inputs, True), outputs)
-        rows, execute = tape.rows[:, 0, : pointwise.count], bound(_run, tape, rest=(np.zeros(1),))
+        rows, execute = tape.rows[:, 0, : pointwise.count], bound(run_once, tape, rest=(np.zeros(1),))
 
         def outputs_now() -> Floats:
             for row, values in zip(rows, self._inputs.values(), strict=False):

@@ -22,7 +22,9 @@ from ..formulas.operations import (
 )
 from .elementary import exp
 from .jit import inline, routine
+from .products import dot
 from .simd import LANES, Vector, broadcast, finite_or_zero, if_less, load, sqrt, store, total, unless_nan
+from .splines import read_spline, scatter
 
 _ON_VECTORS = ["min", "max", "less", "less_equal", "equal", "where", "abs", "sign", "sqrt", "exp"]
 CODES = {name: code for code, name in enumerate(dict.fromkeys([*_ON_VECTORS, *OPERATIONS, "linear"]))}
@@ -30,6 +32,7 @@ CODES["integral"] = CODES["sum"]
 TWEEDIE, TWEEDIE_SLOPE, TWEEDIE_SHAPE_SLOPE = (CODES[name] for name in ("tweedie", *TWEEDIE_SLOPES))
 MIN, MAX, LESS, LESS_EQUAL, EQUAL, WHERE, ABS, SIGN, SQRT, EXP = range(len(_ON_VECTORS))
 LINEAR, DIVIDE, POWER, CHAIN, SUM = (CODES[name] for name in ("linear", "divide", "power", "chain", "sum"))
+SPLINE, SPLINE_SLOPE, SCATTER, WAVE_BAR = (CODES[name] for name in ("spline", "spline_slope", "scatter", "wave_bar"))
 FLOOR, EXPM1, LOG, LOG1P = (CODES[name] for name in ("floor", "expm1", "log", "log1p"))
 SIN, COS, TAN, ASIN, ACOS, ATAN = (CODES[name] for name in ("sin", "cos", "tan", "asin", "acos", "atan"))
 SINH, COSH, TANH, TABLE, TABLE_SLOPE = (CODES[name] for name in ("sinh", "cosh", "tanh", "table", "table_slope"))
@@ -196,6 +199,12 @@ def _rarer(line: Indices, r: Floats, n: int) -> None:
             sums += if_less(0.0, load(r, b + i), load(r, a), 0.0)
             a += da
         store(r, out, broadcast(total(sums)))
+    elif operation == WAVE_BAR:
+        store(r, out, broadcast(total(dot(r, a, r[b : b + size]))))
+    elif operation == SCATTER:
+        scatter(line, r, a, b, c)
+    elif SPLINE <= operation <= SPLINE_SLOPE:
+        read_spline(line, r, a, b, -1 if operation == SPLINE else int(r[line[12]]))
     elif operation <= EXP:
         for i in range(out, out + size, LANES):
             store(r, i, _on_vectors(operation, load(r, a), load(r, b), load(r, c)))

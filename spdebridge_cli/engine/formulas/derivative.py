@@ -18,7 +18,17 @@ from .expression import Call, Expression, Given, Program, call, parts, substitut
 from .operations import LOG_ROOT_TWO_PI, SUMS, TWEEDIE_SLOPES
 
 # The operations whose derivative counts as 0. Only a guide asks for the slope of a slope, and it does without these.
-_FLAT = {"sign", "floor", "less", "less_equal", "equal", "table_slope", "stirling_slope", *TWEEDIE_SLOPES}
+_FLAT = {
+    "sign",
+    "floor",
+    "less",
+    "less_equal",
+    "equal",
+    "table_slope",
+    "spline_slope",
+    "stirling_slope",
+    *TWEEDIE_SLOPES,
+}
 
 
 @cache
@@ -58,6 +68,10 @@ def _partials(node: Call) -> list[Expression]:
             return [node]
         case Call("expm1", _):
             return [plus(node, 1.0)]
+        case Call("sin", (a,)):
+            return [call("cos", a)]
+        case Call("cos", (a,)):
+            return [times(-1.0, call("sin", a))]
         case Call("sqrt", _):
             return [over(0.5, node)]
         case Call("log" | "log1p", (a,)):
@@ -86,6 +100,12 @@ def _through(node: Call, slopes: list[Expression]) -> Expression:
             return plus(*slopes)
         case "sum":
             return call("sum", *slopes)
+        case "knots":
+            return Call("knots", (node.arguments[0], *slopes[1:]))
+        case "spline":
+            along = (Call("spline_slope", (*node.arguments, axis)) for axis in (0.0, 1.0))
+            of_table = 0.0 if slopes[2] == 0 else Call("spline", (*node.arguments[:2], slopes[2]))
+            return plus(*map(_chain, along, slopes), of_table)
         case "subtract":
             return minus(*slopes)
         case "where":
@@ -162,14 +182,25 @@ def pullback(
 
     for output in outputs:
         add(*output, False)
-    for node in (node for node in reversed(nodes) if isinstance(node, Call) and node in bars):
+    scatters = defaultdict[Expression, list[Expression]](list)  # by the table of a spline
+    for node in (node for node in reversed(nodes) if isinstance(node, Call) and (node in bars or node in scatters)):
+        if node in scatters:
+            total, (spline, *coefficients) = Call("scattered", (node, *scatters[node])), node.arguments
+            total = Call("over steps", (total,)) if in_steps else total
+            for wave, coefficient in enumerate(coefficients):
+                add(coefficient, Call("wave_bar", (total, spline, float(wave))), False, True)
+            continue
         for pointwise, bar in gathered(node).items():
             if node.name in SUMS:
                 add(node.arguments[0], bar, True, node in steady)
                 outputs += [Output(node.arguments[0], bar, True)] * (node.name == "integral")
                 continue
             for i, argument in enumerate(node.arguments):
-                if not wanted.isdisjoint(variables(argument)):
+                if wanted.isdisjoint(variables(argument)):
+                    continue
+                if (node.name, i) == ("spline", 2):
+                    scatters[argument].append(Call("scatter", (*node.arguments[:2], bar, argument)))
+                else:
                     alone = [bar if j == i else 0.0 for j in range(len(node.arguments))]
                     add(argument, _through(node, alone), pointwise, node in steady)
     # Few variables are read, and their slopes from the leaves up take fewer operations in each step.

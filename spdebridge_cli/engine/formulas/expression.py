@@ -1,7 +1,7 @@
 """A formula as a tree of whitelisted operations, and its value in numpy."""
 
 import weakref
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, ClassVar, Self, TypeAlias
@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Floats
 from .operations import ARITHMETIC, AS_WRITTEN, OPERATIONS, Curve
+from .splines import Spline
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class Call:
         return f"{self.name}({', '.join(map(repr, self.arguments))})"
 
 
-Expression: TypeAlias = float | str | Given | Curve | Call  # text is a variable
+Expression: TypeAlias = float | str | Given | Curve | Spline | Call  # text is a variable
 
 
 def _rebuilt(lines: list[Any]) -> Expression:
@@ -63,17 +64,20 @@ def variables(expression: Expression) -> frozenset[str]:
     return frozenset([expression] if isinstance(expression, str) else [])
 
 
-def parts(*expressions: Expression) -> list[Expression]:
-    """Return every distinct node of the expressions, each after its arguments."""
+def parts(*expressions: Expression, within: Callable[[Call], bool] | None = None) -> list[Expression]:
+    """Return every distinct node of the expressions, each after its arguments. A call not `within` counts as a leaf."""
     done: dict[Expression, None] = {}
-    pending = list(expressions[::-1])
+    pending: list[tuple[Expression, Iterator[Expression]]] = [(0.0, iter(expressions))]
     while pending:
-        node = pending[-1]
-        waiting = [a for a in node.arguments if a not in done] if isinstance(node, Call) else []
-        if waiting:
-            pending += waiting[::-1]
+        for node in pending[-1][1]:
+            if node not in done:
+                if type(node) is Call and (within is None or within(node)):
+                    pending.append((node, iter(node.arguments)))
+                    break
+                done[node] = None
         else:
-            done[pending.pop()] = None
+            if (node := pending.pop()[0]) != 0:
+                done[node] = None
     return list(done)
 
 
@@ -89,11 +93,18 @@ def call(name: str, *arguments: Expression) -> Expression:
         return float(AS_WRITTEN[name](*map(_leaf, arguments)))
 
 
-def rewrite_all(expressions: Sequence[Expression], change: Callable[[Expression], Expression]) -> list[Expression]:
-    """Return the trees with `change` applied to every distinct node, from the leaves up."""
+def rewrite_all(
+    expressions: Sequence[Expression],
+    change: Callable[[Expression], Expression],
+    within: Callable[[Call], bool] | None = None,
+) -> list[Expression]:
+    """Return the trees with `change` applied to every distinct node, from the leaves up. See `parts` for `within`."""
     new: dict[Expression, Expression] = {}
-    for node in parts(*expressions):
-        new[node] = change(call(node.name, *[new[a] for a in node.arguments]) if isinstance(node, Call) else node)
+    for node in parts(*expressions, within=within):
+        changed = node
+        if type(node) is Call and (arguments := tuple(map(new.get, node.arguments, node.arguments))) != node.arguments:
+            changed = call(node.name, *arguments)
+        new[node] = change(changed)
     return [new[expression] for expression in expressions]
 
 
@@ -118,20 +129,24 @@ def with_named_arrays(expressions: Sequence[Expression]) -> tuple[list[Expressio
 
 
 def substitute(expression: Expression, values: Mapping[str, Expression]) -> Expression:
-    if not variables(expression) & values.keys():
-        return expression
-    return rewrite(expression, lambda node: values.get(node, node) if isinstance(node, str) else node)
+    names = frozenset(values)
+
+    def changed(node: Expression) -> Expression:
+        return values.get(node, node) if isinstance(node, str) else node
+
+    return rewrite_all([expression], changed, lambda node: not names.isdisjoint(node.variables))[0]
 
 
 def worked_out(node: Expression) -> Expression:
     """Replace an operation that has no variables by its values, unless those would take more memory."""
-    if not isinstance(node, Call) or node.variables:
+    if not isinstance(node, Call) or node.variables or node.name == "knots":
         return node
     shapes = {part.array.shape for part in parts(node) if isinstance(part, Given)}
     if node.name in ARITHMETIC and np.broadcast_shapes(*shapes) not in shapes:
         return node  # a function of time and one of position take less room apart
     if any(isinstance(argument, Call) for argument in node.arguments):
-        return Given(Program([node], as_written=True)({})[0])
+        (values,) = Program([node], as_written=True)({})
+        return Given(values) if np.ndim(values) else float(values)
     with np.errstate(all="ignore"):
         return Given(AS_WRITTEN[node.name](*map(_leaf, node.arguments)))
 

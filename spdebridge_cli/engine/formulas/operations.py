@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
+from .splines import SPLINE_OPERATIONS
 
 ROUND_OFF = 1e-13  # the relative difference within which two numbers are tied
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
@@ -162,6 +163,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "chain": _chain,  # a product in the chain rule; zero where it is not finite
     "tweedie": _tweedie,
     **{name: partial(_tweedie, slope=i) for i, name in enumerate(TWEEDIE_SLOPES)},
+    **SPLINE_OPERATIONS,
     **dict.fromkeys(SUMS, _sum),
     "mean": _mean,  # over the domain. A model has an integral for it, so this rough one serves only trials.
     "over steps": lambda a: a,  # marks what the caller adds up over the steps

@@ -6,14 +6,15 @@ on the side between two boxes must count for one of them, or nothing would mark 
 
 from collections.abc import Callable, Mapping
 from functools import reduce
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Floats
-from ..formulas.expression import Call, Expression, evaluate, variables
+from ..formulas.expression import Call, Expression, Program, evaluate, variables
 from ..formulas.operations import OPERATIONS, Curve
+from ..formulas.splines import Knots, read
 from .affine import Forms, Values, form_of, repeats_an_atom
 
 Flags: TypeAlias = NDArray[np.bool_] | np.bool_ | bool
@@ -174,6 +175,15 @@ def tabulated(a: Bounds, knots: Floats, values: Floats) -> Bounds:
     return _result(low, high, a, switch=inside)
 
 
+def _of_spline(a: Bounds, b: Bounds, table: Knots) -> Bounds:
+    """No slope of a B-spline is steeper than one between its knots."""
+    spline, middle = table.spline, read((a.low + a.high) / 2, (b.low + b.high) / 2, table)
+    values, reach = table.values.reshape(np.add(spline.cells, 3)), 0.0
+    for axis, (ends, count, at) in enumerate(zip(spline.over, spline.cells, (a, b), strict=False)):
+        reach += np.abs(np.diff(values, axis=axis)).max() * count / np.ptp(ends) * (at.high - at.low) / 2
+    return _result(np.fmax(middle - reach, values.min()), np.fmin(middle + reach, values.max()), a, b)
+
+
 RULES: dict[str, Rule] = {
     "add": _add,
     "subtract": lambda a, b: _add(a, _negated(b)),
@@ -231,6 +241,12 @@ class _Walk:
                 result = RULES[name](self.visit(Call("subtract", (a, b))), self.visit(0.0))
             case Call("table", (at, Curve() as curve)):
                 result = tabulated(self.visit(at), curve.knots, curve.values)
+            case Call("spline", (a, b, table)):
+                result = _of_spline(self.visit(a), self.visit(b), cast(Knots, Program([table])({})[0]))
+            case Call("table_slope", (at, _)):  # as the row of a map, which never falls
+                inner = self.visit(at)
+                low, high = (OPERATIONS[node.name](end, node.arguments[1]) for end in inner[:2])
+                result = _result(low, high, inner, switch=low < high)
             case Call(name, arguments) if name in RULES:
                 result = RULES[name](*map(self.visit, arguments))
                 if repeats_an_atom(node):

@@ -25,7 +25,7 @@ def _coordinates(
     component = Component(z, z, np.diag(scale), np.diag(scale))
     if hierarchy:
         gradient, curvature, *_ = bound.expansion(z)
-        component.likelihood = hierarchy.likelihood(z, gradient / scale, curvature.diagonal() / scale**2)
+        component.likelihood = hierarchy.likelihood(z, gradient / scale, curvature / np.outer(scale, scale))
         component.centre = hierarchy.standardised(z, component.likelihood)
         engine = component.engine(optimiser.target, bound.engine.guide, hierarchy)
         bound = bound.through(engine, component.centre, np.where(hierarchy.is_member, 1, bound.widths))

@@ -86,7 +86,7 @@ class Profiles:
                 substitute(plus(each.model.noise, each.model.start_sd_formula, variance), each.prior.formulas)
             )
             found |= {int(i) for i, name in zip(places, each.prior.free, strict=False) if name in used}
-        return sorted(i for i in found if not self.hierarchy.is_member[i])
+        return sorted(i for i in found if not self.hierarchy.is_member[i] and not self.target.prior.is_coefficient[i])
 
     def _may_vanish(self, z: Floats, which: int) -> bool:
         """Tell whether the posterior reaches from z to far lower levels, or to ones that the guide serves badly."""
@@ -227,7 +227,7 @@ def extremes(optimiser: Optimiser, approximation: Approximation) -> list[Floats]
         return optimiser.try_guide_at(replace(approximation, z=z, root=DIFFERENCE_STEP_SDS * approximation.root))[0]
 
     here = spectra(approximation.z)
-    strides = np.diag(prior.scale)[: len(prior.free) * bool(np.isfinite(here).any())]
+    strides = np.diag(prior.scale)[prior.scalars if np.isfinite(here).any() else []]
     for stride in np.vstack([strides, -strides]):
         if not (spectra(approximation.z + 2 * stride) < FADED_NOISE_SHARE * here).any():
             continue

@@ -46,7 +46,7 @@ def _candidates(
 ) -> tuple[list[Floats], list[Region]]:
     """Return high places that a valley parts from the optimum, the highest first; and far regions that hold mass."""
     unknowns, here, hierarchy, regions = optimiser.target.prior, optimum.approximation.z, optimiser.hierarchy, []
-    chosen = rng.permutation(np.flatnonzero(~hierarchy.is_member[: len(unknowns.free)]))[:MOST_SCANS]
+    chosen = rng.permutation(unknowns.scalars[~hierarchy.is_member[unknowns.scalars]])[:MOST_SCANS]
     found = [(bound.value(z), z) for z in images(unknowns, here, chosen, rng) if optimum.distance(z) > APART / 2]
     found = [(value, z) for value, z in found if value > optimum.log_density - HOPELESS]
     found = [(value, z) for value, z in found if bound.value((z + here) / 2) < min(value, optimum.log_density) - VALLEY]

@@ -9,9 +9,8 @@ from ...engine.guides.guide import Frame
 from ..transforms.trend import Trend, Trended
 from .lower_bound import DIFFERENCE_STEP_SDS, LowerBound, root_of
 
-LEAST_MISSING_SHARE = (
-    0.3  # of the information in a direction; with less, following it widens the posterior by under 20%
-)
+# Of the information in a direction. With less, following it widens the posterior by under 20%.
+LEAST_MISSING_SHARE = 0.3
 RIDGE_WIDENING = 10  # by the trend. So narrow a ridge must be followed exactly, and where it bends.
 MOST_TREND_ENTRIES = 5e6  # since a plan travels with every task
 ROUNDS = 3  # each removes all but a few percent of what the last one left
@@ -33,7 +32,9 @@ def _straight(bound: LowerBound, most: int, fixed: int | None) -> Trend | None:
     if not np.isfinite(overlap := pulls @ pulls.T).all():
         return None
     missing, turn = np.linalg.eigh(overlap)
-    turn = turn[:, missing > LEAST_MISSING_SHARE][:, ::-1][:, :most]
+    # A function's coefficients take steps so long that a tenth as much counts.
+    least = LEAST_MISSING_SHARE / (10 if bound.engine.prior.is_coefficient.any() else 1)
+    turn = turn[:, missing > least][:, ::-1][:, :most]
     if not turn.size:
         return None
     pulls, force = turn.T @ pulls, _force(bound, still := 0 * bound.centre)

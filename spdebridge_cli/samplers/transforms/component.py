@@ -20,7 +20,7 @@ class Component:
     centre: Floats  # u = centre + root @ y
     root: Floats  # of the covariance of u at fixed innovations
     marginal_root: Floats  # of its covariance with the innovations integrated out
-    likelihood: Floats | None = None  # (2, P), of the members of a hierarchy
+    likelihood: Floats | None = None  # of the members of a hierarchy
     trend: Trend | None = None
     log_mass: float = 0.0  # in a mixture: roughly, and up to a constant
     precisions: Floats | None = None  # (P,), of the Gaussian about z that gives its weight there; 0 for most unknowns

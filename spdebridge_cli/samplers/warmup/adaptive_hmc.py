@@ -59,7 +59,7 @@ class History:
 
     realisations: list[Realisation] = field(default_factory=list)
     snapshots: Moments | None = None  # the running mean and variance of the field at the probe times
-    gradients: list[Floats] = field(default_factory=list)  # of the log density in the whitened unknowns
+    gradients: list[Floats] = field(default_factory=list)  # of the log density and of log Psi, in the unknowns
 
 
 @dataclass
@@ -211,7 +211,8 @@ class AdaptiveHmc:
         if iteration in self.schedule.keeping:
             history.realisations.append(Realisation(engine.path(), engine.z.copy()))
         if iteration in self.schedule.recording and len(engine.z):
-            history.gradients.append(engine.whitened(state.point.force) - engine.whitened(state.point.w))
+            force = engine.whitened(state.point.force)
+            history.gradients.append(np.array([force - engine.whitened(state.point.w), force]))
         elif iteration in self.schedule.recording:
             snapshots = self.target.snapshots(engine.path())
             history.snapshots = history.snapshots or Moments.empty(*snapshots.shape)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...engine.arrays import Floats
+from ...engine.priors import Unknowns
 from ..laplace.fit import LaplaceFit
 from ..sampler import Handover, Plan
 from .adaptive_hmc import AdaptiveHmc, AdaptiveState, Schedule
@@ -25,17 +26,21 @@ def initial_unknowns(context: Context, starts: Floats, rng: np.random.Generator)
     )
 
 
-def _correction(states: list[AdaptiveState], is_truncated: bool) -> Floats:
+def _correction(states: list[AdaptiveState], prior: Unknowns) -> Floats:
     """Return a factor for the root of the unknowns' covariance, from the covariance of their gradient.
 
     That measures the unknowns' spread while the rest of the position is fixed, which limits the step. Against the edge
     of a prior the gradient has a mean, which limits it too.
     """
     by_chain = [np.array(state.history.gradients) for state in states]
-    gradients = np.vstack(by_chain if is_truncated else [chain - chain.mean(axis=0) for chain in by_chain])
-    count, size = gradients.shape
-    weight = 5 * size  # of the whitening so far, in draws
-    sizes, directions = np.linalg.eigh((gradients.T @ gradients + weight * np.eye(size)) / (count + weight))
+    pairs = np.vstack(by_chain if prior.nonnegative else [chain - chain.mean(axis=0) for chain in by_chain])
+    (gradients, forces), (count, _, size) = pairs.swapaxes(0, 1), pairs.shape
+    products, weight = gradients.T @ gradients, 5 * size  # of the whitening so far, in draws
+    if prior.is_coefficient.any() and not prior.nonnegative:
+        # By Stein's identity this has the same mean, and no noise where the whitening is right, as a rotation needs.
+        products = (gradients.T @ forces + forces.T @ gradients) / 2 + count * np.eye(size)
+    sizes, directions = np.linalg.eigh(products)
+    sizes = (sizes.clip(0) + weight) / (count + weight)
     return np.asarray(directions / np.sqrt(sizes) @ directions.T)
 
 
@@ -55,7 +60,7 @@ class Whitening(Stage[AdaptiveState]):
         return AdaptiveHmc(context.engines(plan), context.centrings(plan), schedule)
 
     def finish(self, plan: Plan, states: list[AdaptiveState], rng: np.random.Generator) -> Handover:
-        correction = _correction(states, bool(self.target.prior.nonnegative))
+        correction = _correction(states, self.target.prior)
         components = [replace(component, root=component.root @ correction) for component in plan.components]
         step = float(np.median([state.tuners[0].settled for state in states]))
         plan = replace(plan, tries_centring=step < LONG_STEP_SIZE, components=components)
