@@ -62,7 +62,7 @@ MECHANISMS = {
     "bent trend": Mechanism("laplace.trend._bent", lambda *_: mock.Mock(shifts=np.zeros(1)), _is_trend),
     "hierarchy": Mechanism("transforms.hierarchy.Hierarchy.__bool__", lambda _: False, bool),
     "mixture": Mechanism("laplace.profile.Profiles.mixture", lambda *_: ([], []), lambda found: bool(found[0])),
-    "extremes": Mechanism("laplace.fit.extremes", lambda *_: [], bool),
+    "extremes": Mechanism("laplace.fit.extremes", lambda *_: ([], set()), lambda found: bool(found[0])),
     "whitening": Mechanism(
         "warmup.whitening._correction", lambda states, _: np.eye(len(states[0].history.gradients[0]))
     ),

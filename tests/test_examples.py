@@ -18,7 +18,7 @@ def test_the_ground_table_is_what_its_script_makes(capsys):
     np.testing.assert_allclose(kept, made, atol=0.011)
 
 
-@pytest.mark.parametrize("name", ["invasion", "population"])
+@pytest.mark.parametrize("name", ["invasion", "population", "borehole", "growth_law"])
 def test_a_synthetic_table_is_what_its_script_makes(capsys, name):
     runpy.run_path(ROOT / f"configs/{name}.py")
     texts = capsys.readouterr().out, (ROOT / f"configs/{name}.csv").read_text()
@@ -29,6 +29,8 @@ def test_a_synthetic_table_is_what_its_script_makes(capsys, name):
     ("name", "truth"),
     [
         ("burgers", {}),
+        pytest.param("borehole", {}, marks=pytest.mark.slow),
+        pytest.param("growth_law", {"D": 0.5, "error": 0.02}, marks=pytest.mark.slow),
         ("ground_temperature", {"kappa": 0.04, "sigma": 0.3}),
         ("invasion", {"D": 10, "growth": 0.6, "capacity": 12, "sigma": 0.8}),
         pytest.param("release", {"D_body": 0.004, "energy": 45, "error": 1, "memory": 3}, marks=pytest.mark.slow),

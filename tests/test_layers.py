@@ -10,8 +10,8 @@ from spdebridge_cli.commands import COMMANDS
 
 PACKAGE = "spdebridge_cli"
 BASE = {"errors", "paths", "version"}
-LAYERS = "engine", "diagnostics", "config", "problem", "discretisation", "checks", "samplers", "storage", "refinement"
-LAYERS += "prediction", "reports", "figures", "page", "scheduling", "commands", "cli"
+LAYERS = "engine", "diagnostics", "config", "problem", "discretisation", "checks", "samplers", "refinement", "storage"
+LAYERS += "reports", "prediction", "figures", "page", "scheduling", "commands", "cli"
 MAY_IMPORT = {layer: {*LAYERS[:i], *(BASE if i > 1 else ())} for i, layer in enumerate(LAYERS)}
 ONLY_IN = {
     "pydantic": {"config"},
@@ -55,8 +55,16 @@ def test_only_the_problem_and_the_commands_read_the_whole_spec():
 
 def test_only_the_bases_know_their_kinds():
     """A back end may have a fast transform for a kind, and one file chooses among them."""
-    allowed = "engine.bases.", "engine.compiled.transforms", "engine.compiled.first_use", "discretisation.space"
-    kinds = {f"{PACKAGE}.engine.bases.{name}" for name in ("enriched", "enriched_axis", "fourier", "product")}
+    allowed = (
+        "engine.bases.",
+        "engine.compiled.transforms",
+        "engine.compiled.first_use",
+        "discretisation.space",
+        "discretisation.polygon",
+    )
+    kinds = {
+        f"{PACKAGE}.engine.bases.{name}" for name in ("enriched", "enriched_axis", "fourier", "polygon", "product")
+    }
     for module, imported in imports().items():
         assert module.removeprefix(f"{PACKAGE}.").startswith(allowed) or not imported & kinds
 

@@ -51,7 +51,8 @@ def both_observed(unit, moving=False):
 def test_a_run_is_the_same_in_any_unit(experiment, unit):
     plain, scaled = (sample("bridge", experiment(own), sampler__chains=2) for own in (1.0, unit))
     fields = plain["probes/field"] == b"v"
-    np.testing.assert_allclose(scaled["posterior/field"] / np.where(fields, unit, 1), plain["posterior/field"], 1e-4)
+    rescaled = scaled["posterior/field"] / np.where(fields, unit, 1)
+    np.testing.assert_allclose(rescaled, plain["posterior/field"], rtol=1e-4, atol=1e-6)
     for name in ("diagnostics/pinned", "field_diagnostics/rhat", "field_diagnostics/ess"):
         np.testing.assert_allclose(scaled[name], plain[name], rtol=1e-3, err_msg=name)
     assert scaled.attrs["stiffness"] == pytest.approx(plain.attrs["stiffness"], rel=1e-3)

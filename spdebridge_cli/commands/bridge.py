@@ -77,7 +77,8 @@ def _method(spec: ExperimentSpec, target: Target, step: float | None) -> Callabl
 def _probe_places(target: Target) -> dict[str, Any]:
     model = target.model
     field, points = np.divmod(target.probe_points, model.basis.points)
-    places = {name: grid[points] for name, grid in model.basis.coordinates.items()}
+    positions = model.basis.chart.to_user(np.column_stack([grid[points] for grid in model.basis.coordinates.values()]))
+    places = dict(zip(model.basis.coordinates, positions.T, strict=True))
     return places | ({"field": np.array(model.space.fields)[field]} if model.space.named else {})
 
 
@@ -153,7 +154,7 @@ class _Recorder(ChainRecorder):
                 axes = {"time": member.model.times, **field_axes(member.model.space)}
                 group = Group(section, "field_diagnostics", **axes)
                 for name, each in tables.items():
-                    group.add(name, " ".join(axes), each[i])
+                    group.add(name, " ".join(axes), member.model.basis.on_grids(each[i]))
 
     def write(
         self, file: Any, chains: Sequence[Chain[Any]], plan: Plan | None, draws: int, diagnostics: Diagnostics

@@ -36,7 +36,7 @@ def _with_formulas(resolved: Any, written: Any) -> Any:
     if isinstance(resolved, dict) and isinstance(written, dict):
         # Data is left as numbers, since it may have been sorted by time.
         return {
-            k: v if k in ("times", "values", "tables") else _with_formulas(v, written.get(k))
+            k: v if k in ("times", "values", "tables", "text") else _with_formulas(v, written.get(k))
             for k, v in resolved.items()
         }
     if isinstance(resolved, list) and isinstance(written, list) and len(resolved) == len(written):

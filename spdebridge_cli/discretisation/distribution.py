@@ -139,7 +139,13 @@ def _known(readings: Readings, model: Model) -> dict[str, Floats]:  # each (time
     """Return the variables that the data give to a likelihood: the time, the position and the covariates."""
     known = {"t": model.times[readings.steps][:, None] if readings.given_times is None else readings.given_times}
     if readings.sites.centres is not None:
-        known |= dict(zip("xy", np.moveaxis(readings.sites.centres[readings.site], -1, 0), strict=False))
+        known |= dict(
+            zip(
+                "xy",
+                np.moveaxis(model.basis.chart.to_model(readings.sites.centres)[readings.site], -1, 0),
+                strict=False,
+            )
+        )
     return known | readings.covariates
 
 

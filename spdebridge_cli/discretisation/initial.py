@@ -17,7 +17,7 @@ from ..problem.equation import Equation, InitialModes, InitialProfile
 from ..problem.formula import Formula
 from .profile import profile_cautions, projected_profile
 from .projections import projected, projection_cautions
-from .terms import Terms
+from .terms import Terms, held_values
 
 # A shape is projected in every sweep, by one rule for all values of the unknowns.
 RULE_TOLERANCE = 1e-8  # that the rule aims at, relative to the size of the formula
@@ -63,7 +63,7 @@ def initial_mean(terms: Terms, field: int, equation: Equation, unknowns: Unknown
         shapes.append(Shape(field, rule.on_nodes(given.tree), rule))
     parts = [(number, space.coefficients(field, against_modes)) for number, against_modes in integrals]
     parts += given.parts if isinstance(given, InitialModes) else ()
-    for end, value in equation.held.items():
+    for end, value in held_values(equation, basis):
         entries = np.eye(basis.modes)[space.lift(end)] - space.coefficients(field, basis.gram()[space.lift(end)])
         parts.append((terms.held_value(value, 0), entries))
     mean = plus(*(times(number, Given(space.placed(field, entries))) for number, entries in parts))

@@ -119,10 +119,13 @@ def _matrix(space: Space, term: LinearTerm, profile: Floats) -> Any:  # sparse (
     if read.vector is not None:
         write.add(space, profile.ravel(), written := np.zeros(space.size))
         return sparse.coo_array(read.vector[:, None]) @ sparse.coo_array(written[None])
-    block = space.basis.products(read.along, write.along, profile.ravel(), LARGEST_BLOCK)
+    if read.matrix is not None and write.matrix is not None:
+        block = read.matrix * profile.ravel() @ write.matrix.T if space.basis.modes <= LARGEST_BLOCK else None
+    else:
+        block = space.basis.products(read.along, write.along, profile.ravel(), LARGEST_BLOCK)
     if block is None:
         return None
-    block = sparse.coo_array(space.coefficients(write.field, block.T).T if space.basis.lifted else block)
+    block = sparse.coo_array(block)
     places = block.row + read.field * space.block, block.col + write.field * space.block
     return sparse.coo_array((block.data, places), shape=(space.size, space.size))
 

@@ -25,10 +25,10 @@ from .grid import Grid
 from .initial import initial_mean
 from .linear import LARGEST_BLOCK, exact_step_pays, with_decay_on_the_diagonal, with_exact_linear_part
 from .projections import finite
-from .ranges import all_over, check_ranges
+from .ranges import check_ranges
 from .space import build_space
 from .subgrid import Process, missing_modes
-from .terms import Terms
+from .terms import Terms, held_values
 
 
 def decay_of(equation: Equation, implicit: Expression) -> Formula:
@@ -77,11 +77,11 @@ def _check_formulas(problem: Problem, equation: Equation, basis: Basis, times: F
     places = {name: grid[None] for name, grid in basis.nodes.items()}
     for formula in equation.pointwise():
         check_ranges(formula, {"t": stepped[:, None], **places}, parameters)
-    for formula in equation.held.values():
+    for _, formula in held_values(equation, basis):
         check_ranges(formula, {"t": times}, parameters)
         finite(evaluate(formula.tree, t=times, **parameters.unknowns.typical), formula.key, "at some grid time")
     if isinstance(equation.initial, Formula):
-        check_ranges(equation.initial, all_over(basis), parameters)
+        check_ranges(equation.initial, basis.all_over(), parameters)
     if equation.coupling:
         check_ranges(equation.coupling[0], basis.pairs().variables, parameters)
     for formula in filter(None, [equation.noise, equation.initial_noise]):

@@ -17,7 +17,7 @@ from ..engine.space import Space
 from ..problem.problem import Data, Problem
 from .distribution import build_distribution, correlation_of
 from .projections import projected
-from .ranges import all_over, check_ranges
+from .ranges import check_ranges
 from .subgrid import sensor_places, sensor_rows
 
 CALL_WORK, VALUE_WORK = 2e5, 60  # what a likelihood outside the time loop costs, in multiplications
@@ -113,7 +113,7 @@ def build_observation(problem: Problem, data: Data, readings: Readings, model: M
     """Return the observation, with 0 for the values that are still to be simulated."""
     space = model.space
     for formula in data.operator.formulas:
-        check_ranges(formula, all_over(space.basis), problem.parameters)
+        check_ranges(formula, space.basis.all_over(), problem.parameters)
         projected(formula, space.basis)
     blocks = data.operator.rows(space.basis, readings.sites)
     if space.sensors and (places := sensor_places(problem)) is not None and readings.sites.centres is not None:

@@ -10,7 +10,6 @@ from ..config.faults import Fault
 from ..config.formulas.parameters import Parameters
 from ..config.formulas.parser import beyond_table
 from ..engine.arrays import Floats
-from ..engine.bases.basis import Basis
 from ..engine.formulas.algebra import plus
 from ..engine.formulas.expression import Call, Expression, Program, parts, variables
 from ..engine.formulas.operations import Curve
@@ -59,11 +58,6 @@ def _replaced(tree: Expression, numbers: Mapping[Call, float]) -> Expression:
         if isinstance(node, Call):
             new[node] = numbers.get(node, Call(node.name, tuple(new[argument] for argument in node.arguments)))
     return new[tree]
-
-
-def all_over(basis: Basis) -> dict[str, Floats]:
-    """Return a fine grid of the domain, for a formula that is integrated and so is read between grid points too."""
-    return dict(zip(basis.bounds, np.ix_(*(np.linspace(*ends, 101) for ends in basis.bounds.values())), strict=True))
 
 
 def stray_lookup(tree: Expression, at: At) -> str | None:

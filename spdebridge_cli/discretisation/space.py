@@ -95,19 +95,22 @@ def _enriched(axis: EnrichedAxis) -> Enriched:
 def build_space(problem: Problem, grid: Grid) -> Space:
     domain, equations = problem.domain, problem.equations
     closed = domain.kind == "dirichlet" and any(e.flux or e.diffusion_varies or e.has_means for e in equations)
-    points = [count + 2 if closed else count for count in grid.points]
-    sizes = zip(domain.lengths, grid.modes, points, domain.origins, strict=True)
-    axes = [Axis(domain.kind, *size, closed=closed) for size in sizes]
     places = sensor_places(problem) if grid.subgrid else ()
     if places is None:
         raise Fault(
             "grid.subgrid",
             f"needs one observation of point values, at no more than {MOST_PLACES:,} places; remove this key",
         )
-    sensors = len(places)
+    sensors, free = len(places), tuple(field for field, equation in enumerate(equations) if not equation.moves)
+    if domain.is_meshed:
+        from .polygon import polygon_basis  # imports shapely and scikit-fem
+
+        return Space(polygon_basis(problem, grid), problem.fields, problem.named_fields, free, sensors)
+    points = [count + 2 if closed else count for count in grid.points]
+    sizes = zip(domain.lengths, grid.modes, points, domain.origins, strict=True)
+    axes = [Axis(domain.kind, *size, closed=closed) for size in sizes]
     if not grid.layers and suits_plain_modes(domain, equations, grid.scheme):
         return Space(fourier_basis(axes), problem.fields, problem.named_fields, sensors=sensors)
-    free = tuple(field for field, equation in enumerate(equations) if not equation.moves)
     is_held = {"left": domain.kind.startswith("dirichlet"), "right": domain.kind.endswith("dirichlet")}
     lifted = (end for end in is_held if is_held[end] and (free or any(end in e.held for e in equations)))
     axis = EnrichedAxis(

@@ -10,20 +10,42 @@ import numpy as np
 from ..config.faults import Fault
 from ..engine.amplitude import doubled, noise_name
 from ..engine.arrays import Floats, Indices
+from ..engine.bases.basis import Basis
 from ..engine.coupling import CouplingKernel
 from ..engine.drift import Drift, Port, Term
 from ..engine.formulas.algebra import minus, over, plus, times, where
 from ..engine.formulas.expression import Call, Expression, Given, bind, call, evaluate, rewrite, substitute, variables
 from ..engine.formulas.shares import by_share, in_series
+from ..engine.formulas.terms import Product, linear_parts, products
 from ..engine.kinds import kinds_of
+from ..engine.priors import is_symbol
 from ..engine.quantities import split_mean
 from ..engine.space import Space
 from ..problem.equation import Equation
-from ..problem.formula import Formula
+from ..problem.formula import Formula, means_in
 from .linear import LinearTerm
+from .projections import projected
 
 EDGE_WIDTH = 4  # of a moving jump in a diffusivity, in lengths over modes
-STEADY = 1e-7  # the share of its bound below which a lift's diffusion is round-off, as for a straight line
+
+
+def held_values(equation: Equation, basis: Basis) -> Iterator[tuple[str, Formula]]:
+    """Yield each lift that the equation gives a value, with that value as a formula in the time."""
+    for lift in basis.lifted:
+        if value := equation.held.get(lift.partition(":")[0]):
+            yield lift, value._replace(tree=substitute(value.tree, {**basis.anchors.get(lift, {})}))
+
+
+def fixed_sources(tree: Expression) -> tuple[list[Product], Expression]:
+    """Return the terms of a formula that have a fixed shape in space and read no field, and the rest of it."""
+    fields = {name for name in variables(tree) if not is_symbol(name)} - {"x", "y", "t"}
+    offset, slopes, rest = linear_parts(tree, fields)
+    terms = products(
+        offset, lambda node: bool(variables(node) & {"x", "y"}), lambda node: variables(node) <= {"x", "y"}
+    )
+    if offset == 0 or means_in(offset) or not all(variables(shape) <= {"x", "y"} for _, shape in terms):
+        return [], tree
+    return terms, plus(*(times(slope, name) for name, slope in slopes.items()), rest)
 
 
 class Terms:
@@ -35,7 +57,7 @@ class Terms:
         self._lengths = lengths[kind]
         self._step_of_row = np.arange(len(times) - 1).repeat(stages)[:, None]
         self._time_of_row = self._step_of_row + np.arange(len(self._step_of_row))[:, None] % stages
-        self._written: dict[tuple[bool, int | None], Floats] = {}
+        self._written: dict[tuple[bool, int], Floats] = {}
         self._names: dict[Call, str] = {}  # a variable stands for each mean while its formula is put on the grid
         self._means: dict[str, Expression] = {}
 
@@ -43,10 +65,15 @@ class Terms:
         return Port(field, along, matrix=self.basis.matrix(along))
 
     def _write(self, field: int, along: int | None = None) -> Port:
-        port, kind = self._read(field, along), (field in self.space.free, along)
+        return self._projecting(self._read(field, along))
+
+    def _projecting(self, port: Port) -> Port:
+        """Return the port that writes the projection of what this one's transpose gives."""
         if port.matrix is None:
             return port
-        return replace(port, matrix=self._written.setdefault(kind, self.space.coefficients(field, port.matrix)))
+        if (kind := (port.field in self.space.free, id(port.matrix))) not in self._written:
+            self._written[kind] = self.space.coefficients(port.field, port.matrix)
+        return replace(port, matrix=self._written[kind])
 
     def _by_vector(self, field: int, vector: Floats) -> Port:
         return Port(field, vector=self.space.placed(field, vector))
@@ -56,8 +83,10 @@ class Terms:
         ports: dict[str, Port] = {}
         for i, name in enumerate(self.space.fields):
             ports[name] = self._read(i)
-            ports |= {f"{name}_{axis}": self._read(i, along) for along, axis in enumerate(self.axes)}
-            ports |= {f"{name} {side}": self._by_vector(i, end.values) for side, end in self.basis.ends.items()}
+            if any(equation.has_slopes or equation.has_means for equation in self.equations):
+                ports |= {f"{name}_{axis}": self._read(i, along) for along, axis in enumerate(self.axes)}
+            for side, end in self.basis.ends.items():
+                ports[f"{name} {side}"] = Port(i, matrix=end.values) if end.nodes else self._by_vector(i, end.values)
         return ports
 
     def _mean(self, integrand: Expression) -> Expression:
@@ -83,9 +112,9 @@ class Terms:
         """Return the formula with its times and nodes in place. At an `end`, it reads the fields there."""
         tree = rewrite(tree, self._named)
         tree = substitute(tree, {name: f"{name} {end}" for name in self.space.fields}) if end else tree
-        cells = {name: (low[None], high[None]) for name, (low, high) in self.basis.cells.items()}
+        cells = {name: (low[None], high[None]) for name, (low, high) in self.basis.cells.items() if not end}
         cells["t"] = self.times[self._step_of_row], self.times[self._step_of_row + 1]
-        places = {name: nodes[None] for name, nodes in self.basis.nodes.items()}
+        places = {name: nodes[None] for name, nodes in (self.basis.ends[end] if end else self.basis).nodes.items()}
         tree = bind(by_share(tree, cells, always=self.stages == 2), t=self.times[self._time_of_row], **places)
         return substitute(tree, self._means)
 
@@ -147,23 +176,44 @@ class Terms:
         unit = np.eye(basis.modes)[lift]
         yield Term(bind(rise) if linear == "exact" else after, self._by_vector(field, unit), linear=True)
         yield Term(bind(loss), self._by_vector(field, space.coefficients(field, -basis.gram()[lift])), linear=True)
-        slope = basis.on_nodes(unit, along=0)
-        flux = basis.weights * evaluate(basis.diffusivity, **basis.nodes) * slope
-        stiffness = space.coefficients(field, basis.transpose(flux, along=0))
-        if (np.abs(stiffness) > STEADY * basis.omega * math.sqrt(flux @ slope)).any():
-            yield Term(bind(times(implicit, now)), self._by_vector(field, -stiffness), linear=True)
+        if (stiffness := basis.lift_stiffness(lift)) is not None:
+            yield Term(
+                bind(times(implicit, now)), self._by_vector(field, -space.coefficients(field, stiffness)), linear=True
+            )
+
+    def _source(self, field: int, number: Expression, integrals: Floats) -> Term:
+        return Term(self.on_grid(number), self._by_vector(field, self.space.coefficients(field, integrals)))
+
+    def _inflow(self, field: int, name: str, tree: Expression) -> Iterator[Term]:
+        values, surface, nodes = self.basis.ends[name]
+        if not nodes:
+            yield self._source(field, 0.0, surface * values)._replace(formula=self.on_grid(tree, name))
+            return
+        sources, rest = fixed_sources(tree)
+        yield from (
+            self._source(field, number, values @ (surface * evaluate(shape, True, **nodes)))
+            for number, shape in sources
+        )
+        yield Term(
+            times(Given(np.atleast_2d(surface)), self.on_grid(rest, name)), self._projecting(Port(field, matrix=values))
+        )
 
     def _of_field(self, field: int, implicit: Expression, linear: str) -> Iterator[Term]:
-        space, equation = self.space, self.equations[field]
-        yield Term(self._weighted(equation.reaction.tree, vanishes_on_boundary=True), self._write(field))
+        equation = self.equations[field]
+        sources, reaction = (
+            fixed_sources(equation.reaction.tree) if self.basis.projects_sources else ([], equation.reaction.tree)
+        )
+        yield Term(self._weighted(reaction, vanishes_on_boundary=True), self._write(field))
+        for number, shape in sources:
+            yield self._source(field, number, projected(equation.reaction._replace(tree=shape), self.basis))
         if equation.coupling:
             yield self._coupling(field, *equation.coupling)
         for along, flux in enumerate(self._fluxes(equation, implicit)):
-            yield Term(self._weighted(flux), self._write(field, along))
+            if flux != 0:
+                yield Term(self._weighted(flux), self._write(field, along))
         for end, inflow in equation.inflow.items():
-            integrals = self.basis.ends[end].surface * self.basis.ends[end].values
-            yield Term(self.on_grid(inflow.tree, end), self._by_vector(field, space.coefficients(field, integrals)))
-        for end, value in equation.held.items():
+            yield from self._inflow(field, end, inflow.tree)
+        for end, value in held_values(equation, self.basis):
             yield from self._held(field, end, value, implicit, linear)
 
     def amplitude(self) -> Drift | None:

@@ -308,7 +308,8 @@ class Unknowns:
                 z[:, i] = np.sinh(angle)
                 angle += stride * direction * np.sign(wanted - self.values(z)[:, i])
             if otherwise is not None:
-                z[:, i] = np.where(np.isclose(self.values(z)[:, i], wanted, rtol=1e-6, atol=0), z[:, i], fallback)
+                is_found = np.isclose(self.values(z)[:, i], wanted, rtol=1e-6, atol=0) | (np.abs(z[:, i]) < 1e-6)
+                z[:, i] = np.where(is_found & ~np.isnan(wanted), z[:, i], fallback)
         return z
 
     def by_symbol(self, values: Floats) -> dict[str, float]:  # (P,)

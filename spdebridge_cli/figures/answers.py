@@ -12,7 +12,7 @@ from ..reports.export import statistics
 from ..reports.predictions import row_name
 from ..storage.field import ALL, BLOCK
 from ..storage.predictions import rows_of
-from ..storage.quantities import equally_weighted, series_of, series_times, true_series
+from ..storage.quantities import equally_weighted, quantity_text, series_of, series_times, true_series
 from ..storage.result import Result, settings
 from ..storage.sections import title_of
 from .axes import AxisLabels, mark_logarithmic, scale_values
@@ -56,7 +56,11 @@ def quantities(result: Result) -> Figure | None:
         _draw_series(panel, labels.along_time(times), np.array(statistics(equally_weighted(view, array), [*BAND])[2:]))
         if (truth := true_series(view, array)) is not None:
             panel.plot(labels.along_time(times), truth, color=ORANGE, lw=1, label="truth")
-        formula = (settings(view).get("quantities") or {}).get(name, "") if array.startswith("quantities") else ""
+        formula = (
+            quantity_text((settings(view).get("quantities") or {}).get(name.partition("[")[0], ""))
+            if array.startswith("quantities")
+            else ""
+        )
         panel.set(title=shortened(title_of([experiment, formula])), ylabel=name)
         labels.mark_time(panel.xaxis)
     shared_legend(figure)
@@ -83,7 +87,7 @@ def _maps(labels: AxisLabels, rows: Columns, summary: Floats, titled: list[tuple
         colours = logarithmic_colours(known) if spans_decades(summary[0]) else field_colours(known)
         for panel, (title, chosen) in zip(row, titled, strict=True):
             drawn = colour_values(panel, rows["x"][chosen], rows["y"][chosen], values[chosen], colours)
-            panel.set(title=title, xlabel=labels.space("x"), ylabel=labels.space("y"), aspect="equal")
+            panel.set(title=title, xlabel=labels.space("x"), ylabel=labels.space("y"), aspect=labels.aspect(rows["y"]))
             panel.label_outer()
         bar = figure.colorbar(drawn, ax=row, label=name)
         if spans_decades(summary[0]):

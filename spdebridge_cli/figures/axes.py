@@ -3,7 +3,6 @@
 import json
 import re
 from datetime import UTC
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -65,12 +64,16 @@ class AxisLabels:
         headings = self._columns.get(role, [])
         return shortened(headings[0]) if len(headings) == 1 and is_telling(headings[0]) else None
 
-    @cached_property
-    def _is_radial(self) -> bool:
-        return "shape" in settings(self._result)["spde"]["domain"]
-
     def space(self, axis: str) -> str:
-        return self._heading(axis) or ("radius" if self._is_radial else axis)
+        spde = settings(self._result)["spde"]
+        domain = spde.get("domain", {})
+        usual = {"x": "longitude", "y": "latitude"}[axis] if "coordinates" in domain else axis
+        return self._heading(axis) or ("radius" if "shape" in domain else usual)
+
+    def aspect(self, y: Floats) -> float:
+        """Return that of a map around these positions, on which a circle looks round."""
+        is_in_degrees = "coordinates" in settings(self._result)["spde"].get("domain", {})
+        return float(1 / np.cos(np.radians(y.mean()))) if is_in_degrees else 1.0
 
     @property
     def has_dates(self) -> bool:

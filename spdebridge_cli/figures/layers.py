@@ -6,11 +6,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..config.faults import Fault, shown
 from ..config.specs.spde import SpdeSpec
 from ..discretisation.instruments import Instrument
 from ..engine.arrays import Floats, Indices
+from ..engine.chart import PLAIN, Chart
 from ..engine.families import FAMILIES
 from ..engine.formulas.expression import Expression, evaluate, substitute, variables
 from ..engine.priors import symbol
@@ -21,7 +23,7 @@ from ..problem.formula import formula_of, means_in
 from ..refinement.fields import nearest_steps
 from ..storage.field import StoredPaths
 from ..storage.filtered import is_filtered
-from ..storage.result import Result
+from ..storage.result import Result, settings
 from .axes import Labels
 from .placed import PlacedValues, edges, placed_values
 from .style import shortened
@@ -46,16 +48,37 @@ class ShownPaths(StoredPaths):
         fine = {
             axis: np.linspace(edges(x)[0], edges(x)[-1], 2 * FEWEST_PIXELS + 1)[1::2] for axis, x in self.space.items()
         }
-        is_coarse = len(self.space) == 2 and np.isfinite(self.basis[0]).all()
-        return {a: fine[a] if is_coarse and 1 < len(x) < FEWEST_PIXELS else x for a, x in self.space.items()}
+        is_plane = len(self.space) == 2
+        return {a: fine[a] if is_plane and 1 < len(x) < FEWEST_PIXELS else x for a, x in self.space.items()}
+
+    @cached_property
+    def is_inside(self) -> NDArray[np.bool_]:  # (x[, y]), on the pixels
+        nearest = (
+            np.abs(x - fine[:, None]).argmin(axis=1)
+            for x, fine in zip(self.space.values(), self.pixels.values(), strict=True)
+        )
+        return np.asarray(np.isfinite(self.basis[0])[np.ix_(*nearest)])
+
+    @cached_property
+    def chart(self) -> Chart:
+        if self.outline is None or "coordinates" not in settings(self.result)["spde"]["domain"]:
+            return PLAIN
+        longitude, latitude = ((np.nanmin(along) + np.nanmax(along)) / 2 for along in self.outline.T)
+        return Chart((longitude, latitude))
 
     def on_pixels(self, values: Floats) -> Floats:  # (..., x[, y]) both
-        """Interpolate by cubic splines."""
+        """Interpolate by cubic splines. Beyond a shore, which a figure then cuts along, the nearest value goes on."""
         from scipy.interpolate import make_interp_spline
+        from scipy.ndimage import distance_transform_edt
 
+        if self.outline is not None:
+            values = values[
+                ..., *distance_transform_edt(np.isnan(self.basis[0]), return_distances=False, return_indices=True)
+            ]
         for axis, (x, fine) in enumerate(zip(self.space.values(), self.pixels.values(), strict=True), -len(self.space)):
             if len(fine) > len(x):
-                weights = make_interp_spline(x, np.eye(len(x)), min(3, len(x) - 1))(fine.clip(x[0], x[-1]))
+                degree = min(3 if self.outline is None else 1, len(x) - 1)  # a cubic would ring at a spit
+                weights = make_interp_spline(x, np.eye(len(x)), degree)(fine.clip(x[0], x[-1]))
                 values = np.moveaxis(np.moveaxis(values, axis, -1) @ weights.T, -1, axis)
         return values
 
@@ -107,7 +130,8 @@ def _of_formula(
     paths: ShownPaths, steps: Sequence[int], tree: Expression, unknowns: Callable[[int], Mapping[str, Floats]]
 ) -> dict[str, Floats]:
     """Return the mean and the sd over the stored paths. `unknowns` gives their draws, for a step."""
-    found, wanted, axes = [], {*steps}, dict(zip(paths.pixels, np.ix_(*paths.pixels.values()), strict=True))
+    places = paths.chart.to_model(np.stack(np.meshgrid(*paths.pixels.values(), indexing="ij"), axis=-1))
+    found, wanted, axes = [], {*steps}, dict(zip(paths.pixels, np.moveaxis(places, -1, 0), strict=True))
     for n, states in ((n, states) for n, states in enumerate(paths.by_step()) if n in wanted):
         fields = paths.field(states.reshape(-1, states.shape[-1]))
         known = {name: paths.on_pixels(fields[:, i]) for i, name in enumerate(paths.fields) if name in variables(tree)}
@@ -119,8 +143,7 @@ def _of_formula(
         values = evaluate(
             tree, t=float(paths.times[n]), draws=np.zeros((len(fields), *[1] * len(axes))), **axes, **known
         )
-        inside = np.isfinite(paths.on_pixels(paths.basis[0]))
-        found.append(np.where(inside, [values.mean(axis=0), values.std(axis=0)], np.nan))
+        found.append(np.array([values.mean(axis=0), values.std(axis=0)]))
     return dict(zip(("mean", "sd"), np.stack(found, axis=1), strict=True))
 
 

@@ -1,4 +1,4 @@
-"""Draws the field in colour: over space and time, or on a rectangle at a few times. Each field has its own scale."""
+"""Draws the field in colour: over space and time, or in two dimensions at a few times. Each field has its own scale."""
 
 from collections.abc import Callable, Sequence
 from itertools import product
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.path import Path
 from numpy.typing import NDArray
 
 from ..engine.arrays import Floats
@@ -37,7 +38,7 @@ def colours_of(paths: ShownPaths, layers: Layers) -> dict[str, dict[str, Any]]:
     Beyond the data, a point counts only where the field is known half as well as among them.
     """
     tables, sd = layers.tables, layers.tables.get("sd")
-    counts = _observed_region(paths, layers.data) & np.isfinite(next(iter(tables.values())))
+    counts = _observed_region(paths, layers.data) & paths.is_inside & np.isfinite(next(iter(tables.values())))
     if sd is not None:
         counts |= sd <= 2 * sd.max(axis=tuple(range(1, sd.ndim)), where=counts, initial=0, keepdims=True)
     shown = [values[counts] for name, values in tables.items() if name != "sd"]
@@ -94,20 +95,34 @@ def _heatmaps(paths: ShownPaths, shown: Sequence[Layers]) -> Figure:
     return figure
 
 
+def _aspect(paths: ShownPaths) -> float:
+    """Return the length of a unit along y, over that of one along x."""
+    return float(paths.chart.scale[-1] / paths.chart.scale[0])
+
+
 def map_shape(paths: ShownPaths) -> float:
     """Return the height of a map over its width, which is true to the domain unless that is a strip."""
     x, y = map(edges, paths.pixels.values())
-    return float(np.clip(np.ptp(y) / np.ptp(x), 0.4, 1.6))
+    return float(np.clip(np.ptp(y) / np.ptp(x) * _aspect(paths), 0.4, 1.6))
 
 
 def draw_map(panel: Any, paths: ShownPaths, image: Floats, colours: dict[str, Any]) -> Any:
     x, y = map(edges, paths.pixels.values())
-    return panel.imshow(image.T, origin="lower", extent=(*x[[0, -1]], *y[[0, -1]]), aspect="auto", **colours)
+    drawn = panel.imshow(image.T, origin="lower", extent=(*x[[0, -1]], *y[[0, -1]]), aspect="auto", **colours)
+    if (outline := paths.outline) is not None:
+        rings = np.split(outline, np.flatnonzero(np.isnan(outline[:, 0])) + 1)[:-1]
+        drawn.set_clip_path(Path.make_compound_path(*(Path(ring[:-1], closed=True) for ring in rings)), panel.transData)
+    return drawn
 
 
 def frame_map(panel: Any, paths: ShownPaths, shown: Sequence[Layers]) -> None:
     x, y = map(edges, paths.pixels.values())
-    panel.set(box_aspect=map_shape(paths), xlim=limits(x, shown, 0), ylim=limits(y, shown, 1))
+    panel.set(xlim=limits(x, shown, 0), ylim=limits(y, shown, 1))
+    if paths.outline is None:
+        panel.set_box_aspect(map_shape(paths))
+    else:
+        panel.plot(*paths.outline.T, color="0.2", lw=0.5, clip_on=False)
+        panel.set_aspect(_aspect(paths))
 
 
 def _snapshots(paths: ShownPaths, shown: Sequence[Layers], steps: Sequence[int]) -> Figure:

@@ -61,6 +61,7 @@ def methods_paragraph(result: Result, report: Report) -> str:
         f"We used spdebridge {result.attrs['spdebridge_version']}.",
         f"The equation{f's of the {len(grids)} experiments were' if grids[1:] else ' was'} discretised by a spectral"
         f" Galerkin method on {modes} modes, and by {_SCHEMES[grids[0]['scheme']]} on {steps} time steps.",
+        *["The modes were eigenfunctions of the Laplacian on quadratic finite elements."] * ("outline" in result),
         *(
             f"The function {name} had a Gaussian process prior with the Matérn correlation of smoothness 5/2,"
             f" expanded in {function['coefficients']:,} sines and cosines."

@@ -10,6 +10,7 @@ from ..config.experiment import load_experiment
 from ..config.formulas.parameters import is_prior
 from ..config.specs.domain import shown_box
 from ..reports.domain import domain_rows
+from ..storage.quantities import quantity_text
 from .mathml import PRODUCT, Node, bracketed, formula, math, name, node, row
 
 Line = tuple[str, Markup | str]
@@ -116,5 +117,9 @@ def model_lines(keys: Mapping[str, Any]) -> list[Line]:
         law = name(label), "∼", formula(given["prior"]), ",", node("mtext", "scale\u00a0"), *scales
         lines.append((f"function on {shown_box(*np.reshape(given['over'], (-1, 2)).T)}", math(*law)))
     return lines + [
-        ("quantity", math(name(n), "=", formula(text))) for n, text in (keys.get("quantities") or {}).items()
+        (
+            "quantity" if isinstance(given, str) else "quantity, in each region",
+            math(name(n), "=", formula(quantity_text(given))),
+        )
+        for n, given in (keys.get("quantities") or {}).items()
     ]

@@ -58,7 +58,7 @@ class Fitted:
         study = study_of(self.experiment)
         for member, view in zip(study.members.values(), self.views.values(), strict=True):
             basis, stored = member.model.basis, view["paths/basis"]
-            built = basis.synthesise(np.eye(basis.modes)).reshape(basis.modes, -1)
+            built = basis.on_grids(basis.synthesise(np.eye(basis.modes))).reshape(basis.modes, -1)
             stored = stored[: basis.modes].reshape(len(stored[: basis.modes]), -1)
             if stored.shape != built.shape or not np.nanmax(np.abs(stored - built)) < 1e-5 * np.nanmax(np.abs(built)):
                 trouble = "lacks modes that this release adds at the ends, so its paths cannot be read at new places"

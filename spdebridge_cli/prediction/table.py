@@ -59,7 +59,8 @@ class NewTable:
     def __init__(self, at: ValuesFile, origins: Origins, headings: Sequence[Mapping[str, list[str]]]) -> None:
         self.at, self.cautions = at, list[Fault]()
         self._given = {
-            role: [*filter(None, as_tuple(getattr(at, role)))] for role in ("time", *"xy", "value", "field", "sd")
+            role: [*filter(None, as_tuple(getattr(at, role)))]
+            for role in ("time", *"xy", "value", "field", "region", "sd")
         }
         self._given |= {COVARIATE + name: [*columns] for name, columns in (at.covariates or {}).items()}
         self._given |= {LABEL + name: [column] for name, column in (at.labels or {}).items()}
@@ -137,9 +138,10 @@ class NewTable:
                 yield role, self._texts(column, [*{*fit[role]}])
             elif role != "time":
                 yield role, self.numbers(column)
-        if not section.operator.is_placed and (columns := self.columns("sensor")):
-            numbers = [str(i + 1) for i in range(section.operator.count)]
-            yield "sensor", self._among(columns[0], numbers).astype(int) - 1
+        is_named = bool(section.operator.names and (columns := self.columns("region", section)))
+        if is_named or (not section.operator.is_placed and (columns := self.columns("sensor"))):
+            names = section.operator.names if is_named else [str(i + 1) for i in range(section.operator.count)]
+            yield "sensor", np.array([*map(names.index, self._among(columns[0], names))])
 
     def _with_sites(self, rows: NewRows, section: Section) -> NewRows:
         """A new position takes its width, and its entry of `noise_sd`, from the nearest sensor."""

@@ -115,14 +115,18 @@ def _at_ends(spde: SpdeSpec, field: str, kind: type[HeldEnd | OpenEnd], *names: 
             ((name, text),) = condition
             key: Key = (*spde.domain.key_of(end), name)
             key, text = ((*key, field), text.get(field)) if isinstance(text, dict) else (key, text)
-            found[end] = formula_of(spde, key, text, *names)
+            found[end] = formula_of(spde, key, text, *names, *"xy" * spde.domain.is_meshed)
     return {end: formula for end, formula in found.items() if formula.tree != 0}
 
 
 def _following_ends(spde: SpdeSpec) -> set[str]:
     """Return the held ends whose value depends on the field, as that of a small bath does."""
     held = (pair for name in spde.equations for pair in _at_ends(spde, name, HeldEnd, "t").items())
-    return {end for end, value in held if means_in(value.tree)}
+    following = {end: value.key for end, value in held if means_in(value.tree)}
+    for key in following.values() if spde.domain.is_meshed else ():
+        cure = "write it as an inflow, h * (value - u), with a large h"
+        raise Fault(key, f"cannot follow the field in two dimensions; {cure}")
+    return {*following}
 
 
 def domain_of(spde: SpdeSpec) -> Domain:
@@ -221,6 +225,8 @@ def _per_capacity(equation: Equation, spde: SpdeSpec) -> Equation:
     level, shape = factors(capacity, lambda node: not all(map(is_symbol, variables(node))))
     along = (np.linspace(low, high, 65)[1::2] for low, high in zip(domain.origins, domain.ends, strict=True))
     places = {name: grid.ravel() for name, grid in zip(domain.coordinates, np.meshgrid(*along), strict=True)}
+    if domain.is_meshed:
+        places = {name: nodes[:: 1 + len(nodes) // 1000] for name, nodes in domain.quadrature()[0].items()}
     if not (evaluate(capacity, **places, **parameters.probes(CAPACITY_DRAWS, far=False)) > 0).all():
         names = parameters.names_in(capacity)
         raise Fault(

@@ -1,7 +1,7 @@
 """A user's formula as a tree, with the key that errors about it name."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,13 +28,13 @@ def without_means(tree: Expression) -> Expression:
     return rewrite(tree, lambda node: node.arguments[0] if isinstance(node, Call) and node.name == "mean" else node)
 
 
-def _by_means(node: Expression, domain: Domain) -> Expression:
+def _by_means(node: Expression, domain: Domain, region: Any) -> Expression:
     """Work out the volume, and any mean or maximum that needs no field."""
     if node == VOLUME:
-        return float(domain.quadrature()[1].sum())
+        return float(domain.quadrature(region)[1].sum())
     if not (isinstance(node, Call) and node.name in ("mean", "maximum")):
         return node
-    (places, weights), (inner,) = domain.quadrature(), node.arguments
+    (places, weights), (inner,) = domain.quadrature(region), node.arguments
     if all(map(is_symbol, variables(inner))):
         return inner
     if node.name == "mean" and variables(inner) <= places.keys():
@@ -42,11 +42,11 @@ def _by_means(node: Expression, domain: Domain) -> Expression:
     return node
 
 
-def formula_of(spde: SpdeSpec, key: Key, text: float | str | None, *names: str) -> Formula:
-    """Parse a formula whose variables are `names`. A key that is left out is 0."""
+def formula_of(spde: SpdeSpec, key: Key, text: float | str | None, *names: str, region: Any = None) -> Formula:
+    """Parse a formula whose variables are `names`. A key that is left out is 0. Means are over any `region`."""
     if not isinstance(text, str):
         return Formula(key, text or 0.0)
-    trees = parameters_of(spde).trees
+    trees = (spde.domain.degrees if "x" in names else {}) | parameters_of(spde).trees
     try:
         within = within_for(names, spde.equations, spde.domain.coordinates, key[0] == "quantities")
         tree = parse(text, [name for name in names if name not in trees], trees, functions_in(spde, text), within)
@@ -55,7 +55,7 @@ def formula_of(spde: SpdeSpec, key: Key, text: float | str | None, *names: str) 
     if labelled := parameters_of(spde).labelled_in(tree):
         cure = "move it there"
         raise Fault(key, f"uses {labelled}, which has `by` and so can stand only in observation.likelihood; {cure}")
-    tree = rewrite(tree, partial(_by_means, domain=spde.domain))
+    tree = rewrite(tree, partial(_by_means, domain=spde.domain, region=region))
     if "t" not in names and (means := means_in(tree)):
         unknown = parameters_of(spde).names_in(means[0])
         raise Fault(key, f"cannot integrate a shape that depends on the unknown {unknown}; write the integral out")

@@ -11,7 +11,7 @@ from ..config.readings.components import Sites
 from ..config.specs.operator import Averages, Projection
 from ..config.specs.spde import SpdeSpec
 from ..engine.arrays import Floats
-from ..engine.bases.basis import Basis, projection_of
+from ..engine.bases.basis import Basis, RegionRule, projection_of
 from .formula import Formula, formula_of
 
 
@@ -67,6 +67,16 @@ class BoxMeans(Operator):
         return _without_round_off(basis.means(sites.centres, sites.widths), basis, np.ones(1))
 
 
+@dataclass(frozen=True)
+class RegionMeans(Operator):
+    regions: tuple[Any, ...]  # shapely's, within the domain
+
+    def rows(self, basis: Basis, sites: Sites) -> Floats:
+        wanted, place = np.unique(sites.sensor, return_inverse=True)
+        rules = (RegionRule(self.regions[i], basis) for i in wanted)
+        return np.array([rule.mean_of(1.0) for rule in rules])[place]
+
+
 def _projection(given: Projection, _: SpdeSpec) -> Operator:
     return ModeCoefficients(given.numbers)
 
@@ -79,6 +89,7 @@ def _averages(given: Averages, spde: SpdeSpec) -> Operator:
 OPERATORS: dict[str, Callable[[Any, SpdeSpec], Operator]] = {  # by the `kind` of their spec
     "projection": _projection,
     "averages": _averages,
+    "regions": lambda given, spde: RegionMeans(tuple(given.within(spde.domain).values())),
     "windows": lambda *_: BoxMeans(),
     "points": lambda *_: BoxMeans(),
 }

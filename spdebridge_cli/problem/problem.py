@@ -1,7 +1,7 @@
 """What an experiment says about the world, apart from how it is to be computed."""
 
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +18,7 @@ from ..config.specs.observation import ObservationSpec
 from ..config.specs.spde import SpdeSpec, parameters_of
 from ..engine.arrays import Floats
 from ..engine.formulas.expression import Expression
+from ..engine.quantities import Quantity
 from .equation import Equation, InitialModes, domain_of, equations_of
 from .formula import Formula, formula_of
 from .operators import OPERATORS, Operator
@@ -68,7 +69,9 @@ class Problem:
     clock: Clock
     data: tuple[Data, ...]
     simulation: Simulation | None  # None for measured values
-    quantities: Mapping[str, Expression]
+    quantities: Mapping[str, Quantity]
+    where: Mapping[str, Expression]  # the condition that selects each part of the boundary
+    fitted_span: tuple[float, float]  # stays as it is when a forecast has another `span`
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -143,6 +146,19 @@ def _simulation(spec: ExperimentSpec) -> Simulation | None:
     return Simulation(seed, truth) if simulated else None
 
 
+def _quantities(spec: ExperimentSpec) -> Iterator[tuple[str, Quantity]]:
+    """Yield each with its name. One over regions is there for each of those."""
+    spde = spec.spde
+    for name, given in (spec.quantities or {}).items():
+        if isinstance(given, str):
+            yield name, Quantity(formula_of(spde, ("quantities", name), given, "t").tree)
+            continue
+        text = given.formula or f"mean({given.field or next(iter(spde.equations))})"
+        for label, region in given.within(spde.domain).items():
+            tree = formula_of(spde, ("quantities", name, "formula"), text, "t", region=region).tree
+            yield f"{name}[{label.replace('/', '_')}]", Quantity(tree, region)
+
+
 def problem_of(spec: ExperimentSpec) -> Problem:
     spde, grid = spec.spde, spec.grid
     equations, data = tuple(equations_of(spde)), tuple(_data(*pair, spde) for pair in spec.instruments.items())
@@ -155,8 +171,10 @@ def problem_of(spec: ExperimentSpec) -> Problem:
         grid.clock,
         data,
         _simulation(spec),
+        dict(_quantities(spec)),
         {
-            name: formula_of(spde, ("quantities", name), text, "t").tree
-            for name, text in (spec.quantities or {}).items()
+            name: formula_of(spde, (*spde.domain.key_of(name), "where"), part.where, "x", "y").tree
+            for name, part in spde.domain.parts.items()
         },
+        grid.span,
     )

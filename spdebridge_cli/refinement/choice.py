@@ -59,6 +59,7 @@ def _with_modes(given: GridSpec, grids: Grids, grid: Grid, count: int, least: in
     """Return the grid with about so many modes in all, and with the same wave numbers along each axis."""
     lengths, axes = grids.problem.domain.lengths, len(grids.problem.domain.lengths)
     count = max(int(np.clip(count, FEWEST_MODES[axes], MOST_MODES[axes])), least)
+    lengths, axes = ((1.0,), 1) if grids.problem.domain.is_meshed else (lengths, axes)
     modes = tuple(grids.odd_if_periodic((count / math.prod(lengths)) ** (1 / axes) * side - 1e-9) for side in lengths)
     points = as_tuple(given.points or (0,) * axes)
     return grid._replace(modes=modes, points=tuple(max(2 * j, m) for j, m in zip(modes, points, strict=True)))

@@ -47,11 +47,14 @@ class Places:
         spread = nearest_steps(model, np.linspace(model.times[0], model.times[-1], TIMES + 1))
         self.steps = sorted({*spread.tolist(), *counted})
         self._counts = np.isin(self.steps, [*counted])
-        self.points = [_some(count, MOST_POINTS[len(shape)]) for count in shape]
+        self.points = [
+            _some(count, MOST_POINTS[len(model.basis.grids)] ** (len(model.basis.grids) // len(shape)))
+            for count in shape
+        ]
         self.shape = len(self.steps), len(model.space.fields), int(np.prod([*map(len, self.points)]))
 
     def of_path(self, model: Model, path: Floats) -> Floats:  # `shape`
-        grids = {name: grid[i] for (name, grid), i in zip(self.model.basis.grids.items(), self.points, strict=True)}
+        grids = self.model.basis.positions(self.points)
         return model.basis.sample(model.space.by_field(states_at(model, path, self.model.times[self.steps])), grids)
 
     def of_field(self, field: Floats) -> Floats:  # (N + 1, fields * M) -> `shape`

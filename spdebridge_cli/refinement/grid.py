@@ -12,6 +12,7 @@ from ..config.specs.grid import MOST_LAYERS, SECOND_ORDER
 from ..discretisation.discrete import Discrete
 from ..discretisation.grid import Grid
 from ..discretisation.space import build_space, suits_layers
+from ..discretisation.terms import fixed_sources
 from ..engine.arrays import Floats
 from ..engine.cost import sweep_work
 from ..engine.formulas.expression import Call, Expression, parts, variables
@@ -30,6 +31,7 @@ MANY_STEPS, MANY_POINTS, KERNEL_POINTS = 4096, {1: 4096, 2: 256}, {1: 1024, 2: 1
 FEWEST_STEPS = 20  # that are chosen, so that a picture shows the course in time
 MOST_STEPS = 2**15  # that are chosen
 MOST_CELLS = 2e7  # steps times nodes
+MESH_WORK = 40  # for each mode and node. Finding 1,000 modes then counts like a sweep that is too expensive to refine.
 
 
 class Part(Enum):
@@ -43,7 +45,8 @@ class Grids:
 
     def __init__(self, problem: Problem, fixed: Collection[str] = ()) -> None:
         self.problem, self.equations, self.fixed = problem, problem.equations, fixed
-        self._is_periodic, self._axes = problem.domain.kind == "periodic", len(problem.domain.coordinates)
+        self._is_meshed = problem.domain.is_meshed
+        self._is_periodic, self.axes = problem.domain.kind == "periodic", len(problem.domain.coordinates)
 
     @cached_property
     def _trees(self) -> list[Expression]:
@@ -66,22 +69,36 @@ class Grids:
 
     @property
     def uses_points(self) -> bool:
-        return self.has_kernel or any(e.reaction.tree != 0 or e.has_slopes or e.has_means for e in self.equations)
+        return self._is_meshed or self._has_transforms
+
+    @cached_property
+    def _has_transforms(self) -> bool:
+        reactions = (fixed_sources(e.reaction.tree)[1] if self._is_meshed else e.reaction.tree for e in self.equations)
+        return self.has_kernel or any(reactions) or any(e.has_slopes or e.has_means for e in self.equations)
+
+    def _nodes(self, grid: Grid) -> int:
+        per_point = (9 if any(e.has_slopes for e in self.equations) else 3) if self._is_meshed else 1
+        return per_point * math.prod(grid.points)
 
     def multiplications(self, grid: Grid) -> float:
         """Return roughly those of a sweep."""
-        nodes, rows = math.prod(grid.points), len(self.equations) * grid.steps * STAGES[grid.scheme]
-        across = sum(grid.modes) * self.uses_points + (nodes if self._axes == 1 else sum(grid.points)) * self.has_kernel
+        nodes, rows = self._nodes(grid), len(self.equations) * grid.steps * STAGES[grid.scheme]
+        across = (
+            sum(grid.modes) * self._has_transforms
+            + (nodes if len(grid.modes) == 1 else sum(grid.points)) * self.has_kernel
+        )
         return sweep_work(rows, nodes, across)
 
     def most_steps(self, grid: Grid, work: float = math.inf) -> float:
         """Return how many steps fit in the memory, and within so much work."""
-        cells = len(self.equations) * STAGES[grid.scheme] * math.prod(grid.points)
+        cells = len(self.equations) * STAGES[grid.scheme] * self._nodes(grid)
         return min(MOST_CELLS / cells, work / self.multiplications(grid._replace(steps=1)))
 
     def work(self, grid: Grid) -> float:
         """Return the multiplications of a sweep, or infinity if it would take too much memory."""
-        return self.multiplications(grid) if grid.steps < self.most_steps(grid) else math.inf
+        entries = self._is_meshed * grid.modes[0] * self._nodes(grid)  # of a polygon's basis, which must be built too
+        fits = grid.steps < self.most_steps(grid) and entries < MOST_CELLS
+        return self.multiplications(grid) + MESH_WORK * entries if fits else math.inf
 
     def telling_times(self, model: Model, observation: Observation | None) -> Floats:
         """Return the times at which an error counts. After a start or a switch, any grid is wrong for a moment."""
@@ -114,7 +131,7 @@ class Grids:
         if not (named := self.problem.named_modes):
             return True
         first, second = (build_space(self.problem, sizes).basis.omega[:named] for sizes in (grid, other))
-        return np.allclose(first, second, rtol=1e-12)
+        return np.allclose(first, second, rtol=0.02 if self._is_meshed else 1e-12)
 
     def odd_if_periodic(self, modes: float) -> int:
         return math.ceil(modes) | self._is_periodic
@@ -122,6 +139,7 @@ class Grids:
     def scaled(self, grid: Grid, part: Part, factor: float) -> Grid:
         if part is Part.STEPS:
             return grid.split(math.ceil(factor))
+        factor = round(factor ** (self.axes / len(grid.modes)), 12)  # one number counts a polygon's modes along both axes
         if part is Part.POINTS:
             return grid._replace(points=tuple(math.ceil(factor * count) for count in grid.points))
         modes = tuple(self.odd_if_periodic(factor * count) for count in grid.modes)
@@ -133,14 +151,18 @@ class Grids:
     def probe(self, grid: Grid, part: Part, cheap: float) -> Grid:
         """Finer in that part alone. Far finer where a narrow feature could hide, as long as that is `cheap`."""
         if part is Part.MODES:
-            return self.scaled(grid, part, 2 if self._axes == 1 else 1.5)
+            return self.scaled(grid, part, 2 if self.axes == 1 else 1.5)
         if part is Part.STEPS:
             grid = grid._replace(scheme=SECOND_ORDER)
             factor, most = 2, MANY_STEPS / grid.steps * ("t" in self._variables)
         else:
-            factor = 2 if self._axes == 2 or grid.points[0] > 2 * grid.modes[0] else 4
+            factor = 2 if self.axes == 2 or grid.points[0] > 2 * grid.modes[0] else 4
             many = KERNEL_POINTS if self.has_kernel else MANY_POINTS
-            most = many[self._axes] / max(grid.points) * (self.has_kernel or bool(self._variables & {"x", "y"}))
+            most = (
+                many[self.axes]
+                / max(grid.points) ** (len(grid.points) / self.axes)
+                * (self.has_kernel or bool(self._variables & {"x", "y"}))
+            )
         while 2 * factor <= most and self.work(self.scaled(grid, part, 2 * factor)) < cheap:
             factor *= 2
         finer = self.scaled(grid, part, factor)

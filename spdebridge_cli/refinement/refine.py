@@ -111,7 +111,9 @@ class Refiner:
         """
         if part is not Part.STEPS:
             factor = 1.5 if part is Part.MODES and excess < 3 else 2
-            return self.grids.scaled(grid, part, factor ** (1 / len(grid.modes) if part is Part.MODES else 1))
+            return self.grids.scaled(
+                grid, part, factor ** (1 / self.grids.axes if part is Part.MODES else len(grid.modes) / self.grids.axes)
+            )
         if (meeting := self.grids.with_breakpoints(grid)) != grid:
             return meeting
         if grid.scheme != SECOND_ORDER and "scheme" not in self.grids.fixed:

@@ -26,7 +26,10 @@ def domain_rows(spec: ExperimentSpec) -> Iterator[tuple[str, str]]:
     yield "domain", str(domain)
     if isinstance(domain.boundary, str):
         yield "boundary", _NAMED[domain.boundary]
-    names = {"left": "left end", "right": "boundary" if domain.is_radial else "right end"}
+    names = {"left": "left end", "right": "boundary" if domain.is_radial or domain.is_meshed else "right end"}
+    names |= {name: f"where {part.where}" for name, part in domain.parts.items()}
     names |= {"left": "inner surface", "right": "outer surface"} if domain.is_hollow else {}
     yield from ((names[side], _condition(condition)) for side, condition in domain.conditions.items())
+    if domain.parts:
+        yield "elsewhere", _NAMED["neumann"]
     yield "time", f"{clock.shown(start)} to {clock.shown(end)}"

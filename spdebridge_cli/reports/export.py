@@ -111,7 +111,7 @@ def _field_table(result: Result, levels: list[float]) -> Rows:
         for i, name in enumerate(paths.fields):
             labels = [*when, name] if paths.named else [*when]
             numbers = np.column_stack([values.ravel() for values in (*places, *(column[i] for column in columns))])
-            yield from (labels + row for row in numbers.tolist())
+            yield from (labels + row for row in numbers[np.isfinite(paths.basis[0]).ravel()].tolist())
 
 
 def quantities_table(result: Result, levels: list[float]) -> Rows:

@@ -30,6 +30,7 @@ class Sizes(NamedTuple):
     @classmethod
     def of(cls, spec: ExperimentSpec) -> "Sizes":
         modes, points = (math.prod(as_tuple(sizes)) for sizes in (spec.grid.modes, spec.grid.points))
+        points = max(2500, 4 * modes) if spec.spde.domain.is_meshed else points  # its pixels
         modes, points = (len(spec.spde.equations) * count for count in (modes, points))
         tables = [given.readings for given in spec.instruments.values()]
         each = [(0, 0, 0), *((table.values.shape[1], table.values.size, len(table.sites.sensor)) for table in tables)]
@@ -98,6 +99,9 @@ def needs(spec: ExperimentSpec, demand: Demand, size_key: str, workers: int) -> 
         spec.spde.domain, equations_of(spec.spde), spec.grid.scheme
     ):  # its ports are matrices
         matrix += 3 * J * max(2 * J, M) // len(spec.spde.equations) ** 2
+    if spec.spde.domain.is_meshed:  # its functions on the elements, and on about three nodes for each point
+        nodes = 3 * math.prod(as_tuple(spec.grid.points))
+        matrix += 3 * J * nodes // len(spec.spde.equations) + couplings * nodes**2
     memory = {
         "grid": copies * PROCESS + 8.0 * N * M * (20 * copies + 3 * demand.states) + 8.0 * 5 * matrix * copies,
         "observation": 8.0 * (3 * sites * J + 6 * values + demand.tables) * copies,

@@ -92,11 +92,16 @@ class Run:
         while not job.finished and not stop.number:
             wanted = workers.room()
             while len(running) < wanted and (task := job.next_task()):
-                running[workers.pool.submit(perform, __version__, name, job.build_sampler, task)] = task
+                running[workers.pool.submit(perform, __version__, name, None, task)] = task
             done = wait(running, timeout=0.2, return_when=FIRST_COMPLETED).done
             for future in done:
-                if not (stop.number and future.exception()):  # the signal may have cut the task short
-                    job.absorb(running.pop(future), future.result())
+                if stop.number and future.exception():  # the signal may have cut the task short
+                    continue
+                if (outcome := future.result()) is not NotImplemented:
+                    job.absorb(running.pop(future), outcome)
+                elif not stop.number:
+                    again = running.pop(future)
+                    running[workers.pool.submit(perform, __version__, name, job.build_sampler, again)] = again
             now = time.monotonic()
             if done and now + 2 * (now - previous) >= saved + interval:  # the next round could be too late
                 self.checkpoint()

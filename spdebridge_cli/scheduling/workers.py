@@ -55,11 +55,14 @@ def one_blas_thread() -> Any:
     return _thread_pools().limit(limits=1)
 
 
-def perform(version: str, run: str, build_sampler: Callable[[], Any], task: Task) -> Any:
+def perform(version: str, run: str, build_sampler: Callable[[], Any] | None, task: Task) -> Any:
+    """Return a task's outcome. A model can be large, so a worker that lacks it asks by `NotImplemented`."""
     if version != __version__:
         raise RunError(f"a worker has spdebridge {__version__}, not {version}; install the same version everywhere")
     with one_blas_thread():
         if getattr(_local, "run", None) != run:
+            if build_sampler is None:
+                return NotImplemented
             _local.sampler, _local.run = build_sampler(), run
         return task.work(_local.sampler, *task.arguments)
 

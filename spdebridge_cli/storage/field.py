@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..config.specs.domain import Domain
 from ..discretisation.study import Study
 from ..engine.arrays import Floats, Indices
 from ..engine.model import Model
@@ -38,15 +39,15 @@ def blank_paths(file: Any, model: Model, chains: int, draws: Indices) -> Any:
     basis = group.create("basis", " ".join(["mode", *points]))
     for start in range(0, J, 64):
         units = np.eye(min(64, J - start), model.basis.modes, start)  # a subgrid process has a row of zeros
-        basis[start : start + len(units)] = model.basis.synthesise(units).reshape(-1, *model.basis.shape)
+        basis[start : start + len(units)] = model.basis.on_grids(model.basis.synthesise(units))
     return modes
 
 
 def write_summary(file: Any, model: Model, moments: Moments) -> None:
     axes = {"time": model.times, **field_axes(model.space)}
     group, known = Group(file, "summary", **axes), moments.log_total > -np.inf
-    group.add("mean", " ".join(axes), np.where(known, moments.mean, np.nan))
-    group.add("sd", " ".join(axes), np.where(known, np.sqrt(moments.variance), np.nan))
+    group.add("mean", " ".join(axes), model.basis.on_grids(np.where(known, moments.mean, np.nan)))
+    group.add("sd", " ".join(axes), model.basis.on_grids(np.where(known, np.sqrt(moments.variance), np.nan)))
 
 
 def write_field(
@@ -80,6 +81,16 @@ def write_truth(file: Any, study: Study) -> None:
     root = root or Group(file, "truth", **label_axes(prior))
     for name, labels in unknown_axes(prior).items():
         root.add(name, " ".join(labels), study.true_values()[prior.places[name]])
+
+
+def write_outline(file: Any, domain: Domain) -> None:
+    if domain.is_meshed:
+        from ..config.geometry import shoreline  # imports shapely
+
+        points = domain.chart.to_user(shoreline(domain.region))
+        group = Group(file, "outline", corner=len(points))
+        for axis, values in zip("xy", points.T, strict=True):
+            group.add(axis, "corner", values)
 
 
 def lacks_paths(result: Result) -> bool:
@@ -116,6 +127,11 @@ class StoredPaths:
             return []
         steps: list[int] = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, self.sensors.times).tolist()
         return steps
+
+    @cached_property
+    def outline(self) -> Floats | None:  # (n, 2)
+        """Return the shore of a polygon, with a row of NaN after each ring."""
+        return np.column_stack([self.result[f"outline/{axis}"] for axis in "xy"]) if "outline" in self.result else None
 
     def states(self, *index: Any) -> Floats:  # (..., D)
         """Returns the states at an index of chain, draw and time."""

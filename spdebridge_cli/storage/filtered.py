@@ -57,9 +57,10 @@ class FilterRecorder:
         self.records.truncate("statistics", done)
 
     def reread(self, result: Result) -> None:
-        count = len(result["summary/time"])
-        self.records.append("mean", result["summary/mean"].reshape(count, -1))
-        self.records.append("variance", result["summary/sd"].reshape(count, -1) ** 2)
+        count, space = len(result["summary/time"]), self.model.space
+        mean, sd = (result[f"summary/{name}"].reshape(count, len(space.fields), -1) for name in ("mean", "sd"))
+        self.records.append("mean", mean[..., space.basis.inside].reshape(count, -1))
+        self.records.append("variance", sd[..., space.basis.inside].reshape(count, -1) ** 2)
         size = max(1, NUMBERS_PER_READ // max(1, self.stored * self.model.space.size))
         for start in range(0, count, size):
             modes = result.read("paths/modes", (0, slice(None), slice(start, start + size))).swapaxes(0, 1)

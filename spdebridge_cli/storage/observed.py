@@ -270,6 +270,8 @@ class Sensors:
         if self.operator["kind"] == "projection":
             by_field = self.rows.reshape(self.count, len(self._fields or "u"), -1)
             return [f"mode {mode + 1}" for mode in (by_field == 1).any(axis=1).argmax(axis=1)]
+        if names := self.operator.get("only"):
+            return [names[site % len(names)] for site in range(self.count)]
         if not (weights := self.operator.get("weights")):
             return [f"sensor {site + 1}" for site in range(self.count)]
         return [f"weight {weights[site % len(weights)]}" for site in range(self.count)]

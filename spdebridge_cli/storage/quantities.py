@@ -70,3 +70,8 @@ def series_times(view: Result, array: str) -> Floats:
 
 def true_series(view: Result, array: str) -> Floats | None:
     return view.read(f"true_{array}") if f"true_{array}" in view else None
+
+
+def quantity_text(given: Any) -> str:
+    """Return the formula of an entry of a stored `quantities`."""
+    return given if isinstance(given, str) else str(given.get("formula") or f"mean({given.get('field') or 'u'})")

@@ -12,7 +12,7 @@ from ..discretisation.discrete import Discrete, Simulated
 from ..discretisation.study import Study
 from ..engine.arrays import Floats, Indices
 from ..engine.moments import Moments
-from .field import write_truth
+from .field import write_outline, write_truth
 from .functions import write_functions
 from .observed import write_columns, write_observed
 from .predictive import Sample, has_new_values, stored_samples, write_replicas
@@ -70,6 +70,7 @@ def write_study(file: Any, experiment: Experiment, study: Study, fields: Sequenc
         group.attrs.update(stiffness=rate, **{"steps_needed": steps} if steps else {})
         _write_data(group, one, member, sample, medians)
         write_quantities(group, member, sample)
+        write_outline(group, member.problem.domain)
     file.attrs["stiffness"] = max(group.attrs["stiffness"] for group in groups)
     if file.attrs["stiffness"] > UNSTABLE and "converged" in file.attrs:
         file.attrs["converged"] = 0

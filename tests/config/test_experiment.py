@@ -70,7 +70,7 @@ def test_encodings_and_line_ends(encoding):
         ("2 * pi}", "2, shape: ball, boundary: {outflow: u}}", "boundary.outflow: unknown key; an outflow or a Robin"),
         ("2 * pi}", "2, boundary: {left: neumann, right: Robin}}", "'Robin' is not known; an outflow or a Robin"),
         ("2 * pi}", "2, boundary: {left: neumann}}", "boundary.right: is required"),
-        ("{kind: points, at: [1, 2]}", "[{kind: points, at: [1, 2]}]", "to mix points with means, use `windows`"),
+        ("{kind: points, at: [1, 2]}", "[{kind: points, at: [1, 2]}]", "give each an entry of `observations`"),
         ("values: [0.5, 1]", "noise_sd: {u: 1}", "give observation.likelihood a formula for each"),
         ("sigma: 1", "sigma: .nan", "not a finite number"),
         ("sigma: 1", "sigma: -.inf", "not a finite number"),

@@ -130,7 +130,8 @@ def test_a_prior_that_is_split_at_its_comma(cli, mapping):
 def test_an_unknown_where_none_may_stand(cli, assignment):
     message = refusal(cli, ONE, assignment)
     assert assignment.partition("=")[0] in message
-    assert f"an unknown cannot stand here; give a number, or fix it with --set {PRIOR}=VALUE" in message
+    cure = f"an unknown cannot stand here; give a number, or fix it with --set {PRIOR}=VALUE"
+    assert ("a rescaling serves" if assignment.startswith(("spde.domain.length", "grid.horizon")) else cure) in message
 
 
 @pytest.mark.parametrize("prior", ["normal(1, 0.01)", "uniform(-0.001, 5)"])

@@ -232,6 +232,22 @@ NEW_TERMS |= {
     | UNEVEN
     | {"spde__noise": MATERN, "spde__initial_noise": MATERN, "spde__damping": "a", "grid__subgrid": True},
 }
+CURVE = {"prior": "lognormal(c - 1, a)", "over": [-0.3, 1.7], "scale": "b", "coefficients": 4}
+SURFACE = {"prior": "normal(0.2, 0.5)", "over": [[-1, 0.4], [0, 1.5]], "scale": [1, "2 * b"], "coefficients": 5}
+MAP = "x,time,value\n" + "".join(f"{x},{t},{np.sin(x + 2 * t)}\n" for x in (-9, 0, 0.3, 9) for t in (0, 0.4, 1))
+CALLED = UNKNOWN | {"spde__functions": {"f": CURVE, "g": SURFACE}}
+NEW_TERMS |= {
+    "functions of the field": CALLED
+    | SECOND
+    | {"spde__reaction": "g(u, x) - f(u + c) * u + f(0.5) * g(t, x)", "spde__initial": "g(c, x)"}
+    | {"spde__domain__boundary": {"left": {"value": "f(t)"}, "right": {"inflow": "g(u, t)"}}},
+    "a function as the diffusivity": CALLED | EXACT | {"spde__diffusivity": "f(x) / 4", "spde__damping": "f(1)"},
+    "functions in the noise and the likelihood": CALLED
+    | measured("normal(g(u, t), f(x))")
+    | {"spde__noise": {"kind": "spectrum", "variance": "f(omega / 4) / j^2", "amplitude": "f(u)"}},
+    "a map": UNKNOWN
+    | {"spde__tables": {"m": {"text": MAP, "x": "x", "time": "time"}}, "spde__reaction": "m(u + c, t)"},
+}
 MIXED = {"left": "neumann", "right": {"value": 0.1}}
 CASES |= NEW_TERMS | {
     f"flux {name} {J}": grid(b, J, 2 * J + 1, **ONE | QUIET)

@@ -157,3 +157,25 @@ def test_ranks_are_uniform_for_a_hierarchy_of_experiments_with_correlated_errors
         draws = np.column_stack([records[f"unknown_{i}"] for i in range(4)])[every - 1 :: every]
         ranks.append(np.sum(draws < true, axis=0))
     assert_uniform(ranks)
+
+
+@pytest.mark.slow
+def test_ranks_are_uniform_for_a_function_with_an_unknown_scale():
+    function = {"prior": "normal(0, size)", "over": [-1.5, 1.5], "scale": "reach", "coefficients": 11}
+    problem = problem_of(
+        spde__parameters={"reach": "lognormal(0.3, 0.5)", "size": "lognormal(0, 0.4)"},
+        spde__functions={"f": function},
+        spde__reaction="f(u)",
+        spde__initial="sin(pi * x)",
+        spde__noise__sigma=0.1,
+        observation=SURVEYS | {"noise_sd": 0.05},
+    )
+    prior, ranks, every, waves = problem.prior, [], 12, problem.problem.parameters.functions["f"].matrix[:, 20::30]
+    for rng in np.random.default_rng(0).spawn(200):
+        true = prior.values(prior.draw(rng, 1)[0])
+        values = simulated(problem.model.at(prior.by_symbol(true)), problem.observation, rng)[1]
+        method = Bridges(observed(problem, values=values).target("auto"), warmup=WARMUP, chains=1)
+        records = run_chain(method, rng, every * DRAWS, ())
+        gaps = np.column_stack([records[f"unknown_{i}"] for i in range(3)])[every - 1 :: every] - true
+        ranks.append(np.sum(np.hstack([gaps[:, :2], gaps[:, 2:] @ waves]) < 0, axis=0))
+    assert_uniform(ranks)

@@ -136,7 +136,9 @@ def test_all_that_follows_a_fit_takes_a_study(cli):
     assert cli("export", "a.h5", "-o", "-").out.startswith("experiment,time,x,")
     header, *rows = cli("export", "a.h5", "--residuals", "-o", "-").out.splitlines()
     assert header.startswith("experiment,observation,time") and len(rows) == 14
-    figures = cli("plot", "a.h5", "--format", "svg").out
+    figures = cli(
+        "plot", "a.h5", *(f"--only={name}" for name in ("sensors", "snapshots", "labelled")), "--format=svg"
+    ).out
     assert "a.b.probe.sensors.svg" in figures and "a.c.snapshots.svg" in figures and "a.labelled.svg" in figures
     opened = arviz.from_netcdf("a.h5")
     assert opened["log_likelihood"]["y"].shape == (2, 5, 14) and opened["posterior"]["k"].dims[2] == "k_label"

@@ -12,6 +12,7 @@ from spdebridge_cli.engine.guides.guide import Approximation, Frame
 from spdebridge_cli.samplers.engines import Centring, Engines
 from spdebridge_cli.samplers.hmc import Hmc, HmcState
 from spdebridge_cli.samplers.transforms.component import Component
+from spdebridge_cli.samplers.transforms.hierarchy import Hierarchy
 from spdebridge_cli.samplers.transforms.trend import Trend
 
 TIMES = np.arange(1, 25) / 2
@@ -131,6 +132,22 @@ def test_the_gradient_in_other_coordinates(transformed):
     gradient, steps = engine.gradient(), 1e-6 * np.eye(engine.size)[-6:]
     expected = [(engine.sweep(position + step) - engine.sweep(position - step)) / 2e-6 for step in steps]
     np.testing.assert_allclose(gradient[-6:], expected, rtol=1e-5, atol=1e-6)
+
+
+def test_the_coordinates_of_a_function_have_their_gradient_and_their_jacobian():
+    priors = {"m": "normal(0, 1)", "s": "halfnormal(1)", "l": "lognormal(0, 0.5)"}
+    function = {"prior": "normal(m, s)", "over": [0, 2], "scale": "l", "coefficients": 5}
+    hierarchy = Hierarchy(problem_of(spde__parameters=priors, spde__functions={"f": function}).prior)
+    u, gradient, bar, *root = np.random.default_rng(0).standard_normal((11, 8))
+    likelihood, steps = hierarchy.likelihood(0 * u, gradient, 9 * np.inner(root, root)), 1e-6 * np.eye(8)
+    z, log_jacobian, laws = hierarchy.free(u, likelihood)
+    ahead, behind = (
+        np.array([np.append(*hierarchy.free(u + s, likelihood)[:2]) for s in side]) for side in (steps, -steps)
+    )
+    slopes = (ahead - behind) / 2e-6
+    np.testing.assert_allclose(hierarchy.adjoint(u, z, bar, likelihood, laws), slopes @ np.append(bar, 1), rtol=1e-5)
+    assert log_jacobian == pytest.approx(np.linalg.slogdet(slopes[:, :-1])[1])
+    np.testing.assert_allclose(hierarchy.standardised(z, likelihood), u)
 
 
 def test_other_coordinates_have_the_same_density_times_their_jacobian(transformed):

@@ -64,7 +64,7 @@ def stopped(where, command, *flags, how="python", number=signal.SIGTERM):
     return facts
 
 
-@pytest.mark.parametrize("where", ["config.experiment.load_experiment", "scheduling.run.discretise"])
+@pytest.mark.parametrize("where", ["config.experiment.load_experiment", "scheduling.run.study_of"])
 def test_a_stop_before_the_sampling_leaves_nothing(where):
     assert stopped(where, "bridge")["output"] is None
     assert not list(Path().glob("a.h5*"))

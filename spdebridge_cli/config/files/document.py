@@ -35,9 +35,10 @@ _USER_NAMED_SECTIONS = [
     ("observations",),
     ("experiments",),
     ("quantities",),
+    ("spde", "functions"),
 ]
 _TABLE_RIVALS = [[{"file", "sheet"}, {"text"}], [{"time", "dates"}, {"every"}]]
-_OBSERVED_RIVALS = [*_TABLE_RIVALS, [{"columns"}, {"x", "y", "value", "field"}]]
+_OBSERVED_RIVALS = [*_TABLE_RIVALS, [{"columns"}, {"x", "y", "value", "field", "region"}]]
 _CURVE_RIVALS = [_TABLE_RIVALS[0], [*_TABLE_RIVALS[1], {"x"}]]
 _METHOD_KEYS = {"beta", "centring", "tempering"}
 
@@ -58,6 +59,16 @@ def _changes(name: str, base: dict[str, Any], layer: Mapping[str, Any]) -> bool:
 def _displaced(base: dict[str, Any], layer: Mapping[str, Any], key: Key) -> set[str]:
     key = key[2:] if key[:1] == ("experiments",) and key[1:] else key
     key = (*OBSERVATION, *key[2:]) if key[:1] == ("observations",) and key[1:] else key
+    if key == ("spde", "domain") and layer.keys() & {"length", "outline"}:
+        return (
+            {"length", "origin", "shape"}
+            if layer.get("outline")
+            else {"outline", "holes"}
+            if layer.get("length")
+            else set()
+        )
+    if key[:2] == ("spde", "domain") and key[2:] in (("outline",), ("holes",)) and layer.keys() & {"file", "text"}:
+        return {"file", "text", "sheet"}
     if key in _USER_NAMED_SECTIONS or key[-1:] in (("value",), ("inflow",), ("rows",)):  # the keys are the user's names
         return set()
     if _changes("kind", base, layer):

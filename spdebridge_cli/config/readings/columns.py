@@ -1,16 +1,18 @@
 """The records in a long or a wide table."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ...engine.arrays import Floats
+from ...engine.arrays import Floats, Indices
 from ...errors import InputError
-from ..faults import Fault, Origins, listed
+from ..faults import Fault, Origins, listed, shown, suggest
 from ..specs.clock import Clock, Moment, Times
-from ..specs.data_file import OpenTable
+from ..specs.data_file import OpenTable, as_label
 from ..specs.domain import Domain
 from ..specs.grid import GridSpec
 from ..specs.observation import ValuesFile
@@ -31,7 +33,11 @@ def _described_by(spec: ValuesFile, by: list[str]) -> dict[str, tuple[str, ...]]
 
 
 def open_values(spec: ValuesFile, by: list[str], origins: Origins, faults: list[Fault]) -> OpenTable:
-    names = [*spec.time_columns, *(spec.columns or spec.value or ()), *filter(None, [spec.x, spec.y, spec.field])]
+    names = [
+        *spec.time_columns,
+        *(spec.columns or spec.value or ()),
+        *filter(None, [spec.x, spec.y, spec.field, spec.region]),
+    ]
     names += [*(spec.sd or ()), *chain(*_described_by(spec, by).values())]
     return OpenTable(spec, KEY, origins, faults, names)
 
@@ -41,14 +47,46 @@ def _centres(operator: Operator, domain: Domain) -> Floats | None:
 
 
 def _is_long(spec: ValuesFile, opened: OpenTable, operator: Operator) -> bool:
-    keys = [name for name in ("value", "x", "y", "field") if getattr(spec, name) is not None]
+    keys = [name for name in ("value", "x", "y", "field", "region") if getattr(spec, name) is not None]
     if keys and spec.columns:
         raise Fault((*KEY, "columns"), f"is for a wide table, and `{keys[0]}` for a long one; keep one of the two")
     if opened.table.gridded:
         return not spec.columns
     if keys or spec.columns or operator.count:
-        return bool(keys)
+        return bool(keys or (operator.names and not spec.columns and opened.table.headed("value")))
     return bool(opened.table.headed("x")) and not any(map(is_number, opened.table.headings))  # which may be positions
+
+
+def _region_column(spec: ValuesFile, opened: OpenTable, operator: Operator) -> list[int]:
+    """Return the column that `region` names, or else the one with the most names of regions."""
+    table, names = opened.table, {*map(as_label, operator.names)}
+    if not names:
+        raise Fault((*KEY, "region"), f"needs `kind: regions`, not {operator.kind}; change the operator")
+    if spec.region:
+        return table.find([spec.region], "region")
+    taken = {*opened.taken, *table.find(spec.value or ["value"], "value"), *table.headed("time")}
+    found = {j: len(names & {*map(as_label, table.cells(j))}) for j in range(len(table.headings)) if j not in taken}
+    if not any(found.values()):
+        cure = "name it in `region`, and the property of the GeoJSON that it matches in observation.operator.label"
+        raise Fault(KEY, f"has no column with the names {listed(operator.names)}; {cure}")
+    return [max(found, key=found.__getitem__)]
+
+
+def _regions(opened: OpenTable, names: Sequence[str], has_value: NDArray[np.bool_]) -> Indices:
+    """Return the place of each row's region among the names, or -1 for a row without a value that names none."""
+    (column,), place = opened.roles["region"], {as_label(name): i for i, name in enumerate(names)}
+    cells = opened.table.cells(column)
+    found = np.array([place.get(as_label(cell), -1) for cell in cells])
+    for row in np.flatnonzero((found < 0) & has_value).tolist():
+        raise opened.table.fault(row, column, f"{shown(cells[row])} is no region; {suggest(cells[row], names)}")
+    return found
+
+
+def with_headed_regions(operator: Operator, spec: ValuesFile, opened: OpenTable) -> Operator:
+    """Return the operator with the regions that head a wide table's columns, in their order."""
+    headed = tuple(heading for heading in spec.columns or opened.table.headings if heading in operator.names)
+    is_wide = headed and not (spec.value or spec.region) and len(headed) == len(spec.columns or headed)
+    return operator.model_copy(update={"only": headed}) if is_wide else operator
 
 
 def _take_long(spec: ValuesFile, opened: OpenTable, operator: Operator, domain: Domain) -> list[int]:
@@ -61,7 +99,9 @@ def _take_long(spec: ValuesFile, opened: OpenTable, operator: Operator, domain: 
     if spec.field and operator.field:
         raise Fault((*KEY, "field"), "names a column, but observation.operator.field is given too; keep one")
     has_positions = is_placed and bool(spec.x or spec.y or not count or opened.table.headed("x"))
-    if count > 1 and not has_positions:
+    if spec.region or len(operator.names) > 1:
+        opened.roles["region"] = _region_column(spec, opened, operator)
+    elif count > 1 and not has_positions:
         cure = "name the positions with `x`, or a column for each with `columns`" if is_placed else "use `columns`"
         raise Fault((*KEY, "value"), f"does not say which of the {count} sensors a row belongs to; {cure}")
     for axis in axes if has_positions else ():
@@ -141,7 +181,9 @@ def time_of_profile(spec: ValuesFile, opened: OpenTable, given: tuple[Moment, ..
 def _warn_of_overlap(opened: OpenTable, records: Records) -> None:
     """A long table keeps its repeated rows, since they may be replicates that agree."""
     fields = None if records.fields is None else np.unique(records.fields, return_inverse=True)[1]
-    places = np.column_stack([part for part in (records.times.model, records.positions, fields) if part is not None])
+    places = np.column_stack(
+        [part for part in (records.times.model, records.positions, fields, records.sensors) if part is not None]
+    )
     if overlap := pitfalls.overlap_among_replicates(opened.table, places.astype(float), records.values):
         opened.warn(f"{overlap}; they count as replicates and make the noise look smaller, so remove any copies")
 
@@ -218,7 +260,9 @@ def read_records(
     opened.roles |= {} if is_long else described
     columns = _take_long(spec, opened, operator, domain) if is_long else _take_wide(spec, opened, operator, domain)
     opened.roles |= described
-    table.check_decimal_mark([c for role, taken in opened.roles.items() if not role.startswith("by ") for c in taken])
+    table.check_decimal_mark(
+        [c for role, taken in opened.roles.items() if not role.startswith(("by ", "region")) for c in taken]
+    )
     values = opened.drop_void_rows(opened.values(columns, limits=True))
     table = opened.table
     if only_time is None:
@@ -229,7 +273,7 @@ def read_records(
         _warn_of_spatial_methods(opened, columns)
 
     # A row without a value need not say where it was taken.
-    has_value, is_whole = ~np.isnan(values).all(axis=1), np.ones(len(values), dtype=bool)
+    has_value, is_whole = np.asarray(~np.isnan(values).all(axis=1)), np.ones(len(values), dtype=bool)
     axes = [column for axis in "xy" for column in opened.roles.get(axis, ())]
     positions = np.column_stack([opened.positions(axis, domain) for axis in "xy"[: len(axes)]]) if axes else None
     fields = None
@@ -242,6 +286,9 @@ def read_records(
         is_whole &= ~absent
     sd = _errors(opened, values) if spec.sd else None
     records = Records(times, values, is_long, sd, positions, fields, tuple(map(table.label, columns)))
+    if "region" in opened.roles:
+        records = replace(records, sensors=(sensors := _regions(opened, operator.names, has_value)))
+        is_whole &= sensors >= 0
     records = _described(records, opened, columns)
     if not is_long:
         rows = np.column_stack([part for part in (times.model, values, sd) if part is not None])

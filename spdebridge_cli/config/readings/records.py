@@ -24,6 +24,7 @@ class Records:
     covariates: dict[str, Floats] = field(default_factory=dict)  # each (rows, columns or 1)
     labels: dict[str, NDArray[np.object_]] = field(default_factory=dict)  # by `by`; each (rows, 1), empty where missing
     table_rows: Indices | None = None  # (rows,)
+    sensors: Indices | None = None  # (rows,): the place of each row's region among the operator's
 
     def only(self, rows: Indices) -> "Records":
         return replace(
@@ -36,5 +37,6 @@ class Records:
             censored=None if self.censored is None else self.censored[rows],
             covariates={name: values[rows] for name, values in self.covariates.items()},
             labels={name: cells[rows] for name, cells in self.labels.items()},
+            sensors=None if self.sensors is None else self.sensors[rows],
             table_rows=None if self.table_rows is None else self.table_rows[rows],
         )

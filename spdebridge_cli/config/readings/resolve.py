@@ -5,23 +5,23 @@ from functools import partial
 
 import numpy as np
 
-from ..faults import Caution, Fault, Origins, listed
+from ..faults import OBSERVATION, Caution, Fault, Origins, listed
 from ..specs.clock import Clock, Times
 from ..specs.data_file import OpenTable
 from ..specs.domain import Domain
 from ..specs.grid import GridSpec
 from ..specs.kinds import as_tuple
 from ..specs.observation import ObservationSpec, ValuesFile
-from ..specs.operator import Operator
+from ..specs.operator import Operator, Regions
 from ..specs.spde import SpdeSpec
 from ..tables.cells import is_number
-from .columns import open_values, read_records, time_of_profile
+from .columns import open_values, read_records, time_of_profile, with_headed_regions
 from .components import MOST_CELLS, Readings
 from .likelihood import check_values, key_faults, label_columns, likelihoods_of
 from .lookalikes import order_cautions
 from .measurements import Measurements
 from .records import Records
-from .sites import locate
+from .sites import ashore_cautions, locate
 from .stored import stored_keys
 from .timing import Placement, place_times, range_fault, shift_cautions, shift_notes
 
@@ -159,6 +159,9 @@ def resolve_observation(
 ) -> ObservationSpec:
     """Read the values, and place them on the grid. `folds` is a column whose labels cross-validation needs."""
     operator, source, clock, domain = observation.operator, observation.values, grid.clock, spde.domain
+    if isinstance(operator, Regions):
+        operator = operator.resolved((*OBSERVATION, "operator"), domain, origins)
+        observation = observation.model_copy(update={"operator": operator})
     by = label_columns(written := likelihoods_of(observation, spde), spde)
     by += [folds] if folds and folds not in by else []
     faults.extend(wrong := [*operator.faults(domain, grid), *key_faults(observation, spde, written)])
@@ -167,6 +170,7 @@ def resolve_observation(
     opened, key = None, "observation.times"
     if isinstance(source, ValuesFile):
         opened, key = open_values(source, by, origins, faults), "observation.values"
+        operator = with_headed_regions(operator, source, opened)
         only_time = time_of_profile(source, opened, observation.times or (), grid)
         records = read_records(source, by, opened, operator, domain, clock, only_time)
         if not records.is_long and not operator.count:
@@ -184,9 +188,10 @@ def resolve_observation(
     if wrong:
         return observation
     resolved = observation.model_copy(
-        update={"operator": operator, **stored_keys(records, source == "simulate", clock)}
+        update={"operator": operator, **stored_keys(records, source == "simulate", clock, operator.names)}
     )
     resolved._measurements = Measurements(records, *locate(records, operator, domain), may_move=not operator.count)
+    faults.extend(ashore_cautions(resolved.measurements.sites, domain))
     if grid.steps is None:  # still to be chosen, or the grid has a fault of its own
         return resolved
 

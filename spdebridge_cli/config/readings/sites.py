@@ -1,11 +1,13 @@
 """Which site each value was read at."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ...engine.arrays import Floats, Indices
-from ..faults import Fault
+from ..faults import Caution, Fault
 from ..specs.domain import Domain, shown_box
-from ..specs.operator import Operator
+from ..specs.operator import Operator, far_off
 from .components import Sites
 from .records import Records
 
@@ -21,8 +23,10 @@ def _shown(numbers: Floats) -> str:
 @np.errstate(all="ignore")
 def check_inside(centres: Floats, widths: Floats, domain: Domain) -> None:
     """Raise a fault if any site lies outside the domain, and suggest a domain that would hold them all."""
-    if not domain.outside(centres, widths).any():
+    if not (is_outside := domain.outside(centres, widths)).any():
         return
+    if domain.outline or domain.in_degrees:
+        raise Fault("observation.values", f"the position {far_off(centres, int(is_outside.argmax()), domain)}")
     lows, highs = (centres - widths / 2).min(axis=0), (centres + widths / 2).max(axis=0)
     cure = "correct the positions, or spde.domain.origin and length"
     # An end that holds them stays, since its condition belongs to that place. Not so if the domain lies elsewhere.
@@ -34,6 +38,18 @@ def check_inside(centres: Floats, widths: Floats, domain: Domain) -> None:
     covered, box = shown_box(lows, highs), shown_box(domain.origins, domain.ends)
     what = "windows" if widths.any() else "positions"
     raise Fault("observation.values", f"the {what} cover {covered}, beyond the domain {box}; {cure}")
+
+
+def ashore_cautions(sites: Sites, domain: Domain) -> Iterator[Caution]:
+    if not (domain.outline or domain.in_degrees) or sites.centres is None or np.any(sites.widths):
+        return
+    distances = domain.distances(sites.centres)
+    if count := np.count_nonzero(distances > SENSOR_MATCH_FRACTION * domain.region.area**0.5):
+        worst = f"{_shown(sites.centres[distances.argmax()])}, by {distances.max():.2g}{' km' * domain.in_degrees}"
+        trouble = f"{count:,} position(s) lie just outside the domain, and read the nearest place inside"
+        yield Caution(
+            "observation", f"{trouble}; the furthest is {worst}. If that is wrong, correct them or the outline"
+        )
 
 
 def _listed_sensors(positions: Floats, centres: Floats, domain: Domain) -> Indices:
@@ -53,6 +69,8 @@ def locate(records: Records, operator: Operator, domain: Domain) -> tuple[Sites,
     count, shape = operator.count, records.values.shape
     sensor, centres, widths = np.arange(count), None, None
     site = np.zeros((shape[0], 1), dtype=np.int64) if records.is_long else np.arange(count)
+    if records.sensors is not None:
+        site = records.sensors[:, None]
     if operator.is_placed:
         centres, widths = operator.places(domain)
         if records.positions is not None and count:

@@ -12,11 +12,13 @@ from ..tables.writer import LONGEST_LIST, as_cells, as_text
 from .records import Records
 
 
-def _as_table(records: Records, clock: Clock) -> ValuesFile:
+def _as_table(records: Records, clock: Clock, names: Sequence[str]) -> ValuesFile:
     """Return the records as an inline table. Its headings are new, as the user's may be numbers, equal or absent."""
     columns: dict[str, Floats | Sequence[str] | Sequence[float]] = {"time": clock.written(records.times)}
     if records.positions is not None:
         columns |= dict(zip("xy", records.positions.T, strict=False))
+    if records.sensors is not None:
+        columns["region"] = [names[i] for i in records.sensors]
     if records.fields is not None:
         columns["field"] = list(records.fields)
     keys: dict[str, Any] = {name: name for name in columns}
@@ -39,7 +41,7 @@ def _as_table(records: Records, clock: Clock) -> ValuesFile:
     return ValuesFile.model_validate({"text": as_text(columns), "missing": [], **keys})
 
 
-def stored_keys(records: Records, is_simulated: bool, clock: Clock) -> dict[str, Any]:
+def stored_keys(records: Records, is_simulated: bool, clock: Clock, names: Sequence[str]) -> dict[str, Any]:
     """Return the keys of `observation` that hold the records: as lists if they are few and plain, else as a table."""
     distinct = records.times._replace(model=np.unique(records.times.model))
     has_more = records.sd is not None or records.censored is not None or records.covariates or records.labels
@@ -48,7 +50,7 @@ def stored_keys(records: Records, is_simulated: bool, clock: Clock) -> dict[str,
     if is_plain and not is_simulated:
         values = tuple(map(tuple, np.where(np.isnan(records.values), np.array(None), records.values).tolist()))
     elif not is_simulated:
-        values = _as_table(records, clock)
+        values = _as_table(records, clock, names)
     has_times = is_simulated or (not records.is_long and len(distinct.model) <= LONGEST_LIST)
     times = tuple(clock.written(distinct)) if has_times else None
     return {"times": times, "values": values, "headings": records.headings}

@@ -147,6 +147,8 @@ def _resolved_map(
         "value": table.ravel(),
     }
     curve = CurveFile.model_validate({"text": as_text(lists), "x": "x", second: second, "missing": []})
+    x = domain.chart.to_model(np.column_stack([x, 0 * x]))[:, 0]
+    knots = domain.chart.to_model(np.column_stack([0 * knots, knots]))[:, 1] if given.y else knots
     curve._clock, curve._across, curve._knots, curve._values = clock, x.tobytes(), knots.tobytes(), table.tobytes()
     return curve
 

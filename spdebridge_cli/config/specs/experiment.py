@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Annotated, Self, TypeVar
+from typing import TYPE_CHECKING, Annotated, Self, TypeVar
 
 import numpy as np
 from pydantic import Field
@@ -20,12 +20,21 @@ from ..readings.resolve import resolve_observation
 from .curves import resolve_curve
 from .data_file import Name
 from .grid import SECOND_ORDER, GridSpec, check_dimensions, resolve_grid
-from .kinds import ROUND_OFF, SOME, FormulaOfFields, Natural, Positive, Seed, Spec
+from .kinds import ROUND_OFF, SOME, FormulaOfFields, Natural, Positive, Seed, Spec, one_of
 from .observation import ObservationSpec
 from .sampler import SamplerSpec, sampler_faults
+from .shapes import RegionalQuantity, resolve_domain
 from .spde import SpdeSpec, parameters_of, resolve_spde
 
 _Part = TypeVar("_Part")
+
+
+if TYPE_CHECKING:
+    AnyQuantity = str | RegionalQuantity
+else:
+    AnyQuantity = one_of(
+        lambda value: "regions" if isinstance(value, dict) else "one", one=FormulaOfFields, regions=RegionalQuantity
+    )
 
 
 class OutputSpec(Spec):
@@ -43,7 +52,7 @@ class ExperimentSpec(Spec):
     observations: Annotated[dict[Name, ObservationSpec], SOME] | None = Field(
         default=None, description="Instead of `observation`: several instruments, by name"
     )
-    quantities: dict[Name, FormulaOfFields] | None = Field(
+    quantities: dict[Name, AnyQuantity] | None = Field(
         default=None, description="Numbers to report for each time, as in {total: integral(u)}"
     )
     sampler: SamplerSpec = SamplerSpec()
@@ -111,7 +120,7 @@ def _joint_faults(spec: ExperimentSpec) -> Iterator[Fault]:
 
 def resolve(spec: ExperimentSpec, origins: Origins, faults: list[Fault]) -> ExperimentSpec:
     """Checks between keys, and the defaults that depend on other keys. A resolved spec refers to no file."""
-    spde, grid, domain = spec.spde, spec.grid, spec.spde.domain
+    spde, grid = spec.spde, spec.grid
 
     def attempt(build: Callable[[], _Part], fallback: _Part, table_key: Key | str = ()) -> _Part:
         try:
@@ -123,6 +132,7 @@ def resolve(spec: ExperimentSpec, origins: Origins, faults: list[Fault]) -> Expe
         return fallback
 
     try:
+        domain = resolve_domain(spde.domain, origins, faults)
         check_dimensions(grid, domain)
         clock, _ = grid.clock, grid.span
     except Fault as fault:  # all positions or all times depend on it
@@ -139,9 +149,15 @@ def resolve(spec: ExperimentSpec, origins: Origins, faults: list[Fault]) -> Expe
     for name, curve in spde.tables.items():
         key: Key = ("spde", "tables", name)
         tables[name] = attempt(partial(resolve_curve, curve, key, clock, domain, origins, faults), curve, key)
-    spde = spde.model_copy(update={"tables": tables})
+    spde = spde.model_copy(update={"tables": tables, "domain": domain})
     spde = attempt(partial(resolve_spde, spde, grid.mode_count, origins, faults), spde, "spde.initial")
-    spec, instruments = spec.model_copy(update={"spde": spde, "grid": grid}), []
+    quantities = spec.quantities and {
+        name: given
+        if isinstance(given, str)
+        else attempt(partial(given.resolved, ("quantities", name), domain, origins), given)
+        for name, given in spec.quantities.items()
+    }
+    spec, instruments = spec.model_copy(update={"spde": spde, "grid": grid, "quantities": quantities}), []
     lacks_table = any(fault.key[:2] == ("spde", "tables") for fault in faults if not isinstance(fault, Caution))
     if lacks_table and any(given.likelihood for given in spec.instruments.values()):
         return spec  # a likelihood may call the table that could not be read

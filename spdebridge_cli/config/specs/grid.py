@@ -20,6 +20,7 @@ from .domain import Domain
 from .kinds import ROUND_OFF, Count, Natural, Positive, Spec, as_tuple, one_or_many
 
 SECOND_ORDER = "second-order"
+FEWEST_MESH_POINTS, MOST_MESH_MODES = 64, 3000  # the most take minutes to find, and some gigabytes
 MOST_LAYERS = 20  # the thinnest is then 1e-9 of the length, and round-off takes over
 
 if TYPE_CHECKING:
@@ -29,7 +30,9 @@ else:
 
 
 class GridSpec(Spec):
-    modes: Sizes | None = Field(default=None, description="[J1, J2] on a rectangle; default: chosen")
+    modes: Sizes | None = Field(
+        default=None, description="[J1, J2] on a rectangle, one number on a polygon; default: chosen"
+    )
     points: Sizes | None = Field(default=None, description="Quadrature points for F; default: the fewest possible")
     unit: Unit | None = Field(default=None, description="What one unit of model time is; dates need it")
     start: Moment = Field(default=0.0, description="The first time: a number, a date or a time of day")
@@ -149,8 +152,8 @@ def mode_faults(key: str, numbers: tuple[int, ...], grid: GridSpec) -> Iterator[
 
 def check_dimensions(grid: GridSpec, domain: Domain) -> None:
     wanted = "one number on an interval" if len(domain.lengths) == 1 else "a pair, [x, y], on a rectangle"
-    origin = None if domain.origin == 0 else domain.origin
-    for key, given in (("grid.modes", grid.modes), ("grid.points", grid.points), ("spde.domain.origin", origin)):
+    sizes = () if domain.is_meshed else (("grid.modes", grid.modes), ("grid.points", grid.points))
+    for key, given in (*sizes, ("spde.domain.origin", None if domain.origin == 0 else domain.origin)):
         if given is not None and len(as_tuple(given)) != len(domain.lengths):
             other = domain.as_interval if key == "grid.modes" else ""
             raise Fault(key, f"needs {wanted}; {other or 'see spde.domain.length'}")
@@ -158,6 +161,14 @@ def check_dimensions(grid: GridSpec, domain: Domain) -> None:
 
 def resolve_grid(grid: GridSpec, domain: Domain, faults: list[Fault], has_capacity: bool = False) -> GridSpec:
     start, end = grid.span
+    if domain.is_meshed:
+        modes, points = (sizes and math.prod(as_tuple(sizes)) for sizes in (grid.modes, grid.points))
+        if (modes or 0) > MOST_MESH_MODES or (points or 0) > 10 * MOST_MESH_MODES:
+            limits = f"{MOST_MESH_MODES:,} modes and {10 * MOST_MESH_MODES:,} points"
+            raise Fault("grid", f"is beyond the limit on a polygon, of {limits}; lower it, or leave the keys out")
+        grid = grid.model_copy(
+            update={"modes": modes, "points": points or (modes and max(2 * modes, FEWEST_MESH_POINTS))}
+        )
     fewest = tuple(fewest_points(domain.kind, modes) for modes in as_tuple(grid.modes or ()))
     least = fewest[0] if len(fewest) == 1 else fewest or None
     if grid.points and fewest and any(m < n for m, n in zip(as_tuple(grid.points), fewest, strict=True)):

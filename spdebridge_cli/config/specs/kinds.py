@@ -38,9 +38,10 @@ class Context:
     """What validators need from elsewhere in the file, and what they note for the error messages."""
 
     parameters: Parameters = field(default_factory=Parameters)
-    rectangle: bool = False
+    rectangle: bool = False  # or any other domain of two dimensions
     fields: tuple[str, ...] = ("u",)
     tables: tuple[str, ...] = ()
+    in_degrees: bool = False
     keys_beside: dict[str, list[str]] = field(default_factory=dict)  # for each unknown key, the known ones
 
 
@@ -136,6 +137,7 @@ def _tree(value: str, context: Context, names: tuple[str, ...], is_quantity: boo
     parameter of that name.
     """
     axes, trees = "xy" if context.rectangle else "x", context.parameters.trees
+    trees = ({"lon": "x", "lat": "y"} if context.in_degrees and {"x", "x?"} & {*names} else {}) | trees
     meanings = {"u": context.fields, "u_x": [f"{field}_{axis}" for field in context.fields for axis in axes], "x": axes}
     found = [(each, name) for name in names for each in meanings.get(name.rstrip("?"), [name.rstrip("?")])]
     allowed = [each for each, name in found if not (name.endswith("?") and each in trees)]
@@ -242,7 +244,8 @@ InitialFormula = Annotated[str, formula_in("x"), NUMBER_OR_TEXT]
 Capacity = InitialFormula
 FormulaInU = Annotated[str, formula_in("u", "u_x?", "x", "t"), NUMBER_OR_TEXT]
 Amplitude = Annotated[str, formula_in("u", "x", "t"), NUMBER_OR_TEXT]
-FormulaInT = Annotated[str, formula_in("t"), NUMBER_OR_TEXT]
+HeldValue = Annotated[str, formula_in("t", on_rectangle=("x", "t")), NUMBER_OR_TEXT]
+InflowRate = Annotated[str, formula_in("u", "t", on_rectangle=("u", "x", "t")), NUMBER_OR_TEXT]
 Activation = Annotated[str, formula_in("u", "t"), NUMBER_OR_TEXT]
 Kernel = Annotated[str, formula_in("x", "z", "r", on_rectangle=("r",)), NUMBER_OR_TEXT]
 FormulaOfFields = Annotated[str, BeforeValidator(_of_fields), NUMBER_OR_TEXT]

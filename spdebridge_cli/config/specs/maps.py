@@ -34,8 +34,9 @@ def on_a_grid(
         raise Fault(key, f"has two values at {place(i, j)}; keep one, or select with `rows`")
     gaps = np.argwhere(np.isnan(table))
     places = np.column_stack([x[gaps[:, 1]], y[gaps[:, 0]]])[:, : len(domain.lengths)]
-    places[:, 1:] = places[:, 1:] if second == "y" else domain.origins[-1]
-    inside = gaps[~domain.outside(places, 0 * places)] if len(gaps) < table.size else gaps
+    is_outside = (places[:, 0] < domain.origins[0]) | (places[:, 0] > domain.ends[0])
+    is_outside = domain.outside(places, 0 * places, ashore=0) if second == "y" else is_outside
+    inside = gaps[~is_outside] if len(gaps) < table.size else gaps
     if len(inside):
         trouble = f"has no value at {place(*inside[0])}, inside the domain"
         more = f", nor at {len(inside) - 1:,} more points of its grid" * (len(inside) > 1)

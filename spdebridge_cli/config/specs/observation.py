@@ -23,6 +23,7 @@ class ValuesFile(TimedFile):
     y: Name | None = None
     value: Names | None = Field(default=None, description="Long: the column of values, or several replicates")
     field: Name | None = Field(default=None, description="Long: the column of field names")
+    region: Name | None = Field(default=None, description="Long: the column of regions; default: the one that has them")
     sd: Names | None = Field(default=None, description="The column of errors, or one for each column of values")
     covariates: dict[str, Names] | None = Field(default=None, description="Names for the likelihood, and their columns")
     labels: dict[Name, Name] | None = Field(default=None, description="For a parameter's `by`, its column if another")

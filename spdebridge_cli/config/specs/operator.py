@@ -12,6 +12,7 @@ from .data_file import Name
 from .domain import Domain, shown_box
 from .grid import GridSpec, mode_faults
 from .kinds import LISTED, ROUND_OFF, SOME, Count, FormulaInX, Positive, Real, Spec, as_tuple, by_kind, one_or_many
+from .shapes import RegionsFile
 
 if TYPE_CHECKING:
     Side = float | tuple[float, float]
@@ -52,6 +53,11 @@ class Operator(Spec):
 
     def faults(self, domain: Domain, grid: GridSpec) -> list[Fault]:
         return []
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Return the labels by which a table may name its sensors, if they have such."""
+        return ()
 
 
 class Projection(Operator):
@@ -151,10 +157,33 @@ class Points(_Placed):
     field: Name | None = _FIELD
 
 
+class Regions(RegionsFile, Operator):
+    """The mean of u over each region"""
+
+    kind: Literal["regions"]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.only or ()
+
+    @property
+    def count(self) -> int:
+        return len(self.names)
+
+
 if TYPE_CHECKING:
     AnyOperator = Operator
 else:
-    AnyOperator = by_kind(projection=Projection, averages=Averages, windows=Windows, points=Points)
+    AnyOperator = by_kind(projection=Projection, averages=Averages, windows=Windows, points=Points, regions=Regions)
+
+
+def far_off(centres: Floats, i: int, domain: Domain) -> str:
+    """Return the trouble with one of some positions that lies far outside a polygon, and its cure."""
+    is_swapped = not domain.outside(centres[:, ::-1], 0 * centres).any()
+    order = "longitude, then latitude" if domain.in_degrees else "x, then y"
+    cure = f"they would lie inside if swapped, so give each as {order}" if is_swapped else "correct or remove it"
+    distance = f"{domain.distances(centres[[i]])[0]:.3g}{' km' * domain.in_degrees}"
+    return f"[{centres[i, 0]:.12g}, {centres[i, 1]:.12g}] lies {distance} outside the domain, {domain}; {cure}"
 
 
 def _has_form(place: Any, shape: tuple[int, ...]) -> bool:
@@ -189,6 +218,7 @@ def _place_faults(operator: _Placed, over: tuple[tuple[Side, Side], ...] | None,
             yield Fault((*_KEY, name, i), "is empty; give the lower end first")
         elif is_outside or (widths[i] > np.multiply(domain.lengths, 1 + ROUND_OFF)).any():
             box = shown_box(domain.origins, domain.ends)
+            trouble = f"lies outside the domain {box}; move it, or set spde.domain.origin and length"
             yield Fault(
-                (*_KEY, name, i), f"lies outside the domain {box}; move it, or set spde.domain.origin and length"
+                (*_KEY, name, i), far_off(centres, i, domain) if domain.outline or domain.in_degrees else trouble
             )

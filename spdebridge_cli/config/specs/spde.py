@@ -121,7 +121,6 @@ def _name_faults(spde: SpdeSpec) -> Iterator[Fault]:
 
 
 def _boundary_faults(spde: SpdeSpec) -> Iterator[Fault]:
-    yield from spde.domain.faults()
     for end, condition in spde.domain.conditions.items():
         if isinstance(condition, HeldEnd | OpenEnd):
             ((kind, formulas),) = condition

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from pydantic import ValidationError
@@ -157,8 +158,11 @@ def validate(data: dict[str, Any], faults: list[Fault]) -> ExperimentSpec | None
     parameters, plain = read_parameters(
         given if isinstance(given, dict) else {}, faults, declared(_lookup(data, "spde", "functions"), faults)
     )
-    rectangle = isinstance(_lookup(data, "spde", "domain", "length"), list)
-    context = Context(parameters, rectangle, _names(data, "fields") or ("u",), _names(data, "tables"))
+    domain = partial(_lookup, data, "spde", "domain")
+    rectangle = isinstance(domain("length"), list) or domain("outline") is not None
+    context = Context(
+        parameters, rectangle, _names(data, "fields") or ("u",), _names(data, "tables"), bool(domain("coordinates"))
+    )
     faults += [*_spelling_faults("fields", context.fields), *_spelling_faults("tables", context.tables)]
     faults += _spelling_faults("functions", _names(data, "functions"))
     if isinstance(given, dict):

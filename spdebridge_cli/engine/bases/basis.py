@@ -1,30 +1,35 @@
 """What the rest of the package knows of a domain: a set of functions on it, and a quadrature for them.
 
 A field is reported at the *points*, and the formulas of F are evaluated and integrated at the *nodes*. Both are flat
-arrays, and there must be at least as many nodes as points; a node may have the weight 0.
+arrays. A node may have the weight 0.
+Formulas see the model's coordinates. Sensors, tables and results have the user's, from which the `chart` leads there.
 The functions are orthonormal *modes*, followed by a *lift* for each end whose value is held.
 """
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
-from typing import Any, NamedTuple, Protocol, Self
+from functools import cache
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Floats, Indices
-from ..formulas.expression import Expression
+from ..chart import PLAIN, Chart
+from ..formulas.expression import Expression, evaluate
 from ..reader import Image
 
 Positions = Mapping[str, Floats]  # by the name of each coordinate
+STEADY = 1e-7  # the share of its bound below which a lift's diffusion is round-off, as for a straight line
 
 
 class End(NamedTuple):
-    """A part of the boundary on which a field has one value."""
+    """A part of the boundary that can take an inflow. It is one point, or else has as many nodes as the basis."""
 
-    values: Floats  # (J,): of each function there
-    surface: float
+    values: Floats  # (J,) or (J, nodes): of each function there
+    surface: float | Floats
+    nodes: Positions  # none for a point
 
 
 class Projected(NamedTuple):
@@ -78,13 +83,15 @@ class Basis(Protocol):
     The methods with a body serve one whose functions are tabulated on its nodes, and a fast transform overrides them.
     """
 
+    projects_sources: ClassVar[bool] = False  # its nodes are too coarse for a fixed source, which is projected instead
+
     @property
     def omega(self) -> Floats:  # (J,)
         """Return the wave number of each function, which is 0 for a lift."""
 
     @property
     def ends(self) -> Mapping[str, End]:
-        """Return the parts of the boundary that can take an inflow or a held value, by name."""
+        """Return the parts of the boundary that can take an inflow, by name."""
 
     @property
     def bounds(self) -> Mapping[str, tuple[float, float]]:
@@ -100,7 +107,7 @@ class Basis(Protocol):
 
     @property
     def grids(self) -> Positions:
-        """Return the dimensions of a field in a result. The points are their product."""
+        """Return the dimensions of a field in a result. The points are those of their product that are `inside`."""
 
     @property
     def coordinates(self) -> Positions:  # each (points,)
@@ -122,6 +129,46 @@ class Basis(Protocol):
     def lifted(self) -> tuple[str, ...]:
         """Return the ends that have a lift, in the order of their functions."""
         return ()
+
+    @property
+    def anchors(self) -> Mapping[str, Mapping[str, float]]:
+        """Return the place whose value each lift holds. A part may have several, named "part: number"."""
+        return {}
+
+    def lift_stiffness(self, lift: int) -> Floats | None:  # (J,)
+        """Return the integrals of D times a lift's slope times that of each mode, or None if they are all 0."""
+        slope = self.on_nodes(np.eye(self.modes)[lift], along=0)
+        flux = self.weights * evaluate(self.diffusivity, **self.nodes) * slope
+        found = self.transpose(flux, along=0) * (np.arange(self.modes) < self.modes - len(self.lifted))
+        return (
+            self.transpose(flux, along=0)
+            if (np.abs(found) > STEADY * self.omega * math.sqrt(flux @ slope)).any()
+            else None
+        )
+
+    @property
+    def chart(self) -> Chart:
+        return PLAIN
+
+    @property
+    def inside(self) -> Indices | slice:
+        """Return the places of the points in the flattened product of the `grids`."""
+        return slice(None)
+
+    def on_grids(self, values: Floats) -> Floats:  # (rows, points of one field or of several) -> (any, *grids)
+        """Return fields as a result holds them, with NaN outside the domain."""
+        shape = [*map(len, self.grids.values())]
+        table = np.full((values.size // self.points, math.prod(shape)), np.nan)
+        table[:, self.inside] = values.reshape(-1, self.points)
+        return table.reshape(-1, *shape)
+
+    def positions(self, indices: Sequence[Sequence[int]]) -> Positions:
+        """Return some of the points as `sample` takes them, from their indices along each axis of `shape`."""
+        return {name: grid[i] for (name, grid), i in zip(self.grids.items(), indices, strict=True)}
+
+    def all_over(self) -> Positions:
+        """Return fine places all over the domain, for a formula that is integrated and so is read between the nodes."""
+        return dict(zip(self.bounds, np.ix_(*(np.linspace(*ends, 101) for ends in self.bounds.values())), strict=True))
 
     @property
     def diffusivity(self) -> Expression:
@@ -204,7 +251,7 @@ class Basis(Protocol):
         """Return the coefficients of a field that is near these values at the points."""
 
     def sample(self, x: Floats, grids: Positions) -> Floats:  # (..., J) -> (..., places)
-        """Return the field on the product of some other `grids`."""
+        """Return the field at the `positions` of another basis of the same domain."""
 
     def transfer(self, x: Floats, other: Self) -> Floats:  # (..., its J) -> (..., J)
         """Project a field from another basis of the same domain onto this one."""
@@ -256,7 +303,35 @@ class Basis(Protocol):
         """Return about so many modes from the longest to the shortest, each with the wave that it resembles."""
 
 
-@lru_cache(maxsize=1024)
+def square_cells(nodes: Positions, weights: Floats) -> dict[str, tuple[Floats, Floats]]:
+    return {name: (along - weights**0.5 / 2, along + weights**0.5 / 2) for name, along in nodes.items()}
+
+
+class RegionRule:
+    """A quadrature over a part of a domain of two dimensions, which is a shape of shapely's. See `FineRule`."""
+
+    def __init__(self, region: Any, basis: Basis) -> None:
+        from ..polygons.regions import region_rule  # imports shapely and scikit-fem
+
+        points, self.weights = region_rule(region, min(basis.resolution.values()))
+        self.nodes, places = dict(zip("xy", points.T, strict=True)), basis.chart.to_user(points)
+        self.cells = square_cells(self.nodes, self.weights)
+        self._rows = cache(
+            lambda along: basis.means(places, 0 * places) if along is None else basis.slopes(places, along)
+        )
+
+    def read(self, x: Floats, along: int | None) -> Floats:
+        return np.asarray(x @ self._rows(along).T)
+
+    def mean_of(self, shape: Expression) -> Floats:  # (J,)
+        """Return the mean of a formula in x and y times each function."""
+        return np.asarray(self.weights * evaluate(shape, True, **self.nodes) @ self._rows(None) / self.weights.sum())
+
+
+_projections = WeakKeyDictionary[Basis, dict[Expression, Projected]]()  # a polygon's basis is large
+
+
 def projection_of(expression: Expression, basis: Basis) -> Projected:
     """Project a formula only once for each basis, since the model and its warnings ask for the same."""
-    return basis.project(expression)
+    found = _projections.setdefault(basis, {})
+    return found.get(expression) or found.setdefault(expression, basis.project(expression))

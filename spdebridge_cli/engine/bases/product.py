@@ -139,7 +139,7 @@ class LineBasis(ProductBasis[AnyAxis]):
     @cached_property
     def ends(self) -> dict[str, End]:
         places = {"left": np.array([self.axis.origin]), "right": np.array([self.axis.end])}
-        return {name: End(self.axis.at(x)[:, 0], float(self.axis.measure(x)[0])) for name, x in places.items()}
+        return {name: End(self.axis.at(x)[:, 0], float(self.axis.measure(x)[0]), {}) for name, x in places.items()}
 
     def sample(self, x: Floats, grids: Positions) -> Floats:
         return x @ self.axis.at(grids["x"])

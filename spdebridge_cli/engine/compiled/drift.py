@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Indices
+from ..bases.basis import Basis
 from ..coupling import CouplingKernel
 from ..drift import Drift, Port, Term
 from ..formulas.expression import variables
@@ -61,6 +62,11 @@ def _fourier_rows(period: int, points: int) -> Floats:
     return np.asarray(rows * np.sqrt(np.where(2 * k % period == 0, 1, 2) / period)[:, None])
 
 
+def reads_points(basis: Basis) -> bool:
+    """Tell whether the kernels can read a field at the points, which then take the slots of the first nodes."""
+    return isinstance(basis.inside, slice) and basis.points <= len(basis.weights)
+
+
 class PortTransform:
     """The transform that serves all ports of a drift, and the ports that read the fields at the points."""
 
@@ -70,8 +76,9 @@ class PortTransform:
         if basis.matrix() is None:
             self.transform, self.layout = plan_transform(basis, drift.has_derivatives)
             return
-        assert basis.points <= len(basis.weights), "the points take the slots of the first nodes"
-        on_points = np.pad(basis.synthesise(np.eye(basis.modes)), ((0, 0), (0, len(basis.weights) - basis.points)))
+        on_points = np.asarray(basis.matrix())  # which will not be read
+        if reads_points(basis):
+            on_points = np.pad(basis.synthesise(np.eye(basis.modes)), ((0, 0), (0, len(basis.weights) - basis.points)))
         self.outputs = [replace(port, matrix=on_points) for port in self.outputs]
         ports = [*self.outputs, *drift.reads.values(), *(term.port for term in drift.terms)]
         matrices = {id(port.matrix): port.matrix for port in ports if port.matrix is not None}

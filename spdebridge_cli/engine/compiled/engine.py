@@ -19,7 +19,7 @@ from ..stepping import Step
 from . import innovations, sweeps
 from .amplitude import plan_amplitude
 from .dependent import CompiledDependent, adjoint_tape, forward_tape
-from .drift import DriftPlan, Planner, shared_transform
+from .drift import DriftPlan, Planner, reads_points, shared_transform
 from .flow import plan_flow
 from .jit import bound
 from .misfit import plan_misfit
@@ -238,7 +238,7 @@ class CompiledEngine(BaseEngine):
         return np.array(log_weights), np.array(paths)
 
     def ensemble(self, seeds: Seeds, readout: Readout) -> Ensemble:
-        if self._term:  # the kernel would weigh the moments without it
+        if self._term or not reads_points(self.model.basis):  # the kernel would weigh the moments without that term
             return super().ensemble(seeds, readout)
         space, layout, planner = self.model.space, self._planner.layout, self._planner
         log_weight, readings = np.empty(len(seeds)), np.empty((len(seeds), *readout.low.shape))

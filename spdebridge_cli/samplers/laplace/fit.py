@@ -69,12 +69,16 @@ class LaplaceFit:
     def plan(self, warmup: int, may_mix: bool = True) -> Plan:
         """Return the first plan of a run. It has several components only if that `may_mix`."""
         optimiser, near = self.optimiser, self.best.approximation
-        choice, _ = choose_guide(self.target, replace(near, extremes=extremes(optimiser, near)), self.rng)
+        reached, fading = extremes(optimiser, near)
+        choice, _ = choose_guide(self.target, replace(near, extremes=reached), self.rng)
         optimiser.cost.sweeps += choice.sweeps
         main = self._component(choice.approximation)
         choice.approximation = replace(choice.approximation, z=main.z)
         profiles = Profiles(optimiser, self.best, choice.approximation)
-        (components, tails), estimate = profiles.mixture({region.unknown for region in self._far}), self.estimate(main)
+        (components, tails), estimate = (
+            profiles.mixture(fading | {region.unknown for region in self._far}),
+            self.estimate(main),
+        )
         regions = [*self._far, *tails, *self._regions_of_others(estimate)]
         components = components if components and may_mix else [main]
         return Plan(choice, warmup, components=components, regions=regions, estimate=estimate)

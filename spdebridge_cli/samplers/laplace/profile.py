@@ -212,10 +212,11 @@ def _tails(components: list[Component], which: int) -> list[Region]:
     return regions
 
 
-def extremes(optimiser: Optimiser, approximation: Approximation) -> list[Floats]:
+def extremes(optimiser: Optimiser, approximation: Approximation) -> tuple[list[Floats], set[int]]:
     """Return the extremes of the posterior in the directions that take the noise out of some basis modes.
 
     A length scale can do that. Each extreme is a value of z at which the log posterior has fallen by `TAIL_LOG_FALL`.
+    Also return the unknowns at whose extremes those modes have indeed lost their noise, which one guide serves badly.
     """
     target, prior, reached = optimiser.target, optimiser.target.prior, []
 
@@ -235,4 +236,5 @@ def extremes(optimiser: Optimiser, approximation: Approximation) -> list[Floats]
         for change in 2 * 0.5 ** np.arange(7):  # a bisection out to eight of the prior's scales
             distance += change if value(approximation.z + distance * stride) > lowest else -change
         reached.append(approximation.z + distance * stride)
-    return reached
+    fading = (z - approximation.z for z in reached if (spectra(z) < FADED_NOISE_SHARE**2 * here).any())
+    return reached, {int(np.abs(change).argmax()) for change in fading}

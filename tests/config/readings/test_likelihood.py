@@ -55,7 +55,7 @@ def test_a_column_may_give_labels_beside_its_other_role_and_numbers_sort_as_such
     text = ROWS.replace(",2,B", ",10,B")
     unknowns = built(experiment_of(text, **keys("normal(u + a + b, 1)", spde__parameters=years)).spec).prior
     assert unknowns.names == ["a[4]", "a[8]", "a[10]", "b[1]", "b[2]"]
-    assert [group.axis for group in unknowns.groups] == ["Hours", "b_label"]
+    assert [unknowns.priors[group.start].axis for group in unknowns.groups] == ["Hours", "b_label"]
 
 
 def test_a_covariate_or_a_label_may_be_missing_where_its_formula_does_not_hold():
