@@ -52,6 +52,9 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/versus_nuts.py
 	$(BIN)/python benchmarks/versus_emcee.py
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/functions.py
+	$(BIN)/python benchmarks/polygons.py
+	$(BIN)/python benchmarks/predict.py
 	$(BIN)/pip install --quiet --no-deps particles==0.4 joblib  # it asks for an old numpy, which it does not need
 	$(BIN)/python benchmarks/filters.py
 

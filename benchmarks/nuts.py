@@ -1,4 +1,4 @@
-"""Three bundled fits as a NumPyro user would write them: `python nuts.py NAME ARRAYS.npz OUT.npz`.
+"""Four fits as a NumPyro user would write them: `python nuts.py NAME ARRAYS.npz OUT.npz`.
 
 The path is non-centred, stepped by `lax.scan` with dense transforms, and ends at the last observation. The unknowns
 get a dense mass matrix, and the chains run in parallel, one for each core. It draws until the unknowns have converged.
@@ -89,13 +89,24 @@ def invasion(given):
     sample("y", distributions.Poisson(given["covariate_effort"][seen] * jnp.exp(u)), obs=given["values"][seen])
 
 
+def wall(given):
+    """The equation is linear, symmetric and without noise, so one eigendecomposition gives the field at all times."""
+    K = 0.1 * jnp.exp(sample("z", distributions.Normal().expand([len(given["waves"])]).to_event(1)) @ given["waves"])
+    for name, value in zip(given["names"], K[-3:], strict=True):
+        numpyro.deterministic(str(name), value)
+    slopes, left = given["to_slopes"], given["left"]
+    rates, modes = jnp.linalg.eigh(slopes * given["weights"] * K[:-3] @ slopes.T + 3 * np.outer(left, left))
+    path = -jnp.expm1(-given["times"][given["steps"], None] * rates) * (3 * left @ modes / rates) @ modes.T
+    sample("y", distributions.Normal(path @ given["rows"].T, 0.01), obs=given["values"])
+
+
 def main(name, source, target):
     given, model = (
         dict(np.load(source)),
-        {"scratch_assay": scratch_assay, "rod_fit": rod_fit, "invasion": invasion}[name],
+        {"scratch_assay": scratch_assay, "rod_fit": rod_fit, "invasion": invasion, "wall": wall}[name],
     )
     names = tuple(map(str, given["names"]))
-    kernel = NUTS(lambda: model(given), dense_mass=[names], init_strategy=init_to_median)
+    kernel = NUTS(lambda: model(given), dense_mass=[("z",) if name == "wall" else names], init_strategy=init_to_median)
     mcmc = MCMC(kernel, num_warmup=WARMUP, num_samples=BLOCK, num_chains=CHAINS, progress_bar=False)
     mcmc.warmup(jax.random.key(1))
     blocks, seconds, gradients = [], [], 0

@@ -9,13 +9,15 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 from common import built, command, heading, row
+from scipy.interpolate import CubicSpline
 
 from spdebridge_cli import Result, load
 from spdebridge_cli.diagnostics.mixing import mixing_statistics
 from spdebridge_cli.engine.arrays import Floats
 from spdebridge_cli.storage.result import settings
+from spdebridge_cli.storage.unknowns import draws_of
 
-EXAMPLES = "scratch_assay", "rod_fit", "invasion"
+EXAMPLES = "scratch_assay", "rod_fit", "invasion", "wall"
 LONG = 10_000  # draws for each of our chains, in the run that gives the rate
 
 
@@ -34,6 +36,11 @@ def arrays_of(result: Result) -> dict[str, object]:
     modes |= {"to_grid": basis.on_nodes(units), "to_slopes": basis.on_nodes(units, along=0)}
     data = {key: getattr(observation, key) for key in ("rows", "steps", "site", "values")}
     data |= {name.split("/")[1]: result[name] for name in result if "/covariate_" in name}
+    if function := problem.problem.parameters.functions.get("K"):
+        at = np.append(basis.nodes["x"], [0.2, 0.5, 0.8])
+        waves = CubicSpline(function.grids[0], function.matrix, axis=1)(at)
+        data |= {"waves": np.array([prior.arguments[1] for prior in function.priors])[:, None] * waves}
+        return grid | modes | data | {"left": basis.ends["left"].values, "names": [*problem.problem.parameters.derived]}
     return grid | modes | data | {"names": problem.prior.names}
 
 
@@ -46,13 +53,14 @@ def judged(draws: Floats) -> tuple[float, Floats, Floats]:  # (chain, draw, unkn
 def compare(name: str, folder: Path) -> None:
     output = folder / "ours.h5"
     os.environ["NUMBA_CACHE_DIR"] = str(folder / "empty")
-    first, cold = command("bridge", name), command("bridge", name, output=output)
+    file = str(Path(__file__).with_name("wall.yaml")) if name == "wall" else name
+    first, cold = command("bridge", file), command("bridge", file, output=output)
     assert cold["converged"]
     np.savez(folder / "given.npz", **(given := arrays_of(Result(output))))
     # With one draw, a run has all that the long one spends before its draws.
     settings_of_both = ({"draws": draws, "evidence": "none"} for draws in (1, LONG))  # NUTS gives no evidence
-    short, long = (command("bridge", name, output=output, sampler__bridge=own) for own in settings_of_both)
-    ess, moments, errors = judged(np.stack([Result(output)[f"posterior/{own}"] for own in given["names"]], axis=-1))
+    short, long = (command("bridge", file, output=output, sampler__bridge=own) for own in settings_of_both)
+    ess, moments, errors = judged(np.stack([draws_of(Result(output), each) for each in given["names"]], axis=-1))
 
     began = time.perf_counter()
     peer = [sys.executable, Path(__file__).with_name("nuts.py"), name, folder / "given.npz", folder / "theirs.npz"]

@@ -18,7 +18,7 @@ def test_the_ground_table_is_what_its_script_makes(capsys):
     np.testing.assert_allclose(kept, made, atol=0.011)
 
 
-@pytest.mark.parametrize("name", ["invasion", "population", "borehole", "growth_law"])
+@pytest.mark.parametrize("name", ["invasion", "population", "borehole", "growth_law", "lake"])
 def test_a_synthetic_table_is_what_its_script_makes(capsys, name):
     runpy.run_path(ROOT / f"configs/{name}.py")
     texts = capsys.readouterr().out, (ROOT / f"configs/{name}.csv").read_text()
@@ -29,6 +29,7 @@ def test_a_synthetic_table_is_what_its_script_makes(capsys, name):
     ("name", "truth"),
     [
         ("burgers", {}),
+        pytest.param("lake", {"D": 0.6, "decay": 0.1, "spilt": 200, "sigma": 0.8}, marks=pytest.mark.slow),
         pytest.param("borehole", {}, marks=pytest.mark.slow),
         pytest.param("growth_law", {"D": 0.5, "error": 0.02}, marks=pytest.mark.slow),
         ("ground_temperature", {"kappa": 0.04, "sigma": 0.3}),

@@ -139,7 +139,9 @@ class Grids:
     def scaled(self, grid: Grid, part: Part, factor: float) -> Grid:
         if part is Part.STEPS:
             return grid.split(math.ceil(factor))
-        factor = round(factor ** (self.axes / len(grid.modes)), 12)  # one number counts a polygon's modes along both axes
+        factor = round(
+            factor ** (self.axes / len(grid.modes)), 12
+        )  # one number counts a polygon's modes along both axes
         if part is Part.POINTS:
             return grid._replace(points=tuple(math.ceil(factor * count) for count in grid.points))
         modes = tuple(self.odd_if_periodic(factor * count) for count in grid.modes)

@@ -248,6 +248,18 @@ NEW_TERMS |= {
     "a map": UNKNOWN
     | {"spde__tables": {"m": {"text": MAP, "x": "x", "time": "time"}}, "spde__reaction": "m(u + c, t)"},
 }
+WALLS = [
+    {"where": "x > 1.99", "value": "c * y + sin(y - t)"},
+    {"where": "y > 1.5", "inflow": "a * (x + t - u) - u^3 / 9"},
+]
+ROOM = UNKNOWN | {"spde__domain": {"outline": [[0, 0], [2, 0], [2, 1], [0.5, 2], [0, 1]], "boundary": WALLS}}
+ROOM |= {"grid__modes": 5, "grid__points": 12}
+ROOM |= {"spde__reaction": "b * t * exp(-x^2 - y^2) - u^3", "spde__initial": "cos(b * x)", "spde__noise__sigma": 0.2}
+ROOM["observation"] = UNKNOWN["observation"] | {"operator": {"kind": "points", "at": [[0.3, 0.4], [1, 1], [1.7, 0.2]]}}
+NEW_TERMS |= {
+    "a polygon": ROOM | {"spde__coupling": SHEET["spde__coupling"]},
+    "a polygon with transport": ROOM | EXACT | {"spde__flux": ["c * u", "u^2 / 9"], "spde__diffusivity": "(a + x) / 9"},
+}
 MIXED = {"left": "neumann", "right": {"value": 0.1}}
 CASES |= NEW_TERMS | {
     f"flux {name} {J}": grid(b, J, 2 * J + 1, **ONE | QUIET)

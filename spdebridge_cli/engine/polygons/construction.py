@@ -8,14 +8,13 @@ import numpy as np
 import shapely
 import skfem
 from scipy import linalg
-from scipy.sparse.linalg import splu
 
 from ..arrays import Floats
 from ..chart import Chart
 from ..formulas.expression import Expression, evaluate
 from .elements import Elements, Spots
 from .mesh import triangles_in
-from .modes import added_modes, lowest_modes
+from .modes import added_modes, lowest_modes, solver
 from .shore import NO_PART, Shore, shore_of, simplified
 
 TRIANGLES_PER_POINT = 3  # of `grid.points`. With two points for each mode, its wave number is right to 1.4%.
@@ -77,7 +76,7 @@ class _Steady:
                 self.holder[elements.edge_dofs[part == i]] = i
         self.free = free = np.flatnonzero(self.holder == NO_PART)
         self.stiffness, self.mass = (matrix[free][:, free].tocsc() for matrix in (elements.stiffness, elements.mass))
-        self._solve = splu(self.stiffness + self.mass / design.region.area).solve
+        self._solve = solver(self.stiffness + self.mass / design.region.area)
 
     def whole(self, vectors: Floats) -> Floats:
         found = np.zeros((self.elements.size, vectors.shape[1]))
@@ -122,7 +121,7 @@ class _Steady:
             anchors |= {f"{name}: {k}": place for k, place in enumerate(elements.places[held[chosen]])}
         lifts = np.hstack(columns)
         if anchors:  # the decay is only there for a piece that is closed all round
-            solve = splu(self.stiffness + 1e-9 * self.mass / self.design.region.area).solve
+            solve = solver(self.stiffness + 1e-9 * self.mass / self.design.region.area)
             lifts[self.free] = -solve((elements.stiffness @ lifts)[self.free])
         return lifts, anchors
 

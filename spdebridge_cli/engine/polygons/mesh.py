@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 import shapely
+from scipy import sparse
+from scipy.sparse import csgraph
 from scipy.spatial import Delaunay
 
 from ..arrays import Floats, Indices
@@ -29,6 +31,15 @@ def _lattice(shore: Shore, size: float) -> Floats:
     return np.delete(lattice, near, axis=0)
 
 
+def _parted(points: Floats, triangles: Indices) -> tuple[Floats, Indices]:
+    """Number the corners anew. Triangles share one only through their edges, since nothing flows through a point."""
+    own, others = triangles.ravel(), np.stack([np.roll(triangles, shift, axis=1).ravel() for shift in (1, 2)])
+    edge = np.unique(own * len(points) + others, return_inverse=True)[1].ravel()
+    on_edge = sparse.csr_array((np.ones(len(edge)), (np.tile(np.arange(len(own)), 2), edge)))
+    vertex = csgraph.connected_components(on_edge @ on_edge.T, directed=False)[1]
+    return points[own[np.unique(vertex, return_index=True)[1]]], vertex.reshape(-1, 3)
+
+
 def triangles_in(shore: Shore, size: float) -> tuple[Floats, Indices]:  # (vertices, 2), (triangles, 3)
     lines = shapely.segmentize(shapely.get_parts(shapely.node(shapely.multilinestrings(shore.edges))), size)
     points, line = shapely.get_coordinates(lines, return_index=True)
@@ -42,9 +53,7 @@ def triangles_in(shore: Shore, size: float) -> tuple[Floats, Indices]:  # (verti
         triangles = Delaunay(points - centre).simplices.astype(np.int64)
         sides = np.sort(triangles[:, [[0, 1], [1, 2], [2, 0]]], axis=2) @ [len(points), 1]
         if not (is_missing := ~np.isin(np.sort(edges, axis=1) @ [len(points), 1], sides)).any():
-            triangles = triangles[shore.contains(points[triangles].mean(axis=1))]
-            used, index = np.unique(triangles, return_inverse=True)
-            return points[used], index.reshape(-1, 3)
+            return _parted(points, triangles[shore.contains(points[triangles].mean(axis=1))])
         missing, new = edges[is_missing], len(points) + np.arange(is_missing.sum())
         points = np.vstack([points, points[missing].mean(axis=1)])
         edges = np.vstack([edges[~is_missing], np.c_[missing[:, 0], new], np.c_[new, missing[:, 1]]])

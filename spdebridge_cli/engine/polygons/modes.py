@@ -1,18 +1,24 @@
 """The lowest eigenfunctions of the Laplacian on finite elements, and the functions that are added to them."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import eigsh
+from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from ..arrays import Floats, Indices
 
 SLICE = 50  # eigenvalues that one run of Lanczos's method finds. Its cost grows with the square of that.
 MOST_DENSE = 400  # unknowns, up to which a dense solver is quicker
 LEAST_NEWS = 1e-8  # the share of a function's energy beyond the modes, below which it is not added
+
+
+def solver(matrix: Any) -> Callable[[Floats], Floats]:
+    """Return the solver of a symmetric system. Its ordering and its few pivots keep the factors sparse."""
+    return splu(matrix, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True}).solve  # type: ignore[no-any-return]
 
 
 def _generic(size: int) -> Floats:
@@ -31,7 +37,8 @@ def _of_piece(stiffness: Any, mass: Any, count: int) -> tuple[Floats, Floats]:
     values, vectors, floor, wanted = np.zeros(0), list[Floats](), -np.inf, min(SLICE, count + 6)
     shift = -4 * math.pi / mass.sum()  # the mean gap, by Weyl's law
     while len(values) < count:
-        found, columns = eigsh(stiffness, wanted, mass, sigma=shift, v0=_generic(size), tol=1e-11)
+        inverse = LinearOperator(mass.shape, solver(stiffness - shift * mass), dtype=float)
+        found, columns = eigsh(stiffness, wanted, mass.tocsr(), shift, v0=_generic(size), tol=1e-9, OPinv=inverse)
         found, columns = np.sort(found), columns[:, np.argsort(found)]
         if vectors and shift - np.abs(found - shift).max() > floor:  # some may have been skipped
             shift = (shift + floor) / 2
