@@ -21,10 +21,10 @@ demo: $(VENV)/.installed
 	$(SPDEBRIDGE) bridge configs/allen_cahn.yaml --force
 
 test: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 2 -m slow
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
 
 # Each supported Python that is installed, on the PATH or under pyenv, gets an environment of its own.
 PYTHONS ?= 3.11 3.12 3.13
@@ -52,6 +52,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/versus_nuts.py
 	$(BIN)/python benchmarks/versus_emcee.py
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/experiments.py
 	$(BIN)/python benchmarks/functions.py
 	$(BIN)/python benchmarks/polygons.py
 	$(BIN)/python benchmarks/predict.py

@@ -5,10 +5,10 @@
 # A strip is scraped out of a sheet of cells, which then move and divide to close it. u counts cells in a square of
 # 100 by 100 micrometres, x is in micrometres, and t is in hours.
 #
-# The table is synthetic. It is one path of this very model, simulated by spdebridge with seed 1 at
-#   D = 600, growth = 0.055, capacity = 20, sigma = 5, error = 1
-# and read three times in each strip, with noise that can make a reading negative. In the project's repository,
-# configs/scratch_assay.py makes it again.
+# The table is synthetic. Its cells were counted at random, three times in each strip, around a simulated path with
+#   D = 600, growth = 0.055, capacity = 20
+# As with real data, the model's two noises are simpler than those of the counts. In the project's repository,
+# configs/scratch_assay.py makes the table again.
 
 seed: 1
 

@@ -35,7 +35,7 @@ _FAILURES = {  # by the system's error numbers: what went wrong, and the cure
 
 
 def explained(error: OSError) -> str:
-    """What the system refused, and the cure."""
+    """Say what the system refused, and the cure."""
     unknown = "the system reported an error", "remove its cause"
     failure, cure = next((words for numbers, words in _FAILURES.items() if error.errno in numbers), unknown)
     place = f": {error.filename}" if error.filename else ""

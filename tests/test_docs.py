@@ -14,6 +14,7 @@ from spdebridge_cli.config.specs.schema import json_schema
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+KEYS_ARE_IN = "experiment-file.md", "data.md", "domains.md", "functions.md", "studies.md"
 SHORT = ["--set", "sampler.bridge.warmup=20", "--set", "sampler.bridge.draws=20", "--workers", "1"]
 
 
@@ -41,9 +42,8 @@ def test_links_lead_somewhere():
             linked = path.parent / target if target else path
             assert linked.exists(), (page, target)
             if anchor:
-                assert f"# {anchor.replace('-', ' ')}\n" in linked.read_text(encoding="utf-8").lower().replace(
-                    ",", ""
-                ), (page, anchor)
+                headings = re.findall("^#+ (.*)", linked.read_text(encoding="utf-8").lower(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings], (page, anchor)
 
 
 def test_the_page_of_warnings_quotes_real_ones():
@@ -57,8 +57,9 @@ def test_the_page_of_warnings_quotes_real_ones():
 
 
 def test_every_key_and_public_name_is_documented():
+    reference = "".join(map(text, KEYS_ARE_IN))
     for spec in json_schema()["$defs"].values():
         for key in spec["properties"]:
-            assert re.search(rf"[`.{{ ]{key}[`.:]", text("experiment-file.md") + text("data.md")), key
+            assert re.search(rf"[`.{{ ]{key}[`.:]", reference), key
     for name in set(spdebridge_cli.__all__) - {"__version__"}:
         assert f"`{name}" in text("commands.md")

@@ -38,7 +38,7 @@ class _Slope(NamedTuple):
 
 
 def _slopes(model: Model, n: Steps, x: Floats, nudges: dict[str, float]) -> Iterator[_Slope]:
-    """Of each term in each read: the smaller of two differences, one on either side, so that a jump has none."""
+    """Return each term's slope in each read. It is the smaller of two one-sided differences, so a jump has none."""
     drift, reads = model.drift, model.drift.read(x)
     for name, port in drift.reads.items():
         h = nudges[name]
@@ -51,7 +51,7 @@ def _slopes(model: Model, n: Steps, x: Floats, nudges: dict[str, float]) -> Iter
 
 
 def _nudge(values: Floats) -> float:
-    """A share of their usual range, so that the steep foot of a square root counts for little."""
+    """Return a share of the values' usual range, so that the steep foot of a square root counts for little."""
     ends = np.quantile(values, [0.2, 0.8])
     return float(max(NUDGE * np.ptp(ends), 1e-6 * np.abs(ends).max()) or 1e-6 * (np.abs(values).max() or 1))
 
@@ -104,14 +104,14 @@ def _reaction_rates(model: Model, slopes: list[_Slope], Phi: Floats, units: Floa
 
 
 def _log_variance(growth: Floats, steps: float) -> Floats:
-    """Of a wave that is multiplied by `growth` and gets unit noise in every step."""
+    """Return that of a wave that is multiplied by `growth` and gets unit noise in every step."""
     rate = 2 * np.log(growth.clip(1e-300, 1e300))
     size = np.abs(rate).clip(1e-14)
     return np.asarray(np.log(np.expm1(-steps * size) / np.expm1(-size)) + (steps - 1) * rate.clip(0))
 
 
 def _transport_rate(model: Model, slopes: list[_Slope], dt: float, steps: float) -> float:
-    """By von Neumann's analysis, with the slopes frozen where they are most extreme."""
+    """Measure transport by von Neumann's analysis, with the slopes frozen where they are most extreme."""
     (modes, vectors), fields = model.basis.wave_vectors(WAVES), len(model.space.fields)
     tables = [(slope.values / model.basis.weights).ravel() for slope in slopes]
     spread = np.linspace(0, len(tables[0]) - 1, PLACES).astype(int)
@@ -119,8 +119,8 @@ def _transport_rate(model: Model, slopes: list[_Slope], dt: float, steps: float)
     symbols = np.zeros((3, len(places), len(modes), fields, fields), dtype=complex)  # by the order of the derivative
     for slope, table in zip(slopes, tables, strict=True):
         out, into = (1 if port.along is None else 1j * vectors[:, port.along] for port in (slope.term.port, slope.port))
-        own = np.outer(table[places], np.conj(out) * into)
-        symbols[_order(slope), :, :, slope.term.port.field, slope.port.field] += own
+        product = np.outer(table[places], np.conj(out) * into)
+        symbols[_order(slope), :, :, slope.term.port.field, slope.port.field] += product
     a = model.by_mode(model.decay).reshape(fields, -1)[:, modes].T
     E, Phi, _, late = (values[..., None] for values in coefficients(model.scheme, a, 0 * a, dt))
 

@@ -33,7 +33,7 @@ class Trial(NamedTuple):
 
 
 def trial(model: Model, unit: int | None = None) -> Trial:
-    """Of a model without unknowns."""
+    """Return one path of a model without unknowns, and its stiffness."""
     engine = NumpyEngine(model, no_guide(model))
     survives = engine.sweep(np.random.default_rng(0).standard_normal(model.shape)) > -np.inf
     return Trial(engine.path(), stiffness(model, engine.path()[None], unit) if survives else None)
@@ -81,7 +81,7 @@ def refined(discrete: Discrete, unknowns: Mapping[str, float]) -> Refined:
 def stiffness_of_run(
     discrete: Discrete, field: Moments, centres: Settings, outliers: Settings, has_time: bool
 ) -> Stiffness:
-    """With the unknowns at the stiffest of the `centres`; or at an outlier, if that is unstable."""
+    """Return the stiffness at the stiffest of the `centres`; or at an outlier, if that is unstable."""
     model = discrete.model
 
     def at(unknowns: Mapping[str, float]) -> Stiffness:
@@ -90,9 +90,9 @@ def stiffness_of_run(
 
     def is_confirmed(unknowns: Mapping[str, float]) -> bool:
         """The run's states need not be those that these values lead to, and a rare stiff moment does no harm."""
-        (path, own), usual = (trial(model.at(values)) for values in (unknowns, centres[0]))
+        (path, stiffness), usual = (trial(model.at(values)) for values in (unknowns, centres[0]))
         runs_away = (field_sizes(model, path) > RUNAWAY * field_sizes(model, usual.path)).any()
-        return own is None or (own.rate > UNSTABLE and bool(runs_away))
+        return stiffness is None or (stiffness.rate > UNSTABLE and bool(runs_away))
 
     def worst_first(settings: Settings) -> list[tuple[Stiffness, Mapping[str, float]]]:
         return sorted(((at(unknowns), unknowns) for unknowns in settings), key=lambda pair: -pair[0].rate)
@@ -108,7 +108,7 @@ def stiffness_of_run(
 
 
 def _undefined_formula(discrete: Discrete, path: Floats, unknowns: Mapping[str, float]) -> str | None:
-    """The one that has no value at the last state of a failed path, and the cure."""
+    """Name the formula that has no value at the last state of a failed path, and the cure."""
     model, n = discrete.model, _failing_step(path) - 1
     size = field_sizes(model, path[n])
     if size.max() > HUGE:

@@ -145,7 +145,9 @@ def plot(
     ] = Path("figures"),
     kind: Annotated[Format, typer.Option("--format", metavar="png|pdf|svg", help="The file format.")] = Format.png,
     animate: Annotated[bool, typer.Option("--animate", help="In two dimensions, also write a GIF.")] = False,
-    only: Annotated[str, typer.Option(metavar="LIST", help="The figures to draw, split by commas; or all.")] = "",
+    only: Annotated[
+        list[str] | None, typer.Option(metavar="LIST", help="The figures to draw, split by commas; or all.")
+    ] = None,
     fields: Annotated[list[str] | None, typer.Option("--field", metavar="NAME", help="A field to show.")] = None,
     formulas: Annotated[
         list[str] | None, typer.Option("--formula", metavar="FORMULA", help="Map this formula in the fields instead.")
@@ -159,7 +161,7 @@ def plot(
     from ..figures.gallery import Wishes, draw_all
 
     reports = {result: report_of(result) for result in opened}
-    wishes = Wishes(only.replace(",", " ").split(), fields or (), formulas or ())
+    wishes = Wishes(" ".join(only or ()).replace(",", " ").split(), fields or (), formulas or ())
     for path in draw_all(reports, expanded(folder), kind.value, terminal.warn, animate, wishes):
         terminal.say(str(path))
 

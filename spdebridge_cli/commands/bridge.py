@@ -225,7 +225,7 @@ class Bridge(Command):
     def check(self, spec: ExperimentSpec) -> None:
         super().check(spec)
         check_guiding(spec)
-        if spec.sampler.bridge.centring and any(own.amplitude.tree != 1 for own in equations_of(spec.spde)):
+        if spec.sampler.bridge.centring and any(equation.amplitude.tree != 1 for equation in equations_of(spec.spde)):
             raise Fault("sampler.bridge.centring", "does not work with noise that has an amplitude; remove this key")
         if spec.sampler.bridge.method == "pcn" and not spec.sampler.bridge.quick:
             require_known(spec, "`method: pcn`")

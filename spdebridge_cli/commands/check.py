@@ -92,7 +92,7 @@ def _pilot(discrete: Discrete) -> tuple[bool, str | None]:
 
 
 def _needs(experiment: Experiment, commands: Collection[Command], warnings: list[str]) -> dict[str, budget.Needs]:
-    """Of the commands that can run the experiment."""
+    """Return the memory and disk of the commands that can run the experiment."""
     found = {}
     for command in commands:
         try:

@@ -109,7 +109,7 @@ class Filtering(Command):
         known, law = prior.by_symbol(np.array([values[name] for name in prior.names])), observation.likelihood
         tables = law.labelled_values(known)
         parts = tuple(
-            own._replace(arguments=tuple(bind(tree, **tables) for tree in own.arguments)) for own in law.parts
+            part._replace(arguments=tuple(bind(tree, **tables) for tree in part.arguments)) for part in law.parts
         )
         observation = replace(observation, likelihood=replace(law, parts=parts, members={}))
         truth = discrete.truth and discrete.truth._replace(unknowns=np.zeros(0))
@@ -118,19 +118,21 @@ class Filtering(Command):
 
     def demand(self, spec: ExperimentSpec) -> Demand:
         assert spec.observation is not None
-        own, sizes, steps = spec.sampler.filter, Sizes.of(spec), spec.observation.readings.steps
-        longest = 1 + int((steps - np.append(np.zeros(min(own.lag + 1, len(steps))), steps[: -own.lag - 1])).max())
+        settings, sizes, steps = spec.sampler.filter, Sizes.of(spec), spec.observation.readings.steps
+        longest = 1 + int(
+            (steps - np.append(np.zeros(min(settings.lag + 1, len(steps))), steps[: -settings.lag - 1])).max()
+        )
         numbers = math.ceil(COPIES * (longest * sizes.modes + sizes.components) / 3)  # the budget counts three for each
-        sweeps, tables = own.particles * (own.lag + 2), guide_size(spec) * longest // sizes.times
+        sweeps, tables = settings.particles * (settings.lag + 2), guide_size(spec) * longest // sizes.times
         return Demand(
-            own.particles * numbers, sweeps, 1, 2 * min(spec.output.paths, own.particles), 1, tables, math.inf
+            settings.particles * numbers, sweeps, 1, 2 * min(spec.output.paths, settings.particles), 1, tables, math.inf
         )
 
     def job(self, spec: ExperimentSpec, study: Study, backend: str, records: Records) -> FilterJob:
         check_exact_observations(study.only)
-        own = spec.sampler.filter
-        build = partial(Propagator, study.target(spec.sampler.guiding, backend), own.lag)
-        algorithm = Filter(build(), own.particles, own.moves, spec.output.paths, spec.seed or 0)
+        settings = spec.sampler.filter
+        build = partial(Propagator, study.target(spec.sampler.guiding, backend), settings.lag)
+        algorithm = Filter(build(), settings.particles, settings.moves, spec.output.paths, spec.seed or 0)
         return FilterJob(
             build, algorithm, FilterRecorder(algorithm.propagator, algorithm.stored, records), spec.grid.clock
         )

@@ -10,7 +10,7 @@ def _to_the_second(moment: datetime) -> datetime:
 
 
 def date_at(clock: Clock, time: float) -> datetime | None:
-    """Returns the date of a stored time, rid of its round-off. It is None without dates, or beyond the calendar."""
+    """Return the date of a stored time, rid of its round-off. It is None without dates, or beyond the calendar."""
     if clock.epoch is None:
         return None
     try:
@@ -22,7 +22,7 @@ def date_at(clock: Clock, time: float) -> datetime | None:
 
 
 def time_text(clock: Clock, time: float) -> str:
-    """Returns a date without the parts that are zero, or a number."""
+    """Return a date without the parts that are zero, or a number."""
     if (moment := date_at(clock, time)) is None:
         return f"{time:.6g}" if abs(time) < 1e5 else f"{time:.12g}"
     if clock.epoch and abs(moment - clock.epoch) > timedelta(hours=3) and clock.unit != "second":
@@ -32,7 +32,7 @@ def time_text(clock: Clock, time: float) -> str:
 
 
 def moment_name(clock: Clock, time: float) -> str:
-    """Returns a time as it reads in a title or a sentence."""
+    """Return a time as it reads in a title or a sentence."""
     if clock.epoch:
         return time_text(clock, time)
     unit = f" {clock.unit}{'' if time == 1 else 's'}" if clock.unit else ""

@@ -129,7 +129,7 @@ class Experiment:
         return self._with(sampler=sampler.model_copy(update={"bridge": bridge}))
 
     def with_grid(self, keys: Mapping[str, object]) -> "Experiment":
-        """As if the file had given these keys, where it leaves them open. Its tables are read again."""
+        """Return the experiment with these keys of the grid, where it leaves them open. Its tables are read again."""
         grid = self.spec.grid
         is_open = {name: getattr(grid, name) is None for name in ("modes", "steps", "linear", "layers", "subgrid")}
         is_open |= {"points": is_open["modes"], "times": is_open["steps"], "scheme": is_open["steps"]}
@@ -137,7 +137,7 @@ class Experiment:
         return self.with_values(chosen | ({("grid", "split"): None} if is_open["steps"] else {}))
 
     def with_values(self, values: Mapping[Key, object]) -> "Experiment":
-        """As if the file had given them."""
+        """Return the experiment as if its file had given these values."""
         if self.members:
             return self.with_each(member.with_values(values) for member in self.members.values())
         data = dict(self.written)
@@ -183,7 +183,7 @@ class Experiment:
         }
 
     def to_yaml(self) -> str:
-        """A file that runs again as it is, with every default and all data written out."""
+        """Return a file that runs again as it is, with every default and all data written out."""
         style: dict[str, Any] = {"sort_keys": False, "allow_unicode": True, "default_flow_style": None, "width": 110}
         return str(yaml.dump(self._data(), Dumper=_Dumper, **style))
 

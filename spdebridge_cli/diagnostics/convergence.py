@@ -48,7 +48,7 @@ class Diagnostics:
         return bool((good | self.pinned).all() and len(self.stuck) > 1 and not self.stuck.any())
 
     def shortfall(self, rhat: float = RHAT, ess: float = ESS) -> float:
-        """Returns roughly the factor by which the chains must grow."""
+        """Return roughly the factor by which the chains must grow."""
         more = self.field or FieldDiagnostics(np.ones(1), np.full(1, np.inf))
         worst = np.nanmax(np.append(self.rhat, more.rhat), initial=1)
         least = np.nanmin(np.append([self.ess_bulk, self.ess_tail], more.ess), initial=np.inf)
@@ -56,7 +56,7 @@ class Diagnostics:
 
 
 def thinning(chains: int, draws: int, values: int, wanted_ess: float = ESS) -> int:
-    """Returns the stride by which long chains are thinned, since ranking them could outlast the run.
+    """Return the stride by which long chains are thinned, since ranking them could outlast the run.
 
     That can only understate the ESS.
     """
@@ -66,7 +66,7 @@ def thinning(chains: int, draws: int, values: int, wanted_ess: float = ESS) -> i
 
 
 def round_off(values: Floats) -> Floats:  # (..., values) -> (..., 1)
-    """Returns the difference within which values count as the same.
+    """Return the difference within which values count as the same.
 
     The last axis must hold one quantity, in one unit.
     """
@@ -74,7 +74,7 @@ def round_off(values: Floats) -> Floats:  # (..., values) -> (..., 1)
 
 
 def diagnose(groups: Sequence[Floats], log_weight: Floats, moved: NDArray[np.bool_], every: int = 1) -> Diagnostics:
-    """Returns the diagnostics of all monitored values.
+    """Return the diagnostics of all monitored values.
 
     A group is (chain, draw, value), and has one scale. `every` is the thinning that they have had.
     """
@@ -105,7 +105,7 @@ class ChainSummary(NamedTuple):
 
 @np.errstate(all="ignore")
 def diagnose_field(chains: Iterable[ChainSummary], draws: int) -> FieldDiagnostics:
-    """Returns R-hat from the chains' moments, and ESS by replicated batch means.
+    """Return R-hat from the chains' moments, and ESS by replicated batch means.
 
     Chains are taken in one by one, since a large field leaves no room for all.
     """

@@ -18,7 +18,7 @@ MOST_SENSORS_AT_ONCE = 1500  # the work grows with their square
 
 
 def _carried(model: Model, steps: Indices, pushes: Floats, power: int) -> Floats:  # (N + 1, D) -> (times, D)
-    """Returns the sum of the pushes up to each observation, weighted by what is left of each at that time."""
+    """Return the sum of the pushes up to each observation, weighted by what is left of each at that time."""
     states = np.arange(steps[-1] + 1)
     age = model.times[steps[np.searchsorted(steps, states)]] - model.times[states]
     rates = model.by_mode(model.decay).clip(0)  # any weights would do, and these cannot overflow
@@ -31,7 +31,7 @@ def _spread(model: Model, steps: Indices) -> Floats:  # (times, D)
 
 
 def _by_mode(model: Model, steps: Indices, path: Floats) -> Floats:  # (times, D)
-    """Returns each mode's innovation, which is standard normal under the model, and NaN for a mode without noise."""
+    """Return each mode's innovation, which is standard normal under the model, and NaN for a mode without noise."""
     spread = _spread(model, steps)
     size = np.abs(path).reshape(len(path), -1, model.space.block).max(axis=(0, 2)).repeat(model.space.block)
     return _carried(model, steps, model.pushes(path), 1) / np.where(spread > LEAST_NOISE_SHARE * size, spread, np.nan)
@@ -49,7 +49,7 @@ def innovations(
     wanted: NDArray[np.bool_],
     draws: Iterable[tuple[Floats, dict[str, float]]],
 ) -> Floats:  # (draws, times, k)
-    """Returns the innovations at the `wanted` values, which are independent standard normals under the model.
+    """Return the innovations at the `wanted` values, which are independent standard normals under the model.
 
     `typical` values of the unknowns set the scales.
     A draw is a path and its unknowns. The result is NaN for all replicates but the first, and at a time with more

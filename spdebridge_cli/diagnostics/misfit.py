@@ -104,7 +104,7 @@ def _margin(z: Floats, comparisons: int) -> Floats:
 
 
 def _as_normal(mean_square: Floats, count: Floats) -> Floats:
-    """Returns a chi-square as a normal score, by Wilson and Hilferty's cube root.
+    """Return a chi-square as a normal score, by Wilson and Hilferty's cube root.
 
     Unlike a p-value, that still ranks the grossest misfits.
     """
@@ -113,7 +113,7 @@ def _as_normal(mean_square: Floats, count: Floats) -> Floats:
 
 
 def _largest(values: Floats, group: Indices, groups: int) -> Floats:
-    """Returns the value of each group that is furthest from 0, with its sign."""
+    """Return the value of each group that is furthest from 0, with its sign."""
     high, low = np.full(groups, np.nan), np.full(groups, np.nan)
     np.fmax.at(high, group, values)
     np.fmin.at(low, group, values)
@@ -145,7 +145,7 @@ def _of_groups(over: str, group: Indices, groups: int, mean: Floats, square: Flo
 
 
 def _of_correlation(over: str, statistic: str, pattern: str, correlation: Floats, along: Neighbours) -> Iterator[Test]:
-    """Yields the test of all series together, and that of each sensor or time, for which its worst series counts."""
+    """Yield the test of all series together, and that of each sensor or time, for which its worst series counts."""
     has_pairs = along.lengths > 1
     if not has_pairs.any():
         return
@@ -164,7 +164,7 @@ def _of_correlation(over: str, statistic: str, pattern: str, correlation: Floats
 
 
 def tests_of(scores: Scores, site: Indices, may_be_small: bool, layout: Layout | None = None) -> list[Test]:
-    """Returns all tests of these scores. The first is that of the overall size."""
+    """Return all tests of these scores. The first is that of the overall size."""
     cells = Cells(~np.isnan(scores.mean), site, len(scores.correlation), layout)
     mean = scores.mean[cells.present]
     square = mean**2 + scores.sd[cells.present] ** 2
@@ -189,7 +189,7 @@ def tests_of(scores: Scores, site: Indices, may_be_small: bool, layout: Layout |
 
 
 def main_cause(failed: Sequence[Test]) -> int:
-    """Returns the index of the test whose pattern describes the misfit best."""
+    """Return the index of the test whose pattern describes the misfit best."""
     enough = LEAST_SHARE_OF_CAUSE * max(test.share for test in failed)
     return min(
         range(len(failed)),

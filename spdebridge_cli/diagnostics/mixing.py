@@ -26,13 +26,13 @@ def _halves(x: Floats) -> Floats:
 
 @lru_cache(maxsize=1)
 def _blom_scores(count: int) -> Floats:
-    """Returns the normal score of the ranks 1, 1.5, 2, ... up to `count`."""
+    """Return the normal score of the ranks 1, 1.5, 2, ... up to `count`."""
     ranks = np.arange(2, 2 * count + 1) / 2
     return np.asarray(special.ndtri((ranks - 3 / 8) / (count + 1 / 4)))
 
 
 def _normal_scores(x: Floats) -> Floats:
-    """Returns the normal scores of the ranks over all chains.
+    """Return the normal scores of the ranks over all chains.
 
     Equal values, which every rejection makes, share their mean rank.
     """
@@ -56,7 +56,7 @@ def _rhat(x: Floats) -> Floats:
 
 
 def _autocorrelation(x: Floats) -> Floats:  # (series, lag)
-    """Returns the autocorrelation of all chains together: a difference between their means counts as correlation at
+    """Return the autocorrelation of all chains together: a difference between their means counts as correlation at
     every lag.
     """
     draws, means = x.shape[2], x.mean(axis=2, keepdims=True)
@@ -72,7 +72,7 @@ def _autocorrelation(x: Floats) -> Floats:  # (series, lag)
 
 
 def _ess(x: Floats) -> Floats:
-    """Returns the ESS by Geyer's initial monotone sequence: sums of two lags count while they are positive, and never
+    """Return the ESS by Geyer's initial monotone sequence: sums of two lags count while they are positive, and never
     rise.
     """
     count, chains, draws = x.shape
@@ -112,7 +112,7 @@ def _statistics(x: Floats) -> list[Floats]:
 
 @np.errstate(divide="ignore", invalid="ignore")  # chains that do not move have no variance
 def mixing_statistics(x: Floats) -> Floats:  # (5, series)
-    """Returns R-hat, bulk and tail ESS, and the errors of the mean and of the sd.
+    """Return R-hat, bulk and tail ESS, and the errors of the mean and of the sd.
 
     Series must be finite, and not constant.
     """

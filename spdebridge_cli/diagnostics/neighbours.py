@@ -20,7 +20,7 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, centres: Floats | None, quantities: Sequence[str] | None) -> "Layout | None":
-        """Returns None for an operator without positions."""
+        """Return None for an operator without positions."""
         if centres is None:
             return None
         return cls(centres, np.unique(quantities or [""] * len(centres), return_inverse=True)[1])
@@ -69,7 +69,7 @@ class Neighbours:
         return np.concatenate(earlier), later
 
     def correlation(self, values: Floats) -> Floats:
-        """Returns each series' sum of products over its pairs, divided by its sum of squares; 0 without pairs."""
+        """Return each series' sum of products over its pairs, divided by its sum of squares; 0 without pairs."""
         z, (earlier, later) = np.bincount(self._cell, values) / np.sqrt(self._replicates), self._pairs
         products = np.bincount(self._series[later], z[earlier] * z[later], self.lengths.size)
         squares = np.bincount(self._series, z**2, self.lengths.size)

@@ -17,13 +17,13 @@ NEGLIGIBLE_TAIL_SHARE = 0.01  # of the total weight; so little cannot move the m
 
 
 def pareto_limit(draws: int) -> float:
-    """Returns the largest k at which this many draws give a reliable mean."""
+    """Return the largest k at which this many draws give a reliable mean."""
     return min(0.7, 1 - 1 / math.log10(max(draws, 10)))
 
 
 @np.errstate(all="ignore")
 def _pareto_shape(excess: Floats) -> float:
-    """Returns Zhang and Stephens's (2009) estimate, from positive values in ascending order."""
+    """Return Zhang and Stephens's (2009) estimate, from positive values in ascending order."""
     n = len(excess)
     candidates = 30 + math.isqrt(n)
     quartile = excess[(n + 2) // 4 - 1]
@@ -39,7 +39,7 @@ def _pareto_shape(excess: Floats) -> float:
 
 
 def pareto_k(weight: Floats) -> float:
-    """Returns the shape of the right tail: -inf if there is none, and NaN if there are too few weights to tell."""
+    """Return the shape of the right tail: -inf if there is none, and NaN if there are too few weights to tell."""
     count = len(weight)
     if count < FEWEST_WEIGHTS:
         return math.nan

@@ -38,15 +38,15 @@ def placeholder(equation: Equation) -> str:
 
 
 def _least(diffusivity: Expression, places: State, probes: State) -> list[Expression]:
-    """As formulas in the unknowns: the diffusivity wherever some probe of them makes it least, and negative."""
+    """Return the diffusivity, as a formula in the unknowns, wherever a probe of them makes it least and negative."""
     (table,) = Program([diffusivity])(places | probes)
     lowest = np.unique(table.argmin(axis=1)[table.min(axis=1) < 0])
     lowest = lowest[np.linspace(0, len(lowest) - 1, min(len(lowest), MOST_PLACES)).astype(int)]
-    return [substitute(diffusivity, {name: float(own[i]) for name, own in places.items()}) for i in lowest]
+    return [substitute(diffusivity, {name: float(values[i]) for name, values in places.items()}) for i in lowest]
 
 
 def truncated_priors(parameters: Parameters, equations: Sequence[Equation], basis: Basis, times: Floats) -> Unknowns:
-    """The unknowns, without prior mass on a negative diffusivity."""
+    """Return the unknowns, without prior mass on a negative diffusivity."""
     unknowns, cure = parameters.unknowns, "to make modes grow on purpose, write a_j as `decay`"
     times = times[np.linspace(0, len(times) - 2, min(len(times) - 1, MOST_STATES)).astype(int)]
     points = np.unique(np.linspace(0, basis.points - 1, 4 * MOST_STATES).astype(int))
@@ -67,13 +67,13 @@ def truncated_priors(parameters: Parameters, equations: Sequence[Equation], basi
 
 
 def _relative(model: Model, equation: Equation) -> Expression:
-    """To the profile that the modes follow."""
+    """Return the diffusivity relative to the profile that the modes follow."""
     tree, profile = equation.diffusivity.tree, model.basis.diffusivity
     return 1.0 if tree == profile else over(tree, profile)
 
 
 def _peak_steps(model: Model, program: Program, typical: dict[str, float]) -> list[int]:
-    """Where each diffusivity that does not depend on the fields is largest."""
+    """Return the steps at which each diffusivity that does not depend on the fields is largest."""
     x = {name: grid[:: max(1, len(grid) // MOST_STATES)] for name, grid in model.basis.nodes.items()}
     tables = program({"t": model.times[:-1, None], **x, **typical})
     return [int(np.atleast_2d(table).max(axis=1).argmax()) for table in tables]
@@ -148,7 +148,7 @@ def _covering_places(diffusivity: Expression, cloud: State, draws: State) -> lis
 
 
 def _largest(diffusivity: Expression, states: list[State], draws: State) -> Expression:
-    """As a formula in the unknowns."""
+    """Return the largest diffusivity, as a formula in the unknowns."""
     if isinstance(diffusivity := without_means(diffusivity), float):
         return diffusivity
     names = variables(diffusivity) & states[0].keys()
@@ -175,6 +175,6 @@ def implicit_diffusivities(model: Model, unknowns: Unknowns, problem: Problem) -
     states += [state for data in problem.data for state in _measured_states(states[-1], model.space.fields, data)]
     trees = [equation.diffusivity.tree for equation in equations]
     return [
-        _largest(_relative(model, own), states, draws) if own.diffusion_varies else tree
-        for own, tree in zip(equations, trees, strict=True)
+        _largest(_relative(model, equation), states, draws) if equation.diffusion_varies else tree
+        for equation, tree in zip(equations, trees, strict=True)
     ]

@@ -27,7 +27,7 @@ class Engine(Protocol):
         """log Psi, or -inf if the path blows up. `gradient` needs `record`, and the position left as it is."""
 
     def gradient(self, out: Floats | None = None) -> Floats:
-        """Of the last sweep's log Psi, in the position."""
+        """Return the gradient of the last sweep's log Psi, in the position."""
 
     def targets_gradient(self) -> Floats:
         """Return the gradient in `targets` that goes with the last `gradient`."""
@@ -36,16 +36,16 @@ class Engine(Protocol):
         """Return the moves of `targets` that do to the path what these shifts of the innovations would."""
 
     def path(self) -> Floats:  # (N + 1, D)
-        """Of the last sweep."""
+        """Return the path of the last sweep."""
 
     def ensemble(self, seeds: Seeds, readout: Readout) -> Ensemble:
-        """One independent path for each set of seeds."""
+        """Sweep one independent path for each set of seeds."""
 
     def sweep_shifted(self, shifts: Floats, positions: Floats) -> tuple[Floats, Floats]:  # (paths,), (paths, N + 1, D)
         """log Psi and the path for each position, with its own shift of the start. The model has no unknowns."""
 
     def varied(self, centring: Floats | float, strength: float = 1.0) -> Self:
-        """An engine with another centring, for all modes or for each, and strength; see `stepping`.
+        """Return an engine with another centring, for all modes or for each, and strength; see `stepping`.
 
         Centring changes the map from w to the path, but not the path's law under the target. The two engines share
         their tables and work space, so a sweep of one overwrites the other's.
@@ -55,28 +55,28 @@ class Engine(Protocol):
         """Switch to another member of the same `GuideFamily`."""
 
     def whitened(self, position: Floats) -> Floats:
-        """A view of its y."""
+        """Return a view of a position's whitened unknowns y."""
 
     def free_unknowns(self, position: Floats) -> Floats:
-        """Its z."""
+        """Return a position's free unknowns z."""
 
     def whitened_of(self, z: Floats) -> Floats:
         """Return the y that gives these unknowns."""
 
     def log_jacobian(self, z: Floats) -> float:
-        """The part of log Psi that makes up for how the guide shrinks the noise, less that at its own unknowns."""
+        """Return the part of log Psi that makes up for how the guide shrinks the noise, less that at its centre."""
 
     def position_for(self, other: Self, position: Floats) -> Floats:
-        """The position that gives the last path, swept from `position`, under another centring. The Jacobian is 1."""
+        """Return the position that gives the path of `position` under another centring. The Jacobian is 1."""
 
     def position_of(self, path: Floats, z: Floats, spare: Floats) -> Floats:
-        """A position that gives this path and these unknowns. What they leave open is taken from `spare`."""
+        """Return a position that gives this path and these unknowns. What they leave open is taken from `spare`."""
 
     def normals(self, seeds: Seeds) -> Floats:
-        """A position from N(0, I)."""
+        """Draw a position from N(0, I)."""
 
     def perturb(self, w: Floats, beta: float, seeds: Seeds) -> Floats:
-        """The Crank-Nicolson proposal, which leaves N(0, I) invariant."""
+        """Return the Crank-Nicolson proposal, which leaves N(0, I) invariant."""
 
     def kick_and_move(self, position: Floats, velocity: Floats, force: Floats, kick: float, time: float) -> None:
         """Push the velocity by `kick * force`, then follow the Gaussian part of the Hamiltonian flow, in place.

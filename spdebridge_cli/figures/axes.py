@@ -28,7 +28,7 @@ def is_telling(heading: str) -> bool:
 
 
 def _shared_unit(headings: list[str]) -> str:
-    """Returns what stands in brackets at the end of several headings, if that is the same in all."""
+    """Return what stands in brackets at the end of several headings, if that is the same in all."""
     units = {match[0] if (match := _UNIT.search(heading)) else "" for heading in headings}
     return units.pop() if len(units) == 1 < len(set(headings)) else ""
 
@@ -83,7 +83,7 @@ class AxisLabels:
         return moment_name(self._clock, self._times[step])
 
     def along_time(self, times: Floats) -> Floats:
-        """Returns where these model times lie on an axis of `mark_time`."""
+        """Return where these model times lie on an axis of `mark_time`."""
         if self._epoch is None or self._clock.unit is None:
             return times
         start = dates.date2num(self._epoch.replace(tzinfo=None))  # type: ignore[no-untyped-call]
@@ -129,7 +129,7 @@ class Labels(AxisLabels):
 
     @property
     def data(self) -> str:
-        """Returns what the data are called beside the field."""
+        """Return what the data are called beside the field."""
         sensors = self._paths.sensors
         name = "data, on the field's scale" if sensors and sensors.has_likelihood else "measured"
         is_partial = sensors and (np.isnan(sensors.as_field) & ~np.isnan(sensors.values)).any()

@@ -51,7 +51,7 @@ def _state_title(paths: StoredPaths, labels: Labels, step: int) -> str:
 
 
 def _is_hairline(quantiles: Floats) -> bool:
-    """Returns whether the bands would vanish on a scale that holds them all."""
+    """Return whether the bands would vanish on a scale that holds them all."""
     return bool(np.median(quantiles[-1] - quantiles[0]) < 0.02 * np.ptp(quantiles))
 
 
@@ -111,7 +111,7 @@ def sensor_title(sensors: Sensors, site: int) -> str:
 
 
 def shown_sites(sensors: Sensors) -> Indices:
-    """Returns sites that are evenly spread over those with data, and over each field."""
+    """Return sites that are evenly spread over those with data, and over each field."""
     with_data = np.unique(sensors.site[~np.isnan(sensors.as_field)])
     sites = with_data if with_data.size else np.arange(sensors.count)
     groups = [sites[sensors.field[sites] == field] for field in np.unique(sensors.field[sites])[:MOST_SENSOR_PANELS]]

@@ -29,7 +29,7 @@ class _Range(NamedTuple):
 
     @classmethod
     def around(cls, unknown: Unknown, draws: Floats, margin: float) -> "_Range":
-        """Returns a range that holds the draws and the truth, and a share of their width on each side as far as the
+        """Return a range that holds the draws and the truth, and a share of their width on each side as far as the
         prior reaches.
         """
         ends = np.append(np.quantile(draws, [0.001, 0.999]), [] if unknown.truth is None else unknown.truth)

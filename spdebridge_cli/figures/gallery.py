@@ -117,7 +117,7 @@ def _belong_together(first: Result, second: Result, shared: str) -> bool:
 
 
 def _places(sections: Iterable[tuple[str, ...]]) -> list[str]:
-    """Returns the part of a file's name that tells each section apart, also where letter case does not count."""
+    """Return the part of a file's name that tells each section apart, also where letter case does not count."""
     names = ["".join(f".{safe_name(name)}" for name in each if name) for each in sections]
     return names if len({*map(str.casefold, names)}) == len(names) else [f"{n}_{i}" for i, n in enumerate(names, 1)]
 

@@ -39,7 +39,7 @@ def placed_values(paths: StoredPaths, field: int) -> PlacedValues | None:
 
 
 def shown_steps(paths: StoredPaths, fewest: int, most: int, shuns_start: bool = False) -> list[int]:
-    """Returns the steps with data and the last. While those are too few, the step furthest from them is added."""
+    """Return the steps with data and the last. While those are too few, the step furthest from them is added."""
     last, observed = len(paths.times) - 1, paths.observed_steps
     room = most if last in observed else most - 1
     steps = {last, *(observed[i] for i in spread_out(len(observed), room))}
@@ -50,7 +50,7 @@ def shown_steps(paths: StoredPaths, fewest: int, most: int, shuns_start: bool = 
 
 
 def edges(nodes: Floats) -> Floats:
-    """Returns the edges of the cells around these nodes, even if there is just one."""
+    """Return the edges of the cells around these nodes, even if there is just one."""
     halves = np.diff(nodes) / 2 if len(nodes) > 1 else np.array([abs(nodes[0]) or 0.5])
     return np.concatenate([nodes[:1] - halves[0], nodes[:-1] + halves[: len(nodes) - 1], nodes[-1:] + halves[-1]])
 

@@ -28,7 +28,7 @@ class _Panel(NamedTuple):
 def _panels(
     paths: StoredPaths, sensors: Sensors, chosen: NDArray[np.bool_], middle: Floats, most: int
 ) -> Iterator[_Panel]:
-    """Yields a panel for each sensor or time, whichever are fewer; or else one for all, in the order of the fit."""
+    """Yield a panel for each sensor or time, whichever are fewer; or else one for all, in the order of the fit."""
     labels, sites, times = Labels(paths), np.unique(sensors.site[chosen]), np.flatnonzero(chosen.any(axis=1))
     is_line = sensors.places is not None and len(paths.space) == 1
     if len(times) > 1 and not sensors.moving and (len(sites) <= most or (is_line and len(sites) <= len(times))):

@@ -26,7 +26,7 @@ MOST_TRACED_UNKNOWNS = 13  # with the three other traces, they fill eight rows o
 
 
 def _extreme_modes(paths: ShownPaths) -> list[int]:
-    """Returns the indices in the state of each field's largest and smallest mode at the horizon, as in the paper."""
+    """Return the indices in the state of each field's largest and smallest mode at the horizon, as in the paper."""
     end = paths.states(ALL, ALL, -1).mean(axis=(0, 1)) if paths.truth is None else paths.truth[-1]
     modes = end.reshape(len(paths.fields), -1)[:, : mode_count(paths.result)]
     places = np.column_stack([modes.argmax(axis=1), modes.argmin(axis=1)])
@@ -72,7 +72,7 @@ def mode_paths(paths: ShownPaths) -> Figure | None:
 
 
 def _traced(rhat: Floats, unknowns: int) -> list[int]:
-    """Returns indices into the monitored values, which begin with the unknowns and end with the log weight."""
+    """Return indices into the monitored values, which begin with the unknowns and end with the log weight."""
     badness = -np.nan_to_num(rhat)
     worst_unknowns = np.sort(np.argsort(badness[:unknowns])[:MOST_TRACED_UNKNOWNS]).tolist()
     ranked = (unknowns + np.argsort(badness[unknowns:-1])).tolist()

@@ -39,7 +39,7 @@ def fullest_rows(count: int, most: int) -> int:
 
 
 def wrapped_panels(count: int, columns: int, **options: Any) -> tuple[Figure, Any]:
-    """Returns a figure with `count` panels, row after row."""
+    """Return a figure with `count` panels, row after row."""
     figure, grid = panels(math.ceil(count / columns), columns, **options)
     for panel in grid.flat[count:]:
         panel.set_visible(False)
@@ -47,7 +47,7 @@ def wrapped_panels(count: int, columns: int, **options: Any) -> tuple[Figure, An
 
 
 def spread_out(total: int, most: int) -> Indices:
-    """Returns up to `most` of the numbers below `total`, with the first and the last."""
+    """Return up to `most` of the numbers below `total`, with the first and the last."""
     return np.linspace(0, total - 1, min(total, most)).round().astype(np.int64)
 
 
@@ -57,7 +57,7 @@ def shortened(text: str, most: int = 40) -> str:
 
 
 def field_colours(*fields: Floats) -> dict[str, Any]:
-    """Returns one scale for all the fields, which diverges about zero if they change sign."""
+    """Return one scale for all the fields, which diverges about zero if they change sign."""
     low, high = min(float(f.min()) for f in fields), max(float(f.max()) for f in fields)
     if min(-low, high) > 0.3 * max(-low, high):
         return {"cmap": "RdBu_r", "norm": Normalize(-max(-low, high), max(-low, high))}
@@ -78,7 +78,7 @@ def logarithmic_colours(*fields: Floats) -> dict[str, Any]:
 
 
 def spread_colours(sd: Floats) -> dict[str, Any]:
-    """Returns the scale of an sd. A vague start, or a corner, must not take the whole scale."""
+    """Return the scale of an sd. A vague start, or a corner, must not take the whole scale."""
     most, usual = float(np.max(sd)), float(np.quantile(sd, 0.99))
     return {"cmap": "cividis", "norm": Normalize(0, (usual if 0 < 1.5 * usual < most else most) or 1)}
 

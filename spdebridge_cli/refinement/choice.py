@@ -132,7 +132,7 @@ class Chooser:
             ends = np.quantile(prior.values(prior.sample), [RARE, 1 - RARE], axis=0)
             each = ((name, value) for end in ends for name, value in prior.by_symbol(end).items() if name in shaping)
             measure = NoiseFree(discrete, [typical | {name: value} for name, value in each], self.backend)
-            measure.dear = measure.cheap / 3
+            measure.most_work = measure.cheap / 3
             found = Refiner(self.grids, measure, [part]).refine(grid, ROUGHLY)
             grid = found.grid if found.change else grid
             self.first = grid.edges(self.problem.span) if part is Part.STEPS else self.first

@@ -57,7 +57,7 @@ class Grids:
         return frozenset().union(*map(variables, self._trees))
 
     def shaping(self, part: Part | None = None) -> set[str]:
-        """The variables of the functions of time, or of place. An unknown among them moves a feature, or narrows it."""
+        """Return the variables of the functions of time or place. An unknown among them moves or narrows a feature."""
         along = {None: {"t", "x", "y"}, Part.STEPS: {"t"}}.get(part, {"x", "y"})
         nodes = (node for node in parts(*self._trees) if isinstance(node, Call) and node.name not in ARITHMETIC)
         names = {name for node in nodes if node.variables & along and node.name != "where" for name in node.variables}
@@ -65,7 +65,7 @@ class Grids:
 
     @property
     def has_kernel(self) -> bool:
-        return any(own.coupling for own in self.equations)
+        return any(equation.coupling for equation in self.equations)
 
     @property
     def uses_points(self) -> bool:
@@ -94,11 +94,14 @@ class Grids:
         cells = len(self.equations) * STAGES[grid.scheme] * self._nodes(grid)
         return min(MOST_CELLS / cells, work / self.multiplications(grid._replace(steps=1)))
 
+    def mesh_work(self, grid: Grid) -> float:
+        """Return the work of finding a polygon's modes."""
+        return MESH_WORK * self._is_meshed * grid.modes[0] * self._nodes(grid)
+
     def work(self, grid: Grid) -> float:
-        """Return the multiplications of a sweep, or infinity if it would take too much memory."""
-        entries = self._is_meshed * grid.modes[0] * self._nodes(grid)  # of a polygon's basis, which must be built too
-        fits = grid.steps < self.most_steps(grid) and entries < MOST_CELLS
-        return self.multiplications(grid) + MESH_WORK * entries if fits else math.inf
+        """Return the multiplications of a sweep and of its basis, or infinity if they would take too much memory."""
+        fits = grid.steps < self.most_steps(grid) and self.mesh_work(grid) < MESH_WORK * MOST_CELLS
+        return self.multiplications(grid) + self.mesh_work(grid) if fits else math.inf
 
     def telling_times(self, model: Model, observation: Observation | None) -> Floats:
         """Return the times at which an error counts. After a start or a switch, any grid is wrong for a moment."""
@@ -127,7 +130,7 @@ class Grids:
         return found
 
     def number_alike(self, grid: Grid, other: Grid) -> bool:
-        """Whether the mode numbers that the experiment names mean the same on both. On a rectangle they may not."""
+        """Tell whether the mode numbers that the experiment names mean the same on both, as in 2D they may not."""
         if not (named := self.problem.named_modes):
             return True
         first, second = (build_space(self.problem, sizes).basis.omega[:named] for sizes in (grid, other))
@@ -151,7 +154,7 @@ class Grids:
         return grid._replace(modes=modes, points=tuple(kept))
 
     def probe(self, grid: Grid, part: Part, cheap: float) -> Grid:
-        """Finer in that part alone. Far finer where a narrow feature could hide, as long as that is `cheap`."""
+        """Return a grid that is finer in that part alone; far finer where a feature could hide, if that is `cheap`."""
         if part is Part.MODES:
             return self.scaled(grid, part, 2 if self.axes == 1 else 1.5)
         if part is Part.STEPS:

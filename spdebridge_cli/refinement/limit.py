@@ -14,7 +14,7 @@ ROUGH, PLACES_PER_MODE = 0.005, 2  # a share that point sensors would miss, and 
 
 @np.errstate(all="ignore")
 def _variances(equation: Equation, discrete: Discrete) -> Floats:
-    """Of each mode at the horizon, without F."""
+    """Return the variance of each mode at the horizon, without F."""
     if equation.noise.tree == 0 and not equation.initial_noise:
         return np.zeros(4)
     a, q = far_spectra(equation, discrete, FAR_MODES)
@@ -25,20 +25,20 @@ def _variances(equation: Equation, discrete: Discrete) -> Floats:
 
 @np.errstate(all="ignore")
 def why_no_limit(discrete: Discrete) -> str | None:
-    """If the answer would not settle as the modes grow."""
+    """Give the reason, if the answer would not settle as the modes grow."""
     for equation in discrete.problem.equations:
-        own = f" of {equation.name}" if discrete.model.space.named else ""
+        whose = f" of {equation.name}" if discrete.model.space.named else ""
         if tail_power(_variances(equation, discrete)) < 1.02:
-            return f"the variance{own} grows without bound, since too little diffusion smooths its noise"
+            return f"the variance{whose} grows without bound, since too little diffusion smooths its noise"
         if equation.inflow and not equation.moves:
-            return f"the inflow{own} piles up at a point, since nothing carries it away"
+            return f"the inflow{whose} piles up at a point, since nothing carries it away"
     return None
 
 
 def modes_for_noise(discrete: Discrete) -> int:
     """Over all axes."""
     sums = [np.cumsum(_variances(equation, discrete)) for equation in discrete.problem.equations]
-    return max(1 + int(np.searchsorted(own, (1 - UNRESOLVED) * own[-1])) for own in sums)
+    return max(1 + int(np.searchsorted(total, (1 - UNRESOLVED) * total[-1])) for total in sums)
 
 
 def wants_subgrid(discrete: Discrete) -> bool:
@@ -57,6 +57,6 @@ def modes_for_growth(discrete: Discrete) -> int:
         np.flatnonzero(far_spectra(equation, discrete, FAR_MODES)[0] < 0) for equation in discrete.problem.equations
     )
     return max(
-        0 if len(own) in (0, FAR_MODES) else 2 ** len(discrete.model.basis.coordinates) * (1 + int(own[-1]))
-        for own in growing
+        0 if len(modes) in (0, FAR_MODES) else 2 ** len(discrete.model.basis.coordinates) * (1 + int(modes[-1]))
+        for modes in growing
     )

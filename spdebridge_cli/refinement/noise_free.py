@@ -18,19 +18,19 @@ def settings_of(discrete: Discrete) -> list[dict[str, float]]:
     if simulation and simulation.truth:
         return [true_unknowns(simulation, unknowns)]
     aside = unknowns.scale * np.resize([0.5, -0.5], len(unknowns))
-    values = [own for own in unknowns.values(unknowns.median + np.array([aside, -aside])) if unknowns.allows(own)]
+    values = [tried for tried in unknowns.values(unknowns.median + np.array([aside, -aside])) if unknowns.allows(tried)]
     return [*map(unknowns.by_symbol, values)] if unknowns and values else [unknowns.typical]
 
 
 class NoiseFree:
     """For some values of the unknowns. It holds the field at the points, and what the sensors read."""
 
-    cheap, dear, is_quick = 3e7, 2e9, True
+    cheap, most_work, is_quick = 3e7, 2e9, True
 
     def __init__(self, discrete: Discrete, settings: Sequence[Mapping[str, float]], backend: str) -> None:
         model, observation, self.settings, self.backend = discrete.model, discrete.observation, settings, backend
         self.places = Places(model, Grids(discrete.problem).telling_times(model, observation))
-        self.dear /= NUMPY_SLOWDOWN if backend == "numpy" else 1
+        self.most_work /= NUMPY_SLOWDOWN if backend == "numpy" else 1
         self._times, self._sites = np.zeros(0), np.zeros((0, 0), int)
         self._field = np.zeros(0, int)  # of each reading
         if observation:

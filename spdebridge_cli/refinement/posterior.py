@@ -23,11 +23,11 @@ from ..samplers.guide_choice import expanded_about, is_quick
 from .fields import Places, ranges, transferred
 from .grid import Grids
 from .limit import wants_subgrid
-from .refine import TooDear
+from .refine import TooExpensive
 
 SETTLED, MOST_ITERATIONS = 3e-3, 60  # the length of the gradient in the innovations
 ALL = 10**9  # modes
-DEAR_PASS = 4 * QUICK_PASS
+MOST_PASS_WORK = 4 * QUICK_PASS
 MORE_MODES = 3  # the most by which the first finer grid multiplies them
 SHARPEST = 0.01  # of a field's range. Without noise its sd vanishes in places, where any error would count as infinite.
 NUDGE, MOST_NUDGED = 0.01, 12  # in sds; and how many unknowns, since each costs a guide
@@ -94,7 +94,7 @@ class Posterior:
     one sd. The shift of an unknown counts as often as there are experiments that share it, as their errors may add up.
     """
 
-    cheap, dear = 1e7, 3e8
+    cheap, most_work = 1e7, 3e8
 
     def __init__(
         self,
@@ -121,7 +121,8 @@ class Posterior:
                 raise np.linalg.LinAlgError("the guided path fails")
             self.path = engine.path()
         # Each unknown costs a guide on each grid.
-        self.is_quick = not len(self.z) or is_quick(target, growth=MORE_MODES)
+        has_quick_guides = not len(self.z) or is_quick(target, growth=MORE_MODES)
+        self.is_quick = has_quick_guides and grids.mesh_work(discrete.grid) < self.cheap
         steered, space = engine.guide.affine.steered, target.model.space
         plain = space.basis.noisy_modes  # the modes that a finer grid adds count as noise in the data, which is cheap
         self.modes = self.modes or (plain if steered is None else int(np.count_nonzero(steered < plain)))
@@ -147,7 +148,7 @@ class Posterior:
         return target.engine(guide, Frame(self.z, self.root)), path
 
     def _volume_gradient(self, target: Target, engine: Engine, path: Floats) -> Floats:
-        """In z. A sweep's gradient has its guide's Jacobian where Laplace's method has the volume of the posterior."""
+        """Return it in z. A sweep's gradient has its guide's Jacobian where Laplace's method has this volume."""
         gradient, nudges = np.zeros(len(self.z)), NUDGE * np.linalg.norm(self.root, axis=1)
         for i in self._nudged if engine.guide.affine.sd.any() else ():
             z = self.z + nudges * (np.arange(len(self.z)) == i)
@@ -168,8 +169,8 @@ class Posterior:
         target = discrete.target(self.target.guiding, self.target.backend)
         model = target.model
         is_larger = model.space.size > self.target.model.space.size
-        if is_larger and self.modes == ALL and not is_quick(target, DEAR_PASS):
-            raise TooDear
+        if is_larger and self.modes == ALL and not is_quick(target, MOST_PASS_WORK):
+            raise TooExpensive
         # On a rough field, only a guide that steers the new modes can tell how they move the unknowns.
         unknown = np.nan if is_larger and self._is_rough and self.modes != ALL else 0.0
         engine, path = self._engine(target)

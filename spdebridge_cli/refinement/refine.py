@@ -23,10 +23,12 @@ MOST_ROUNDS = 12
 NEARLY, STALLED = 2.5, 0.9
 AIM = 0.75  # of the tolerance, for each part by itself
 LAYERS = 3  # that a finer grid adds; a probe adds twice as many
-DEAR_LADDER = 10  # times the work of a dear sweep, since a measure builds the ladder of a linear part only a few times
+LADDER_WORK_IN_SWEEPS = (
+    10  # times the work of the costliest sweep, since a measure builds the ladder of a linear part only a few times
+)
 
 
-class TooDear(Exception):
+class TooExpensive(Exception):
     """A measure would take too long on this grid, for a reason that the work of a sweep does not show."""
 
 
@@ -34,7 +36,7 @@ class Measure(Protocol):
     """Something to compute on a grid, and a scale for its errors."""
 
     cheap: float  # the work of a sweep that hardly counts
-    dear: float  # and that beyond which refining stops
+    most_work: float  # and that beyond which refining stops
     is_quick: bool  # enough for a check to go on, and find a grid that would do
 
     def answer(self, discrete: Discrete) -> Floats | None:
@@ -58,16 +60,18 @@ class Refiner:
         self.grids, self.measure = grids, measure
         self.parts = [part for part in parts if part is not Part.POINTS or grids.uses_points]
         self.answer, self._discrete = cache(self._answer), lru_cache(4)(partial(discretise, grids.problem))
-        self._dear_ladder: float | None = None
+        self._most_ladder_work: float | None = None
 
     @np.errstate(all="ignore")
     def _answer(self, grid: Grid) -> Floats | None:
         try:
             discrete = self._discrete(grid)
             work = max(linear_work(discrete.model, discrete.prior.typical))
-            self._dear_ladder = self._dear_ladder or max(DEAR_LADDER * self.measure.dear, 3 * work)
-            if work > self._dear_ladder:
-                raise TooDear
+            self._most_ladder_work = self._most_ladder_work or max(
+                LADDER_WORK_IN_SWEEPS * self.measure.most_work, 3 * work
+            )
+            if work > self._most_ladder_work:
+                raise TooExpensive
             return self.measure.answer(discrete)
         except (Fault, np.linalg.LinAlgError):  # a finer grid may read a table beyond its rows
             return None
@@ -82,23 +86,25 @@ class Refiner:
 
     def _change(self, grid: Grid, probe: Grid) -> Floats | None:
         can_compare = self.grids.work(probe) < math.inf and self.grids.number_alike(grid, probe)
-        if not can_compare or (own := self.answer(grid)) is None:
+        if not can_compare or (coarser := self.answer(grid)) is None:
             return None
         finer = self.answer(probe)
-        return None if finer is None else REST * np.nan_to_num(finer - own)
+        return None if finer is None else REST * np.nan_to_num(finer - coarser)
 
     def _error(self, grid: Grid, part: Part, answer: Floats, tolerance: float) -> Floats | None:
         probe = self._probe(grid, part)
         change = self._change(grid, probe)
         # More modes may need shorter steps to be stable, which is no fault of the fewer.
-        for _ in range(3 if part is Part.MODES and any(own.has_slopes for own in self.grids.equations) else 0):
+        for _ in range(
+            3 if part is Part.MODES and any(equation.has_slopes for equation in self.grids.equations) else 0
+        ):
             size = math.inf if change is None else self.measure.size(change, answer)
             grid, probe = grid._replace(linear=probe.linear).split(2), probe.split(2)
-            if size < tolerance / 2 or self.grids.work(probe) > self.measure.dear:
+            if size < tolerance / 2 or self.grids.work(probe) > self.measure.most_work:
                 break
             try:
                 change = self._change(grid, probe)
-            except TooDear:
+            except TooExpensive:
                 break
             if change is not None and self.measure.size(change, answer) > size / 2:
                 break
@@ -146,9 +152,9 @@ class Refiner:
         return grid
 
     def refine(self, start: Grid, tolerance: float, goes_on: bool = True) -> Refinement:
-        """Until the error is within the tolerance, or the work too much; or else one round alone."""
+        """Refine until the error is within the tolerance, or the work too much; or else one round alone."""
         found = Refinement(start)
-        with suppress(TooDear):
+        with suppress(TooExpensive):
             self._rounds(found, tolerance, goes_on)
         return found
 
@@ -192,5 +198,5 @@ class Refiner:
             if found.would_do or not sizes or not goes_on:
                 break
             grid = self._next(grid, errors, sizes, AIM * tolerance, start)
-            if self.grids.work(grid) > self.measure.dear or grid.steps > max(start.steps, MOST_STEPS):
+            if self.grids.work(grid) > self.measure.most_work or grid.steps > max(start.steps, MOST_STEPS):
                 break

@@ -62,7 +62,7 @@ class Comparison(NamedTuple):
 
 
 def _data(each: Sequence[Sensors], with_places: bool, with_names: bool) -> tuple[Floats, NDArray[np.str_]]:
-    """Returns a column for each value, and its family, in an order that depends on neither the tables' nor the grid."""
+    """Return a column for each value, and its family, in an order that depends on neither the tables' nor the grid."""
     tables, families, names = [], [], []
     for sensors in each:
         present = ~np.isnan(sensors.values)
@@ -77,7 +77,7 @@ def _data(each: Sequence[Sensors], with_places: bool, with_names: bool) -> tuple
 
 
 def _has_mass(families: NDArray[np.str_], values: Floats) -> NDArray[np.bool_]:
-    """Returns whether each value enters the evidence with a probability, and not with a density."""
+    """Return whether each value enters the evidence with a probability, and not with a density."""
     return np.asarray(np.any([(families == name) & FAMILIES[name].has_mass(values) for name in {*families}], axis=0))
 
 
@@ -129,7 +129,7 @@ def _require_evidence(result: Result) -> None:
 
 
 def _evidence(result: Result, report: Report) -> tuple[float, float]:
-    """Returns the log evidence and its error, which includes that of the grid where that is known."""
+    """Return the log evidence and its error, which includes that of the grid where that is known."""
     value, error = log_evidence_of(result)
     return value, math.hypot(error, report.facts["grid"].get("log_evidence_error") or 0)
 

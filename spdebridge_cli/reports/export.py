@@ -72,7 +72,7 @@ def _time_cells(clock: Clock, time: float) -> dict[str, Any]:
 
 
 def stacked(tables: Mapping[tuple[str, ...], Rows]) -> Rows:
-    """Yields the tables of several experiments or instruments as one, with all their columns after their names."""
+    """Yield the tables of several experiments or instruments as one, with all their columns after their names."""
     headers = {names: next(rows) for names, rows in tables.items()}
     kinds = [
         kind
@@ -148,7 +148,7 @@ def functions_table(result: Result, levels: list[float]) -> Rows:
 
 
 def predictions_table(result: Result, levels: list[float]) -> Rows:
-    """Yields the rows of `predict`, with the expected values and then the new ones; or the values of `validate`."""
+    """Yield the rows of `predict`, with the expected values and then the new ones; or the values of `validate`."""
     if "rows" not in result:
         raise InputError(f"{result.path}: has no predictions; give a result of `predict` or `validate`")
     columns, clock, kinds = (
@@ -202,7 +202,7 @@ def _fit_columns(paths: StoredPaths, sensors: Sensors) -> dict[str, Floats]:  # 
 
 
 def residual_table(result: Result) -> Rows:
-    """Returns one row for each value that was observed, at the time that was given for it."""
+    """Return one row for each value that was observed, at the time that was given for it."""
     _require_draws(result)
     if not (views := {n: v for n, v in instruments_of(result).items() if "fit/residual" in v or is_filtered(v)}):
         cure = (

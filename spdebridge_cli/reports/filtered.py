@@ -38,7 +38,7 @@ def _describe_predictions(result: Result, report: Report) -> None:
 
 
 def describe_filter(result: Result, report: Report, section: Mapping[str, Any]) -> None:
-    """Adds the filter's rows and its verdict to the report. `section` holds its settings."""
+    """Add the filter's rows and its verdict to the report. `section` holds its settings."""
     (log_evidence, error), times = log_evidence_of(result), result["filtering/time"]
     fitted = section.get("unknowns")
     report.facts |= {"log_evidence": log_evidence, "log_evidence_se": error, "times": len(times), "fitted": fitted}

@@ -56,7 +56,7 @@ def _listed(worst: list[dict[str, Any]], over: str) -> str:
 
 
 def _explained(sensors: Sensors, residual: Floats) -> float | None:
-    """Returns the share of the data's variance that the fitted field accounts for; of several fields, the least."""
+    """Return the share of the data's variance that the fitted field accounts for; of several fields, the least."""
     shares, gaps, result = [], residual * sensors.errors, sensors.result
     if sensors.has_likelihood:
         if not has_new_values(result):
@@ -70,7 +70,7 @@ def _explained(sensors: Sensors, residual: Floats) -> float | None:
 
 
 def _share(result: Result, sensors: Sensors, kind: str, failed: list[Test]) -> tuple[float, str | None]:
-    """Returns the misfit's share of all values; or of one quantity, with its name, where the others would hide it."""
+    """Return the misfit's share of all values; or of one quantity, with its name, where the others would hide it."""
     shares: dict[str | None, float] = {None: max(test.share for test in failed)}
     names, scores = np.array(sensors.quantities or ()), scores_of(result, kind)
     for name in np.unique(names).tolist() if scores and len({*names}) > 1 else ():
@@ -98,7 +98,7 @@ def _grade(kind: str, pattern: str, share: float, explained: float | None) -> st
 
 
 def _family_to_blame(sensors: Sensors, pattern: str) -> str | None:
-    """Returns the family whose residuals are furthest from their due size, or None under `noise_sd`."""
+    """Return the family whose residuals are furthest from their due size, or None under `noise_sd`."""
     scores = scores_of(sensors.result, "residual")
     if scores is None or not sensors.has_likelihood:
         return None
@@ -109,12 +109,12 @@ def _family_to_blame(sensors: Sensors, pattern: str) -> str | None:
 
 
 def _is_softened(facts: dict[str, Any]) -> bool:
-    """Returns whether the grade is milder than the share alone would make it."""
+    """Return whether the grade is milder than the share alone would make it."""
     return bool(facts["grade"] == "moderate" and facts["share"] >= SEVERE_SHARE)
 
 
 def _size(facts: dict[str, Any]) -> str:
-    """Returns the share for the table. Where that did not set the grade, it returns what did."""
+    """Return the share for the table. Where that did not set the grade, it returns what did."""
     if facts["pattern"] == "too close":
         return "the noise is overstated"
     return "the field still follows the data closely" if _is_softened(facts) else f"{int(100 * facts['share'])}%"
@@ -143,7 +143,7 @@ def _warning(sensors: Sensors, facts: dict[str, Any], kind: str, quantity: str |
 
 
 def describe_fit(result: Result, report: Report) -> None:
-    """Adds the check of fit to the report. Exact data have no residuals, and format 1 kept none."""
+    """Add the check of fit to the report. Exact data have no residuals, and format 1 kept none."""
     report.facts["fit"] = None
     if "fit/residual" not in result:
         return
@@ -152,7 +152,7 @@ def describe_fit(result: Result, report: Report) -> None:
     failed = [(kind, test) for kind, test in tests if test.fails.any()]
 
     def time_name(i: int) -> str:
-        """Returns the time that the table gives to the furthest value of this step."""
+        """Return the time that the table gives to the furthest value of this step."""
         furthest = np.nan_to_num(np.abs(residual[i]), nan=-1).argmax()
         return moment_name(clock, np.nan_to_num(sensors.given_times[i, furthest], nan=sensors.times[i]))
 

@@ -122,7 +122,7 @@ _OF_ONE_SENSOR = {  # where no two sensors are read together, and so none can sh
 def advice(
     kind: str, pattern: str, family: str | None, is_censored: bool, sensors_at_once: int, correlations: str = ""
 ) -> tuple[str, str]:
-    """Returns what was found, and what to do. `family` is that of the values to blame, or None under `noise_sd`.
+    """Return what was found, and what to do. `family` is that of the values to blame, or None under `noise_sd`.
 
     `correlations` has a letter for each direction, t or x, along which the errors could still be given one.
     """

@@ -86,7 +86,7 @@ def _describe_evidence(check: GridCheck, report: Report, is_wanted: bool) -> Non
 
 
 def describe_grid(result: Result, report: Report) -> None:
-    """Adds the check of the grid, which may overrule the command's verdict. Results of earlier releases hold none."""
+    """Add the check of the grid, which may overrule the command's verdict. Results of earlier releases hold none."""
     keys = settings(result)["grid"]
     facts: dict[str, Any] = {name: keys[name] for name in Grid._fields if name in keys}
     report.facts["grid"] = facts = facts | {"shift": None, "adequate": None}

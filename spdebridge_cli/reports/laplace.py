@@ -26,7 +26,7 @@ def _other_optimum(fit: StoredFit, i: int) -> str:
 
 
 def describe_laplace(result: Result, report: Report) -> None:
-    """Adds the optima. They stand in for the estimates of a run that was stopped before it had enough draws."""
+    """Add the optima. They stand in for the estimates of a run that was stopped before it had enough draws."""
     if (fit := laplace_of(result)) is None:
         return
     report.facts["optima"] = [

@@ -79,7 +79,7 @@ def meaningful_digits(mean: float, sd: float) -> int:
 
 
 def describe_paths(result: Result, report: Report) -> None:
-    """Adds the part of the report that all commands with independent paths share."""
+    """Add the part of the report that all commands with independent paths share."""
     blown_up = report.facts["blown_up"] = result.attrs["blown_up"]
     report.rows.append(("draws", f"{result.attrs['draws']:,}"))
     if blown_up:
@@ -90,7 +90,7 @@ def describe_paths(result: Result, report: Report) -> None:
 
 
 def build_report(result: Result, describe: Callable[[Result, Report], None]) -> Report:
-    """Returns the report of a result, to which `describe` adds the command's part."""
+    """Return the report of a result, to which `describe` adds the command's part."""
     attrs = result.attrs
     facts = {name: attrs[name] for name in ("command", "status", "seed", "draws", "sweeps", "seconds", "stiffness")}
     report = Report({"output": str(result.path), **facts})

@@ -22,7 +22,7 @@ def describe_sections(
     topic: str,
     badness: Callable[[dict[str, Any]], float],
 ) -> None:
-    """Adds the rows and warnings of each, and its facts on the topic. Those of the worst also stand for the whole."""
+    """Add the rows and warnings of each, and its facts on the topic. Those of the worst also stand for the whole."""
     if not any(first := next(iter(views))):
         describe(views[first], report)
         return

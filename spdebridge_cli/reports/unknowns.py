@@ -62,7 +62,7 @@ def estimate_headings(facts: Container[str]) -> list[str]:
 
 
 def is_judged(result: Result, report: Report) -> bool:
-    """Returns whether the draws come from Markov chains, for which R-hat and ESS mean something."""
+    """Return whether the draws come from Markov chains, for which R-hat and ESS mean something."""
     return has_chains(result) and not report.facts.get("approximate")
 
 
@@ -95,7 +95,7 @@ def cells_of_many(facts: Mapping[str, Floats]) -> list[str]:
 
 
 def _describe_labelled(result: Result, report: Report, name: str, members: dict[str, dict[str, Any]]) -> None:
-    """Adds a parameter with labels. A few labels get a line each, and many share one."""
+    """Add a parameter with labels. A few labels get a line each, and many share one."""
     report.facts["labelled"][name] = members
     if len(members) <= MOST_LISTED_LABELS:
         report.estimates += [(f"{name}[{label}]", *estimate_cells(facts)) for label, facts in members.items()]

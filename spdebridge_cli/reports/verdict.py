@@ -55,7 +55,7 @@ def _disagreement(result: Result, rhat: Floats) -> str:
 
 
 def _of_field(result: Result) -> tuple[float, float]:
-    """Returns the worst R-hat and ESS over all points of the field."""
+    """Return the worst R-hat and ESS over all points of the field."""
     views = [view for view in experiments_of(result).values() if "field_diagnostics" in view]
     rhat, ess = (np.hstack([[], *(v[f"field_diagnostics/{name}"].ravel() for v in views)]) for name in ("rhat", "ess"))
     return _over_known(np.max, rhat), _over_known(np.min, ess)
@@ -78,7 +78,7 @@ def _worst_point(whole: Result, worst_by: str) -> str:
 
 
 def _going_on(cures: Cures, draws: int) -> str:
-    """Returns the flags that let a run go on to so many draws. A lenient `until` would stop it again at once."""
+    """Return the flags that let a run go on to so many draws. A lenient `until` would stop it again at once."""
     changes: dict[str, float] = {cures.draws_key: draws} if draws > cures.most_draws else {}
     until, key = cures.until or {}, f"{cures.draws_key.rpartition('.')[0]}.until"
     tighter: dict[str, float] = {f"{key}.ess": ESS} if until.get("ess", ESS) < ESS else {}
@@ -123,7 +123,7 @@ def _advice(result: Result, cures: Cures, rhat: Floats, least_ess: float) -> lis
 
 
 def _tuning(result: Result) -> str:
-    """Returns each setting's range over the chains that have begun."""
+    """Return each setting's range over the chains that have begun."""
     parts = []
     for name in ("step_size", "steps", "centring", "beta", "rho"):
         if f"tuning/{name}" in result:

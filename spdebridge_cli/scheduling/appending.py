@@ -37,7 +37,9 @@ def may_grow(key: Key) -> bool:
 
 
 def _written(node: Any) -> Any:
-    return {key: _written(own) for key, own in node.items() if own is not None} if isinstance(node, dict) else node
+    return (
+        {key: _written(value) for key, value in node.items() if value is not None} if isinstance(node, dict) else node
+    )
 
 
 def _steps_at_old_dt(old: Mapping[str, Any], grid: GridSpec) -> int:
@@ -73,7 +75,9 @@ def _check_values(old: ExperimentSpec, new: ExperimentSpec, when: Callable[[int]
     now = Counter(_values(new, last))
     if changed := (before - now) + Counter(value for value in (now - before) if value[0] < last):
         where = min(changed)[:2]
-        was, to = (next((own[2] for own in one if own[:2] == where), "missing") for one in (before - now, now - before))
+        was, to = (
+            next((entry[2] for entry in one if entry[:2] == where), "missing") for one in (before - now, now - before)
+        )
         trouble = f"the value at time {when(where[0])}, {where[1]}, was {was} and is now {to}"
         raise Fault(
             "observation.values",
@@ -86,14 +90,14 @@ def _edges(spec: ExperimentSpec) -> Floats:
 
 
 def _settled_times(spec: ExperimentSpec) -> Floats:
-    """Returns the times of the steps up to the last value."""
+    """Return the times of the steps up to the last value."""
     assert spec.observation is not None
     readings = spec.observation.readings
     return _edges(spec)[: readings.steps[~np.isnan(readings.values).all(axis=1)].max(initial=0) + 1]
 
 
 def continued_grid(identity: Mapping[str, Any], new: ExperimentSpec, backend: str) -> Grid:
-    """Returns the earlier run's grid, with the steps after its last value chosen anew if the experiment has grown."""
+    """Return the earlier run's grid, with the steps after its last value chosen anew if the experiment has grown."""
     old, problem = load_experiment(_written(identity)).spec, problem_of(new)
     grid, kept = Grid.of(old.grid), _settled_times(old)
     times = problem.data[0].measurements.records.times
@@ -126,7 +130,7 @@ def check_appended(identity: Mapping[str, Any], new: ExperimentSpec) -> None:
         raise Fault("grid.steps", f"changes the run's dt; give {steps}, or give grid.dt instead, or {ANEW}")
     _check_values(old, new, lambda step: old.grid.clock.shown(kept[step]))
     for name in old.spde.tables.keys() | new.spde.tables.keys():
-        was, now = (own.spde.tables.get(name) for own in (old, new))
+        was, now = (spec.spde.tables.get(name) for spec in (old, new))
         if not (
             was
             and now

@@ -107,10 +107,10 @@ def _read(data: bytes, classes: Classes | None) -> Any:
 
 
 def unpack(data: bytes, former: Classes | None = None) -> Any:
-    """Returns the state that was packed. `former` replaces classes that have changed since."""
+    """Return the state that was packed. `former` replaces classes that have changed since."""
     return _read(data, {**_CLASSES, **(former or {})})
 
 
 def outline(data: bytes) -> Any:
-    """Returns the tree without its arrays and classes, so that of any release can be read."""
+    """Return the tree without its arrays and classes, so that of any release can be read."""
     return _read(data, None)

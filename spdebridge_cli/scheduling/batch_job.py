@@ -44,7 +44,7 @@ class BatchRecorder(ABC):
             raise self.study.failure(subject, self.path(0), np.zeros(0))
 
     def note(self) -> str:
-        """Returns a remark for the progress line."""
+        """Return a remark for the progress line."""
         return ""
 
     @abstractmethod

@@ -93,7 +93,7 @@ def needs(spec: ExperimentSpec, demand: Demand, size_key: str, workers: int) -> 
     """`size_key` is the key under `sampler` that sets the size of the run."""
     N, J, M, _, values, sites = Sizes.of(spec)
     copies, draws_key = workers + 1, f"sampler.{size_key}"
-    couplings = sum(own.coupling is not None for own in spec.spde.equations.values())
+    couplings = sum(field.coupling is not None for field in spec.spde.equations.values())
     matrix = couplings * math.prod(as_tuple(spec.grid.points)) ** 2 if len(spec.spde.domain.lengths) == 1 else 0
     if spec.grid.layers or not suits_plain_modes(
         spec.spde.domain, equations_of(spec.spde), spec.grid.scheme
@@ -117,7 +117,7 @@ def needs(spec: ExperimentSpec, demand: Demand, size_key: str, workers: int) -> 
 
 
 def total_needs(each: Sequence[Needs], workers: int) -> Needs:
-    """Returns those of several experiments, which share their processes."""
+    """Return those of several experiments, which share their processes."""
     memory, disk = ({key: sum(one[i][key] for one in each) for key in each[0][i]} for i in range(2))
     return Needs(memory | {"grid": memory["grid"] - (len(each) - 1) * (workers + 1) * PROCESS}, disk)
 

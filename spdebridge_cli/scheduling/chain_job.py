@@ -64,7 +64,7 @@ class ChainJob:
 
     @property
     def warmup(self) -> int:
-        """Returns the length of warm-up, which a stage may have raised."""
+        """Return the length of warm-up, which a stage may have raised."""
         return self.plan.warmup if self.plan else self._first_warmup
 
     @property
@@ -150,7 +150,7 @@ class ChainJob:
         self._look()
 
     def _likely_draws(self) -> int:
-        """Returns the draws that the run will need.
+        """Return the draws that the run will need.
 
         Under `until`, they follow from how far the last look fell short.
         """

@@ -60,14 +60,14 @@ class Command(ABC):
     takes_several: ClassVar[bool] = False  # experiments, and instruments
 
     def purpose(self, spec: ExperimentSpec) -> Purpose:
-        """Returns what an open grid is chosen for."""
+        """Return what an open grid is chosen for."""
         return Purpose.PATHS
 
     def takes_gradients(self, spec: ExperimentSpec) -> bool:
         return False
 
     def check_grids(self, study: Study, job: Job, fields: list[Moments], backend: str) -> list[GridCheck]:
-        """Returns the check of each experiment's grid for a finished job."""
+        """Return the check of each experiment's grid for a finished job."""
         return study.each(lambda member: check_noise_free(member, backend, binding=member.truth is None))
 
     def check_form(self, experiment: Experiment) -> None:
@@ -82,7 +82,7 @@ class Command(ABC):
             raise Fault("observation", f"`{self.name}` needs this section; add it, or use `forward`")
 
     def may_change(self, key: Key, old: Any, new: Any) -> bool:
-        """Returns whether a run may be resumed with this key changed."""
+        """Return whether a run may be resumed with this key changed."""
         return key == ("sampler", self.section, "draws") and new > old
 
     def check_changes(self, identity: Mapping[str, Any], spec: ExperimentSpec) -> None:  # noqa: B027

@@ -77,7 +77,7 @@ def _worker_count(demand: budget.Demand, options: Options) -> int:
 
 
 def _status(path: Path) -> str | None:
-    """Returns the status of a result, or None if there is no readable one."""
+    """Return the status of a result, or None if there is no readable one."""
     try:
         return str(Result(path).attrs["status"])
     except InputError:
@@ -194,7 +194,7 @@ def _announce_grids(experiment: Experiment, announce: Callable[[str], None]) -> 
 
 
 def _for_these_flags(refusal: InputError, options: Options) -> InputError:
-    """Returns the refusal with advice that can be followed. Beside --resume, --force spares a sound checkpoint."""
+    """Return the refusal with advice that can be followed. Beside --resume, --force spares a sound checkpoint."""
     if options.force and options.resume:
         return InputError(re.sub("start again with --force.*", "leave out --resume to start again", str(refusal)))
     return refusal

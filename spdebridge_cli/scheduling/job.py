@@ -52,14 +52,14 @@ class Job(Protocol):
     def most_workers(self) -> int: ...
 
     def next_task(self) -> Task | None:
-        """Returns the next task, or None if nothing can start before a running one ends."""
+        """Return the next task, or None if nothing can start before a running one ends."""
 
     def absorb(self, task: Task, outcome: Any) -> None: ...
 
     def progress(self) -> Progress: ...
 
     def state(self) -> dict[str, Any]:
-        """Returns what, with the records, is enough to go on as if nothing had happened."""
+        """Return what, with the records, is enough to go on as if nothing had happened."""
 
     def restore(self, state: dict[str, Any]) -> None: ...
 

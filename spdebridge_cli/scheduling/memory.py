@@ -25,7 +25,7 @@ def _limit_files(root: Path) -> Iterator[Path]:
 
 
 def memory_limit(root: Path = Path("/")) -> int:
-    """Returns the machine's memory, or the lower limit of a container or a job."""
+    """Return the machine's memory, or the lower limit of a container or a job."""
     limit: int = psutil.virtual_memory().total
     with contextlib.suppress(OSError, ValueError):  # there are no control groups
         for file in _limit_files(root):

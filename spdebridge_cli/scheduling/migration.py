@@ -103,7 +103,7 @@ def _reentering(chain: Chain[Any]) -> Chain[Any]:
 
 
 def migrated(job: dict[str, Any], version: int, model: Model) -> dict[str, Any] | None:
-    """Returns the job's state in today's form.
+    """Return the job's state in today's form.
 
     It is None if chains were still in warm-up, or if the model is no longer discretised as it was.
     """

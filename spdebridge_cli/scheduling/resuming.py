@@ -69,7 +69,7 @@ def _of_one(command: Command, spec: ExperimentSpec) -> dict[str, Any]:
 
 
 def identity(command: Command, experiment: Experiment) -> dict[str, Any]:
-    """Returns the settings that shape this command's result."""
+    """Return the settings that shape this command's result."""
     data, members = _of_one(command, experiment.spec), experiment.members
     layers = {name: {s: _of_one(command, one.spec)[s] for s in LAYERED} for name, one in members.items()}
     # The order of the experiments shapes the random streams.
@@ -118,13 +118,13 @@ class Earlier:
     source: Workspace | Result
 
     def of_each(self, experiment: Experiment) -> list[dict[str, Any]]:
-        """Returns the run's settings for each of these experiments, which must be the run's own."""
+        """Return the run's settings for each of these experiments, which must be the run's own."""
         if [*experiment.members] != [*self.identity.get("experiments", ())]:
             raise Fault("experiments", f"are not those of {self.output}; change them back to resume, or {ANEW}")
         return [*self.identity["experiments"].values()] if experiment.members else [self.identity]
 
     def with_linear(self, experiment: Experiment) -> Experiment:
-        """Returns the experiment with the run's `grid.linear`."""
+        """Return the experiment with the run's `grid.linear`."""
         if self.version in migration.CLASSES:
             return experiment.with_linear(former_linear(experiment.spec))
         kinds = (Grid.from_keys(keys["grid"]).linear for keys in self.of_each(experiment))
@@ -138,11 +138,11 @@ class Earlier:
 
     @property
     def start(self) -> Any:
-        """Returns where the run's search for the unknowns began, which the choice of its grid may have settled."""
+        """Return where the run's search for the unknowns began, which the choice of its grid may have settled."""
         return self.identity["sampler"].get("bridge", {}).get("start")
 
     def changes(self, command: Command, backend: str, experiment: Experiment) -> list[Change]:
-        """Returns the changes that the command allows, such as a larger number of draws. Any other is refused."""
+        """Return the changes that the command allows, such as a larger number of draws. Any other is refused."""
         for flag, old, new in (("command", self.command, command.name), ("backend", self.backend, backend)):
             if old != new:
                 raise InputError(f"{self.output}: was run with the {flag} {old}, not {new}; use that, or {ANEW}")
@@ -219,7 +219,7 @@ def find_earlier(
     resume: bool,
     warn: Callable[[str], None] = lambda _: None,
 ) -> Earlier | None:
-    """Returns the run to go on from, or None to start afresh. With both flags, only a sound checkpoint is kept."""
+    """Return the run to go on from, or None to start afresh. With both flags, only a sound checkpoint is kept."""
     if resume and workspace.state_file.exists():
         return _unless_damaged(output, workspace, warn) if force else _from_checkpoint(output, workspace)
     if force:

@@ -27,7 +27,7 @@ class Rounds(Generic[Value]):
         return Task(self._started - 1, *self._calls[self._started - 1])
 
     def absorb(self, task: Task, outcome: Any) -> list[Any] | None:
-        """Returns all outcomes of the round, if this one ends it."""
+        """Return all outcomes of the round, if this one ends it."""
         self._outcomes[task.key] = outcome
         if len(self._outcomes) < len(self._calls):
             return None

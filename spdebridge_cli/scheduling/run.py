@@ -89,10 +89,12 @@ class Run:
         job, name, interval = self.job, uuid.uuid4().hex, self.experiment.spec.output.checkpoint_seconds
         running: dict[Future[Any], Task] = {}
         saved = previous = time.monotonic()
+        builder: Callable[[], Any] | None = job.build_sampler  # no worker has it at first; later those that lack it ask
         while not job.finished and not stop.number:
             wanted = workers.room()
             while len(running) < wanted and (task := job.next_task()):
-                running[workers.pool.submit(perform, __version__, name, None, task)] = task
+                running[workers.pool.submit(perform, __version__, name, builder, task)] = task
+            builder = None
             done = wait(running, timeout=0.2, return_when=FIRST_COMPLETED).done
             for future in done:
                 if stop.number and future.exception():  # the signal may have cut the task short

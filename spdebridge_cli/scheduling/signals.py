@@ -44,7 +44,7 @@ class Stop:
             self._deferring = previous
 
     def deferred(self) -> contextlib.AbstractContextManager[None]:
-        """Returns a context for work that must not be left half done.
+        """Return a context for work that must not be left half done.
 
         That should look at `number` from time to time.
         """

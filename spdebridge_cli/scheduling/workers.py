@@ -38,7 +38,7 @@ def may_start_workers() -> bool:
 
 
 def available_cores() -> int:
-    """Returns the number of cores within the CPU affinity and the container's quota."""
+    """Return the number of cores within the CPU affinity and the container's quota."""
     return int(loky.cpu_count())
 
 
@@ -48,7 +48,7 @@ def _thread_pools() -> Any:
 
 
 def one_blas_thread() -> Any:
-    """Returns a context with one BLAS thread.
+    """Return a context with one BLAS thread.
 
     Besides sparing the cores, this keeps BLAS results the same on any number of them.
     """

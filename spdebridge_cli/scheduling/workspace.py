@@ -25,7 +25,7 @@ class Workspace:
         self.state_file, self._lock_file = self.folder / "state.npz", self.folder / "lock"
 
     def fresh_records(self) -> Records:
-        """Returns empty records in a new folder, so that an older checkpoint stays whole until it is replaced."""
+        """Return empty records in a new folder, so that an older checkpoint stays whole until it is replaced."""
         return Records(Path(tempfile.mkdtemp(prefix="records-", dir=self.folder)))
 
     def save(self, state: dict[str, Any], records: Records) -> None:

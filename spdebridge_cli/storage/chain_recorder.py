@@ -45,13 +45,13 @@ class Series:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Returns the number of groups, each with a scale of its own, and the number of values in each."""
+        """Return the number of groups, each with a scale of its own, and the number of values in each."""
         groups, *rest = [len(values) for values in self.axes.values()] or [1]
         return groups * self.units, math.prod(rest) // self.units
 
 
 def nearest_distinct(available: Indices, wanted: Indices) -> Indices:
-    """Returns increasing indices into `available`, each at or just after a wanted draw."""
+    """Return increasing indices into `available`, each at or just after a wanted draw."""
     rank = np.arange(len(wanted))
     places = np.maximum.accumulate(np.searchsorted(available, wanted) - rank)
     return np.asarray(np.minimum(places, len(available) - len(wanted)) + rank)
@@ -142,14 +142,14 @@ class ChainRecorder:
                 group.add(name, axis, values)
 
     def _stored(self, draws: int) -> tuple[Indices, Indices]:
-        """Returns the draws whose paths are kept, and their places among the records."""
+        """Return the draws whose paths are kept, and their places among the records."""
         available = self.records.read("path_draw.0").astype(np.int64)
         available = available[available < draws]
         places = nearest_distinct(available, evenly_spaced(draws, min(self.paths, len(available))))
         return available[places], places
 
     def stored_paths(self, chains: int, draws: int) -> tuple[Floats, Floats]:
-        """Returns the paths that are kept, of all chains along one axis, and their unknowns."""
+        """Return the paths that are kept, of all chains along one axis, and their unknowns."""
         stored, places = self._stored(draws)
         paths = np.concatenate([self.records.read(f"path.{chain}")[places] for chain in range(chains)])
         values = (
@@ -198,7 +198,7 @@ class ChainRecorder:
     def write(
         self, file: Any, chains: Sequence[Chain[Any]], plan: Plan | None, draws: int, diagnostics: Diagnostics
     ) -> Moments:
-        """Returns the moments of the field."""
+        """Return the moments of the field."""
         axes = {"chain": np.arange(len(chains)), "draw": np.arange(draws)}
         self._write_posterior(file, axes, diagnostics.pinned)
         moments = self.moments(chains)
@@ -238,7 +238,7 @@ def _probe_names(result: Result) -> list[str]:
 
 
 def monitored_values(result: Result) -> list[Monitored]:
-    """Returns the value behind each entry of /diagnostics."""
+    """Return the value behind each entry of /diagnostics."""
     found = []
     for name, sizes in variables(result, "posterior").items():
         if "draw" not in sizes:

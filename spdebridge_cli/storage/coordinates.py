@@ -31,6 +31,6 @@ def field_names(result: Result) -> list[str] | None:
 
 
 def mode_count(result: Result) -> int:
-    """Returns the number of modes of each field. Any further entries of its state are held ends."""
+    """Return the number of modes of each field. Any further entries of its state are held ends."""
     modes = settings(result)["grid"]["modes"]
     return math.prod(modes) if isinstance(modes, list) else int(modes)

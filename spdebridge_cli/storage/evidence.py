@@ -11,7 +11,7 @@ _DETAILS = Evidence._fields[2:]
 
 
 def write_evidence(file: Any, evidence: Evidence | None) -> None:
-    """Writes the evidence, which is None if it was not tried."""
+    """Write the evidence, which is None if it was not tried."""
     file.attrs["log_evidence"], file.attrs["log_evidence_se"] = (evidence or Evidence())[:2]
     if evidence:
         group = Group(file, "evidence")
@@ -20,7 +20,7 @@ def write_evidence(file: Any, evidence: Evidence | None) -> None:
 
 
 def log_evidence_of(result: Result) -> tuple[float, float]:
-    """Returns the log evidence and its standard error, which are NaN if the result has none."""
+    """Return the log evidence and its standard error, which are NaN if the result has none."""
     return result.attrs.get("log_evidence", math.nan), result.attrs.get("log_evidence_se", math.nan)
 
 

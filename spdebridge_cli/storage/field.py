@@ -25,7 +25,7 @@ ALL = slice(None)
 
 
 def evenly_spaced(total: int, wanted: int) -> Indices:
-    """Returns up to `wanted` of the numbers below `total`, ending with the last."""
+    """Return up to `wanted` of the numbers below `total`, ending with the last."""
     count = min(total, wanted)
     return np.array([(i + 1) * total // count - 1 for i in range(count)], dtype=np.int64)
 
@@ -53,7 +53,7 @@ def write_summary(file: Any, model: Model, moments: Moments) -> None:
 def write_field(
     file: Any, study: Study, chains: int, draws: Indices, path: Callable[[int, int], Floats], moments: Moments | None
 ) -> None:
-    """Writes /paths and /summary for each experiment. `path(chain, i)` gives the joined path of `draws[i]`."""
+    """Write /paths and /summary for each experiment. `path(chain, i)` gives the joined path of `draws[i]`."""
     target, groups = study.target(), groups_for(file, study.members)
     tables = [blank_paths(group, part.model, chains, draws) for group, part in zip(groups, target.parts, strict=True)]
     size = max(1, BLOCK // sum(math.prod(modes.shape[2:]) for modes in tables))
@@ -68,7 +68,7 @@ def write_field(
 
 
 def write_truth(file: Any, study: Study) -> None:
-    """Writes the true paths of the experiments whose values were simulated, and the true unknowns."""
+    """Write the true paths of the experiments whose values were simulated, and the true unknowns."""
     if not any(member.truth for member in study.members.values()):
         return
     root, prior = None, study.prior
@@ -134,7 +134,7 @@ class StoredPaths:
         return np.column_stack([self.result[f"outline/{axis}"] for axis in "xy"]) if "outline" in self.result else None
 
     def states(self, *index: Any) -> Floats:  # (..., D)
-        """Returns the states at an index of chain, draw and time."""
+        """Return the states at an index of chain, draw and time."""
         modes = self.result.read("paths/modes", index)
         return modes.reshape(*modes.shape[: -1 - self.named], len(self.fields) * len(self.basis))
 
@@ -155,7 +155,7 @@ class StoredPaths:
         return self.result[f"summary/{name}"].reshape(len(self.times), len(self.fields), *self.basis.shape[1:])
 
     def quantiles(self, values: Floats, probabilities: Sequence[float]) -> Floats:
-        """Returns quantiles over the stored paths, by their weights if they have any: (chain, draw, ...) ->
+        """Return quantiles over the stored paths, by their weights if they have any: (chain, draw, ...) ->
         (probability, ...).
         """
         if not len(self.draws):

@@ -32,7 +32,7 @@ class FilterRecorder:
 
     @property
     def steps(self) -> int:
-        """Returns how many steps have been recorded, with the start."""
+        """Return how many steps have been recorded, with the start."""
         return self.records.count("mean")
 
     def record(self, estimates: Estimates) -> None:

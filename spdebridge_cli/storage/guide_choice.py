@@ -9,7 +9,7 @@ from ..samplers.guide_choice import Choice
 
 
 def write_choice(file: Any, target: Target, choice: Choice | None) -> None:
-    """Writes the choice of the guide, which a run that was stopped early may not have made."""
+    """Write the choice of the guide, which a run that was stopped early may not have made."""
     if choice is not None and target.parts[0].observation is not None:
         drifts = [part.model.drift for part in target.parts]
         is_zero = all(term.linear for drift in drifts for term in drift.terms)

@@ -25,7 +25,7 @@ class Group:
                 self._group.create_dataset(axis, data=values).make_scale(axis)
 
     def create(self, name: str, axes: str, dtype: Any = float) -> Any:
-        """Returns an empty variable over the axes named in `axes`, to be filled piece by piece."""
+        """Return an empty variable over the axes named in `axes`, to be filled piece by piece."""
         scales = [self._group[axis] for axis in axes.split()]
         is_boolean = np.dtype(dtype) == bool
         stored = np.int8 if is_boolean else dtype

@@ -50,7 +50,7 @@ def _noise_sds(observation: Observation, given: ObservationSpec) -> Iterator[tup
 
 
 def write_columns(file: Any, tables: Iterable[Account], key: Key) -> None:
-    """Writes the user's headings for the figures and for `predict`, since the stored experiment has others."""
+    """Write the user's headings for the figures and for `predict`, since the stored experiment has others."""
     for table in tables:
         if table.key == dotted((*key, "values")):
             file.attrs["columns"] = json.dumps(
@@ -61,7 +61,7 @@ def write_columns(file: Any, tables: Iterable[Account], key: Key) -> None:
 def write_observed(
     file: Any, model: Model, observation: Observation, given: ObservationSpec, unknowns: Mapping[str, float]
 ) -> None:
-    """Writes the data and the sensors. A noise that is not known is taken at these values of the unknowns."""
+    """Write the data and the sensors. A noise that is not known is taken at these values of the unknowns."""
     readings, axes = given.readings, observed_axes(model, observation)
     Group(file, "observed_data", **axes).add("y", "time component", observation.values)
     state = state_axes(model.space)
@@ -147,7 +147,7 @@ class Sensors:
 
     @cached_property
     def families(self) -> NDArray[np.str_]:  # (times, k)
-        """Returns the family of each value's likelihood, which is `normal` under `noise_sd`."""
+        """Return the family of each value's likelihood, which is `normal` under `noise_sd`."""
         written = settings(self.result)["observation"].get("likelihood") or "normal(u, noise_sd)"
         if isinstance(written, str):
             return np.full(self.values.shape, family_of(written))
@@ -156,7 +156,7 @@ class Sensors:
 
     @cached_property
     def as_field(self) -> Floats:  # (times, k)
-        """Returns the values on the field's scale, with NaN for a censored one."""
+        """Return the values on the field's scale, with NaN for a censored one."""
         values = self.result["constant_data/value_as_field"] if self.has_likelihood else self.values
         return np.where(self.censored, np.nan, values)
 
@@ -170,7 +170,7 @@ class Sensors:
 
     @cached_property
     def quantities(self) -> list[str] | None:
-        """Returns what each site measures, where they may differ: a field, or another name that has a likelihood."""
+        """Return what each site measures, where they may differ: a field, or another name that has a likelihood."""
         if (names := self._site_fields) is None:
             return [self._fields[i] for i in self.field] if self._fields else None
         return names if self._fields or len({*names}) > 1 else None
@@ -192,13 +192,13 @@ class Sensors:
 
     @cached_property
     def labels(self) -> dict[str, NDArray[np.object_]]:  # each (times, k)
-        """Returns the labels from the columns that parameters name in `by`."""
+        """Return the labels from the columns that parameters name in `by`."""
         values = settings(self.result)["observation"]["values"]
         return self._readings.labels if isinstance(values, dict) and values.get("labels") else {}
 
     @cached_property
     def places(self) -> tuple[Floats, Floats] | None:  # (sites, d)
-        """Returns the centres and the widths, for points and windows."""
+        """Return the centres and the widths, for points and windows."""
         if "constant_data/value_site" not in self.result:  # format 1 has them in its experiment alone
             _, centres, widths, _ = self._readings.sites
             return None if centres is None or widths is None else (centres, widths)
@@ -216,7 +216,7 @@ class Sensors:
 
     @cached_property
     def _site_fields(self) -> list[str] | None:
-        """Returns the name that the table or the operator gives to what each site measures."""
+        """Return the name that the table or the operator gives to what each site measures."""
         return texts(self.result, "constant_data/site_field") if "constant_data/site_field" in self.result else None
 
     @cached_property
@@ -233,12 +233,12 @@ class Sensors:
 
     @cached_property
     def headings(self) -> list[str] | None:
-        """Returns the heading of each component's column, if there was a table."""
+        """Return the heading of each component's column, if there was a table."""
         return texts(self.result, "constant_data/heading") if "constant_data/heading" in self.result else None
 
     @cached_property
     def _site_headings(self) -> list[str] | None:
-        """Returns each site's heading, if they tell the sites apart, as in a wide table.
+        """Return each site's heading, if they tell the sites apart, as in a wide table.
 
         In a long one they name replicates.
         """
@@ -249,7 +249,7 @@ class Sensors:
 
     @cached_property
     def _site_labels(self) -> dict[int, str]:
-        """Returns the label of each site that has just one.
+        """Return the label of each site that has just one.
 
         A label that fixed sensors at several places share names none.
         """
@@ -266,7 +266,7 @@ class Sensors:
 
     @cached_property
     def _listed(self) -> list[str]:
-        """Returns a name for each site of an operator without positions."""
+        """Return a name for each site of an operator without positions."""
         if self.operator["kind"] == "projection":
             by_field = self.rows.reshape(self.count, len(self._fields or "u"), -1)
             return [f"mode {mode + 1}" for mode in (by_field == 1).any(axis=1).argmax(axis=1)]
@@ -284,7 +284,7 @@ class Sensors:
         return f"{self.quantities[site]}, {what}" if self.quantities else what
 
     def heading(self, site: int) -> str | None:
-        """Returns a site's label in a long table, or the heading of its column, unless that repeats the position."""
+        """Return a site's label in a long table, or the heading of its column, unless that repeats the position."""
         heading = self._site_headings[site] if self._site_headings else None
         if heading is None or self.count == 1:  # the one column of a long table is not named for its sensor
             heading = self._site_labels.get(site, heading)

@@ -51,7 +51,7 @@ class Sample(NamedTuple):
             yield self.paths[at].reshape(model.steps + 1, -1), self.prior.by_symbol(self.unknowns[at])
 
     def blocks(self, model: Model, observation: Observation) -> Iterator[tuple[tuple[int, slice], Inputs, Inputs]]:
-        """Yields for some paths at a time their chain and their place in it, their readings, and their unknowns."""
+        """Yield for some paths at a time their chain and their place in it, their readings, and their unknowns."""
         chains, draws = self.paths.shape[:2]
         size = max(1, BLOCK // max(math.prod(self.paths.shape[2:]), 8 * observation.values.size))
         for chain, start in product(range(chains), range(0, draws, size)):
@@ -64,7 +64,7 @@ class Sample(NamedTuple):
 
 
 def stored_samples(file: Any, study: Study) -> list[Sample]:
-    """Returns the stored paths of each experiment. /paths and the unknowns' draws must be there."""
+    """Return the stored paths of each experiment. /paths and the unknowns' draws must be there."""
     groups = [group["paths"] for group in groups_for(file, study.members)]
     draws, shape = groups[0]["draw"][()], groups[0]["modes"].shape[:2]
     values = stored_draws(file, study.prior)[:, draws] if study.prior else np.empty((*shape, 0))
@@ -140,7 +140,7 @@ def _add_innovations(
 
 
 def write_replicas(file: Any, name: str, model: Model, observation: Observation, sample: Sample, seed: int) -> None:
-    """Writes new values for each stored path into the group `name`."""
+    """Write new values for each stored path into the group `name`."""
     if not len(sample.draws):
         return
     replicas = _by_path(file, name, model, observation, sample)
@@ -150,7 +150,7 @@ def write_replicas(file: Any, name: str, model: Model, observation: Observation,
 
 
 def write_predictive(file: Any, model: Model, instrument: Instrument, sample: Sample, seed: int) -> None:
-    """Writes the replicas, the log likelihoods and /fit."""
+    """Write the replicas, the log likelihoods and /fit."""
     observation, sites = instrument.observation, instrument.readings.sites
     y, distribution = observation.values, observation.distribution
     is_noisy = observation.at(sample.prior.typical).is_noisy
@@ -191,7 +191,7 @@ def has_new_values(result: Result) -> bool:
 
 
 def new_values(paths: StoredPaths, probabilities: Sequence[float]) -> Floats:  # (probability, times, k)
-    """Returns quantiles of the replicas. For counts or zeros the mean stands in for the median, which would jump."""
+    """Return quantiles of the replicas. For counts or zeros the mean stands in for the median, which would jump."""
     name = next(f"{name}/y" for name in REPLICA_GROUPS if name in paths.result)
     assert paths.sensors is not None
     times, k = paths.sensors.values.shape

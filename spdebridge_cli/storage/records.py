@@ -59,7 +59,7 @@ class Records:
         self._unsynced: set[str] = set()
 
     def under(self, prefix: str) -> "Records":
-        """Returns a view whose tables have names of their own."""
+        """Return a view whose tables have names of their own."""
         return cast(Records, _Prefixed(self, prefix))
 
     def count(self, name: str) -> int:
@@ -72,7 +72,7 @@ class Records:
         return checksum
 
     def damaged_file(self) -> Path | None:
-        """Returns a file that is missing, cut short or altered, if there is one.
+        """Return a file that is missing, cut short or altered, if there is one.
 
         The checkpoint of an older release has no checksums. Its tables get them here, as they stand.
         """
@@ -108,7 +108,7 @@ class Records:
         return np.fromfile(self.folder / name, "<f8", rows * width, offset=8 * start * width).reshape(rows, *shape)
 
     def blocks(self, name: str, stop: int, multiple: int = 1) -> Iterator[tuple[int, Floats]]:
-        """Yields the first `stop` rows, a few megabytes at a time, each block with its first row's number."""
+        """Yield the first `stop` rows, a few megabytes at a time, each block with its first row's number."""
         size = multiple * max(1, 2**20 // (multiple * math.prod(self.shapes.get(name, [0])[1:]) or 1))
         for start in range(0, stop, size):
             yield start, self.read(name, start, min(stop, start + size))

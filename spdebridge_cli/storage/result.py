@@ -79,7 +79,7 @@ class Result:
             raise InputError(f"{self.path}: {self._cause(error)}") from None
 
     def _whole(self, file: Any, name: str) -> str:
-        """Returns the path of an array. A section takes the groups that it lacks from above, but no other data."""
+        """Return the path of an array. A section takes the groups that it lacks from above, but no other data."""
         top = name.partition("/")[0]
         groups = self._groups[:1] if top in NOT_INHERITED else self._groups
         return next((group for group in groups[:-1] if group + top in file), groups[-1]) + name
@@ -89,7 +89,7 @@ class Result:
             return self._whole(file, name) in file
 
     def __iter__(self) -> Iterator[str]:
-        """Yields the names of its arrays."""
+        """Yield the names of its arrays."""
         with self._open() as file:
             names: list[str] = []
             file.visit(names.append)
@@ -99,7 +99,7 @@ class Result:
         return self.read(name)
 
     def read(self, name: str, index: Any = ()) -> NDArray[Any]:
-        """Returns a part of an array, such as `read("paths/modes", (0, -1))`, without loading the rest."""
+        """Return a part of an array, such as `read("paths/modes", (0, -1))`, without loading the rest."""
         with self._open() as file:
             if not isinstance(array := file.get(self._whole(file, name)), h5py.Dataset):
                 raise MissingArray(f"{self.path}: has no array {name!r}")
@@ -110,7 +110,7 @@ class Result:
 
 
 def variables(result: Result, group: str) -> dict[str, dict[str, int]]:
-    """Returns the arrays of a group in their order, without its axes, each with its dimensions' sizes by name."""
+    """Return the arrays of a group in their order, without its axes, each with its dimensions' sizes by name."""
     with result._open() as file:
         if (group := result._whole(file, group)) not in file:
             raise MissingArray(f"{result.path}: has no array under {group!r}")
@@ -123,7 +123,7 @@ def variables(result: Result, group: str) -> dict[str, dict[str, int]]:
 
 @contextlib.contextmanager
 def held_open(result: Result) -> Iterator[Result]:
-    """Yields a copy whose file stays open, which makes many small reads far quicker."""
+    """Yield a copy whose file stays open, which makes many small reads far quicker."""
     with result._open() as file:
         held = copy.copy(result)
         held._file = file
@@ -157,7 +157,7 @@ def texts(result: Result, name: str) -> list[str]:
 
 
 def is_weighted(result: Result) -> bool:
-    """Returns whether the draws count by their weights.
+    """Return whether the draws count by their weights.
 
     A chain has log weights too, but has already accounted for them.
     """
@@ -169,5 +169,5 @@ def has_chains(result: Result) -> bool:
 
 
 def settings(result: Result) -> dict[str, Any]:
-    """Returns the stored experiment. It is parsed once, since it holds the data, so callers must not change it."""
+    """Return the stored experiment. It is parsed once, since it holds the data, so callers must not change it."""
     return result._settings

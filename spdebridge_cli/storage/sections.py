@@ -17,12 +17,12 @@ from .result import POOLED, Result, sections
 
 
 def safe_name(name: str) -> str:
-    """Returns a name that suits a group of netCDF, and a file."""
+    """Return a name that suits a group of netCDF, and a file."""
     return re.sub(r"[^\w.-]+|^\W", "_", unicodedata.normalize("NFC", name))[:80] or "_"
 
 
 def groups_for(file: Any, keys: Iterable[Key]) -> list[Any]:
-    """Returns the group of each experiment or instrument, which is `file` itself for one that has no name."""
+    """Return the group of each experiment or instrument, which is `file` itself for one that has no name."""
     found, taken = [], set[str]()
     for key in keys:
         if not key[1:]:
@@ -41,12 +41,12 @@ def instrument_groups(file: Any, discrete: Discrete) -> list[tuple[Any, Instrume
 
 
 def experiments_of(result: Result) -> dict[str, Result]:
-    """Returns each experiment by its name, which is empty if the result has just the one."""
+    """Return each experiment by its name, which is empty if the result has just the one."""
     return sections(result, "experiments") or {"": result}
 
 
 def instruments_of(result: Result) -> dict[tuple[str, ...], Result]:
-    """Returns each observation by its experiment's name and its own."""
+    """Return each observation by its experiment's name and its own."""
     return {
         (experiment, name): view
         for experiment, whole in experiments_of(result).items()
@@ -59,7 +59,7 @@ def title_of(names: Iterable[str]) -> str:
 
 
 def write_pooled(file: Any, study: Study) -> None:
-    """Writes the values of all sections along one axis at the root, where ArviZ looks for them."""
+    """Write the values of all sections along one axis at the root, where ArviZ looks for them."""
     leaves = [
         (group, key, instrument.data.key, ~np.isnan(instrument.observation.values))
         for whole, (key, member) in zip(groups_for(file, study.members), study.members.items(), strict=True)

@@ -24,7 +24,7 @@ from .unknowns import stored_draws, unknowns_of, write_derived, write_priors
 
 
 def _outermost(draws: Floats, share: float, places: Indices) -> Floats:
-    """Returns the draws at either end of the range of the unknowns in these places, leaving out a share at each end."""
+    """Return the draws at either end of the range of the unknowns in these places, leaving out a share at each end."""
     if not draws.size:
         return np.zeros((0, draws.shape[-1]))
     pooled = np.concatenate(draws)
@@ -58,7 +58,7 @@ def _write_data(section: Any, one: Experiment, member: Discrete, sample: Sample,
 
 
 def write_study(file: Any, experiment: Experiment, study: Study, fields: Sequence[Moments], has_time: bool) -> None:
-    """Adds to what the job has written. Without `has_time`, no finer steps are tried."""
+    """Add to what the job has written. Without `has_time`, no finer steps are tried."""
     prior, groups, ones = study.prior, groups_for(file, study.members), experiment.each.values()
     draws = stored_draws(file, prior) if prior and file.attrs["draws"] else np.zeros((0, 0, len(prior)))
     centre = np.median(draws, axis=(0, 1)) if "posterior" in file and len(draws) else prior.values(prior.median)

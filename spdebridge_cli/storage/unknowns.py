@@ -21,7 +21,7 @@ PRIOR_LEVELS = np.union1d(np.linspace(0.005, 0.995, 199).round(3), [0.0005, 0.00
 
 
 def unknown_axes(unknowns: Unknowns) -> dict[str, dict[str, Any]]:
-    """Returns each parameter's axis of labels, if it has one."""
+    """Return each parameter's axis of labels, if it has one."""
     members = {name: unknowns.priors[place] for name, place in unknowns.places.items() if isinstance(place, slice)}
     labelled = {name: {priors[0].axis: np.array([prior.label for prior in priors])} for name, priors in members.items()}
     return {name: labelled.get(name, {}) for name in unknowns.places}
@@ -32,13 +32,13 @@ def label_axes(unknowns: Unknowns) -> dict[str, Any]:
 
 
 def stored_draws(file: Any, unknowns: Unknowns) -> Floats:  # (chain, draw, P)
-    """Returns the draws of the posterior, if the file has one, and otherwise those of the prior."""
+    """Return the draws of the posterior, if the file has one, and otherwise those of the prior."""
     source = file["posterior" if "posterior" in file else "prior"]
     return np.dstack([source[name][()] for name in unknowns.places])
 
 
 def _derived(study: Study) -> dict[str, Expression]:
-    """Returns the parameters that are formulas in the study's unknowns. One that differs is there for each."""
+    """Return the parameters that are formulas in the study's unknowns. One that differs is there for each."""
     by_name = defaultdict[str, dict[str, Expression]](dict)
     for (key, member), part in zip(study.members.items(), study.parts, strict=True):
         new: dict[str, Expression] = {
@@ -54,7 +54,7 @@ def _derived(study: Study) -> dict[str, Expression]:
 
 
 def write_derived(file: Any, study: Study) -> None:
-    """Writes the parameters that are formulas in unknowns. /posterior or /prior, and any /truth, must be there."""
+    """Write the parameters that are formulas in unknowns. /posterior or /prior, and any /truth, must be there."""
     if not (derived := _derived(study)):
         return
     source, symbols = file["posterior" if "posterior" in file else "prior"], study.prior.symbols
@@ -67,7 +67,7 @@ def write_derived(file: Any, study: Study) -> None:
 
 
 def write_priors(file: Any, study: Study, written: Iterable[Mapping[str, object]]) -> None:
-    """Writes the priors, as each experiment has them `written`. The members of a parameter get that of the first."""
+    """Write the priors, as each experiment has them `written`. The members of a parameter get that of the first."""
     rows, texts = dict[str, Any](), defaultdict[str, dict[str, None]](dict)
     for member, parameters in zip(study.members.values(), written, strict=True):
         priors = {prior.name: prior._replace(label=None) for prior in member.prior.priors}
@@ -114,7 +114,7 @@ def _array(result: Result, name: str) -> str:
 
 
 def axis_of(result: Result, name: str) -> str | None:
-    """Returns the name of the axis of a parameter's labels, or None if it has none."""
+    """Return the name of the axis of a parameter's labels, or None if it has none."""
     return [*variables(result, _array(result, name).partition("/")[0])[name], None][2]
 
 
@@ -146,7 +146,7 @@ def derived_names(result: Result) -> list[str]:
 
 
 def draws_of(result: Result, name: str) -> Floats:  # (chain, draw)
-    """Returns a parameter's draws from the posterior or, for forward paths, from the prior."""
+    """Return a parameter's draws from the posterior or, for forward paths, from the prior."""
     return result[_array(result, name)]
 
 

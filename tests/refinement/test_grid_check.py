@@ -147,7 +147,7 @@ def test_a_fine_grid_raises_no_alarm_under_noise_in_the_equation():
     assert summary(sample("bridge", data))["grid"]["shift"] < 0.25
 
 
-def test_a_fit_whose_finer_guides_are_dear_is_still_checked(monkeypatch):
+def test_a_fit_whose_finer_guides_are_expensive_is_still_checked(monkeypatch):
     monkeypatch.setattr(posterior, "is_quick", lambda *_, **__: False)
     wave = {"spde__initial": "1 + cos(2 * pi * x)", "spde__diffusivity": 0.001, "spde__noise__sigma": 0.01}
     facts = summary(sample("bridge", DECAY, **wave, grid__modes=2, grid__steps=100))
@@ -212,7 +212,7 @@ def test_a_chosen_grid_has_modes_beyond_those_that_grow():
     }
     spec = load({"spde": spde, "grid": {"horizon": 60}}).spec
     problem = problem_of(spec)
-    (grid,), _ = choose_grids(
+    (grid,), *_ = choose_grids(
         {(): Chooser(problem, spec.grid, coarsest_grid(problem, spec.grid), "numba")}, Purpose.PATHS
     )
     assert grid.modes[0] >= 2 * 15  # seven wave numbers are below 1

@@ -52,7 +52,7 @@ def _covariates(observation: ObservationSpec) -> list[str]:
 
 
 def likelihoods_of(observation: ObservationSpec, spde: SpdeSpec) -> dict[str | None, Written]:
-    """Returns the likelihoods by the name in the table's `field` column; or one for all values, under None."""
+    """Return the likelihoods by the name in the table's `field` column; or one for all values, under None."""
     given, found = observation.likelihood, {}
     axes = spde.domain.coordinates if observation.operator.is_placed else ""
     slopes = {f"{u}_{axis}" for u in spde.equations for axis in axes} - {*spde.parameters, *_covariates(observation)}
@@ -74,7 +74,7 @@ def likelihoods_of(observation: ObservationSpec, spde: SpdeSpec) -> dict[str | N
 
 
 def labelled_in(written: dict[str | None, Written], spde: SpdeSpec) -> dict[str, str]:
-    """Returns the parameters with `by` that these likelihoods use, and what each is by."""
+    """Return the parameters with `by` that these likelihoods use, and what each is by."""
     used = frozenset[str]().union(*(likelihood.variables for likelihood in written.values()))
     return {name: by for name, by in parameters_of(spde).by.items() if symbol(name) in used}
 
@@ -140,7 +140,7 @@ def _refuse(wrong: NDArray[np.bool_], blame: Blame, role: str, trouble: str, *sh
 
 @np.errstate(all="ignore")
 def _is_possible(likelihood: Written, y: Floats, covariates: dict[str, Floats]) -> NDArray[np.bool_]:
-    """Returns whether each value can occur for some values of the fields and the unknowns."""
+    """Return whether each value can occur for some values of the fields and the unknowns."""
     density, others = (
         FAMILIES[likelihood.family].log_density(VALUE, *likelihood.arguments),
         likelihood.variables - covariates.keys(),

@@ -20,7 +20,7 @@ _ERRORS = {"sd", "std", "stdev", "se", "stderr", "error", "uncertainty"}
 
 
 def _words(heading: str) -> str:
-    """Returns a heading without a unit such as that of depth_m.
+    """Return a heading without a unit such as that of depth_m.
 
     One with a number, such as `depth (10 cm)`, names a sensor.
     """
@@ -30,7 +30,7 @@ def _words(heading: str) -> str:
 
 
 def _holds_places(numbers: Floats, centres: Floats, domain: Domain) -> tuple[bool, bool]:
-    """Returns whether all numbers lie in the domain, and whether all are at sensors."""
+    """Return whether all numbers lie in the domain, and whether all are at sensors."""
     inside = (min(domain.origins) <= numbers) & (numbers <= max(domain.ends))
     return bool(inside.all()), bool(np.isin(numbers, centres).all())
 

@@ -63,7 +63,7 @@ def _headed(records: Records, headings: tuple[str, ...] | None, faults: list[Fau
 
 
 def _within_the_run(records: Records, grid: GridSpec, key: str, source: object) -> Records:
-    """In the order of time."""
+    """Return the records that lie within the run, in the order of time."""
     if not records.values.size:
         raise Fault("observation.values", _ALL_MISSING)
     placement, times = place_times(records.times, grid, grid.edges), records.times.model
@@ -90,7 +90,7 @@ def _check_times(records: Records, observation: ObservationSpec, clock: Clock, k
 def _blame(
     records: Records, opened: OpenTable | None, clock: Clock, row: int, column: int, role: str, trouble: str
 ) -> Exception:
-    """The error for one cell, in the column that has this role."""
+    """Return the error for one cell, in the column that has this role."""
     if opened is None or records.table_rows is None:
         return Fault(
             "observation.values", f"value {column + 1} at time {clock.shown(records.times.model[row])}: {trouble}"

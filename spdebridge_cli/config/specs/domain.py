@@ -220,7 +220,7 @@ class Domain(Spec):
 
     @property
     def conditions(self) -> dict[str, End]:
-        """By end; none for a boundary that is given by one name. The surface of a disc or a ball is its right end."""
+        """Return the condition of each end, or none if one name gives all. A ball's surface is its right end."""
         if isinstance(self.boundary, Ends):
             return {"left": self.boundary.left, "right": self.boundary.right}
         if isinstance(self.boundary, tuple):
@@ -282,7 +282,7 @@ class Domain(Spec):
 
     @property
     def kind(self) -> str:
-        """The boundary of the modes. The centre of a disc or a ball counts as a closed end."""
+        """Return the boundary of the modes. The centre of a disc or a ball counts as a closed end."""
         if self.is_meshed:
             return "mesh"
         if self.is_radial and not self.is_hollow:
@@ -360,7 +360,7 @@ class Domain(Spec):
 
     @property
     def as_interval(self) -> str:
-        """The cure, if the sides of a rectangle may have been meant as the ends of an interval."""
+        """Return the cure, if the sides of a rectangle may have been meant as the ends of an interval."""
         low, high = self.lengths[0], self.lengths[-1]
         keys = f"`origin: {low:.12g}` and `length: {high - low:.12g}`"
         return (

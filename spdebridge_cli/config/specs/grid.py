@@ -83,7 +83,7 @@ class GridSpec(Spec):
 
     @property
     def span(self) -> tuple[float, float]:
-        """The first and the last model time. With dates, it counts units since the start."""
+        """Return the first and the last model time. With dates, it counts units since the start."""
         start, end = self.clock.times_of((self.start, self.horizon), "grid.horizon").model.tolist()
         if not 0 < end - start < math.inf:
             raise Fault("grid.horizon", f"is the last time, so it must be after grid.start, {self.clock.shown(start)}")
@@ -101,12 +101,12 @@ class GridSpec(Spec):
 
     @property
     def is_open(self) -> bool:
-        """Of a resolved grid: whether something is still to be chosen."""
+        """Tell whether a resolved grid leaves something to be chosen."""
         return self.modes is None or self.steps is None
 
 
 def steps_key(steps: int, scheme: str) -> str:
-    """As a cure names it. Steps that a file gives would else lose the scheme of chosen ones."""
+    """Return the keys for so many steps, as a cure names them. Given steps would lose the scheme of chosen ones."""
     return f"`grid: {{steps: {steps}, scheme: {scheme}}}`" if scheme == SECOND_ORDER else f"`grid.steps: {steps}`"
 
 

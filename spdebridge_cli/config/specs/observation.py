@@ -105,7 +105,7 @@ class ObservationSpec(Spec):
 
     @property
     def readings(self) -> Readings:
-        """The data as arrays on the grid. The keys above hold the same in a form that can be stored."""
+        """Return the data as arrays on the grid. The keys above hold the same in a form that can be stored."""
         assert self._readings is not None, "the spec is not resolved"
         return self._readings
 
@@ -115,7 +115,7 @@ class ObservationSpec(Spec):
 
     @property
     def noise_entries(self) -> Indices:  # (times, k)
-        """Which entry of `noise_sd` each value has: 0, if it is one number."""
+        """Return which entry of `noise_sd` each value has: 0, if it is one number."""
         if isinstance(self.noise_sd, tuple):
             return self.readings.sites.sensor[self.readings.site]
         return np.zeros_like(self.readings.site)

@@ -89,16 +89,16 @@ def functions_in(spde: SpdeSpec, text: str) -> dict[str, Function]:
     return tables | parameters_of(spde).callable
 
 
-def _field_faults(own: FieldSpec, key: Key, domain: Domain, modes: float) -> Iterator[Fault]:
-    if own.decay is not None and (own.diffusivity, own.damping) != (None, None):
+def _field_faults(field: FieldSpec, key: Key, domain: Domain, modes: float) -> Iterator[Fault]:
+    if field.decay is not None and (field.diffusivity, field.damping) != (None, None):
         yield Fault((*key, "decay"), "replaces `diffusivity` and `damping`; remove those, or this")
-    if own.flux is not None and isinstance(own.flux, tuple) != (len(domain.lengths) == 2):
+    if field.flux is not None and isinstance(field.flux, tuple) != (len(domain.lengths) == 2):
         yield Fault((*key, "flux"), "needs one formula on an interval, and a pair, [gx, gy], on a rectangle")
-    if own.initial_noise and own.initial_noise.amplitude is not None:
+    if field.initial_noise and field.initial_noise.amplitude is not None:
         yield Fault(
             (*key, "initial_noise", "amplitude"), "is for `noise` alone, since the start is Gaussian; remove it"
         )
-    if isinstance(own.initial, InitialModes) and len(own.initial.modes) > modes:
+    if isinstance(field.initial, InitialModes) and len(field.initial.modes) > modes:
         yield Fault((*key, "initial", "modes"), f"has more entries than the grid's {modes} modes; drop some")
 
 
@@ -138,25 +138,25 @@ def _shape_faults(spde: SpdeSpec) -> Iterator[Fault]:
         yield Fault("spde", "needs `diffusivity`, `damping` or `decay`; add one (it may be 0)")
 
 
-def _defaults(spde: SpdeSpec, name: str, own: FieldSpec) -> dict[str, Any]:
+def _defaults(spde: SpdeSpec, name: str, field: FieldSpec) -> dict[str, Any]:
     defaults: dict[str, Any] = {"reaction": "0", "initial": "0", "noise": WhiteNoise(kind="white", sigma=0.0)}
-    if own.decay is None:
+    if field.decay is None:
         defaults |= {"diffusivity": 0.0, "damping": 0.0}
-    update = {key: value for key, value in defaults.items() if getattr(own, key) is None}
-    if own.coupling and own.coupling.activation is None and name not in spde.parameters:
-        update["coupling"] = own.coupling.model_copy(update={"activation": name})
+    update = {key: value for key, value in defaults.items() if getattr(field, key) is None}
+    if field.coupling and field.coupling.activation is None and name not in spde.parameters:
+        update["coupling"] = field.coupling.model_copy(update={"activation": name})
     return update
 
 
 def resolve_spde(spde: SpdeSpec, modes: float, origins: Origins, faults: list[Fault]) -> SpdeSpec:
     faults += [*_shape_faults(spde), *_name_faults(spde), *_boundary_faults(spde)]
     updates = {}
-    for name, own in spde.equations.items():
-        key, updates[name] = spde.key_of(name), _defaults(spde, name, own)
-        faults += _field_faults(own, key, spde.domain, modes)
-        if isinstance(own.initial, DataFile):
-            updates[name]["initial"] = read_profile(own.initial, (*key, "initial"), spde.domain, origins, faults)
+    for name, field in spde.equations.items():
+        key, updates[name] = spde.key_of(name), _defaults(spde, name, field)
+        faults += _field_faults(field, key, spde.domain, modes)
+        if isinstance(field.initial, DataFile):
+            updates[name]["initial"] = read_profile(field.initial, (*key, "initial"), spde.domain, origins, faults)
     if not spde.fields:
         return spde.model_copy(update=updates["u"] | {"fields": None})
-    fields = {name: own.model_copy(update=updates[name]) for name, own in spde.fields.items()}
+    fields = {name: field.model_copy(update=updates[name]) for name, field in spde.fields.items()}
     return spde.model_copy(update={"fields": fields})

@@ -28,7 +28,7 @@ def _any_model() -> Model:
 
 
 def compile_sweep() -> None:
-    """With the guide's backward pass, which evens out the halves."""
+    """Compile a sweep, and also the guide's backward pass, which evens out the halves."""
     engine, one = CompiledEngine(model := _any_model(), no_guide(model)), np.ones((1, 1))
     engine.sweep(engine.normals(draw_seeds(stream(0))))
     observation = Observation(np.ones((1, 2)), np.array([1]), np.array([[0]]), one, one)

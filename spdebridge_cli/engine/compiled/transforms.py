@@ -119,7 +119,7 @@ def plan_dense(matrices: Floats, squares: Floats) -> Transform:  # (variants, J,
 
 
 def plan_separable(along_x: Floats, along_y: Floats, order: Indices) -> tuple[Transform, Layout]:
-    """For the products of the rows of two (variants, modes, points) matrices, taken in the given order."""
+    """Plan the products of the rows of two (variants, modes, points) matrices, taken in the given order."""
     (_, J1, M1), (_, J2, M2) = along_x.shape, along_y.shape
     place = order // J2 * round_up(J2) + order % J2
     to_grid, to_modes = Direction(padded(along_x.mT), padded(along_y)), Direction(padded(along_x), padded(along_y.mT))

@@ -33,11 +33,11 @@ def _lattice(shore: Shore, size: float) -> Floats:
 
 def _parted(points: Floats, triangles: Indices) -> tuple[Floats, Indices]:
     """Number the corners anew. Triangles share one only through their edges, since nothing flows through a point."""
-    own, others = triangles.ravel(), np.stack([np.roll(triangles, shift, axis=1).ravel() for shift in (1, 2)])
-    edge = np.unique(own * len(points) + others, return_inverse=True)[1].ravel()
-    on_edge = sparse.csr_array((np.ones(len(edge)), (np.tile(np.arange(len(own)), 2), edge)))
+    corner, others = triangles.ravel(), np.stack([np.roll(triangles, shift, axis=1).ravel() for shift in (1, 2)])
+    edge = np.unique(corner * len(points) + others, return_inverse=True)[1].ravel()
+    on_edge = sparse.csr_array((np.ones(len(edge)), (np.tile(np.arange(len(corner)), 2), edge)))
     vertex = csgraph.connected_components(on_edge @ on_edge.T, directed=False)[1]
-    return points[own[np.unique(vertex, return_index=True)[1]]], vertex.reshape(-1, 3)
+    return points[corner[np.unique(vertex, return_index=True)[1]]], vertex.reshape(-1, 3)
 
 
 def triangles_in(shore: Shore, size: float) -> tuple[Floats, Indices]:  # (vertices, 2), (triangles, 3)

@@ -29,7 +29,7 @@ def _drift_between(drift: Drift, begin: int, end: int) -> Drift:
 
 
 def model_between(model: Model, begin: int, end: int, centre: Floats | None) -> Model:
-    """From the state `centre` at the step `begin`; or, without one, from the model's own start."""
+    """Return the model from the state `centre` at the step `begin`; or, without one, from the model's own start."""
     steps = max(1, end - begin)  # data at the start would leave none
     part = replace(
         model, drift=_drift_between(model.drift, begin, begin + steps), times=model.times[begin : begin + steps + 1]

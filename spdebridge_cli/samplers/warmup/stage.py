@@ -40,7 +40,7 @@ class Context:
         return len(self.target.model.space.fields)
 
     def centrings(self, plan: Plan) -> list[Centring]:
-        """Those worth a trial."""
+        """Return the centrings that are worth a trial."""
         part, *others = parts = self.target.parts
         # The continuous guide's weight is not exact, so F cannot move into it.
         if all(each.model.amplitude for each in parts):  # the engine then holds nothing back
@@ -72,16 +72,16 @@ class Stage(ABC, Generic[State]):
 
     @abstractmethod
     def start(self, plan: Plan) -> Plan | None:
-        """The plan with this stage's end, or None to skip the stage. It begins at `plan.begin`."""
+        """Return the plan with this stage's end, or None to skip the stage. It begins at `plan.begin`."""
 
     @abstractmethod
     def kernel(self, plan: Plan) -> Kernel[State]:
-        """What each chain does meanwhile."""
+        """Return what each chain does during this stage."""
 
     def finish(self, plan: Plan, states: list[State], rng: np.random.Generator) -> Handover:
         """Learn from all chains."""
         return Handover(plan, states)
 
     def repeats(self, plan: Plan, states: list[State]) -> bool:
-        """Whether to run again, after `finish`."""
+        """Tell whether to run again, after `finish`."""
         return False
