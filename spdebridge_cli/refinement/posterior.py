@@ -145,7 +145,8 @@ class Posterior:
 
     def _engine(self, target: Target) -> tuple[Engine, Floats]:
         guide = self._guide(target, self.z, path := transferred(self.path, self.target.model, target.model))
-        return target.engine(guide, Frame(self.z, self.root)), path
+        # Uncentred, unstable dynamics would amplify each change of the innovations, and carry the path to another mode.
+        return target.engine(guide, Frame(self.z, self.root)).varied(1.0), path
 
     def _volume_gradient(self, target: Target, engine: Engine, path: Floats) -> Floats:
         """Return it in z. A sweep's gradient has its guide's Jacobian where Laplace's method has this volume."""

@@ -29,7 +29,8 @@ def _rough(number: float) -> str:
 
 
 def _blame(check: GridCheck) -> str:
-    return f"the {' and the '.join(check.to_blame)} are to blame"
+    worst, *others = check.to_blame
+    return f"the {worst} are to blame" + (f", and less so the {' and the '.join(others)}" if others else "")
 
 
 def _cure(check: GridCheck) -> str:
@@ -68,7 +69,7 @@ def grid_warnings(check: GridCheck) -> list[str]:
 def _summary(check: GridCheck) -> str:
     text = "no finer grid could be tried" if math.isnan(check.error) else _finding(check)
     if check.is_noticeable and not check.binding:
-        text += f" ({_blame(check)}), but the data were simulated on this one"
+        text += f" ({_blame(check)}); that does no harm here, since the data were simulated on this one"
     text += f"; {_sd_finding(check)}" if check.has_wrong_sd else ""
     return text + ("; the equation has no limit as the modes grow" if check.no_limit else "")
 

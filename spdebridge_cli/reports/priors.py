@@ -47,10 +47,8 @@ def _sensitivities(unknowns: list[Unknown], draws: Floats, ess: float, report: R
         if matters[j] and not facts.get("remark"):
             whose = "its prior" if source is unknown else f"the prior of {source.name}"
             width = f"{'narrow' if narrowing[j] > 0 else 'widen'} its interval by {abs(narrowing[j]):.0%}"
-            remarks.append(
-                f"{unknown.name}: depends on {whose}. With twice the weight, that would move it by"
-                f" {abs(shift[j]):.1f} sd and {width}."
-            )
+            move = f"move it by {abs(shift[j]):.1f} sd and " if round(shift[j], 1) else ""
+            remarks.append(f"{unknown.name}: depends on {whose}. With twice the weight, that would {move}{width}.")
     return remarks
 
 

@@ -52,7 +52,7 @@ FAINT = {"operator": {"kind": "averages", "weights": ["x", "abs(x - 0.7) < 1e-13
     [
         (
             changed(ROD, spde__reaction="where(0.49 < x < 0.51, 50, 0)"),
-            "the grid is too coarse: .* the points .* to blame",
+            "the grid is too coarse: .* the points are to blame",
         ),
         (changed(ROD, spde__diffusivity=0, spde__domain__boundary=HELD), "left.value: is not used: u neither diffuses"),
         (changed(ROD, spde__initial="abs(x - 0.7) < 1e-13"), "spde.initial: its projection .* widen"),

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 import yaml
-from support import changed, sample, written
+from support import ROOT, changed, sample, written
 
 from spdebridge_cli import load, summary
 from spdebridge_cli.discretisation.grid import Grid
@@ -247,3 +247,9 @@ def test_chosen_steps_are_stable_at_the_fit_and_irregular_dates_draw_no_warning(
 def test_a_grid_too_large_for_trials_is_refused(cli, command, grid, key):
     outcome = cli(command, written(grid={"horizon": 1, **grid}))
     assert outcome.code == 2 and f"grid.{key}" in outcome.err and "give grid.steps" in " ".join(outcome.err.split())
+
+
+def test_the_shift_is_about_the_true_one_where_noise_grows_into_a_pattern():
+    """The dynamics amplify early noise 20,000 times. The true shift, from a long run on a finer grid, is below 1."""
+    short = {"sampler.chains": 2, "sampler.bridge": {"warmup": 80, "draws": 100, "tempering": "none"}}
+    assert 0.3 < summary(sample("bridge", load(ROOT / "configs/allen_cahn.yaml", short)))["grid"]["shift"] < 2.5
