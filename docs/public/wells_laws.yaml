@@ -12,3 +12,5 @@ spde:
     rate: {prior: "normal(0.02, 0.04)", over: [0, 0.002], scale: 0.0015}
   diffusivity: spread(u)
   reaction: rate(u) * u
+
+grid: {modes: 38, steps: 192, scheme: second-order}     # left open, the choice goes on to thousands of steps
