@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
@@ -226,10 +226,12 @@ def load_experiment(
     assignments: Iterable[str] = (),
     overrides: Mapping[str, Any] | None = None,
     holder: str = "experiment",
+    in_each: Container[str] = (),
 ) -> Experiment:
     """Load a file, or a mapping that messages call its `holder`.
 
-    `assignments` are `--set` texts, and `overrides` maps dotted keys to Python values.
+    `assignments` are `--set` texts, and `overrides` maps dotted keys to Python values. In the sections
+    `in_each`, those apply to each of the listed experiments.
     """
     if isinstance(source, Mapping):
         name, document = "experiment", Document(Origins(Place(holder)))
@@ -238,9 +240,9 @@ def load_experiment(
         name, document = Path(source).stem, Document(Origins(Place(os.fspath(source))))
         document.add_file(expanded(source))
     for assignment in assignments:
-        document.set_text(assignment)
+        document.set_text(assignment, in_each)
     for key, value in (overrides or {}).items():
-        document.set(key, value)
+        document.set(key, value, in_each)
     try:
         return _study(document.data, document.origins, name)
     except Fault as fault:

@@ -64,7 +64,8 @@ def _joint_prior(priors: Mapping[str, Unknowns], shared: Container[str]) -> tupl
     labelled = ({group.prior.name for group in unknowns.groups} for unknowns in priors.values())
     in_groups, axes = Counter(chain(*labelled)), {EXPERIMENT: tuple[str | None, ...](priors)}
     free, vectors = list[Prior](), dict[Prior, tuple[str, tuple[str, ...]]]()
-    for name in _parents_first({name: [*members.values()] for name, members in by_name.items()}):
+    names = sorted(by_name, key=lambda name: name not in shared)  # which is their order in a stored file too
+    for name in _parents_first({name: [*by_name[name].values()] for name in names}):
         labels, members = tuple(by_name[name]), [*by_name[name].values()]
         is_free = axes.setdefault(axis := members[0].axis, labels) == labels and axis not in by_name
         axis = axis if is_free or not axis else f"{name}_label"

@@ -98,6 +98,8 @@ class AxisLabels:
     def mark_time(self, axis: Any) -> None:
         """Labels an axis of time. Dates are in the time zone of the start."""
         if self._epoch is None:
+            if abs(self._times[0]) > np.ptp(self._times):  # long numbers, such as years
+                axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
             self._spread_decades(axis)
             axis.set_label_text(f"time ({self._clock.unit}s)" if self._clock.unit else self._heading("time") or "time")
             return

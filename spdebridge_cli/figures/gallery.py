@@ -166,7 +166,8 @@ def _of_sections(result: Result, title: str, wishes: Wishes, warn: Callable[[str
     for views, figures in ((instruments_of(result), _OF_DATA), (experiments, _OF_FIELD)):
         most = None if wishes.only or wishes.formulas else MOST_SECTIONS
         if figures is _OF_DATA and len(views) > (most or len(views)):
-            warn(f"{result.path}: {most} of {len(views)} observations are drawn; for all, name figures with --only")
+            some = f"only the first {most} of its {len(views)} experiments and instruments are drawn"
+            warn(f"{result.path}: {some}; `plot --only all` draws every one")
         for names, place in islice(zip(views, _places(views), strict=True), most):
             with held_open(views[names]) as view:
                 paths, heading = (

@@ -189,5 +189,7 @@ def of_expected_values(
         )
         data = PlacedValues(step, centres, 0 * centres, mine["value"], 0 * mine["value"])
         if all(map(_is_known, tables.values())):
-            found.append(Layers(name or "", f"expected {Labels(paths).value}", tables, data, may_be_logarithmic=True))
+            at = "".join(f", at {key} = {value:.3g}" for key, value in usual.items() if key in written.variables)
+            label = f"expected {Labels(paths).value}{at}"
+            found.append(Layers(name or "", label, tables, data, may_be_logarithmic=True))
     return found

@@ -129,7 +129,8 @@ def _snapshots(paths: ShownPaths, shown: Sequence[Layers], steps: Sequence[int])
     names, labels, shape = [["data"] * bool(s.data) + [*s.tables] for s in shown], Labels(paths), map_shape(paths)
     if len(shown) > 2:  # which would make a very long figure
         names = [[name for name in of_field if name not in ("one sample", "truth")] for of_field in names]
-    size = {"width": 1.75 / max(1, shape**0.5) + 0.3, "height": 1.75 * shape / max(1, shape**0.5) + 0.15}
+    width = 1.75 * (SNAPSHOT_TIMES / len(steps)) ** 0.4 / max(1, shape**0.5)  # in inches; fewer maps may be larger
+    size = {"width": width + 0.3, "height": width * shape + 0.15}
     figure, grid = panels(sum(map(len, names)), len(steps), **size, sharex=True, sharey=True)
     rows = iter(grid)
     for layers, of_field in zip(shown, names, strict=True):
@@ -161,7 +162,13 @@ def in_colour(paths: ShownPaths, layers_at: Callable[[ShownPaths, Sequence[int]]
     steps = range(len(paths.times)) if is_line else shown_steps(paths, SNAPSHOT_TIMES, SNAPSHOT_TIMES)
     if not (shown := layers_at(paths, steps)):
         return None
-    return _heatmaps(paths, shown) if is_line else _snapshots(paths, shown, steps)
+    if is_line:
+        return _heatmaps(paths, shown)
+    tables = (table for layers in shown for table in layers.tables.values())
+    if all(np.allclose(table, table[0], atol=0, equal_nan=True) for table in tables):  # only the data change
+        steps = [step for step in steps if any(layers.data and layers.data.at(step) for layers in shown)] or steps[-1:]
+        shown = layers_at(paths, steps)
+    return _snapshots(paths, shown, steps)
 
 
 def heatmaps(paths: ShownPaths) -> Figure | None:

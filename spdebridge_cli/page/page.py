@@ -43,10 +43,10 @@ CAPTIONS = {
 }
 
 
-def _figures(result: Result, report: Report) -> list[dict[str, str]]:
+def _figures(result: Result, report: Report, omissions: list[str]) -> list[dict[str, str]]:
     found = []
     with drawing():
-        for picture in pictures({result: report}, Wishes(among=[*CAPTIONS]), lambda _: None):
+        for picture in pictures({result: report}, Wishes(among=[*CAPTIONS]), omissions.append):
             picture.figure.suptitle(picture.title.removeprefix(result.path.stem).lstrip(": "))
             picture.save(image := io.BytesIO(), "png")
             found.append({"kind": picture.kind, "png": base64.b64encode(image.getvalue()).decode()})
@@ -76,7 +76,8 @@ def _section(result: Result, report: Report) -> dict[str, Any]:
         "warnings": [text for text in (*report.warnings, *report.remarks) if text not in advised],
         "models": {name: model_lines(settings(view)) for name, view in [*views.items()][:MOST_MODELS]},
         "other_models": max(0, len(views) - MOST_MODELS),
-        "figures": _figures(result, report),
+        "figures": _figures(result, report, omissions := list[str]()),
+        "omissions": [text.replace(str(result.path), result.path.name, 1) for text in omissions],
         "methods": methods_paragraph(result, report),
         "rows": [row for row in report.rows if row not in checked],
         "config": _shortened_tables(result.attrs["config"]),

@@ -1,6 +1,7 @@
 """A result with its model built again, and the changes to that which need no new fit."""
 
 import json
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -9,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..config.experiment import Experiment, load_experiment
-from ..config.faults import Fault
+from ..config.faults import Fault, Key, suggest
 from ..config.specs.spde import parameters_of
+from ..config.study import LAYERED
 from ..discretisation.discrete import Discrete, discretise
 from ..discretisation.study import Study, study_of
 from ..engine.arrays import Floats
@@ -23,7 +25,7 @@ from ..storage.filtered import is_filtered
 from ..storage.result import Result, is_weighted, settings
 from ..storage.sections import experiments_of, instruments_of
 from ..storage.study import stored_truths
-from ..storage.unknowns import unknowns_of
+from ..storage.unknowns import unknowns_for
 from .paths import PathDraws, paths_of
 from .table import Section
 
@@ -49,8 +51,8 @@ class Fitted:
         self.chains = len(next(iter(self.views.values()))["paths/chain"])
 
     def changed(self, assignments: Iterable[str] = (), overrides: Mapping[str, Any] | None = None) -> Experiment:
-        """Return the stored experiment with some keys set."""
-        found = load_experiment(settings(self.result), assignments, overrides, str(self.result.path))
+        """Return the stored experiment with some keys set. A study stores every key under each of its experiments."""
+        found = load_experiment(settings(self.result), assignments, overrides, str(self.result.path), in_each=LAYERED)
         return found.with_each(one.with_linear(former_linear(one.spec)) for one in found.each.values())
 
     @cached_property
@@ -83,7 +85,8 @@ class Fitted:
         if is_filtered(self.result):
             fixed = settings(self.result)["sampler"]["filter"].get("unknowns")
             return np.tile([fixed[name] for name in self.study.prior.names], (len(self.draws), 1))
-        each = [unknown.draws(self.result)[:, self.draws].ravel() for unknown in unknowns_of(self.result)]
+        unknowns = unknowns_for(self.result, self.study.prior)
+        each = [unknown.draws(self.result)[:, self.draws].ravel() for unknown in unknowns]
         return np.reshape(each, (len(each), self.chains * len(self.draws))).T
 
     def paths(self) -> Iterator[PathDraws]:
@@ -112,11 +115,20 @@ def _fixed(experiment: Experiment) -> dict[str, Any]:
     return found | {f"spde.parameters.{name}": prior for name, prior in priors.items() if not is_coefficient(name)}
 
 
+def _check_new_parameters(old: Experiment, new: Experiment, key: Key) -> None:
+    """Refuse one that no formula uses, since its name is then a slip."""
+    known, keys = old.spec.spde.parameters, new.spec.model_dump(mode="json", include={"spde", "quantities"})
+    for name in new.spec.spde.parameters.keys() - known.keys():
+        if re.findall(r"\w+", str(keys)).count(name) < 2:
+            raise Fault((*key, "spde", "parameters", name), f"is not in the model; {suggest(name, known)}")
+
+
 def _check_scenario(fitted: Experiment, changed: Experiment) -> None:
     """Refuse a change to anything that the posterior rests on."""
     if [*fitted.members] != [*changed.members]:
         raise Fault("experiments", f"a change to them {FIT_ANEW}")
     for key, one in fitted.each.items():
+        _check_new_parameters(one, changed.each[key], key)
         old, new = _fixed(one), _fixed(changed.each[key])
         for name in (name for name in old | new if old.get(name) != new.get(name)):
             scale = ". To scale an unknown, set the formula that uses it" * name.startswith("spde.parameters")

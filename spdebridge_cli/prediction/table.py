@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..config.faults import Fault, Origins, shown, suggest
+from ..config.faults import Fault, Origins, listed, shown, suggest
 from ..config.formulas.parameters import SENSOR
 from ..config.specs.data_file import OpenTable, as_label
 from ..config.specs.kinds import as_tuple
@@ -91,10 +91,11 @@ class NewTable:
         spelled = {cell: spelling.get(cell) or spelling.get(as_label(cell), cell) for cell in {*cells}}
         return np.array([spelled[cell] for cell in cells], dtype=object)
 
-    def _among(self, column: int, known: Sequence[str]) -> NDArray[np.object_]:
+    def _among(self, column: int, known: Sequence[str], more: str = "") -> NDArray[np.object_]:
         texts = self._texts(column, known)
         for row in np.flatnonzero(~np.isin(texts, np.array(known, dtype=object)))[:1]:
-            raise self.table.fault(row, column, f"{shown(texts[row])} is not in the fit; {suggest(texts[row], known)}")
+            cure = f"choose from {listed(known)}{more}" if more else suggest(texts[row], known)
+            raise self.table.fault(row, column, f"{shown(texts[row])} is not in the fit; {cure}")
         return texts
 
     def numbers(self, column: int) -> Floats:
@@ -107,9 +108,10 @@ class NewTable:
         for i, role in enumerate(("experiment", "observation")):
             known = [*dict.fromkeys(other.names[i] for other in sections)]
             texts = (j for j in range(len(self.table.headings)) if self.table.is_remark(j))
-            columns = self.columns(role) or [j for j in texts if {*self.table.cells(j)} <= {*known}]
+            columns = self.columns(role, section) or [j for j in texts if {*self.table.cells(j)} <= {*known}]
             if columns and any(known):
-                is_chosen &= self._among(columns[0], known) == section.names[i]
+                other_inputs = ", and ask for other inputs with --set" * (role == "experiment")
+                is_chosen &= self._among(columns[0], known, other_inputs) == section.names[i]
             elif len(known) > 1 and self.columns("value", section):
                 raise Fault(KEY, f"has values, but does not say which {role} each is from; add a column `{role}`")
         return np.flatnonzero(is_chosen)

@@ -15,7 +15,7 @@ from ..discretisation.grid import Grid
 from ..engine.arrays import Floats
 from ..engine.guides.guide import Approximation
 from .grid import Grids, Part
-from .limit import why_no_limit
+from .limit import resolved_share, why_no_limit
 from .noise_free import NoiseFree, settings_of
 from .posterior import Posterior
 from .refine import Measure, Refiner
@@ -43,6 +43,7 @@ class GridCheck:
     sd_error: float = math.nan  # of the log of the field's sd without data
     finer_for_sd: str | None = None  # the keys that should mend that
     evidence_error: float = math.nan  # of the log evidence
+    resolved: float = 1.0  # the share of the noise's variance in the modes, where no shift shows what the rest would do
 
     @property
     def is_noticeable(self) -> bool:
@@ -53,8 +54,12 @@ class GridCheck:
         return self.sd_error > WRONG_SD
 
     @property
+    def lacks_modes(self) -> bool:
+        return self.resolved < math.exp(-2 * WRONG_SD)
+
+    @property
     def is_adequate(self) -> bool | None:
-        if self.sd_error > (VERY_WRONG_SD if self.in_sds else WRONG_SD):
+        if self.lacks_modes or self.sd_error > (VERY_WRONG_SD if self.in_sds else WRONG_SD):
             return False
         return None if math.isnan(self.error) else self.error <= (LARGE if self.in_sds else VISIBLE)
 
@@ -81,6 +86,8 @@ def _checked(
 ) -> GridCheck:
     grids, grid = Grids(discrete.problem), discrete.grid
     check.no_limit = why_no_limit(discrete)
+    if not (check.in_sds or check.no_limit or grid.subgrid):
+        check.resolved = resolved_share(discrete)
     _check_sd(check, discrete, unknowns, backend)
     try:
         measure = build()

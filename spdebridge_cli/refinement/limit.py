@@ -41,6 +41,13 @@ def modes_for_noise(discrete: Discrete) -> int:
     return max(1 + int(np.searchsorted(total, (1 - UNRESOLVED) * total[-1])) for total in sums)
 
 
+def resolved_share(discrete: Discrete) -> float:
+    """Return the least share, over the fields, of the variance from the noise that the modes carry."""
+    variances = [_variances(equation, discrete) for equation in discrete.problem.equations]
+    modes = discrete.model.basis.noisy_modes
+    return min((float(each[:modes].sum() / each.sum()) for each in variances if each.any()), default=1.0)
+
+
 def wants_subgrid(discrete: Discrete) -> bool:
     """Tell whether the modes leave out enough of the variance at point sensors, and those are few enough to add it."""
     problem, equations, modes = discrete.problem, discrete.problem.equations, discrete.model.basis.noisy_modes

@@ -54,6 +54,10 @@ def _sd_cure(check: GridCheck) -> str:
     return f"`grid: {{{check.finer_for_sd or 'split: 4'}}}` should do"
 
 
+def _modes_finding(check: GridCheck) -> str:
+    return f"the modes carry only {check.resolved:.0%} of the variance that the noise gives the field"
+
+
 def grid_warnings(check: GridCheck) -> list[str]:
     warnings = []
     if check.no_limit:
@@ -63,6 +67,8 @@ def grid_warnings(check: GridCheck) -> list[str]:
         warnings.append(f"the grid is too coarse: {_finding(check)}, and {_blame(check)}. {_cure(check)}.")
     if check.has_wrong_sd:
         warnings.append(f"the grid is too coarse for the noise: {_sd_finding(check)}. {_sd_cure(check)}.")
+    if check.lacks_modes:
+        warnings.append(f"the grid is too coarse for the noise: {_modes_finding(check)}. Leave `grid.modes` out.")
     return warnings if check.binding else []
 
 
@@ -71,6 +77,7 @@ def _summary(check: GridCheck) -> str:
     if check.is_noticeable and not check.binding:
         text += f" ({_blame(check)}); that does no harm here, since the data were simulated on this one"
     text += f"; {_sd_finding(check)}" if check.has_wrong_sd else ""
+    text += f"; {_modes_finding(check)}" if check.lacks_modes else ""
     return text + ("; the equation has no limit as the modes grow" if check.no_limit else "")
 
 

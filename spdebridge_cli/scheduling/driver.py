@@ -35,7 +35,7 @@ from .signals import Stop, Stopped, listening
 from .workers import available_cores, local_workers, may_start_workers, one_blas_thread, workers_when_needed
 from .workspace import Workspace
 
-MOST_TIMES_SHOWN = 1000  # of uneven steps; the result holds them all
+MOST_TIMES_SHOWN = 40  # of uneven steps; the result holds them all
 MOST_UNKNOWNS_SHOWN = 8
 
 
@@ -185,7 +185,7 @@ def _on_grids(experiment: Experiment, grids: Iterable[Grid]) -> Experiment:
 
 def _announce_grids(experiment: Experiment, announce: Callable[[str], None]) -> None:
     for key, one in experiment.each.items():
-        grid, name = Grid.of(one.spec.grid), f" of {key[1]}" if key else ""
+        grid, name = Grid.of(one.spec.grid), f" of experiment {key[1]}" if key else ""
         is_short = grid.steps * len(experiment.each) ** 2 <= MOST_TIMES_SHOWN
         announce(f"chosen grid{name}: {{{grid.shown() if is_short else grid.summary()}}}")
     each = ((one.spec.spde.functions or {}).items() for one in experiment.each.values())

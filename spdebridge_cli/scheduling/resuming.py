@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from ..config.experiment import Experiment, load_experiment
 from ..config.faults import Fault, Key, dotted, shown
 from ..config.specs.experiment import ExperimentSpec
+from ..config.specs.spde import parameters_of
 from ..config.study import LAYERED
 from ..discretisation.grid import Grid
 from ..errors import InputError
@@ -68,9 +69,19 @@ def _of_one(command: Command, spec: ExperimentSpec) -> dict[str, Any]:
     return data
 
 
+def _state_order(experiment: Experiment) -> str:
+    """Return the fields and the unknowns in the order that a chain's state has them."""
+    names: list[str] = []
+    for one in experiment.each.values():
+        unknowns = [*parameters_of(one.spec.spde).unknowns.places]
+        names += [*(one.spec.spde.fields or ()), *sorted(unknowns, key=lambda name: name not in experiment.shared)]
+    return ", ".join(dict.fromkeys(names))
+
+
 def identity(command: Command, experiment: Experiment) -> dict[str, Any]:
     """Return the settings that shape this command's result."""
     data, members = _of_one(command, experiment.spec), experiment.members
+    data["order of fields and unknowns"] = _state_order(experiment)
     layers = {name: {s: _of_one(command, one.spec)[s] for s in LAYERED} for name, one in members.items()}
     # The order of the experiments shapes the random streams.
     whole = {"experiments": layers, "order of experiments": [*members], "shared unknowns": sorted(experiment.shared)}

@@ -20,7 +20,7 @@ from .quantities import write_quantities
 from .result import Result
 from .sections import experiments_of, groups_for, instrument_groups, instruments_of, write_pooled
 from .times import mark_dates
-from .unknowns import stored_draws, unknowns_of, write_derived, write_priors
+from .unknowns import stored_draws, unknowns_for, write_derived, write_priors
 
 
 def _outermost(draws: Floats, share: float, places: Indices) -> Floats:
@@ -85,7 +85,7 @@ def write_study(file: Any, experiment: Experiment, study: Study, fields: Sequenc
 
 
 def stored_truths(result: Result, study: Study) -> Iterator[Simulated | None]:
-    values = np.array([unknown.truth for unknown in unknowns_of(result)])
+    values = np.array([unknown.truth for unknown in unknowns_for(result, study.prior)])
     for view, member, part in zip(experiments_of(result).values(), study.members.values(), study.parts, strict=True):
         if "truth/modes" not in view or member.observation is None:
             yield None

@@ -135,6 +135,12 @@ def unknowns_of(result: Result) -> list[Unknown]:
     return [member for row in zip(*columns, strict=True) for member in _members(result, Unknown(*row))]
 
 
+def unknowns_for(result: Result, prior: Unknowns) -> list[Unknown]:
+    """Return the result's unknowns in the order of a prior that has been built again."""
+    by_name = {unknown.name: unknown for unknown in unknowns_of(result)}
+    return [by_name[name] for name in prior.names]
+
+
 def by_parameter(unknowns: list[Unknown]) -> dict[str, list[Unknown]]:
     """Return the unknowns with labels, apart from the coefficients of functions, grouped by their parameter."""
     labelled = (unknown for unknown in unknowns if unknown.label is not None and not is_coefficient(unknown.parameter))

@@ -141,6 +141,14 @@ def test_an_image_stands_beside_its_mean():
     np.testing.assert_array_equal(image.get_array(), np.arange(8) + 10 * np.arange(9)[:, None] + 2)
 
 
+def test_a_field_that_stands_still_is_mapped_once():
+    rows = "".join(f"1,{x / 4},{y / 4},{x}\n" for x in range(4) for y in range(4))
+    white = {"kind": "white", "sigma": 1}
+    still = {"domain": {"length": [1, 1], "boundary": "neumann"}, "damping": 0, "initial_noise": white}
+    figure = maps.snapshots(bridged(f"time,x,y,value\n{rows}", spde=still, grid__modes=[2, 2], **UNPLACED))
+    assert [title for title in titles(figure) if title] == ["t = 1"]
+
+
 def test_an_unobserved_margin_does_not_set_the_colour_scales():
     rows = "".join(f"1,{x / 10},{y / 10},0\n" for x in range(1, 6) for y in range(1, 6))
     wild = {"spde__noise": {"kind": "white", "sigma": 30}, "spde__diffusivity": 0, "spde__reaction": 0}

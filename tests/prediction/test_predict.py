@@ -168,6 +168,51 @@ def test_a_study_keeps_the_order_of_the_table():
     assert sb.field_at(fit, 0, [[0.1], [0.2]], experiment="wild").shape == (2, 40, 2, 1)
 
 
+@pytest.fixture(scope="module")
+def baths(tmp_path_factory):
+    """The field is dose * exp(-rate * T * t). An unknown of each experiment stands before the shared ones."""
+    rows = "".join(
+        f"{T},{t},{dose * np.exp(-0.1 * T * t)}\n" for T, dose in ((1.5, 4), (3, 9)) for t in (0.5, 1, 1.5, 2)
+    )
+    values = {"text": f"Heat (C),time,value\n{rows}", "experiment": "Heat", "covariates": {"T": "Heat"}}
+    parameters = {"dose": {"prior": "normal(5, 5)", "by": "experiment"}, "rate": "normal(0.1, 0.1)"}
+    data = {
+        "seed": 1,
+        "spde": {
+            "parameters": parameters,
+            "domain": {"length": 1, "boundary": "neumann"},
+            "damping": "rate * T",
+            "initial": "dose",
+        },
+        "grid": {"modes": 1, "horizon": 2, "steps": 4, "scheme": "exponential"},
+        "observation": {"operator": {"kind": "points", "at": [0.5]}, "noise_sd": 0.001, "values": values},
+        "sampler": {"chains": 2, "bridge": {"quick": True}},
+    }
+    return sample("bridge", data, {"output": tmp_path_factory.mktemp("baths") / "baths.h5"})
+
+
+@pytest.mark.parametrize(
+    ("changes", "exponents"),
+    [({}, [-1.2, -0.6]), ({"spde.parameters.T": 5}, [-2, -2]), ({"spde.damping": "2 * rate * T"}, [-2.4, -1.2])],
+)
+def test_a_study_is_predicted_by_its_own_column_and_under_changes_to_all(baths, changes, exponents):
+    found = predicted(baths, {"Heat (C)": [3, 1.5], "time": 4}, changes)["predictions/reading"]
+    np.testing.assert_allclose(found.mean(axis=(0, 1)), [9, 4] * np.exp(exponents), rtol=0.005)
+
+
+@pytest.mark.parametrize(
+    ("heat", "changes", "message"),
+    [
+        (2, {}, "is not in the fit; choose from 1.5, 3, and ask for other inputs with --set"),
+        (3, {"spde.parameters.Temp": 2}, "Temp: is not in the model"),
+        (3, {"spde.parameters.rate": 2}, "would need a new fit"),
+    ],
+)
+def test_what_a_study_cannot_answer_is_refused(baths, heat, changes, message):
+    with pytest.raises(InputError, match=message):
+        predicted(baths, {"Heat (C)": [heat], "time": 4}, changes)
+
+
 def test_any_field_can_be_read():
     fit = sample("bridge", TWO_FIELDS, observation__truth={"D": 0.1})
     found = predicted(fit, {"field": ["u", "η"], "time": [1.37, 0], "x": [0, 1]})

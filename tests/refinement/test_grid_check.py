@@ -253,3 +253,12 @@ def test_the_shift_is_about_the_true_one_where_noise_grows_into_a_pattern():
     """The dynamics amplify early noise 20,000 times. The true shift, from a long run on a finer grid, is below 1."""
     short = {"sampler.chains": 2, "sampler.bridge": {"warmup": 80, "draws": 100, "tempering": "none"}}
     assert 0.3 < summary(sample("bridge", load(ROOT / "configs/allen_cahn.yaml", short)))["grid"]["shift"] < 2.5
+
+
+@pytest.mark.parametrize("modes", [2, 40])
+def test_modes_that_leave_out_much_of_the_noise_are_named(modes):
+    """Mode j has the variance j^-2 at the horizon, and those add up to pi^2 / 6."""
+    noise = {"spde__noise": {"kind": "spectrum", "variance": "j^-2"}, "spde__diffusivity": 0}
+    facts = summary(sample("forward", ROD, grid__modes=modes, grid__points=None, **noise))
+    said = [f"carry only {1.25 * 6 / np.pi**2:.0%} of the variance" in text for text in facts["warnings"]]
+    assert (said, facts["grid"]["adequate"]) == (([True], False) if modes == 2 else ([], True))

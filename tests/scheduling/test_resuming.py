@@ -129,6 +129,14 @@ def test_other_changes_are_refused_with_the_files_untouched(cli, flags, message)
     assert {path: path.read_bytes() for path in Path().rglob("*")} == before
 
 
+def test_unknowns_in_another_order_are_refused(cli):
+    priors = {"a": "normal(0, 0.1)", "b": "normal(0, 0.2)"}
+    cli("forward", written(spde__parameters=priors, spde__initial="a + b"), "-o", "a.h5")
+    swapped = "--set", "spde.parameters={b: 'normal(0, 0.2)', a: 'normal(0, 0.1)'}"
+    outcome = cli("forward", "well.yaml", "-o", "a.h5", "--resume", *swapped)
+    assert outcome.code == 2 and "was 'a, b' in a.h5, and is now 'b, a'" in outcome.err
+
+
 def test_resuming_keeps_a_drawn_seed_and_leaves_a_finished_run_alone(cli):
     started = cli("forward", written(seed=None), "-o", "a.h5", "--resume")
     assert f"seed {Result('a.h5').attrs['seed']}" in started.err

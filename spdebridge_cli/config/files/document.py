@@ -1,6 +1,6 @@
 """An experiment's raw data, layered from `extends`, the file itself and `--set`."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
@@ -159,19 +159,25 @@ class Document:
             raise InputError("--set extends: `extends` works only inside a file")
         return key, place
 
-    def set_text(self, assignment: str) -> None:
+    def set_text(self, assignment: str, in_each: Container[str] = ()) -> None:
         name, equals, text = assignment.partition("=")
         key, place = self._place(name if equals else f"{name}.")
-        self.set(name, parse_yaml(text, place, key)[0])
+        self.set(name, parse_yaml(text, place, key)[0], in_each)
 
-    def set(self, name: str, value: Any) -> None:
-        """Replace the value at a dotted key."""
+    def set(self, name: str, value: Any, in_each: Container[str] = ()) -> None:
+        """Replace the value at a dotted key. If that lies in a section `in_each`, do so in every listed experiment."""
         key, place = self._place(name)
         if is_frame(value) and key[-1] in ("file", "text"):  # the table's other keys stay
             for part, item in _plain(value).items():
-                self.set(dotted((*key[:-1], part)), item)
+                self.set(dotted((*key[:-1], part)), item, in_each)
             return
-        value, node = _plain(value), self.data
+        labels = self.data.get("experiments", ()) if key[0] in in_each else ()
+        keys: list[Key] = [("experiments", label, *key) for label in labels]
+        for whole in keys or [key]:
+            self._put(whole, _plain(value), name, place)
+
+    def _put(self, key: Key, value: Any, name: str, place: Place) -> None:
+        node = self.data
         for depth, part in enumerate(map(str, key)):
             last = depth == len(key) - 1
             for rival in _displaced(node, {part: value if last else {}}, key[:depth]):

@@ -216,9 +216,11 @@ class OpenTable:
                 self.warn(warning)
         counts["missing"] += self._void_rows * len(roles.get("value") or roles["columns"])
         columns = {role: [table.label(column) for column in columns] for role, columns in roles.items()}
+        whole = self.origins.whole(self.key)
+        for column, wanted in zip(self.selecting, (self.spec.rows or {}).values(), strict=True):
+            if whole[0] == "experiments" and [*wanted] == [as_label(str(whole[1]))]:
+                columns["experiment"] = [table.label(column)]
         ignored = [table.label(column) for column in range(len(table.headings)) if column not in used]
         rows = len(table.rows) + self._void_rows
-        account = Account(
-            dotted(self.origins.whole(self.key)), table.source, rows, columns, ignored, counts, span, self.notes
-        )
+        account = Account(dotted(whole), table.source, rows, columns, ignored, counts, span, self.notes)
         self.origins.tables.append(account)
