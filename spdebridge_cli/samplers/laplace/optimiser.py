@@ -50,6 +50,7 @@ class Optimiser:
         self.target, self.seeds, self.cost = target, draw_seeds(rng), Cost()
         self.kinds, self.curved = [*map(guide_kinds, target.each)], not target.is_gaussian
         self.scale, self.hierarchy = target.prior.scale, Hierarchy(target.prior)
+        self._first_root = np.diag(self.scale) / 10  # the width of a guide before anything is known
 
     @np.errstate(all="ignore")
     def try_guide_at(self, approximation: Approximation) -> tuple[float, LowerBound | None]:
@@ -68,12 +69,13 @@ class Optimiser:
         """Return the same as `try_guide_at`, but try the plain guide too if the value falls short of `wanted`."""
         candidates, plain = [self.try_guide_at(near)], near.changed(linearisation=None, pseudo_data=None)
         if candidates[0][0] < wanted and any("discrete" in kinds for kinds in self.kinds) and not plain.same_as(near):
-            candidates.append(self.try_guide_at(plain))
+            # Far from an optimum the curvature may all but vanish, and a guide for such a width serves no point well.
+            candidates.append(self.try_guide_at(replace(plain, root=self._first_root)))
         return max(candidates, key=lambda pair: pair[0])
 
     def first_bound(self, z: Floats) -> LowerBound | None:
         """Return a bound at z with no paths to linearise along, or None if its paths fail."""
-        near, target = Approximation(None, z, np.diag(self.scale) / 10), self.target
+        near, target = Approximation(None, z, self._first_root), self.target
         each = [
             replace(of_part, linearisation={} if "linearised" in kinds and not part.is_nonlinear else None)
             for part, of_part, kinds in zip(target.parts, target.near_each(near), self.kinds, strict=True)
