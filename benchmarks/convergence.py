@@ -1,4 +1,4 @@
-"""The tables of docs/convergence.md: `python benchmarks/convergence.py TABLE...`, or all of them."""
+"""The tables of docs/sampler-tests.md: `python benchmarks/convergence.py TABLE...`, or all of them."""
 
 import sys
 from pathlib import Path
