@@ -14,7 +14,6 @@ Count = TypeVar("Count", float, Floats)
 STEP_OVERHEAD = 1000  # of one evaluation of F, however small
 PASS_OVERHEAD = 3e4  # of one step of a backward pass, however small; so a long record is never quick
 QUICK_PASS = 2e9  # a backward pass that takes seconds
-BRIEF_PASS = 3e7  # one that takes a tenth of a second
 LADDER_OVERHEAD = 3e6  # of building a flow's ladder in numpy and going back through it, however small
 NUMPY_SLOWDOWN = 30  # of a sweep
 

@@ -82,7 +82,6 @@ class Guide:
     log_constant: float = 0.0  # its part of log Psi that depends on no position
     continuous: bool = False  # the paper's formulas as printed
     log_shrinkage: float = 0.0  # of the volume that the innovations fill, given the data, under the affine model
-    log_unsteered: float = 0.0  # the part of that which is due to the entries that are not steered
     parts: tuple["Guide", ...] = ()  # a guide for several has only these, its approximation and `log_g0`
 
     @property
@@ -245,7 +244,7 @@ class GuideFamily:
         self._log_factor = data.noisy.log_constant + evaluate(data.noisy.log_factor, **values).item()
         unsteered = float(np.log(sets.whitened.share).sum()) / 2
         self._log_factor += unsteered
-        self._guide = replace(self._guide, log_shrinkage=self._log_jacobian + unsteered, log_unsteered=unsteered)
+        self._guide = replace(self._guide, log_shrinkage=self._log_jacobian + unsteered)
         self._misfit = np.linalg.qr(self._pass.misfit, mode="r")
 
     def at(self, y: Floats) -> Guide:
