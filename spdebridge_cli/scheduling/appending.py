@@ -42,6 +42,11 @@ def _written(node: Any) -> Any:
     )
 
 
+def _spec_of(identity: Mapping[str, Any]) -> ExperimentSpec:
+    sections = {key: value for key, value in identity.items() if key in ExperimentSpec.model_fields}
+    return load_experiment(_written(sections)).spec
+
+
 def _steps_at_old_dt(old: Mapping[str, Any], grid: GridSpec) -> int:
     """`old` is the grid of the earlier run."""
     before = GridSpec.model_construct(**old)
@@ -98,7 +103,7 @@ def _settled_times(spec: ExperimentSpec) -> Floats:
 
 def continued_grid(identity: Mapping[str, Any], new: ExperimentSpec, backend: str) -> Grid:
     """Return the earlier run's grid, with the steps after its last value chosen anew if the experiment has grown."""
-    old, problem = load_experiment(_written(identity)).spec, problem_of(new)
+    old, problem = _spec_of(identity), problem_of(new)
     grid, kept = Grid.of(old.grid), _settled_times(old)
     times = problem.data[0].measurements.records.times
     placed = place_times(times, problem, grid.times_or_steps)
@@ -113,7 +118,7 @@ def continued_grid(identity: Mapping[str, Any], new: ExperimentSpec, backend: st
 
 def check_appended(identity: Mapping[str, Any], new: ExperimentSpec) -> None:
     """`identity` is the earlier run's."""
-    old = load_experiment(_written(identity)).spec
+    old = _spec_of(identity)
     assert old.observation is not None and new.observation is not None
     if "simulate" in (old.observation.values, new.observation.values):
         raise Fault("observation.values", f"a run on simulated data cannot be extended; change nothing, or {ANEW}")

@@ -35,7 +35,7 @@ from .signals import Stop, Stopped, listening
 from .workers import available_cores, local_workers, may_start_workers, one_blas_thread, workers_when_needed
 from .workspace import Workspace
 
-MOST_TIMES_SHOWN = 40  # of uneven steps; the result holds them all
+MOST_TIMES_SHOWN = 1000  # of uneven steps; the result holds them all
 MOST_UNKNOWNS_SHOWN = 8
 
 
