@@ -50,12 +50,11 @@ def resolved_share(discrete: Discrete) -> float:
 
 def wants_subgrid(discrete: Discrete) -> bool:
     """Tell whether the modes leave out enough of the variance at point sensors, and those are few enough to add it."""
-    problem, equations, modes = discrete.problem, discrete.problem.equations, discrete.model.basis.noisy_modes
+    problem, modes = discrete.problem, discrete.model.basis.noisy_modes
     places = None if problem.simulation else sensor_places(problem)
     if places is None or len(places) > PLACES_PER_MODE * modes or discrete.model.amplitude or why_no_limit(discrete):
         return False
-    variances = [_variances(equation, discrete) for equation in equations]
-    return any(each[modes:].sum() > ROUGH * each.sum() for each in variances)
+    return resolved_share(discrete) < 1 - ROUGH
 
 
 def modes_for_growth(discrete: Discrete) -> int:
