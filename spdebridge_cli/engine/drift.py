@@ -106,6 +106,8 @@ class Drift:
 
     def at(self, values: Mapping[str, float]) -> "Drift":
         """Return it with these values for the unknowns."""
+        if not values:
+            return self
         terms = (
             term._replace(formula=bind(term.formula, **values), kernel=term.kernel and term.kernel.at(values))
             for term in self.terms
@@ -179,6 +181,8 @@ class Drift:
         self, n: Steps, x: Floats, F_bar: Floats, unknowns: Mapping[str, float] = {}
     ) -> tuple[Floats, dict[str, float]]:
         """Return the gradients in x and in the formulas' unknowns, from that in `value`."""
+        if not self._variables:
+            return np.zeros(F_bar.shape[1:]), {}
         inputs: dict[str, Floats | float] = {**self.read(x), **unknowns}
         for name, term in zip(self.bars, self.terms, strict=True):
             bar = term.port.read(self.space, F_bar[term.target])

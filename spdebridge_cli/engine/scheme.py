@@ -112,15 +112,14 @@ class Stages(NamedTuple):
         F_bar: Floats,
         k_bar: Coefficients[Floats] | None = None,
         tables_bar: Floats | None = None,
-    ) -> tuple[Floats, list[Floats], list[dict[str, float]]]:
-        """Return the gradient in x; and for each stage, those in its drift and in the formulas' unknowns.
+    ) -> tuple[Floats, list[Floats]]:
+        """Return the gradient in x, and that in the drift of each stage.
 
         For a single step, that in its coefficients is added to `k_bar`, and that in the flow's tables to `tables_bar`.
         """
         drift, k = self.drift, self.at(n)
         if drift.stages == 1:
-            x_bar, unknown_bars = drift.adjoint(n, x, F_bar, self.unknowns)
-            return x_bar, [F_bar], [unknown_bars]
+            return drift.adjoint(n, x, F_bar, self.unknowns)[0], [F_bar]
         first, predicted = self._first(n, x)
         x_bar, first_bar, late_bar = np.zeros(F_bar.shape[1:]), F_bar, k.late * F_bar
         if self.flows:
@@ -128,13 +127,13 @@ class Stages(NamedTuple):
                 np.array, zip(*map(Flow.step_adjoint, self.flows, repeat(n), F_bar), strict=True)
             )
             x_bar += x_bars.sum(axis=0)
-        predicted_bar, late_unknown_bars = drift.adjoint(drift.rows(n, 1), predicted, late_bar, self.unknowns)
+        predicted_bar = drift.adjoint(drift.rows(n, 1), predicted, late_bar, self.unknowns)[0]
         first_bar = first_bar - late_bar
         via_x, via_F = k.E * predicted_bar, k.Phi * predicted_bar
         if self.flows and drift.reads:
             via_x, via_F, _ = self.flows[0].step_adjoint(n, predicted_bar)
         first_bar[0] += via_F
-        via_drift, unknown_bars = drift.adjoint(drift.rows(n, 0), x, first_bar, self.unknowns)
+        via_drift = drift.adjoint(drift.rows(n, 0), x, first_bar, self.unknowns)[0]
         if tables_bar is not None:
             assert isinstance(n, int)
             self.flows[0].add_tables_bar(n, x, first[0], self._change(n, first, predicted)[0], F_bar[0], tables_bar)
@@ -143,4 +142,4 @@ class Stages(NamedTuple):
             k_bar.E[:] += predicted_bar * x
             k_bar.Phi[:] += predicted_bar * first[0]
             k_bar.late[:] += (F_bar * self._change(n, first, predicted)).sum(axis=0)
-        return x_bar + via_drift + via_x, [first_bar, late_bar], [unknown_bars, late_unknown_bars]
+        return x_bar + via_drift + via_x, [first_bar, late_bar]

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..arrays import Floats, Seeds
 from ..base import BaseEngine
+from ..drift import stretches
 from ..guides.gains import gains_adjoint
 from ..noise import normals
 from ..stepping import Step
@@ -33,13 +34,15 @@ class NumpyEngine(BaseEngine):
         amplitude = self._amplitude_at(self.z)
         steps = (AmplifiedStep(k, steering, amplitude) if amplitude else step_type(k, steering) for k in later)
         self._kinds = [GuidedStep(start, steering), *steps]
+        # With the unknowns filled in, whatever the path does not change is worked out once, and not in every step.
+        self._bound = self._stages(self.z)._replace(drift=self.drift.at(self._by_name(self.z)))
         return self._log_constant + log_factor + log_levels.item() + log_jacobian
 
     @np.errstate(all="ignore")
     def sweep_batch(self, w: Floats, record: bool = False, shift: Floats | float = 0.0) -> Floats:
         """Sweep many sets of innovations at once: (..., *model.shape) -> (...)."""
-        steps, stages = self.model.steps, self._stages(self.z)
         log_weight, x = np.full(w.shape[:-2], self._begin()), np.ones_like(w[..., 0, :])
+        steps, stages = self.model.steps, self._bound
         self._path, self._inputs = list[Floats](), list[Inputs]()
         for n in range(steps + 1):
             drifts = stages.value(n - 1, x) if n else (self._shaped_start(self.z) + shift * x)[None]
@@ -59,7 +62,7 @@ class NumpyEngine(BaseEngine):
     @np.errstate(all="ignore")
     def gradient(self, out: Floats | None = None) -> Floats:
         """Take the adjoint of each line of the sweep, last line first."""
-        steps, z, stages, D = self.model.steps, self.z, self._stages(self.z), self.model.space.size
+        steps, z, stages, D = self.model.steps, self.z, self._bound, self.model.space.size
         x_bar, w_bar, z_bar, F_bars = np.zeros(D), np.zeros((steps + 1, D)), np.zeros(len(z)), list[Floats]()
         via_amplitude = [kind.unknown_bars for kind in self._kinds if isinstance(kind, AmplifiedStep)]
         for bar in (self._misfit.precision_bar, *via_amplitude, *(row for kind in self._kinds for row in kind.k_bar)):
@@ -72,22 +75,27 @@ class NumpyEngine(BaseEngine):
             x_bar += path_bar[n] + self._misfit.adjoint(n)
             kind = self._kinds[self.model.kind_before[n]]
             x_bar, drift_bars, w_bar[n] = kind.adjoint(n, inputs, x_bar)
-            stage_bars = [drift_bars]
             if n:
-                via_F, stage_bars, unknown_bars = stages.adjoint(
-                    n - 1, inputs.x, drift_bars, kind.k_bar.scheme, tables_bar
-                )
+                via_F, stage_bars = stages.adjoint(n - 1, inputs.x, drift_bars, kind.k_bar.scheme, tables_bar)
                 x_bar += via_F
-                z_bar[: len(stages.unknowns)] += [
-                    sum(b.get(name, 0.0) for b in unknown_bars) for name in stages.unknowns
-                ]
-            F_bars += [bars[0] for bars in stage_bars[::-1]]
+            F_bars += [bars[0] for bars in stage_bars[::-1]] if n else [drift_bars[0]]
         for bars in via_amplitude:
             z_bar[: len(bars)] += bars
         if tables_bar is not None:
             z_bar += self._flow_gradient(tables_bar)
-        y_bar = self._whitened_bar(z_bar + self._outer_gradient(np.array(F_bars[::-1]))) if len(z) else z_bar
-        return np.concatenate([w_bar[steps + 1 - self.model.shape[0] :].ravel(), y_bar], out=out)
+        if len(z):
+            by_row = np.array(F_bars[::-1])
+            z_bar = self._whitened_bar(z_bar + self._outer_gradient(by_row) + self._drift_gradient(by_row[1:]))
+        return np.concatenate([w_bar[steps + 1 - self.model.shape[0] :].ravel(), z_bar], out=out)
+
+    def _drift_gradient(self, F_bars: Floats) -> Floats:  # (rows, D) -> (P,)
+        """Return the gradient in z through the formulas of F, for all steps at once."""
+        drift, unknowns, z_bar = self._drifts[0], self._by_name(self.z), np.zeros(len(self.z))
+        states = self._bound.states(self.path()[:-1])
+        for rows in stretches(len(states), len(drift.space.basis.weights)):
+            bars = drift.adjoint(rows, states[rows], F_bars[None, rows], unknowns)[1]
+            z_bar[: len(unknowns)] += [bars.get(name, 0.0) for name in unknowns]
+        return z_bar
 
     def _whitened_bar(self, z_bar: Floats) -> Floats:
         """Add what the unknowns do through the gains, the coefficients and the noise of the data."""
