@@ -44,7 +44,7 @@ def explained(error: OSError) -> str:
 
 @contextlib.contextmanager
 def writing(file: object) -> Iterator[None]:
-    """Names the file in the error of a full disk. The system names one only if it cannot be opened."""
+    """Name the file in the error of a full disk. The system names one only if it cannot be opened."""
     try:
         yield
     except OSError as error:

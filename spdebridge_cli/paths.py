@@ -1,9 +1,11 @@
 """Paths as users write them."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
-from .errors import InputError
+from .errors import InputError, writing
 
 
 def expanded(path: str | os.PathLike[str]) -> Path:
@@ -20,3 +22,16 @@ def require_free(output: Path, force: bool, *sources: Path) -> None:
         raise InputError(f"{output}: exists, and is a folder or an input of this command; choose another -o")
     if output.exists() and not force:
         raise InputError(f"{output}: exists; choose another -o, or replace it with --force")
+
+
+@contextlib.contextmanager
+def drafted(path: Path) -> Iterator[Path]:
+    """Yield a file to write, which takes the place of `path` only once it is whole."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f"{path.name}.draft")
+    try:
+        with writing(path):
+            yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -15,7 +15,7 @@ import numpy as np
 from ..config.faults import dotted
 from ..discretisation.discrete import Discrete
 from ..discretisation.spectra import far_spectra, final_variances, tail_power
-from ..engine.arrays import Floats
+from ..engine.arrays import Floats, some_of
 from ..engine.formulas.expression import Expression, evaluate, substitute, variables
 from ..engine.model import Model
 from ..engine.observation import Observation
@@ -26,9 +26,13 @@ from ..problem.formula import without_means
 HOLDS, FAILS, UNDECIDED = "holds", "fails", "undecided"
 _severity = (HOLDS, UNDECIDED, FAILS).index
 SPECTRUM_MODES = 2**20  # the decay and the noise are followed this far, to see how their tails fall
-MAX_PROBED_U = 1e30  # a function that still grows towards this |u| counts as unbounded
+LARGEST_PROBED_U = 1e30  # a function that still grows towards this |u| counts as unbounded
 _PROBED_U = np.concatenate(
-    [-np.geomspace(MAX_PROBED_U, 1 / MAX_PROBED_U, 6001), [0], np.geomspace(1 / MAX_PROBED_U, MAX_PROBED_U, 6001)]
+    [
+        -np.geomspace(LARGEST_PROBED_U, 1 / LARGEST_PROBED_U, 6001),
+        [0],
+        np.geomspace(1 / LARGEST_PROBED_U, LARGEST_PROBED_U, 6001),
+    ]
 )
 
 
@@ -107,7 +111,7 @@ def _supremum(
 
     Return the status, its reason, and the largest value that was found.
     """
-    points = np.unique(np.linspace(0, model.basis.points - 1, 9).astype(int))
+    points = some_of(model.basis.points, 9)
     at = {name: np.tile(grid[points], 5)[:, None] for name, grid in model.basis.coordinates.items()}
     at["t"] = np.repeat(np.linspace(model.times[0], model.times[-1], 5), len(points))[:, None]
 
@@ -115,7 +119,7 @@ def _supremum(
         return measure(u, evaluate(function, u=u, **at))
 
     sizes = on(_PROBED_U)
-    near = np.nanmax(sizes[np.abs(_PROBED_U) < math.sqrt(MAX_PROBED_U)], initial=0)
+    near = np.nanmax(sizes[np.abs(_PROBED_U) < math.sqrt(LARGEST_PROBED_U)], initial=0)
     if np.nanmax(sizes, initial=0) > 1.5 * near:
         return FAILS, "grows without bound", math.inf
     if not np.isfinite(sizes).all():
@@ -129,7 +133,7 @@ def _supremum(
         peaks.append((sizes := np.nan_to_num(on(u), posinf=np.inf)).max())
     if peaks[-1] > 1.2 * max(peaks[:-1]) or peaks[-1] == np.inf:
         return FAILS, f"is unbounded near u = {u[150]:.3g}", peaks[-1]
-    return HOLDS, f"is at most {max(peaks):.3g} for |u| up to {MAX_PROBED_U:g}", max(peaks)
+    return HOLDS, f"is at most {max(peaks):.3g} for |u| up to {LARGEST_PROBED_U:g}", max(peaks)
 
 
 def _worst(name: str, found: Sequence[tuple[str, str]], otherwise: str) -> Finding:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..discretisation.grid import Grid
-from ..engine.arrays import Floats, Indices
+from ..engine.arrays import Floats, Indices, some_of
 from ..engine.drift import Port, Steps, Term, stretches
 from ..engine.formulas.expression import variables
 from ..engine.model import Model
@@ -66,8 +66,7 @@ def _telling_times(model: Model, states: Floats, nudges: dict[str, float]) -> In
         [np.abs(slope.values).max(axis=(0, 2)) for slope in _slopes(model, n, states[:, n], nudges)]
         for n in stretches(model.steps, len(states) * len(model.basis.weights))
     ]
-    spread = np.linspace(0, model.steps - 1, TIMES).astype(int)
-    return np.union1d(spread, (np.hstack(sizes) * np.diff(model.times)).argmax(axis=1))
+    return np.union1d(some_of(model.steps, TIMES), (np.hstack(sizes) * np.diff(model.times)).argmax(axis=1))
 
 
 def _order(slope: _Slope) -> int:
@@ -114,7 +113,7 @@ def _transport_rate(model: Model, slopes: list[_Slope], dt: float, steps: float)
     """Measure transport by von Neumann's analysis, with the slopes frozen where they are most extreme."""
     (modes, vectors), fields = model.basis.wave_vectors(WAVES), len(model.space.fields)
     tables = [(slope.values / model.basis.weights).ravel() for slope in slopes]
-    spread = np.linspace(0, len(tables[0]) - 1, PLACES).astype(int)
+    spread = some_of(len(tables[0]), PLACES)
     places = np.unique([*spread, *(end(table) for table in tables for end in (np.argmin, np.argmax))])
     symbols = np.zeros((3, len(places), len(modes), fields, fields), dtype=complex)  # by the order of the derivative
     for slope, table in zip(slopes, tables, strict=True):

@@ -11,6 +11,7 @@ from ..discretisation.discrete import Discrete
 from ..discretisation.ranges import stray_lookup
 from ..discretisation.truth import FailedPath
 from ..engine.arrays import Floats
+from ..engine.cost import TRIAL_CELLS
 from ..engine.formulas.expression import evaluate, variables
 from ..engine.guides.guide import no_guide
 from ..engine.guides.linearisation import nonlinear_terms
@@ -20,7 +21,7 @@ from ..engine.priors import COEFFICIENTS, Unknowns, is_coefficient
 from ..engine.reference.engine import NumpyEngine
 from .stability import INACCURATE, UNSTABLE, Stiffness, field_sizes, stiffness, typical_states
 
-MOST_STEPS, MOST_CELLS = 16_000, 2e7  # of a trial with more steps than the experiment's
+MOST_STEPS = 16_000  # of a trial with more steps than the experiment's
 RUNAWAY = 100  # times the size of a usual path
 HUGE = 1e30  # a formula that fails on a larger field has merely overflowed
 
@@ -47,7 +48,7 @@ def _failing_step(path: Floats) -> int:
 
 def _finer_trials(discrete: Discrete, unknowns: Mapping[str, float]) -> Iterator[tuple[int, Trial]]:
     model, steps = discrete.model, 2 * discrete.model.steps
-    while steps <= min(MOST_STEPS, MOST_CELLS / model.space.points):
+    while steps <= min(MOST_STEPS, TRIAL_CELLS / model.space.points):
         try:
             known = discrete.on(discrete.grid.split(steps // model.steps)).model.at(unknowns)
         except Fault:  # more times can take a table beyond its rows

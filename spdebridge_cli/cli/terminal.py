@@ -38,7 +38,7 @@ def complain(error: BaseException) -> None:
 
 
 def flush() -> None:
-    """Raises the error of a full disk now. At exit, Python would print it as a traceback."""
+    """Raise the error of a full disk now. At exit, Python would print it as a traceback."""
     try:
         if sys.stdout:
             sys.stdout.flush()
@@ -91,7 +91,7 @@ def print_report(report: "Report", as_json: bool, quiet: bool = False, already_s
 
 
 def print_stopped(command: str, as_json: bool) -> None:
-    """Reports a run that a signal ended before it could write a result."""
+    """Report a run that a signal ended before it could write a result."""
     verdict = "Interrupted. Any checkpoint is intact: run the same command with --resume to go on."
     Console(stderr=True).show_cursor()  # a progress bar may not have had the time
     warn(verdict)

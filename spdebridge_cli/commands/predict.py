@@ -14,7 +14,7 @@ from ..config.faults import Fault, dotted, renamed
 from ..config.formulas.parameters import is_literal
 from ..config.new_table import table_keys
 from ..diagnostics.scores import Accuracy
-from ..engine.arrays import Floats
+from ..engine.arrays import BAND, Floats
 from ..engine.noise import REPLICAS, stream
 from ..errors import InputError, RunError
 from ..paths import expanded, require_free
@@ -185,7 +185,7 @@ def answered(
     try:
         _write(answer, fit, draft)
         if output.suffix.lower() == ".csv":
-            write_csv(predictions_table(Result(draft), [0.05, 0.5, 0.95]), output)
+            write_csv(predictions_table(Result(draft), [*BAND]), output)
         else:
             move_into_place(draft, output)
         yield Result(draft if draft.exists() else output), output

@@ -23,7 +23,7 @@ from ..storage.records import Records
 from ..storage.result import Result
 
 BATCH_STREAM_KEY = 2  # keeps its random numbers apart from those of other commands' batches
-MAX_MOVING_VALUES = 50  # from moving sensors; hardly a path would meet more
+MOST_MOVING_VALUES = 50  # from moving sensors; hardly a path would meet more
 MODES_KEY = "sampler.reject.modes"
 
 
@@ -105,8 +105,8 @@ class Rejection(Command):
         if spec.sampler.reject.modes == "extreme" and spec.observation.values != "simulate":
             raise Fault(MODES_KEY, "`extreme` needs a simulated truth; list mode numbers, or remove the key")
         readings = spec.observation.readings
-        if readings.moving and np.count_nonzero(~np.isnan(readings.values)) > MAX_MOVING_VALUES:
-            trouble = f"`reject-sample` takes at most {MAX_MOVING_VALUES} values from moving sensors"
+        if readings.moving and np.count_nonzero(~np.isnan(readings.values)) > MOST_MOVING_VALUES:
+            trouble = f"`reject-sample` takes at most {MOST_MOVING_VALUES} values from moving sensors"
             raise Fault("observation.values", f"{trouble}, since hardly a path would meet more; use `bridge`")
 
     def demand(self, spec: ExperimentSpec) -> Demand:

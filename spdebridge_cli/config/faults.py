@@ -13,7 +13,7 @@ from .tables.account import Account
 
 Key = tuple[str | int, ...]
 Found = TypeVar("Found")
-MAX_REPORTED_FAULTS = 25
+MOST_REPORTED_FAULTS = 25
 OBSERVATION: Key = ("observation",)
 
 
@@ -68,6 +68,11 @@ class Place(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.source}:{self.line}" if self.line else self.source
+
+
+def value_at(data: Any, *key: str | int) -> Any:
+    """Return the value of a key in the raw data of an experiment, or None if it has none."""
+    return reduce(lambda node, part: node.get(part) if isinstance(node, dict) else None, key, data)
 
 
 def dotted(key: Key) -> str:
@@ -133,6 +138,6 @@ class Origins:
         """Return one error that lists the faults in the order of their files and lines."""
         ordered = sorted(faults, key=lambda fault: (self.of(fault.key).source, self.of(fault.key).line or 0))
         lines = [self.describe(fault) for fault in ordered]
-        if len(lines) > MAX_REPORTED_FAULTS:
-            lines[MAX_REPORTED_FAULTS:] = [f"and {len(lines) - MAX_REPORTED_FAULTS} more"]
+        if len(lines) > MOST_REPORTED_FAULTS:
+            lines[MOST_REPORTED_FAULTS:] = [f"and {len(lines) - MOST_REPORTED_FAULTS} more"]
         return InputError("\n".join(lines))

@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from ..engine.formulas.algebra import plus
 from ..engine.priors import COEFFICIENTS
 from ..errors import InputError
-from .faults import OBSERVATION, Fault, Key, Origins, shown, suggest
+from .faults import OBSERVATION, Fault, Key, Origins, shown, suggest, value_at
 from .files.document import merged
 from .formulas.parameters import EXPERIMENT, is_prior
 from .formulas.spelling import normalised
@@ -24,10 +24,6 @@ from .specs.spde import parameters_of
 LAYERED = "spde", "grid", "observation", "observations", "quantities"  # the sections in which experiments may differ
 PARAMETERS = "spde", "parameters"
 MOST_EXPERIMENTS = 1000  # the samplers keep a matrix of all pairs of unknowns
-
-
-def _at(data: Any, key: Key) -> Any:
-    return reduce(lambda node, part: node.get(part) if isinstance(node, dict) else None, key, data)
 
 
 def _nested(key: Key, value: object) -> dict[str, Any]:
@@ -56,7 +52,7 @@ def _constants(opened: OpenTable, covariates: Any, labels: list[str], spde: Any)
     """Return the covariates that are constant within each experiment, with their values by its label."""
     found = {}
     for name, heading in covariates.items() if isinstance(covariates, dict) else ():
-        if not isinstance(heading, str | int) or name in (_at(spde, ("parameters",)) or ()):
+        if not isinstance(heading, str | int) or name in (value_at(spde, "parameters") or ()):
             continue
         numbers = opened.table.numbers(opened.table.find([str(heading)], "covariates")[0])
         pairs = {pair for pair in zip(labels, numbers.tolist(), strict=True) if pair[0] and not math.isnan(pair[1])}
@@ -128,12 +124,12 @@ def _is_by_experiment(value: Any) -> bool:
 
 def _alone(data: dict[str, Any], place: int, count: int) -> dict[str, Any]:
     """Give a parameter with `by: experiment` its plain prior, and this experiment's entry of a list of true values."""
-    given = _at(data, PARAMETERS)
+    given = value_at(data, *PARAMETERS)
     for name in [name for name, value in given.items() if _is_by_experiment(value)] if isinstance(given, dict) else ():
         data = merged(data, _nested((*PARAMETERS, name), given[name]["prior"]))
         instruments = data["observations"] if isinstance(data.get("observations"), dict) else ()
         for key in [(*key, "truth", name) for key in (OBSERVATION, *(("observations", n) for n in instruments))]:
-            if isinstance(values := _at(data, key), list) and len(values) == count:
+            if isinstance(values := value_at(data, *key), list) and len(values) == count:
                 data = merged(data, _nested(key, values[place]))
     return data
 
@@ -152,7 +148,7 @@ def experiments_in(data: dict[str, Any], origins: Origins) -> dict[str, dict[str
 
 def shared_unknowns(data: dict[str, Any], specs: Mapping[str, ExperimentSpec]) -> frozenset[str]:
     """Return the unknowns that the top of the file declares for all experiments, each of which must give one prior."""
-    given, first = _at(data, PARAMETERS) or {}, dict[str, tuple[str, object]]()
+    given, first = value_at(data, *PARAMETERS) or {}, dict[str, tuple[str, object]]()
     written = {normalised(name): name for name, value in given.items() if not _is_by_experiment(value)}
     shared = {name for name in written if is_prior(given[written[name]])}
     for label, spec in specs.items():
@@ -167,7 +163,7 @@ def shared_unknowns(data: dict[str, Any], specs: Mapping[str, ExperimentSpec]) -
                 )
                 cure = "give it one prior at the top, or add `by: experiment` there for an unknown in each"
                 raise Fault(key, f"is shared, but {trouble}; {cure}")
-    for name in _at(data, ("spde", "functions")) or ():
+    for name in value_at(data, "spde", "functions") or ():
         found = [parameters_of(spec.spde).functions.get(name) for spec in specs.values()]
         if len({*found} - {None}) > 1 or not all(shared >= {s[1:] for s in f.parents} for f in found if f):
             cure = "give it one prior and one scale at the top, or declare it in each experiment instead"

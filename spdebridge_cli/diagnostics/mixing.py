@@ -19,7 +19,7 @@ VALUES_AT_ONCE = 2**16  # so that the work stays in the processor's cache
 
 
 def _halves(x: Floats) -> Floats:
-    """Splits each chain in two. An odd length loses its middle draw."""
+    """Split each chain in two. An odd length loses its middle draw."""
     half = x.shape[2] // 2
     return np.concatenate([x[..., :half], x[..., -half:]], axis=1)
 

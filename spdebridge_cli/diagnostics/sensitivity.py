@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..engine.arrays import Floats
 
 NOTICEABLE_SHIFT, NOTICEABLE_NARROWING = 0.2, 0.1  # in sds, and as a share of the sd
-CERTAIN = 3  # Monte Carlo errors
+CERTAIN = 3  # standard errors, from which on a difference is no chance
 TIGHT = 1 / 7  # of an unknown's sd that is left once a few others are known; for a pair, a correlation of 0.99
 MOST_TIED = 4  # unknowns in one combination
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..engine.arrays import Floats
 
-WEIGHT_ESS = 100
+WEIGHT_ESS = 100  # at least, which means a standard error of 0.1 in the log of their mean
+MOST_PARETO_K = 0.7  # weights with a heavier tail have no reliable mean
 FEWEST_WEIGHTS = 25
 FEWEST_TAIL_WEIGHTS = 5  # a fit to fewer is impossible
 AMPLE_TAIL_WEIGHTS = 25  # a fit to fewer is mostly noise
@@ -18,7 +19,7 @@ NEGLIGIBLE_TAIL_SHARE = 0.01  # of the total weight; so little cannot move the m
 
 def pareto_limit(draws: int) -> float:
     """Return the largest k at which this many draws give a reliable mean."""
-    return min(0.7, 1 - 1 / math.log10(max(draws, 10)))
+    return min(MOST_PARETO_K, 1 - 1 / math.log10(max(draws, 10)))
 
 
 @np.errstate(all="ignore")

@@ -3,7 +3,7 @@
 from collections.abc import Container, Iterator
 
 from ..config.faults import OBSERVATION, Caution, renamed, shown
-from ..config.tables.cells import is_number
+from ..config.tables.cells import is_number, number_in
 from ..engine.bases.basis import Basis
 from ..engine.formulas.expression import variables
 from ..engine.priors import Unknowns, is_symbol, symbol
@@ -47,7 +47,7 @@ def _labels_alike(unknowns: Unknowns) -> Iterator[Caution]:
         seen = dict[str | float, str]()
         for label in group.labels:
             is_short_number = is_number(label) and len(label) < 16  # which a float holds exactly
-            key = float(label.replace(",", ".")) if is_short_number else "".join(label.casefold().split())
+            key = number_in(label) if is_short_number else "".join(label.casefold().split())
             if (other := seen.setdefault(key, label)) != label:
                 trouble = f"{shown(other)} and {shown(label)} count as two labels; if they are one, spell them alike"
                 yield Caution(("spde", "parameters", group.prior.name, "by"), trouble)

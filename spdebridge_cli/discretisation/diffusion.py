@@ -12,20 +12,20 @@ import numpy as np
 
 from ..config.faults import Fault
 from ..config.formulas.parameters import Parameters
-from ..engine.arrays import Floats
+from ..engine.arrays import Floats, some_of
 from ..engine.bases.basis import Basis
 from ..engine.formulas.algebra import over
 from ..engine.formulas.expression import Expression, Program, bind, call, evaluate, substitute, variables
 from ..engine.formulas.terms import factors
 from ..engine.model import Model
 from ..engine.noise import draw_seeds, normals, stream
-from ..engine.priors import Unknowns, is_symbol
+from ..engine.priors import PROBES, Unknowns, is_symbol
 from ..engine.scheme import Coefficients, Stages
 from ..problem.equation import Equation
 from ..problem.formula import without_means
 from ..problem.problem import Data, Problem
 
-MOST_STATES, MOST_PLACES, PRIOR_DRAWS = 50, 24, 200
+MOST_STATES, MOST_PLACES = 50, 24  # of a trial path, and among those at which the diffusivity is an extreme
 MOST_COMPARED = 1000  # states at which each draw from the priors is tried
 NEARLY, OUTLIERS, OVERSHOOT = 0.7, 0.01, 0.25  # shares: of the largest diffusivity, of the data, and of the largest
 LEAST_MASS = 0.01  # of the priors, on diffusivities of 0 or more
@@ -41,15 +41,15 @@ def _least(diffusivity: Expression, places: State, probes: State) -> list[Expres
     """Return the diffusivity, as a formula in the unknowns, wherever a probe of them makes it least and negative."""
     (table,) = Program([diffusivity])(places | probes)
     lowest = np.unique(table.argmin(axis=1)[table.min(axis=1) < 0])
-    lowest = lowest[np.linspace(0, len(lowest) - 1, min(len(lowest), MOST_PLACES)).astype(int)]
+    lowest = lowest[some_of(len(lowest), MOST_PLACES)]
     return [substitute(diffusivity, {name: float(values[i]) for name, values in places.items()}) for i in lowest]
 
 
 def truncated_priors(parameters: Parameters, equations: Sequence[Equation], basis: Basis, times: Floats) -> Unknowns:
     """Return the unknowns, without prior mass on a negative diffusivity."""
     unknowns, cure = parameters.unknowns, "to make modes grow on purpose, write a_j as `decay`"
-    times = times[np.linspace(0, len(times) - 2, min(len(times) - 1, MOST_STATES)).astype(int)]
-    points = np.unique(np.linspace(0, basis.points - 1, 4 * MOST_STATES).astype(int))
+    times = times[some_of(len(times) - 1, MOST_STATES)]
+    points = some_of(basis.points, 4 * MOST_STATES)
     places = {name: np.tile(grid[points], len(times)) for name, grid in basis.coordinates.items()}
     places["t"] = times.repeat(len(points))
     for key, tree in (equation.diffusivity for equation in equations):
@@ -58,7 +58,7 @@ def truncated_priors(parameters: Parameters, equations: Sequence[Equation], basi
         # Of one that reads a field, only the factors that do not. The field's range is not known here.
         tree = factors(without_means(tree), lambda node: any(e.name in variables(node) for e in equations)).coefficient
         if any(map(is_symbol, variables(tree))) and not unknowns.is_never_negative(tree):
-            least = _least(tree, places, parameters.probes(PRIOR_DRAWS, far=True))
+            least = _least(tree, places, parameters.probes(far=True))
             unknowns = replace(unknowns, nonnegative=tuple(dict.fromkeys([*unknowns.nonnegative, *least])))
             if least and unknowns.allows(unknowns.values(parameters.unknowns.sample)).mean() < LEAST_MASS:
                 prior = f"the prior of {parameters.names_in(tree)}"
@@ -139,7 +139,7 @@ def _covering_places(diffusivity: Expression, cloud: State, draws: State) -> lis
     known = bind(diffusivity, **{name: column[distinct] for name, column in cloud.items()})
     typical = evaluate(known, False, **{name: column[0] for name, column in draws.items()})
     places = [int(np.nan_to_num(typical, posinf=0).argmax())]
-    some = np.union1d(places, np.linspace(0, len(distinct) - 1, min(len(distinct), MOST_COMPARED)).astype(int))
+    some = np.union1d(places, some_of(len(distinct), MOST_COMPARED))
     at = {name: column[distinct][some] for name, column in cloud.items()}
     for table in np.atleast_2d(np.nan_to_num(evaluate(diffusivity, False, **at, **draws), posinf=0)):
         if table[some.searchsorted(places)].max() < NEARLY * table.max() and len(places) < MOST_PLACES:
@@ -167,7 +167,7 @@ def implicit_diffusivities(model: Model, unknowns: Unknowns, problem: Problem) -
     """`model` has a `placeholder` for each constant that is sought."""
     equations = problem.equations
     varying = [equation for equation in equations if equation.diffusion_varies]
-    values = unknowns.values(np.vstack([unknowns.median, unknowns.sample[:PRIOR_DRAWS]]))
+    values = unknowns.values(np.vstack([unknowns.median, unknowns.sample[:PROBES]]))
     draws, typical = dict(zip(unknowns.symbols, values.T[..., None], strict=True)), unknowns.typical
     states = _trial_states(model, varying, typical)
     for equation in varying:

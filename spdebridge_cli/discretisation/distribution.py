@@ -13,18 +13,18 @@ from ..config.formulas.parameters import RESULT_NAMES, SENSOR, Parameters
 from ..config.formulas.spelling import NAME
 from ..config.readings.components import Readings, ranks
 from ..config.readings.likelihood import Written, chosen_by
-from ..config.tables.cells import is_number
+from ..config.tables.cells import is_number, number_in
 from ..engine.arrays import Floats
 from ..engine.correlation import Correlation
 from ..engine.distribution import Distribution, Members, Part
 from ..engine.families import FAMILIES, REAL, outside
 from ..engine.formulas.algebra import over
-from ..engine.formulas.expression import Given, Program, bind, variables
+from ..engine.formulas.expression import Given, Program, bind
 from ..engine.model import Model
-from ..engine.priors import Unknowns, is_symbol, symbol
+from ..engine.priors import Unknowns, symbol, varies
 from ..problem.problem import Data
 
-MAX_LABELS_PER_PARAMETER = 2000  # the samplers keep a matrix of all pairs of unknowns
+MOST_LABELS_PER_PARAMETER = 2000  # the samplers keep a matrix of all pairs of unknowns
 
 
 def written_parts(data: Data, readings: Readings) -> list[tuple[Written, NDArray[np.bool_]]]:
@@ -73,11 +73,7 @@ def _cells(
 
 def _sorted(labels: Iterable[str]) -> list[str]:
     distinct = sorted({*labels}, key=_counting)
-    return (
-        sorted(distinct, key=lambda label: float(label.replace(",", ".")))
-        if all(map(is_number, distinct))
-        else distinct
-    )
+    return sorted(distinct, key=number_in) if all(map(is_number, distinct)) else distinct
 
 
 def labelled(unknowns: Unknowns, parameters: Parameters, data: Sequence[tuple[Data, Readings]]) -> Unknowns:
@@ -86,8 +82,8 @@ def labelled(unknowns: Unknowns, parameters: Parameters, data: Sequence[tuple[Da
     for name, axis in parameters.by.items():
         _, cells, sensors = zip(*(_cells(name, axis, *pair) for pair in data), strict=True)
         labels = tuple(chain(*sensors) if axis == SENSOR else _sorted(chain(*cells)))
-        if not 0 < len(labels) <= MAX_LABELS_PER_PARAMETER:
-            trouble = f"would make {len(labels):,} unknowns, where 1 to {MAX_LABELS_PER_PARAMETER:,} are possible"
+        if not 0 < len(labels) <= MOST_LABELS_PER_PARAMETER:
+            trouble = f"would make {len(labels):,} unknowns, where 1 to {MOST_LABELS_PER_PARAMETER:,} are possible"
             raise Fault(("spde", "parameters", name, "by"), f"{trouble}; name another column")
         is_free = re.fullmatch(NAME, axis) and axis not in {*RESULT_NAMES, *parameters.trees}
         found[name] = axis if is_free and axes.setdefault(axis, labels) == labels else f"{name}_label", labels
@@ -153,10 +149,10 @@ def _check_arguments(written: Written, part: Part, parameters: Parameters) -> No
     """Refuse a likelihood if an argument that does not read the field can lie outside its range."""
     first = int(part.chosen.any(axis=1).argmax())
     for argument, (name, allowed) in zip(part.arguments, FAMILIES[part.family].arguments.items(), strict=True):
-        if allowed == REAL or not all(map(is_symbol, variables(argument))):
+        if allowed == REAL or varies(argument):
             continue
         names, what = parameters.names_in(argument), f"the {name} in {form(part.family)}"
-        (found,) = Program([argument])(parameters.probes(250, far=False), first if names else slice(None))
+        (found,) = Program([argument])(parameters.probes(), first if names else slice(None))
         if (outside(found, allowed) & (found != 0 if names else True) & part.chosen[first if names else ...]).any():
             cause = (
                 f", but the prior of {names} allows other values; choose one that does not" if names else "; correct it"

@@ -12,7 +12,7 @@ from ..engine.formulas.algebra import plus, times
 from ..engine.formulas.expression import Expression, Given, bind, substitute, variables
 from ..engine.formulas.terms import Product, products
 from ..engine.model import Shape
-from ..engine.priors import Unknowns, is_symbol
+from ..engine.priors import Unknowns, is_symbol, varies
 from ..problem.equation import Equation, InitialModes, InitialProfile
 from ..problem.formula import Formula
 from .profile import profile_cautions, projected_profile
@@ -33,7 +33,7 @@ def _products(tree: Expression) -> list[Product] | None:
 
     if is_known(tree):
         return [Product(1.0, tree)]
-    found = products(tree, lambda node: not all(map(is_symbol, variables(node))), is_known)
+    found = products(tree, varies, is_known)
     return found if all(is_known(factor) for _, factor in found) else None
 
 

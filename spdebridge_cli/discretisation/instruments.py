@@ -13,7 +13,7 @@ from ..engine.arrays import Indices
 from ..engine.correlation import Correlation
 from ..engine.distribution import Distribution, Part
 from ..engine.formulas.algebra import where
-from ..engine.formulas.expression import Expression, Given, rewrite
+from ..engine.formulas.expression import Expression, Given, with_arrays
 from ..engine.observation import Observation
 from ..problem.problem import Data
 
@@ -50,7 +50,7 @@ class _Table:
         return whole
 
     def formula(self, i: int, tree: Expression) -> Expression:
-        return rewrite(tree, lambda n: Given(self.of({i: n.array}, 1.0)) if isinstance(n, Given) else n)
+        return with_arrays(tree, lambda array: self.of({i: array}, 1.0))
 
 
 def _correlation(table: _Table, laws: Mapping[int, Distribution]) -> Correlation | None:

@@ -15,14 +15,25 @@ from ..engine.arrays import Floats, Indices
 from ..engine.drift import Drift, Port
 from ..engine.flow import doublings_below, ladder_for
 from ..engine.formulas.algebra import minus, plus, times
-from ..engine.formulas.expression import Call, Expression, Given, bind, evaluate, parts, rewrite, variables
+from ..engine.formulas.expression import (
+    Call,
+    Expression,
+    Given,
+    bind,
+    evaluate,
+    is_profile,
+    is_steady,
+    parts,
+    rewrite,
+    variables,
+)
 from ..engine.formulas.operations import SUMS
 from ..engine.formulas.terms import linear_parts, products
 from ..engine.linear_part import BLOCK_UNIT, LinearPart, MatrixFormula, Profile
 from ..engine.model import Model
-from ..engine.priors import is_symbol
+from ..engine.priors import varies
 from ..engine.space import Space
-from ..problem.equation import Equation
+from ..problem.equation import Equation, reads_of
 
 LARGEST_BLOCK = 2048  # entries; its ladder takes about a gigabyte
 ROUND_OFF = 1e-12  # of a matrix's largest entry, below which two entries of the state do not count as coupled
@@ -42,19 +53,13 @@ def with_decay_on_the_diagonal(equations: Sequence[Equation], typical: Mapping[s
 
     Two fields that feed each other keep theirs, since what one loses comes back, and its noise does not fade so.
     """
-    names = {name for e in equations for name in (e.name, f"{e.name}_x", f"{e.name}_y")}
-    split = {equation.name: linear_parts(equation.reaction.tree, names) for equation in equations}
+    split = {equation.name: linear_parts(equation.reaction.tree, reads_of(equations)) for equation in equations}
 
     def moved(equation: Equation) -> Equation:
         name, (offset, slopes, rest) = equation.name, split[equation.name]
         slope, others = slopes.get(name, 0.0), {other: a for other, a in slopes.items() if other != name}
         is_exchanged = any(other in split and name in split[other].slopes for other in others)
-        if (
-            slope == 0
-            or not all(map(is_symbol, variables(slope)))
-            or is_exchanged
-            or _is_kept_explicit(slope, rest, typical)
-        ):
+        if slope == 0 or varies(slope) or is_exchanged or _is_kept_explicit(slope, rest, typical):
             return equation
         reaction, decay = plus(offset, *(times(a, other) for other, a in others.items()), rest), equation.rest_of_decay
         return replace(
@@ -72,10 +77,6 @@ class LinearTerm(NamedTuple):
     write: Port | None
 
 
-def _is_steady(tree: Expression) -> bool:
-    return all(len(node.array) == 1 for node in parts(tree) if isinstance(node, Given))
-
-
 def _split(drift: Drift, typical: Mapping[str, float]) -> tuple[list[LinearTerm], Drift]:
     """Return the steady linear terms, and the drift without them."""
     taken, left = [], []
@@ -84,7 +85,7 @@ def _split(drift: Drift, typical: Mapping[str, float]) -> tuple[list[LinearTerm]
         for name, slope in {} if term.kernel else dict(slopes).items():
             port = drift.ports[name]
             is_itself = (port.field, port.along, port.pointwise) == (term.port.field, term.port.along, True)
-            if _is_steady(slope) and not (is_itself and port.along is None and _is_kept_explicit(slope, rest, typical)):
+            if is_steady(slope) and not (is_itself and port.along is None and _is_kept_explicit(slope, rest, typical)):
                 taken.append(LinearTerm(slopes.pop(name), port, term.port))
                 term = term._replace(formula=bind(plus(offset, *(times(a, v) for v, a in slopes.items()), rest)))
         left += [term] * (term.formula != 0)
@@ -177,18 +178,14 @@ def _inputs(drift: Drift, entries: Indices) -> Floats:  # (blocks, rank, size)
     """Return orthonormal rows that span all that the drift can be. Few of them make the ladder cheaper."""
     space, vectors = drift.space, []
     for term in drift.terms:
-        found = products(term.formula, lambda node: _on_nodes(node, drift), lambda node: _is_profile(node))
-        if term.kernel or not all(_is_profile(profile) for _, profile in found):
+        found = products(term.formula, lambda node: _on_nodes(node, drift), is_profile)
+        if term.kernel or not all(is_profile(profile) for _, profile in found):
             return np.tile(np.eye(entries.shape[1]), (len(entries), 1, 1))
         for _, profile in found:
             vectors.append(np.zeros(space.size + 1))
             term.port.add(space, evaluate(profile).ravel(), vectors[-1][:-1])
     spanning = np.reshape(vectors, (len(vectors), space.size + 1))[:, entries].transpose(1, 2, 0)
     return np.ascontiguousarray(np.linalg.qr(spanning)[0].mT)
-
-
-def _is_profile(node: Expression) -> bool:
-    return not variables(node) and _is_steady(node)
 
 
 def _on_nodes(node: Expression, drift: Drift) -> bool:

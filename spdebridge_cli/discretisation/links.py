@@ -16,7 +16,7 @@ from ..engine.observation import Observation
 from ..engine.reference.engine import NumpyEngine
 
 TRIAL_PATHS = 8  # unconditioned paths on which the arguments are checked
-MIN_SOFTPLUS_ARGUMENT = 20  # at the smallest reading; from here on softplus is all but the identity
+LEAST_SOFTPLUS_ARGUMENT = 20  # at the smallest reading; from here on softplus is all but the identity
 _PROBED_FIELD_VALUES = (0.3, -0.3, 30.0, -30.0, 1e9, -1e9)
 
 
@@ -24,7 +24,7 @@ def _softened(u: str, observation: Observation, unknowns: Mapping[str, float]) -
     """Return the text of a softplus of the field, which is above 0 and equals it for all readings in the data."""
     sizes = as_field(observation, np.zeros(observation.rows.shape[1]), unknowns)
     sizes = sizes[(sizes > 0) & (observation.values != 0)]
-    factor = f"{10.0 ** np.ceil(np.log10(MIN_SOFTPLUS_ARGUMENT / (sizes.min() if sizes.size else 1))):g}"
+    factor = f"{10.0 ** np.ceil(np.log10(LEAST_SOFTPLUS_ARGUMENT / (sizes.min() if sizes.size else 1))):g}"
     return f"softplus({factor} * {u}) / {factor}"
 
 

@@ -11,7 +11,7 @@ from ..engine.bases.basis import Basis
 from ..problem.equation import InitialProfile
 
 POSITION_SLACK_SPACINGS = 0.05  # how far positions that were written with few digits may be off
-MAX_SEAM_JUMP_FRACTION = 1e-3  # of the profile's range: how far its values at the two ends of a ring may differ
+LARGEST_SEAM_JUMP_FRACTION = 1e-3  # of the profile's range: how far its values at the two ends of a ring may differ
 
 
 def _check_span(name: str, x: Floats, low: float, high: float, key: Key) -> None:
@@ -60,7 +60,7 @@ def profile_cautions(profile: InitialProfile, basis: Basis) -> Iterator[Caution]
         repeated = abs(x[-1] - x[0] - (high - low)) < POSITION_SLACK_SPACINGS * (x[-1] - x[-2])
         first, last = table.take(0, axis=i).ravel(), table.take(-1, axis=i).ravel()
         worst = np.abs(last - first).argmax()
-        if basis.periodic and repeated and abs(last - first)[worst] > MAX_SEAM_JUMP_FRACTION * np.ptp(table):
+        if basis.periodic and repeated and abs(last - first)[worst] > LARGEST_SEAM_JUMP_FRACTION * np.ptp(table):
             yield Caution(
                 profile.key,
                 f"{name} = {x[0]:g} and {name} = {x[-1]:g} are one place on a periodic domain, but the profile has"

@@ -13,9 +13,9 @@ from ..engine.arrays import Floats
 from ..engine.formulas.algebra import plus
 from ..engine.formulas.expression import Call, Expression, Program, parts, variables
 from ..engine.formulas.operations import Curve
+from ..engine.priors import PROBES
 from ..problem.formula import Formula
 
-PRIOR_DRAWS = 200  # at which a table's argument is checked, if it depends on unknowns
 FIELD_PROBES = (1.0, 1e6, -1e6)  # values of the field, far apart so that a condition on it rules nothing out
 
 At = Mapping[str, Floats | float]
@@ -73,7 +73,7 @@ def check_ranges(formula: Formula, at: At, parameters: Parameters) -> None:
     """
     unknowns = parameters.unknowns
     named = parameters.names_in(plus(*_lookups(formula.tree)))
-    for z in [unknowns.median, *unknowns.sample[: PRIOR_DRAWS if named else 0]]:
+    for z in [unknowns.median, *unknowns.sample[: PROBES if named else 0]]:
         if stray := stray_lookup(formula.tree, {**at, **unknowns.at(z)}):
             span = "the run" if "t" in variables(plus(*_lookups(formula.tree))) else "the domain"
             cure = f"narrow the prior of {named}" if named else f"shorten {span}"

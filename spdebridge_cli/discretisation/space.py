@@ -15,7 +15,7 @@ from ..engine.bases.fourier import fourier_basis
 from ..engine.bases.trigonometric import Axis
 from ..engine.formulas.expression import Expression, evaluate, substitute, variables
 from ..engine.formulas.shares import switches
-from ..engine.priors import is_symbol
+from ..engine.priors import PROBES, is_symbol
 from ..engine.scheme import STAGES
 from ..engine.space import Space
 from ..problem.equation import Equation
@@ -24,7 +24,6 @@ from .grid import Grid
 from .subgrid import MOST_PLACES, sensor_places
 
 MOST_JUMPS = 32  # that get functions of their own; more are left to the quadrature
-PRIOR_DRAWS = 50  # by which a diffusivity's profile is judged
 
 
 def suits_plain_modes(domain: Domain, equations: Sequence[Equation], scheme: str) -> bool:
@@ -80,7 +79,7 @@ def _diffusivity_profile(problem: Problem, axis: Axis) -> Expression:
         return 1.0
     profile = substitute(tree, {**unknowns.typical})
     typical = evaluate(profile, x=x)
-    draws = unknowns.values(unknowns.sample[: PRIOR_DRAWS if unknowns else 1])
+    draws = unknowns.values(unknowns.sample[: PROBES // 4 if unknowns else 1])
     others = np.array([evaluate(tree, x=x, **unknowns.by_symbol(values)) for values in draws])
     spread, left = (np.median(np.ptp(np.log(table), axis=1)) for table in (others, others / typical))
     return profile if np.isfinite(np.log(typical)).all() and left < spread else 1.0

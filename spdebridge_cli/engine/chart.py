@@ -21,8 +21,8 @@ class Chart(NamedTuple):
         if self.centre is None:
             return np.ones(1)
         latitude = math.radians(self.centre[1])
-        flattening = 1 - ECCENTRICITY_SQUARED * math.sin(latitude) ** 2
-        radii = np.array([math.cos(latitude), (1 - ECCENTRICITY_SQUARED) / flattening]) * EQUATOR_KM / flattening**0.5
+        squeeze = 1 - ECCENTRICITY_SQUARED * math.sin(latitude) ** 2
+        radii = np.array([math.cos(latitude), (1 - ECCENTRICITY_SQUARED) / squeeze]) * EQUATOR_KM / squeeze**0.5
         return np.asarray(np.radians(radii))
 
     def to_model(self, positions: Floats) -> Floats:  # (..., d) both

@@ -14,6 +14,8 @@ Count = TypeVar("Count", float, Floats)
 STEP_OVERHEAD = 1000  # of one evaluation of F, however small
 PASS_OVERHEAD = 3e4  # of one step of a backward pass, however small; so a long record is never quick
 QUICK_PASS = 2e9  # a backward pass that takes seconds
+TRIAL_WORK = 2e9  # that may go into trial paths, by which a grid is judged
+TRIAL_CELLS = 2e7  # steps times nodes, which such a path may fill
 LADDER_OVERHEAD = 3e6  # of building a flow's ladder in numpy and going back through it, however small
 NUMPY_SLOWDOWN = 30  # of a sweep
 

@@ -19,6 +19,11 @@ VALUE = "the value"  # its variable in formulas
 Inputs = Mapping[str, Floats | float]
 
 
+def normal_score(lower: Floats, higher: Floats) -> Floats:
+    """Return the standard normal number that has these two tails, from the smaller, which has the digits."""
+    return np.asarray(np.sign(higher - lower) * special().ndtri(np.minimum(lower, higher).clip(1e-300)))
+
+
 class Part(NamedTuple):
     """Some values that share a formula."""
 
@@ -190,6 +195,6 @@ class Distribution:
                     mass = np.where(has_mass, np.exp(self.log_density(values, readings, unknowns)), 0)
                     share = rng.random(holds.shape)
                     lower, higher = lower + share * mass, higher + (1 - share) * mass
-                z = np.sign(higher - lower) * special().ndtri(np.minimum(lower, higher).clip(1e-300))
+                z = normal_score(lower, higher)
             found = np.where(holds, z, found)
         return np.asarray(found)

@@ -4,7 +4,6 @@ It does not act on the path, so it follows the time loop as one formula over all
 adjoint loop as a source.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from .arrays import Floats, Indices
 from .distribution import VALUE
 from .formulas.algebra import plus, times
 from .formulas.derivative import Output, pullback, slope
-from .formulas.expression import Expression, Given, Program, bind, rewrite, substitute
+from .formulas.expression import Expression, Given, Program, bind, substitute, with_arrays
 from .observation import Observation
 from .priors import Unknowns, symbol
 
@@ -34,7 +33,7 @@ class Pointwise:
         self.fields, self.free = distribution.fields, unknowns.free
 
         def flat(tree: Expression) -> Expression:
-            tree = _with_arrays(tree, lambda array: np.broadcast_to(array, chosen.shape)[chosen])
+            tree = with_arrays(tree, lambda array: np.broadcast_to(array, chosen.shape)[chosen])
             return substitute(bind(tree, **{VALUE: observation.values[chosen]}), unknowns.formulas)
 
         self.formula = flat(distribution.log_density_formula)
@@ -50,16 +49,12 @@ class Pointwise:
         if correlation := distribution.correlation:
             self.previous = previous = (np.cumsum(chosen) - 1)[correlation.previous[chosen]]
             z, renamed = flat(distribution.error_formula), {name: _before(name) for name in self.inputs}
-            before = substitute(_with_arrays(z, lambda array: array[previous]), renamed)
+            before = substitute(with_arrays(z, lambda array: array[previous]), renamed)
             log_ratio = correlation._replace(distance=flat(correlation.distance)).log_ratio(z, before)
             self.formula, self.inputs = plus(self.formula, log_ratio), [*renamed, *renamed.values()]
         total = Output(self.formula, Given(np.ones(self.count)), True)
         self.slopes = [slope(self.formula, name) for name in self.inputs]
         self.free_slopes = pullback([total], self.free)
-
-
-def _with_arrays(tree: Expression, change: Callable[[Floats], Floats]) -> Expression:
-    return rewrite(tree, lambda node: Given(change(node.array)) if isinstance(node, Given) else node)
 
 
 class PointwiseTerm:

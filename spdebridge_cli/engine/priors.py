@@ -25,6 +25,8 @@ from .formulas.expression import (
     worked_out,
 )
 
+PROBES = 200  # draws from the priors, at which a formula in the unknowns is tried
+
 
 class Law(NamedTuple):
     """The distribution of a free number z. Each function takes the shapes last."""
@@ -102,6 +104,11 @@ def symbol(name: str) -> str:
 
 def is_symbol(variable: str) -> bool:
     return variable.startswith("@")
+
+
+def varies(tree: Expression) -> bool:
+    """Tell whether a formula depends on more than the unknowns: on the time, the position or a field."""
+    return not all(map(is_symbol, variables(tree)))
 
 
 COEFFICIENTS = ".coefficients"  # after the name of an unknown function. No name of a user's has a dot.

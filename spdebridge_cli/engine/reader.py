@@ -8,7 +8,7 @@ import numpy as np
 from .arrays import Floats, Indices
 
 # All sites are read at all times in one product, unless that gives more readings than this for each one wanted.
-MAX_READINGS_PER_VALUE = 8
+MOST_READINGS_PER_VALUE = 8
 LEAST_PRODUCT = 2000  # multiplications, that are worth a call of their own for each time
 
 
@@ -41,7 +41,7 @@ class Reader:
         self._image, self._time, self._times = image, time, times
         self._width = len(image.along_x) * len(image.along_y) if image else len(rows)
         self._place = time * self._width + (image.pixel[site] if image else site)
-        self._is_sparse = image is None and times * len(rows) > MAX_READINGS_PER_VALUE * len(time)
+        self._is_sparse = image is None and times * len(rows) > MOST_READINGS_PER_VALUE * len(time)
         self._rows = rows[site] if self._is_sparse else rows
         self._observed, self._starts = np.unique(time, return_index=True)
         spans = zip(self._observed.tolist(), pairwise([*self._starts.tolist(), len(time)]), strict=True)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Floats
+from .arrays import Floats, Indices
 from .bases.basis import Basis
 
 
@@ -51,6 +51,9 @@ class Space:
     def modes(self, field: int) -> slice:
         """Return the entries of a field that are coefficients of the basis."""
         return slice(field * self.block, field * self.block + self.basis.modes)
+
+    def field_read_by(self, rows: Floats) -> Indices:  # (rows, D) -> (rows,)
+        return np.asarray(np.abs(rows).argmax(axis=1) // self.block)
 
     def by_field(self, x: Floats) -> Floats:  # (..., D) -> (..., fields, J)
         return x.reshape(*x.shape[:-1], len(self.fields), self.block)[..., : self.basis.modes]

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from ..engine.arrays import Floats
+from ..engine.arrays import BAND, Floats, some_of
 from ..reports.export import statistics
 from ..reports.predictions import row_name
-from ..storage.field import ALL, BLOCK
+from ..storage.field import ALL, NUMBERS_PER_READ
 from ..storage.predictions import rows_of
 from ..storage.quantities import equally_weighted, quantity_text, series_of, series_times, true_series
 from ..storage.result import Result, settings
@@ -19,7 +19,6 @@ from .axes import AxisLabels, mark_logarithmic, scale_values
 from .bands import MOST_SENSOR_PANELS, MOST_TIME_PANELS, draw_band
 from .placed import colour_values
 from .style import (
-    BAND,
     BLUE,
     ORANGE,
     field_colours,
@@ -29,7 +28,6 @@ from .style import (
     shared_legend,
     shortened,
     spans_decades,
-    spread_out,
     wrapped_panels,
 )
 
@@ -68,7 +66,7 @@ def quantities(result: Result) -> Figure | None:
 
 
 def _summary(result: Result, kind: str) -> Floats:  # (mean, sd and the band; rows)
-    count, size = len(result["rows/row"]), max(1, BLOCK // (4 * result.attrs["draws"]))
+    count, size = len(result["rows/row"]), max(1, NUMBERS_PER_READ // (4 * result.attrs["draws"]))
     blocks = (result.read(f"predictions/{kind}", (ALL, ALL, slice(i, i + size))) for i in range(0, count, size))
     return np.hstack([statistics(block, [*BAND]) for block in blocks])
 
@@ -77,7 +75,7 @@ def _groups(rows: Columns, names: list[str], most: int) -> Iterator[NDArray[np.b
     """Yield the rows that agree in these columns, for up to so many of their combinations."""
     codes = [np.unique(rows[name], return_inverse=True)[1] for name in names if name in rows]
     group = np.unique(np.column_stack([np.zeros(len(rows["time"])), *codes]), axis=0, return_inverse=True)[1].ravel()
-    return (group == i for i in spread_out(group.max() + 1, most))
+    return (group == i for i in some_of(group.max() + 1, most))
 
 
 def _maps(labels: AxisLabels, rows: Columns, summary: Floats, titled: list[tuple[str, NDArray[np.bool_]]]) -> Figure:

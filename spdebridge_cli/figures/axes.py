@@ -90,13 +90,13 @@ class AxisLabels:
         return np.asarray(start + times * SECONDS[self._clock.unit] / SECONDS["day"])
 
     def _spread_decades(self, axis: Any) -> None:
-        """Makes the axis logarithmic beyond the first reading or step, if the times crowd near 0."""
+        """Make the axis logarithmic beyond the first reading or step, if the times crowd near 0."""
         times, telling = self._times, self._telling
         if 0 <= times[0] < np.median(telling) < CROWDED * times[-1]:
             _logarithmic_beyond(axis, telling[telling > 0].min(), times[0], 1.2 * times[-1])
 
     def mark_time(self, axis: Any) -> None:
-        """Labels an axis of time. Dates are in the time zone of the start."""
+        """Label an axis of time. Dates are in the time zone of the start."""
         if self._epoch is None:
             if abs(self._times[0]) > np.ptp(self._times):  # long numbers, such as years
                 axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
@@ -139,7 +139,7 @@ class Labels(AxisLabels):
 
 
 def mark_logarithmic(axis: Any, low: float, high: float) -> None:
-    """Marks a logarithmic axis with plain numbers, since figures typeset no mathematics."""
+    """Mark a logarithmic axis with plain numbers, since figures typeset no mathematics."""
     decades = np.log10(high) - np.log10(low)
     subs = (1, 2, 5) if decades < 1.5 else (1, 3) if decades < 2.5 else (1,)
     axis.set_major_locator(ticker.LogLocator(subs=subs, numticks=5))

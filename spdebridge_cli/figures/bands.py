@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..engine.arrays import Floats, Indices
+from ..engine.arrays import BAND, Floats, Indices, some_of
 from ..storage.coordinates import mode_count
 from ..storage.field import ALL, StoredPaths
 from ..storage.observed import Sensors
 from .axes import Labels, is_telling, scale_values
 from .layers import MOST_FIELDS, ShownPaths
 from .placed import placed_values, shown_steps
-from .style import BAND, BLUE, GREEN, ORANGE, fullest_rows, panels, shared_legend, shortened, spread_out, wrapped_panels
+from .style import BLUE, GREEN, ORANGE, fullest_rows, panels, shared_legend, shortened, wrapped_panels
 
 MOST_TIME_PANELS, MOST_SENSOR_PANELS = 6, 12  # as many as stay legible on a page
 MOST_ERROR_BARS = 30  # in a panel; more would hide the band
@@ -56,7 +56,7 @@ def _is_hairline(quantiles: Floats) -> bool:
 
 
 def states(paths: ShownPaths) -> Figure | None:
-    """Draws the field's band at the times of the data, and at the horizon."""
+    """Draw the field's band at the times of the data, and at the horizon."""
     if len(paths.space) > 1 or not len(paths.draws):
         return None
     x, labels, sensors, count = paths.space["x"], Labels(paths), paths.sensors, len(paths.shown)
@@ -115,9 +115,7 @@ def shown_sites(sensors: Sensors) -> Indices:
     with_data = np.unique(sensors.site[~np.isnan(sensors.as_field)])
     sites = with_data if with_data.size else np.arange(sensors.count)
     groups = [sites[sensors.field[sites] == field] for field in np.unique(sensors.field[sites])[:MOST_SENSOR_PANELS]]
-    return np.concatenate(
-        [group[spread_out(len(group), max(1, MOST_SENSOR_PANELS // len(groups)))] for group in groups]
-    )
+    return np.concatenate([group[some_of(len(group), max(1, MOST_SENSOR_PANELS // len(groups)))] for group in groups])
 
 
 def _fixed_sensors(paths: StoredPaths, sensors: Sensors) -> Figure:
@@ -148,7 +146,7 @@ def _fixed_sensors(paths: StoredPaths, sensors: Sensors) -> Figure:
 
 
 def _value_by_value(paths: StoredPaths, sensors: Sensors) -> Figure:
-    """Draws each value beside the band at its position, and against it.
+    """Draw each value beside the band at its position, and against it.
 
     The values follow the time or, if there is just one, the position.
     """

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..engine.arrays import Floats
+from ..engine.arrays import BAND, Floats, some_of
 from ..storage.result import Result, has_chains
 from ..storage.unknowns import Unknown, axis_of, by_parameter, unknowns_of
 from .axes import mark_logarithmic
-from .style import BAND, BLUE, ORANGE, PINK, fullest_rows, panels, shared_legend, shortened, spread_out, wrapped_panels
+from .style import BLUE, ORANGE, PINK, fullest_rows, panels, shared_legend, shortened, wrapped_panels
 
 MOST_PAIRED_UNKNOWNS, MOST_DOTS_PER_PANEL, MOST_TICK_LABELS = 8, 2000, 30  # as many as stay legible
 PANEL_GAPS = {"wspace": 0.08, "hspace": 0.08}
@@ -86,7 +86,7 @@ def _without_labels(result: Result) -> list[Unknown]:
 
 
 def by_label(result: Result) -> Figure | None:
-    """Draws the intervals of each parameter with labels, in their order, or by rank if they are too many to name."""
+    """Draw the intervals of each parameter with labels, in their order, or by rank if they are too many to name."""
     groups = by_parameter(unknowns_of(result))
     if not groups or not result.attrs["draws"]:
         return None
@@ -99,7 +99,7 @@ def by_label(result: Result) -> Figure | None:
         panel.plot(place, median, "o", ms=size, mew=0, color=BLUE, label="median")
         if members[0].truth is not None:
             panel.plot(place, [member.truth for member in members], "x", ms=size, color=ORANGE, label="truth")
-        named = np.argsort(place)[spread_out(len(members), MOST_TICK_LABELS)]
+        named = np.argsort(place)[some_of(len(members), MOST_TICK_LABELS)]
         labels = [shortened(str(members[i].label), 16) for i in named]
         panel.set_xticks(place[named], labels, rotation=90 * (sum(map(len, labels)) > 70))
         panel.set(xlabel=f"{axis_of(result, name)}{'' if is_few else ', by rank'}", ylabel=name)
@@ -133,7 +133,7 @@ def _rank_correlations(draws: Floats) -> Floats:
 
 
 def pairs(result: Result) -> Figure | None:
-    """Draws the unknowns against each other. If there are too many, it takes those that depend most on another."""
+    """Draw the unknowns against each other. If there are too many, take those that depend most on another."""
     unknowns = _without_labels(result)
     if len(unknowns) < 2 or not has_chains(result) or result.attrs["draws"] < 2:
         return None
@@ -142,7 +142,7 @@ def pairs(result: Result) -> Figure | None:
     strongest = np.abs(correlations - np.eye(len(unknowns))).max(axis=1)
     shown = np.sort(np.argsort(-strongest)[:MOST_PAIRED_UNKNOWNS]).tolist()
     ranges = {i: _Range.around(unknowns[i], draws[i], 0.05) for i in shown}
-    dots, diverged = spread_out(draws.shape[1], MOST_DOTS_PER_PANEL), result["sample_stats/diverging"].ravel() == 1
+    dots, diverged = some_of(draws.shape[1], MOST_DOTS_PER_PANEL), result["sample_stats/diverging"].ravel() == 1
     side = max(1.6, 5.4 / len(shown))
     figure, grid = panels(len(shown), len(shown), width=side, height=side)
     for (row, column), panel in np.ndenumerate(grid):

@@ -11,7 +11,7 @@ from .style import BLUE, ORANGE, fullest_rows, panels, shared_legend, wrapped_pa
 
 
 def predictions(paths: StoredPaths) -> Figure | None:
-    """Draws the predictions, in a panel for each sensor, or in one for all if they move."""
+    """Draw the predictions, in a panel for each sensor, or in one for all if they move."""
     if not is_filtered(paths.result) or (sensors := paths.sensors) is None:
         return None
     low, median, high = (paths.result[f"predictive/{name}"] for name in ("low", "median", "high"))

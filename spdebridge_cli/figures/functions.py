@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..engine.arrays import BAND, some_of
 from ..storage.functions import StoredFunction, functions_of
 from ..storage.result import Result
 from .axes import mark_logarithmic
 from .bands import draw_band
 from .style import (
-    BAND,
     BLUE,
     GREEN,
     ORANGE,
@@ -19,7 +19,6 @@ from .style import (
     logarithmic_colours,
     panels,
     shared_legend,
-    spread_out,
 )
 
 
@@ -28,7 +27,7 @@ def _draw_curve(panel: Any, result: Result, function: StoredFunction) -> None:
     panel.fill_between(grid, *function.prior[[0, -1]], color="0.9", lw=0, label="prior, 90%", zorder=1)
     draw_band(panel, grid, np.quantile(draws, BAND, axis=(0, 1)))
     some = draws.reshape(-1, len(grid))
-    panel.plot(grid, some[spread_out(len(some), 4)].T, color=BLUE, lw=0.4, alpha=0.6)
+    panel.plot(grid, some[some_of(len(some), 4)].T, color=BLUE, lw=0.4, alpha=0.6)
     if function.truth is not None:
         panel.plot(grid, function.truth, color=ORANGE, lw=1.2, label="truth")
     panel.set(xlabel=function.arguments[0], ylabel=function.name, xlim=grid[[0, -1]])

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.arrays import Floats, Indices
+from ..engine.arrays import Floats, Indices, some_of
 from ..storage.field import StoredPaths
-from .style import spread_out
 
 FEWEST_PIXELS_PER_AXIS = 8  # fewer evenly spaced positions read better as dots
 
@@ -42,7 +41,7 @@ def shown_steps(paths: StoredPaths, fewest: int, most: int, shuns_start: bool = 
     """Return the steps with data and the last. While those are too few, the step furthest from them is added."""
     last, observed = len(paths.times) - 1, paths.observed_steps
     room = most if last in observed else most - 1
-    steps = {last, *(observed[i] for i in spread_out(len(observed), room))}
+    steps = {last, *(observed[i] for i in some_of(len(observed), room))}
     while len(steps) < min(fewest, last + 1):
         taken = [*steps, 0] if shuns_start and len(steps | {0}) <= last else [*steps]
         steps.add(int(np.abs(np.arange(last + 1)[:, None] - taken).min(axis=1).argmax()))
@@ -60,7 +59,7 @@ def _is_raster(nodes: Floats) -> bool:
 
 
 def colour_values(panel: Any, x: Floats, y: Floats, values: Floats, colours: dict[str, Any]) -> Any:
-    """Draws values as an image if they fill one, or else as dots. Replicates are averaged."""
+    """Draw values as an image if they fill one, or else as dots. Replicates are averaged."""
     (across, column), (up, row) = (np.unique(places, return_inverse=True) for places in (x, y))
     cells, cell = np.unique(row * len(across) + column, return_inverse=True)
     means = np.bincount(cell, values) / np.bincount(cell)

@@ -7,14 +7,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from ..engine.arrays import Floats
+from ..engine.arrays import BAND, Floats, some_of
 from ..storage.field import StoredPaths
 from ..storage.observed import Sensors
 from ..storage.predictive import has_new_values, new_values
 from .axes import Labels, scale_values
-from .style import BAND, BLUE, ORANGE, fullest_rows, shared_legend, shortened, spread_out, wrapped_panels
+from .bands import MOST_SENSOR_PANELS
+from .style import BLUE, ORANGE, fullest_rows, shared_legend, shortened, wrapped_panels
 
-MOST_PANELS, MOST_BARS_PER_PANEL = 12, 80  # as many as stay legible
+MOST_BARS_PER_PANEL = 80  # as many as stay legible
 _MARKS = {0: ("o", "measured"), -1: ("v", "below this limit"), 1: ("^", "above this limit")}
 
 
@@ -33,12 +34,12 @@ def _panels(
     is_line = sensors.places is not None and len(paths.space) == 1
     if len(times) > 1 and not sensors.moving and (len(sites) <= most or (is_line and len(sites) <= len(times))):
         along = labels.along_time(sensors.given_times)
-        for site in sites[spread_out(len(sites), most)]:
+        for site in sites[some_of(len(sites), most)]:
             yield _Panel(chosen & (sensors.site == site), along, shortened(sensors.name(site)), "")
         return
     name = sensors.quantities[sites[0]] if sensors.quantities else ""
     if sensors.places and is_line and chosen.sum() > 3 * len(times):
-        for i in times[spread_out(len(times), most)]:
+        for i in times[some_of(len(times), most)]:
             now, title = np.arange(len(chosen))[:, None] == i, labels.moment(paths.observed_steps[i])
             yield _Panel(
                 chosen & now, sensors.places[0][sensors.site, 0], f"{name}, {title}".lstrip(", "), labels.space("x")
@@ -79,8 +80,8 @@ def new_readings(paths: StoredPaths) -> Figure | None:
         return None
     bands, labels, present = new_values(paths, BAND), Labels(paths), ~np.isnan(sensors.values)
     kind = np.unique(sensors.quantities or [""] * sensors.count, return_inverse=True)[1][sensors.site]
-    groups = [present & (kind == each) for each in np.unique(kind[present])[:MOST_PANELS]]
-    most = max(1, MOST_PANELS // len(groups))
+    groups = [present & (kind == each) for each in np.unique(kind[present])[:MOST_SENSOR_PANELS]]
+    most = max(1, MOST_SENSOR_PANELS // len(groups))
     shown = [panel for chosen in groups for panel in _panels(paths, sensors, chosen, bands[1], most)]
     is_long = max(int(panel.chosen.sum()) for panel in shown) > MOST_BARS_PER_PANEL
     columns = fullest_rows(len(shown), 2 if is_long else 3)

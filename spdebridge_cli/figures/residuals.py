@@ -7,13 +7,13 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from ..engine.arrays import Floats, Indices
+from ..engine.arrays import Floats, Indices, some_of
 from ..storage.field import StoredPaths
 from ..storage.observed import Sensors
 from ..storage.predictive import scores_of
 from .axes import Labels
 from .placed import colour_values
-from .style import BLUE, ORANGE, panels, shared_legend, shortened, spread_out
+from .style import BLUE, ORANGE, panels, shared_legend, shortened
 
 MOST_SENSOR_NAMES = 12  # along an axis; more would overlap
 
@@ -39,7 +39,7 @@ def _draw_quantiles(panel: Any, scores: Floats, name: str) -> None:
 
 
 def _name_sensors(panel: Any, sensors: Sensors) -> None:
-    sites = spread_out(sensors.count, MOST_SENSOR_NAMES)
+    sites = some_of(sensors.count, MOST_SENSOR_NAMES)
     names = [shortened(sensors.heading(site) or sensors.reads(site), 24) for site in sites]
     panel.set_xticks(sites, names, rotation=40, ha="right", rotation_mode="anchor")
 

@@ -80,7 +80,7 @@ def _traced(rhat: Floats, unknowns: int) -> list[int]:
 
 
 def traces(result: Result) -> Figure | None:
-    """Draws the unknowns, the log weight, and the other monitored values with the worst and the median R-hat."""
+    """Draw the unknowns, the log weight, and the other monitored values with the worst and the median R-hat."""
     if not has_chains(result) or not result.attrs["draws"]:
         return None
     rhat, monitored, unknowns = result["diagnostics/rhat"], monitored_values(result), unknowns_of(result)

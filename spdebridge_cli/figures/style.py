@@ -7,11 +7,10 @@ import numpy as np
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from ..engine.arrays import Floats, Indices
+from ..engine.arrays import Floats
 
 BLUE, ORANGE, GREEN, PINK = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 CYCLE = [BLUE, "#E69F00", GREEN, PINK, "#56B4E9", ORANGE]
-BAND = (0.05, 0.5, 0.95)
 CROWDED = 0.05  # if half of the values lie in this first share of an axis, it is made logarithmic
 SETTINGS: dict[Any, Any] = {
     "text.parse_math": False,  # a $ in a file name is a dollar sign
@@ -34,7 +33,7 @@ def panels(rows: int, columns: int, width: float = 3.3, height: float = 2.7, **o
 
 
 def fullest_rows(count: int, most: int) -> int:
-    """Returns the number of columns that needs the fewest rows, and leaves the fewest of their places empty."""
+    """Return the number of columns that needs the fewest rows, and leaves the fewest of their places empty."""
     return math.ceil(count / math.ceil(count / most))
 
 
@@ -44,11 +43,6 @@ def wrapped_panels(count: int, columns: int, **options: Any) -> tuple[Figure, An
     for panel in grid.flat[count:]:
         panel.set_visible(False)
     return figure, grid.flat[:count]
-
-
-def spread_out(total: int, most: int) -> Indices:
-    """Return up to `most` of the numbers below `total`, with the first and the last."""
-    return np.linspace(0, total - 1, min(total, most)).round().astype(np.int64)
 
 
 def shortened(text: str, most: int = 40) -> str:

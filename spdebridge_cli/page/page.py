@@ -9,9 +9,9 @@ from typing import Any
 
 import jinja2
 
-from ..errors import InputError, writing
+from ..errors import InputError
 from ..figures.gallery import Wishes, drawing, pictures
-from ..paths import expanded, require_free
+from ..paths import drafted, expanded, require_free
 from ..reports.comparison import compare
 from ..reports.report import DOUBTFUL, FAILED, PASSED, Report
 from ..storage.result import Result, settings
@@ -101,12 +101,6 @@ def write_page(reports: Mapping[Result, Report], output: Path | None, force: boo
     )
     sections = [_section(*pair) for pair in reports.items()]
     text = environment.get_template("page.html").render(sections=sections, comparison=comparison, refusal=refusal)
-    output.parent.mkdir(parents=True, exist_ok=True)
-    draft = output.with_name(f"{output.name}.draft")
-    try:
-        with writing(output):
-            draft.write_text(text, encoding="utf-8", errors="replace")
-        draft.replace(output)
-    finally:
-        draft.unlink(missing_ok=True)
+    with drafted(output) as draft:
+        draft.write_text(text, encoding="utf-8", errors="replace")
     return output

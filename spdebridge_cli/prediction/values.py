@@ -20,7 +20,7 @@ from ..engine.observation import Observation
 from ..engine.priors import Prior, symbol
 from ..engine.scheme import coefficients
 from ..problem.problem import Data, fields_read
-from ..storage.predictive import BLOCK
+from ..storage.field import NUMBERS_PER_READ
 from .paths import PathDraws, drawn
 from .rows import LABEL, NewRows
 
@@ -128,7 +128,7 @@ class Predictor:
         self, data: Data, rows: NewRows, rng: np.random.Generator
     ) -> Iterator[tuple[slice, Predicted, Accuracy]]:
         """Yield the predictions for some rows at a time."""
-        size = max(1, BLOCK // max(self.count, self.member.model.space.size))
+        size = max(1, NUMBERS_PER_READ // max(self.count, self.member.model.space.size))
         for some in (slice(start, start + size) for start in range(0, len(rows), size)):
             with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
                 found = self._block(data, rows.only(some), rng)

@@ -1,7 +1,7 @@
 """Each field's equation as trees, in the user's own variables and the symbols of the unknowns."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -18,11 +18,10 @@ from ..engine.families import log_gamma
 from ..engine.formulas.algebra import minus, over, plus, power, times
 from ..engine.formulas.expression import Expression, call, evaluate, substitute, variables
 from ..engine.formulas.terms import factors, is_affine
-from ..engine.priors import is_symbol
+from ..engine.priors import is_symbol, varies
 from .formula import Formula, formula_of, means_in, without_means
 
 BIOT_NUMBER = 1e6  # of an exchange that stands for a held end, which it misses by the inverse of this
-CAPACITY_DRAWS = 200  # from the priors, all of which must give a capacity above 0
 Parts = tuple[tuple[Expression, Floats], ...]  # a list whose entries may hold unknowns, as a sum of number * list
 
 
@@ -57,7 +56,7 @@ class Equation:
 
     @property
     def diffusion_varies(self) -> bool:
-        return not all(map(is_symbol, variables(self.diffusivity.tree)))
+        return varies(self.diffusivity.tree)
 
     @property
     def _slopes(self) -> set[str]:
@@ -85,6 +84,11 @@ class Equation:
         yield from (self.reaction, self.diffusivity, *self.flux, *self.inflow.values(), self.amplitude, self.capacity)
         if self.coupling:
             yield self.coupling[1]
+
+
+def reads_of(equations: Iterable[Equation]) -> set[str]:
+    """Return the variables that stand for the fields and for their slopes."""
+    return {name for e in equations for name in (e.name, f"{e.name}_x", f"{e.name}_y")}
 
 
 def _variances(spde: SpdeSpec, key: Key, noise: Noise) -> Formula:
@@ -144,11 +148,7 @@ def _exchanging(equation: Equation, spde: SpdeSpec) -> Equation:
         key, value = held.pop(end, Formula((*spde.domain.key_of(end), "value"), 0.0))
         place = (spde.domain.origins if end == "left" else spde.domain.ends)[0]
         diffusivity = substitute(equation.diffusivity.tree, {"x": place})
-        if (
-            diffusivity == 0
-            or not all(map(is_symbol, variables(diffusivity)))
-            or not is_affine(without_means(value), {*spde.equations})
-        ):
+        if diffusivity == 0 or varies(diffusivity) or not is_affine(without_means(value), {*spde.equations}):
             trouble = "follows the field, which needs a value that is linear in it and a diffusivity in x alone"
             raise Fault(key, f"{trouble}; write it as an inflow, h * (value - {equation.name}), with a large h")
         rate = times(BIOT_NUMBER / spde.domain.lengths[0], diffusivity)
@@ -195,7 +195,7 @@ def _equation(spde: SpdeSpec, name: str) -> Equation:
     flux_keys = [(*key, "flux", i) for i in range(2)] if len(axes) == 2 else [(*key, "flux")]
     amplitude = formula_of(spde, (*key, "noise", "amplitude"), given.noise.amplitude or 1.0, *fields, *axes, "t")
     # The factors of the amplitude that are one number go into q, whose changes a guide can follow.
-    level, shape = factors(amplitude.tree, lambda node: not all(map(is_symbol, variables(node))))
+    level, shape = factors(amplitude.tree, varies)
     noise = _variances(spde, (*key, "noise"), given.noise)
     return Equation(
         name=name,
@@ -222,12 +222,12 @@ def _per_capacity(equation: Equation, spde: SpdeSpec) -> Equation:
     (key, capacity), parameters, domain = equation.capacity, parameters_of(spde), spde.domain
     if capacity == 1:
         return equation
-    level, shape = factors(capacity, lambda node: not all(map(is_symbol, variables(node))))
+    level, shape = factors(capacity, varies)
     along = (np.linspace(low, high, 65)[1::2] for low, high in zip(domain.origins, domain.ends, strict=True))
     places = {name: grid.ravel() for name, grid in zip(domain.coordinates, np.meshgrid(*along), strict=True)}
     if domain.is_meshed:
         places = {name: nodes[:: 1 + len(nodes) // 1000] for name, nodes in domain.quadrature()[0].items()}
-    if not (evaluate(capacity, **places, **parameters.probes(CAPACITY_DRAWS, far=False)) > 0).all():
+    if not (evaluate(capacity, **places, **parameters.probes()) > 0).all():
         names = parameters.names_in(capacity)
         raise Fault(
             key, f"must be above 0 everywhere; {f'give {names} a prior such as lognormal' if names else 'correct it'}"

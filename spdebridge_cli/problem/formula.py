@@ -11,7 +11,7 @@ from ..config.formulas.spelling import FormulaError
 from ..config.specs.domain import Domain
 from ..config.specs.spde import SpdeSpec, functions_in, parameters_of
 from ..engine.formulas.expression import Call, Expression, evaluate, parts, rewrite, variables
-from ..engine.priors import is_symbol
+from ..engine.priors import varies
 
 
 class Formula(NamedTuple):
@@ -35,7 +35,7 @@ def _by_means(node: Expression, domain: Domain, region: Any) -> Expression:
     if not (isinstance(node, Call) and node.name in ("mean", "maximum")):
         return node
     (places, weights), (inner,) = domain.quadrature(region), node.arguments
-    if all(map(is_symbol, variables(inner))):
+    if not varies(inner):
         return inner
     if node.name == "mean" and variables(inner) <= places.keys():
         return float(np.average(evaluate(inner, **places), weights=weights))
@@ -53,8 +53,8 @@ def formula_of(spde: SpdeSpec, key: Key, text: float | str | None, *names: str, 
     except FormulaError as error:  # only now are the tables' ranges known
         raise Fault(key, str(error)) from None
     if labelled := parameters_of(spde).labelled_in(tree):
-        cure = "move it there"
-        raise Fault(key, f"uses {labelled}, which has `by` and so can stand only in observation.likelihood; {cure}")
+        trouble = f"uses {labelled}, which has `by` and so can stand only in observation.likelihood"
+        raise Fault(key, f"{trouble}; move it there")
     tree = rewrite(tree, partial(_by_means, domain=spde.domain, region=region))
     if "t" not in names and (means := means_in(tree)):
         unknown = parameters_of(spde).names_in(means[0])

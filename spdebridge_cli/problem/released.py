@@ -4,18 +4,18 @@ from ..config.specs.experiment import ExperimentSpec
 from ..engine.formulas.algebra import plus
 from ..engine.formulas.expression import variables
 from ..engine.formulas.terms import linear_parts
-from ..engine.priors import is_symbol
-from .equation import Equation, equations_of
+from ..engine.priors import varies
+from .equation import Equation, equations_of, reads_of
 
 
 def former_linear(spec: ExperimentSpec) -> str:
     """Return the `grid.linear` of earlier releases. They stepped nothing exactly but a wind on a periodic domain."""
     equations = equations_of(spec.spde)
-    names = {name for e in equations for name in (e.name, f"{e.name}_x", f"{e.name}_y")}
+    names = reads_of(equations)
 
     def only_drifts(equation: Equation) -> bool:
         offset, slopes, rest = linear_parts(plus(equation.reaction.tree, *(f.tree for f in equation.flux)), names)
-        is_constant = all(map(is_symbol, variables(plus(*slopes.values()))))
+        is_constant = not varies(plus(*slopes.values()))
         reacts = bool(variables(equation.reaction.tree) & {e.name for e in equations})
         return offset == rest == 0 and is_constant and not (reacts or equation.coupling or equation.diffusion_varies)
 

@@ -7,14 +7,13 @@ import numpy as np
 from ..engine.arrays import Floats
 from ..engine.formulas.expression import Call, Expression, evaluate, parts, substitute, variables
 from ..engine.formulas.operations import Curve
-from ..engine.formulas.shares import switches
+from ..engine.formulas.shares import SWITCH_SAMPLES, switches
 from ..engine.kinds import time_resolution
 from ..problem.problem import Problem
 
 LEAST_GAP = 1e-10  # of the run's duration: two times that are nearer count as one
 MOST_TURNS = 2**13  # of the inputs; more are left to the control of the error
-# An input is looked at so often. Where it strays from a straight line by this share of its range, a step ends.
-SAMPLES, STRAY = 2**15, 0.05
+STRAY = 0.05  # where an input strays from a straight line by this share of its range, a step ends
 
 
 def formulas_of(problem: Problem) -> list[Expression]:
@@ -76,7 +75,7 @@ def with_pulses(problem: Problem, times: Floats) -> Floats:
     """Halve the steps in which an input strays from a straight line, since a step reads it only at its ends."""
     known = {**problem.parameters.unknowns.typical}
     inputs = _of_time_alone([substitute(tree, known) for tree in formulas_of(problem)])
-    samples = np.linspace(*problem.span, 2 * SAMPLES + 1)[1::2]
+    samples = np.linspace(*problem.span, 2 * SWITCH_SAMPLES + 1)[1::2]
     tables = [evaluate(tree, t=samples) for tree in inputs]
     while inputs:
         step, strays = np.searchsorted(times, samples) - 1, np.zeros(len(times) - 1, bool)
@@ -85,7 +84,7 @@ def with_pulses(problem: Problem, times: Floats) -> Floats:
             first, last = evaluate(tree, t=times[:-1] + inward)[step], evaluate(tree, t=times[1:] - inward)[step]
             size = np.ptp(values[np.isfinite(values)]) if np.isfinite(values).any() else np.inf
             strays[step[np.abs(first + share * (last - first) - values) > STRAY * size + 1e-9 * np.abs(values)]] = True
-        strays &= np.diff(times) > 2 * np.ptp(times) / SAMPLES
+        strays &= np.diff(times) > 2 * np.ptp(times) / SWITCH_SAMPLES
         if not 0 < strays.sum() <= MOST_TURNS - len(times):
             break
         times = np.union1d(times, (times[1:] + times[:-1])[strays] / 2)

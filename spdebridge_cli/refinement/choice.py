@@ -17,6 +17,7 @@ from ..discretisation.grid import Grid
 from ..discretisation.space import layers_for_ring
 from ..discretisation.study import Study
 from ..engine.arrays import Floats
+from ..engine.cost import TRIAL_WORK
 from ..engine.guides.guide import Approximation
 from ..engine.noise import stream
 from ..engine.priors import is_symbol
@@ -32,7 +33,7 @@ from .noise_free import NoiseFree, settings_of
 from .posterior import NARROW, Posterior
 from .refine import AIM, Refiner
 from .spread import refined_for_sd
-from .steps import MOST_WORK, choose_steps, first_times, with_steps_between_readings
+from .steps import choose_steps, first_times, with_steps_between_readings
 
 SHIFT, ERROR = 0.18, 0.004  # that are aimed at, in sds and of the range: a little within what is promised
 # In the log of the field's sd. With data, the shift shows most of what that error does to the answer.
@@ -118,7 +119,7 @@ class Chooser:
         if self.given.steps:
             return grid
         finer = refined_for_sd(discretise(self.problem, grid), unknowns, self.backend, tolerance)
-        most = min(finer.steps, self.grids.most_steps(grid, MOST_WORK))
+        most = min(finer.steps, self.grids.most_steps(grid, TRIAL_WORK))
         return grid.split(2 ** int(math.log2(max(most / grid.steps, 1))))
 
     def for_prior(self, grid: Grid) -> Grid:

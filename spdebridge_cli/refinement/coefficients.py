@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..discretisation.study import Study
-from ..engine.arrays import Floats
+from ..engine.arrays import Floats, some_of
 from ..engine.formulas.expression import evaluate
 from ..engine.functions import MOST_COEFFICIENTS
 
@@ -24,7 +24,7 @@ class Truncation(NamedTuple):
 
 def truncations(study: Study, values: Floats, aim: float) -> Iterator[tuple[str, Truncation]]:  # (draws, P)
     """Yield that of each function, given draws of the unknowns."""
-    values = values[np.linspace(0, len(values) - 1, min(DRAWS, len(values))).astype(int)]
+    values = values[some_of(len(values), DRAWS)]
     for name, (function, places) in study.functions.items():
         part = next(part for part in study.parts if places[0] in part.places)
         columns = dict(zip(part.prior.symbols, values.T[part.places, :, None], strict=True))

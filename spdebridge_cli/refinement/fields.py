@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..engine.arrays import Floats, Indices
+from ..engine.arrays import Floats, Indices, some_of
 from ..engine.model import Model
 from ..engine.priors import NO_UNKNOWNS
 from ..engine.protocol import Engine
@@ -30,10 +30,6 @@ def transferred(path: Floats, old: Model, new: Model) -> Floats:
     return found.reshape(len(new.times), -1)
 
 
-def _some(count: int, most: int) -> list[int]:
-    return sorted({*np.linspace(0, count - 1, min(most, count)).round().astype(int).tolist()})
-
-
 def nearest_steps(model: Model, times: Floats) -> Indices:
     return np.asarray(np.interp(times, model.times, np.arange(model.steps + 1.0)).round(), np.int64)
 
@@ -43,12 +39,12 @@ class Places:
 
     def __init__(self, model: Model, telling: Floats | None = None) -> None:
         self.model, shape, telling = model, model.basis.shape, np.zeros(0) if telling is None else telling
-        counted = {*nearest_steps(model, telling[_some(len(telling), MOST_TIMES)]).tolist(), model.steps} - {0}
+        counted = {*nearest_steps(model, telling[some_of(len(telling), MOST_TIMES)]).tolist(), model.steps} - {0}
         spread = nearest_steps(model, np.linspace(model.times[0], model.times[-1], TIMES + 1))
         self.steps = sorted({*spread.tolist(), *counted})
         self._counts = np.isin(self.steps, [*counted])
         self.points = [
-            _some(count, MOST_POINTS[len(model.basis.grids)] ** (len(model.basis.grids) // len(shape)))
+            some_of(count, MOST_POINTS[len(model.basis.grids)] ** (len(model.basis.grids) // len(shape))).tolist()
             for count in shape
         ]
         self.shape = len(self.steps), len(model.space.fields), int(np.prod([*map(len, self.points)]))

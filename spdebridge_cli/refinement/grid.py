@@ -14,7 +14,7 @@ from ..discretisation.grid import Grid
 from ..discretisation.space import build_space, suits_layers
 from ..discretisation.terms import fixed_sources
 from ..engine.arrays import Floats
-from ..engine.cost import sweep_work
+from ..engine.cost import TRIAL_CELLS, sweep_work
 from ..engine.formulas.expression import Call, Expression, parts, variables
 from ..engine.formulas.operations import ARITHMETIC
 from ..engine.model import Model
@@ -30,7 +30,6 @@ from .limit import wants_subgrid
 MANY_STEPS, MANY_POINTS, KERNEL_POINTS = 4096, {1: 4096, 2: 256}, {1: 1024, 2: 128}
 FEWEST_STEPS = 20  # that are chosen, so that a picture shows the course in time
 MOST_STEPS = 2**15  # that are chosen
-MOST_CELLS = 2e7  # steps times nodes
 MESH_WORK = 40  # for each mode and node. Finding 1,000 modes then counts like a sweep that is too expensive to refine.
 
 
@@ -92,7 +91,7 @@ class Grids:
     def most_steps(self, grid: Grid, work: float = math.inf) -> float:
         """Return how many steps fit in the memory, and within so much work."""
         cells = len(self.equations) * STAGES[grid.scheme] * self._nodes(grid)
-        return min(MOST_CELLS / cells, work / self.multiplications(grid._replace(steps=1)))
+        return min(TRIAL_CELLS / cells, work / self.multiplications(grid._replace(steps=1)))
 
     def mesh_work(self, grid: Grid) -> float:
         """Return the work of finding a polygon's modes."""
@@ -100,7 +99,7 @@ class Grids:
 
     def work(self, grid: Grid) -> float:
         """Return the multiplications of a sweep and of its basis, or infinity if they would take too much memory."""
-        fits = grid.steps < self.most_steps(grid) and self.mesh_work(grid) < MESH_WORK * MOST_CELLS
+        fits = grid.steps < self.most_steps(grid) and self.mesh_work(grid) < MESH_WORK * TRIAL_CELLS
         return self.multiplications(grid) + self.mesh_work(grid) if fits else math.inf
 
     def telling_times(self, model: Model, observation: Observation | None) -> Floats:

@@ -36,7 +36,7 @@ def why_no_limit(discrete: Discrete) -> str | None:
 
 
 def modes_for_noise(discrete: Discrete) -> int:
-    """Over all axes."""
+    """Return how many modes, over all axes, carry nearly all of the variance from the noise."""
     sums = [np.cumsum(_variances(equation, discrete)) for equation in discrete.problem.equations]
     return max(1 + int(np.searchsorted(total, (1 - UNRESOLVED) * total[-1])) for total in sums)
 

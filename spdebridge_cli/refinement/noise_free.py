@@ -7,7 +7,7 @@ import numpy as np
 from ..discretisation.discrete import Discrete
 from ..discretisation.truth import true_unknowns
 from ..engine.arrays import Floats
-from ..engine.cost import NUMPY_SLOWDOWN
+from ..engine.cost import NUMPY_SLOWDOWN, TRIAL_WORK
 from .fields import Places, forward_engine, ranges, states_at
 from .grid import Grids
 
@@ -25,7 +25,7 @@ def settings_of(discrete: Discrete) -> list[dict[str, float]]:
 class NoiseFree:
     """For some values of the unknowns. It holds the field at the points, and what the sensors read."""
 
-    cheap, most_work, is_quick = 3e7, 2e9, True
+    cheap, most_work, is_quick = 3e7, TRIAL_WORK, True
 
     def __init__(self, discrete: Discrete, settings: Sequence[Mapping[str, float]], backend: str) -> None:
         model, observation, self.settings, self.backend = discrete.model, discrete.observation, settings, backend
@@ -35,7 +35,7 @@ class NoiseFree:
         self._field = np.zeros(0, int)  # of each reading
         if observation:
             self._times, self._sites = model.times[observation.steps], observation.site
-            self._field = (np.abs(observation.rows).argmax(axis=1) // model.space.block)[observation.site].ravel()
+            self._field = model.space.field_read_by(observation.rows)[observation.site].ravel()
 
     def _read(self, discrete: Discrete, path: Floats) -> Floats:
         """Read every site, at the first grid's times of observation."""

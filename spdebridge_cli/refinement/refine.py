@@ -23,9 +23,7 @@ MOST_ROUNDS = 12
 NEARLY, STALLED = 2.5, 0.9
 AIM = 0.75  # of the tolerance, for each part by itself
 LAYERS = 3  # that a finer grid adds; a probe adds twice as many
-LADDER_WORK_IN_SWEEPS = (
-    10  # times the work of the costliest sweep, since a measure builds the ladder of a linear part only a few times
-)
+LADDER_WORK_IN_SWEEPS = 10  # of the costliest sweep, since a measure builds a linear part's ladder only a few times
 
 
 class TooExpensive(Exception):

@@ -13,12 +13,12 @@ from ..config.specs.grid import SECOND_ORDER
 from ..discretisation.discrete import Discrete
 from ..discretisation.grid import Grid
 from ..engine.arrays import Floats, Indices
-from ..engine.cost import NUMPY_SLOWDOWN
+from ..engine.cost import NUMPY_SLOWDOWN, TRIAL_WORK
 from ..engine.model import Model
 from .fields import Places, forward_engine
 from .grid import MOST_STEPS, Grids
 
-PATHS, FEWEST_PATHS, MOST_WORK = 32, 8, 2e9
+PATHS, FEWEST_PATHS = 32, 8
 PERIODS = 4  # of the run, each of which is judged by itself
 PARTS = 4  # of a step. The error of the noise falls only with the step's length, so this shows three quarters of it.
 FAINT = 1e-8  # of the field's size: a smaller sd is lost in round-off
@@ -48,7 +48,7 @@ def sd_error(discrete: Discrete, unknowns: Mapping[str, float], backend: str) ->
     if _is_exact(coarse) or not coarse.noise_sd.any():
         return 0.0
     work = Grids(discrete.problem).work(finer) * (NUMPY_SLOWDOWN if backend == "numpy" else 1)
-    if (count := min(PATHS, int(MOST_WORK / work))) < FEWEST_PATHS:
+    if (count := min(PATHS, int(TRIAL_WORK / work))) < FEWEST_PATHS:
         return math.nan
     fine, places, rng = discrete.on(finer).model.at(unknowns), Places(coarse), np.random.default_rng(0)
     if fine.space.size != coarse.space.size:  # the other scheme has brought another basis

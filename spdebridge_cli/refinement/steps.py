@@ -16,6 +16,7 @@ from ..config.readings.timing import least_fitting_steps
 from ..discretisation.discrete import Discrete, discretise
 from ..discretisation.grid import Grid
 from ..engine.arrays import Floats
+from ..engine.cost import TRIAL_WORK
 from ..engine.kinds import time_resolution
 from ..engine.model import Model
 from ..engine.spacing import marks
@@ -24,7 +25,7 @@ from .breakpoints import breakpoints, with_pulses
 from .fields import forward_engine, ranges
 from .grid import FEWEST_STEPS, MOST_STEPS, Grids
 
-MOST_WORK, ROUNDS = 2e9, 24
+ROUNDS = 24
 # Of one step, as a share of the field's size from then on. That only spreads the steps: all are then divided alike
 # until the answer is right.
 LOCAL_ERROR = 1.5e-3
@@ -75,7 +76,7 @@ def _shares(discrete: Discrete, changes: Sequence[Floats], path: Floats) -> tupl
     error, bend, spans = np.sqrt(np.mean(error**2, axis=2)), np.sqrt(np.mean(bend**2, axis=2)), ranges(fields).T
     if observation:  # a sensor may sit in a layer that is too thin for the points
         rows = observation.rows[:: -(-len(observation.rows) // 100)]
-        field_of = np.abs(rows).argmax(axis=1) // space.block
+        field_of = space.field_read_by(rows)
         for field in np.unique(field_of):
             misread, read = (x @ rows[field_of == field].T for x in (changes[0], path))
             share = np.abs(misread).max(axis=1) / max(1, np.ptp(read) / spans[0, field])
@@ -182,7 +183,7 @@ def choose_steps(
     """
     problem = grids.problem
     times = first = first_times(problem) if first is None else first
-    most = max(min(MOST_STEPS, grids.most_steps(grid, MOST_WORK)), len(first) - 1)
+    most = max(min(MOST_STEPS, grids.most_steps(grid, TRIAL_WORK)), len(first) - 1)
     for turn in range(ROUNDS if grids.work(grid.with_times(times).split(2)) < math.inf else 0):
         try:
             coarse = discretise(problem, grid.with_times(times))

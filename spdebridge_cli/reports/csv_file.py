@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TextIO
 
-from ..errors import writing
+from ..paths import drafted
 
 _FORMULA = re.compile(r"\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-]?[0-9]*\.?[0-9]+")
@@ -33,11 +33,5 @@ def write_csv(rows: Iterator[list[Any]], path: Path) -> None:
             sys.stdout.reconfigure(encoding="utf-8")
         _write(rows, sys.stdout)
         return
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f"{path.name}.draft")
-    try:
-        with writing(path), draft.open("w", encoding="utf-8", newline="") as file:
-            _write(rows, file)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with drafted(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+        _write(rows, file)

@@ -16,7 +16,7 @@ from ..config.dates import date_at
 from ..config.specs.clock import Clock
 from ..engine.arrays import Floats
 from ..errors import InputError
-from ..storage.field import ALL, BLOCK, StoredPaths, lacks_paths
+from ..storage.field import ALL, NUMBERS_PER_READ, StoredPaths, lacks_paths
 from ..storage.filtered import is_filtered
 from ..storage.functions import functions_of
 from ..storage.observed import Sensors
@@ -157,7 +157,7 @@ def predictions_table(result: Result, levels: list[float]) -> Rows:
         {"expected": "", "y": "new_"} if "predictions" in result else {},
     )
     before = {name: columns.pop(name) for name in [*columns][: [*columns].index("time")]}
-    times, size = columns.pop("time"), max(1, BLOCK // (4 * result.attrs["draws"]))
+    times, size = columns.pop("time"), max(1, NUMBERS_PER_READ // (4 * result.attrs["draws"]))
     names = [prefix + name for prefix in kinds.values() for name in statistics_names(levels)]
     yield [*before, *_time_cells(clock, 0), *columns, *names]
     for some in (slice(start, start + size) for start in range(0, len(times), size)):

@@ -14,9 +14,8 @@ from ..storage.predictive import KINDS, has_new_values, new_values, scores_of
 from ..storage.result import Result, settings
 from ..storage.times import clock_of
 from .fit_advice import advice
-from .report import Report
+from .report import MOST_NAMED, Report
 
-MOST_NAMED = 3  # sensors, and times, so that each list fits a line
 FEWEST_VALUES = 10  # of a field, for their variance to mean something
 MODERATE_SHARE, SEVERE_SHARE = 0.2, 0.5  # of the scatter that is misfit; a fifth of a variance is a tenth of an sd
 CLOSE_EXPLAINED_SHARE = 0.95  # of the data's variance; a field that explains it is no severe misfit to them
@@ -38,7 +37,7 @@ def _tests(result: Result, sensors: Sensors) -> list[tuple[str, Test]]:
 
 
 def _worst(tests: list[tuple[str, Test]], over: str, name: Callable[[int], str]) -> list[dict[str, Any]]:
-    """Returns the sensors or times that fail a test; or, if only all together do, those that come nearest."""
+    """Return the sensors or times that fail a test; or, if only all together do, those that come nearest."""
     relevant = [(kind, test) for kind, test in tests if test.over == over]
     margins = np.array([np.where(test.fails, test.margin, -np.inf) for _, test in relevant])
     if np.isneginf(margins).all():

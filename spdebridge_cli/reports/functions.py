@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine.arrays import Floats
+from ..engine.arrays import BAND, Floats
 from ..refinement.check import LARGE, NOTICEABLE
 from ..storage.chain_recorder import monitored_values
 from ..storage.coordinates import place_text
-from ..storage.functions import LEVELS, StoredFunction, functions_of
+from ..storage.functions import StoredFunction, functions_of
 from ..storage.result import Result, has_chains
 from .export import statistics
 from .report import Report
@@ -52,8 +52,8 @@ def _check(result: Result, function: StoredFunction, report: Report) -> None:
         report.warnings.append(
             f"{name} has too few coefficients: the waves that are left out amount to {left_out}. {cure}"
         )
-        if attrs["shift"] > LARGE and report.trusted:
-            report.verdict, report.trusted = f"Not reliable: {name} has too few coefficients. {cure}", False
+        if attrs["shift"] > LARGE:
+            report.distrust(f"{name} has too few coefficients. {cure}")
     for side, share in zip(("below", "above"), attrs["outside"], strict=True):
         if share > OFTEN:
             trouble = f"the argument of {name} lies {side} `over` in {share:.0%} of the time and the domain"
@@ -63,7 +63,7 @@ def _check(result: Result, function: StoredFunction, report: Report) -> None:
 def describe_functions(result: Result, report: Report) -> None:
     """Add a line and a remark for each function. `describe_unknowns` must have run."""
     for function in functions_of(result):
-        columns = statistics(result[function.array], [*LEVELS])
+        columns = statistics(result[function.array], [*BAND])
         facts = dict(zip(("mean", "sd", "q5", "q50", "q95"), columns, strict=True))
         if is_judged(result, report):
             places = [value.array == function.array for value in monitored_values(result)]

@@ -68,7 +68,7 @@ def grid_warnings(check: GridCheck) -> list[str]:
     if check.has_wrong_sd:
         warnings.append(f"the grid is too coarse for the noise: {_sd_finding(check)}. {_sd_cure(check)}.")
     if check.lacks_modes:
-        warnings.append(f"the grid is too coarse for the noise: {_modes_finding(check)}. Leave `grid.modes` out.")
+        warnings.append(f"the grid is too coarse for the noise: {_modes_finding(check)}. Raise `grid.modes`.")
     return warnings if check.binding else []
 
 
@@ -109,10 +109,8 @@ def describe_grid(result: Result, report: Report) -> None:
     _describe_evidence(check, report, report.facts.get("evidence") == "full")
     if check.in_sds and check.binding and check.is_adequate is False:
         cure = _cure(check) if check.is_noticeable else _sd_cure(check)
-        verdict = f"the grid is too coarse, so these draws are not the equation's answer. {cure}."
         so_far = "this fit is approximate, and " if report.facts.get("approximate") else "the chains agree, but "
-        report.verdict = f"Not reliable: {so_far}{verdict}" if report.trusted else f"{report.verdict}\nAlso, {verdict}"
-        report.trusted = False
+        report.distrust(f"the grid is too coarse, so these draws are not the equation's answer. {cure}.", so_far)
 
 
 def describe_grids(result: Result, report: Report) -> None:

@@ -10,10 +10,9 @@ from ..engine.priors import is_coefficient
 from ..samplers.quick import WANTED_ESS
 from ..storage.laplace import StoredFit, laplace_of
 from ..storage.result import Result
-from .report import Report, meaningful_digits, number_text
+from .report import MOST_NAMED, Report, meaningful_digits, number_text
 from .unknowns import FEWEST_DRAWS_FOR_REMARK
 
-MOST_NAMED = 3  # optima, and unknowns of each
 MISSED = "about {mass:.0%} of the posterior lies at {unknown} {side} {value:.3g}, where the draws hardly go"
 
 

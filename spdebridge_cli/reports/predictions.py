@@ -13,6 +13,7 @@ from ..config.dates import moment_name
 from ..config.faults import listed
 from ..diagnostics.convergence import MOST_DIVERGED
 from ..diagnostics.scores import COVERED, Accuracy, mean_with_error
+from ..diagnostics.sensitivity import CERTAIN
 from ..storage.predictions import rows_of
 from ..storage.result import Result, texts
 from ..storage.sections import title_of
@@ -22,7 +23,6 @@ from .report import Report, number_text
 from .unknowns import estimate_cells
 
 MOST_LISTED_ROWS = 12
-CERTAIN = 3  # standard errors, by which a coverage must fall short for a warning
 HEADINGS = "values", "rms error", "CRPS", f"in {COVERED:.0%}", "log score"
 SCORES = "rms_error", "crps", "coverage", "mean_log_score"
 
@@ -96,13 +96,11 @@ def describe_predictions(result: Result, report: Report) -> None:
         if failed := result.attrs["blown_up"]:
             cure = "Check the inputs, or fit again with shorter steps."
             report.warnings.append(f"{failed:,} of {draws:,} paths blew up, and are left out. {cure}")
-        if failed > MOST_DIVERGED * draws:
-            report.trusted, report.verdict = False, "Not reliable: too many paths blew up."
         if not fit["trusted"]:
-            report.trusted, report.verdict = (
-                False,
-                f"Not reliable, since the fit is not; `spdebridge summary {fit['output']}` says why.",
-            )
+            report.verdict = f"Not reliable, since the fit is not; `spdebridge summary {fit['output']}` says why."
+            report.trusted = False
+        if failed > MOST_DIVERGED * draws:
+            report.distrust("too many paths blew up.")
 
 
 def describe_validation(result: Result, report: Report) -> None:
@@ -120,6 +118,4 @@ def describe_validation(result: Result, report: Report) -> None:
         if not is_trusted.all():
             cure = "Run it without --quick." if report.facts.get("approximate") else "Raise sampler.bridge.draws."
             failed = listed(compress(names, ~is_trusted), 4)
-            trouble = f"the fits of some folds fell short ({failed}), so their scores may be off. {cure}"
-            report.verdict = f"Not reliable: {trouble}" if report.trusted else f"{report.verdict}\nAlso, {trouble}"
-            report.trusted = False
+            report.distrust(f"the fits of some folds fell short ({failed}), so their scores may be off. {cure}")

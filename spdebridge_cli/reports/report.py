@@ -24,6 +24,7 @@ def _finite(value: Any) -> Any:
 
 
 PASSED, DOUBTFUL, FAILED = "passed", "doubtful", "failed"
+MOST_NAMED = 3  # of a list in a sentence, so that it fits a line
 
 
 class Check(NamedTuple):
@@ -49,6 +50,11 @@ class Report:
     @property
     def tables(self) -> list[list[tuple[str, ...]]]:
         return [table for table in (self.estimates, self.quantities, self.scores) if table]
+
+    def distrust(self, trouble: str, despite: str = "") -> None:
+        """Turn the verdict against the run, or add to one that is against it already."""
+        self.verdict = f"Not reliable: {despite}{trouble}" if self.trusted else f"{self.verdict}\nAlso, {trouble}"
+        self.trusted = False
 
     @contextlib.contextmanager
     def checking(self, topic: str, is_always_shown: bool = False) -> Iterator[None]:
@@ -104,9 +110,8 @@ def build_report(result: Result, describe: Callable[[Result, Report], None]) -> 
             grid = Grid.from_keys(settings(view)["grid"])
             if warning := step_warning(view.attrs["stiffness"], view.attrs.get("steps_needed"), grid):
                 report.warnings.append(f"{name}: {warning}" if name else warning)
-        if attrs["stiffness"] > UNSTABLE and report.trusted:
-            report.verdict = "Not reliable: the time step is unstable. Raise grid.steps or grid.split."
-            report.trusted = False
+        if attrs["stiffness"] > UNSTABLE:
+            report.distrust("the time step is unstable. Raise grid.steps or grid.split.")
     with report.checking("The run"):
         if attrs["status"] != "complete":
             report.verdict, report.trusted = "Interrupted. Run the same command with --resume to go on.", False

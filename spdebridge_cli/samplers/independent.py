@@ -15,6 +15,7 @@ from ..engine.protocol import Engine
 from ..engine.readout import Readout
 from ..engine.target import Target
 from .guide_choice import Choice, choose_guide
+from .proposal import position_from
 
 
 class Batch(NamedTuple):
@@ -77,9 +78,7 @@ class Paths:
     def _sweep(self, engine: Engine, draw: int) -> float:
         """Sweep the path with this number, and return its log weight."""
         seeds, z = (values[draw % self.size] for values in self._randomness(draw // self.size))
-        position = engine.normals(seeds)
-        engine.whitened(position)[:] = z
-        return engine.sweep(position)
+        return engine.sweep(position_from(engine, seeds, z))
 
     @np.errstate(all="ignore")
     def _one_by_one(self, engine: Engine, batch: int, count: int) -> Batch:

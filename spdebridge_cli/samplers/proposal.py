@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..engine.arrays import Floats, Seeds
+from ..engine.arrays import Floats, Indices, Seeds
 from ..engine.noise import draw_seeds
 from ..engine.protocol import Engine
 from .engines import Engines
@@ -64,6 +64,13 @@ class Reference:
         """Return the gradient of `log_weight`."""
         r, nu = self._whitening @ (y - self.mean), self._degrees
         return np.asarray(y - (nu + len(y)) / (nu + r @ r) * (r @ self._whitening))
+
+
+def resampled(weights: Floats, count: int, rng: np.random.Generator) -> Indices:
+    """Return the indices of so many draws, by systematic resampling. None of them has the weight 0."""
+    total = np.cumsum(weights)
+    marks = (np.arange(count) + rng.random()) * total[-1] / count
+    return np.asarray(np.searchsorted(total, marks, side="right").clip(max=np.flatnonzero(weights)[-1]))
 
 
 def position_from(engine: Engine, seeds: Seeds, y: Floats) -> Floats:

@@ -13,7 +13,7 @@ from ..engine.target import Target
 from .engines import Engines
 from .guide_choice import choose_guide
 from .laplace.fit import LaplaceFit
-from .proposal import Proposal, position_from
+from .proposal import Proposal, position_from, resampled
 from .sampler import Handover, Info, Plan, Sampler
 from .starts import NoStart
 from .trajectory import draw_of
@@ -95,8 +95,7 @@ class Quick(Sampler[QuickState]):
             # A few huge weights would put the next law on one point, so they are cut off (Ionides, 2008).
             cut = np.minimum(weights, np.sort(weights)[-min(math.isqrt(count), int(np.count_nonzero(weights)))])
             proposal = proposal.fitted(engines, z[cut > 0], cut[cut > 0], cut.sum() ** 2 / (cut @ cut))
-        levels = (np.arange(total := len(states) * self.draws) + rng.random()) / total
-        chosen = np.searchsorted(np.cumsum(weights), levels * weights.sum()).clip(max=np.flatnonzero(weights)[-1])
+        chosen = resampled(weights, len(states) * self.draws, rng)
         chains = [
             QuickState(*(table[some] for table in vars(draws).values())) for some in np.split(chosen, len(states))
         ]

@@ -14,6 +14,7 @@ from ..engine.target import Target
 from .chain import chance
 from .sampler import Draw
 
+TARGET_ACCEPTANCE = 0.75
 MOST_ENERGY_ERROR = 1000  # a trajectory whose energy rises by this much has diverged
 FAILED_ENERGY_ERROR = 5  # one beyond this is tried again. On a Gaussian target, a tuned step hardly ever has as much.
 RETRY_PARTS = 4  # into which each of its steps is then divided

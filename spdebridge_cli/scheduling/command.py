@@ -89,7 +89,7 @@ class Command(ABC):
         """Raise a `Fault` if the changes that `may_change` lets pass, from a run with this identity, will not do."""
 
     def resumed_grid(self, identity: Mapping[str, Any], spec: ExperimentSpec, backend: str) -> Grid:
-        """Returns the grid with which a run of this identity goes on, for the keys that the file leaves open."""
+        """Return the grid with which a run of this identity goes on, for the keys that the file leaves open."""
         return Grid.from_keys(identity["grid"])
 
     def prepare(self, experiment: Experiment) -> Experiment:
@@ -97,7 +97,7 @@ class Command(ABC):
         return experiment
 
     def adapted(self, spec: ExperimentSpec, study: Study) -> Study:
-        """Returns the problem as the command sees it."""
+        """Return the problem as the command sees it."""
         return study
 
     def needs(self, experiment: Experiment, workers: int) -> Needs:

@@ -208,7 +208,7 @@ def run_command(
     announce: Callable[[str], None] = lambda _: None,
     warn: Callable[[str], None] = lambda _: None,
 ) -> Result:
-    """Runs a command, and returns its result.
+    """Run a command, and return its result.
 
     `warn` hears what is known before the sampling begins. The result's report has those warnings too.
     """

@@ -8,7 +8,7 @@ import psutil
 
 
 def _limit_files(root: Path) -> Iterator[Path]:
-    """Yields the files with the limits of the process's control group and of all above it.
+    """Yield the files with the limits of the process's control group and of all above it.
 
     SLURM sets the limit on the job, and runs a task below.
     """

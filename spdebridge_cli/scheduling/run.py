@@ -132,7 +132,6 @@ class Run:
                 checks = self.command.check_grids(self.study, self.job, fields, self.backend)
                 for group, check in zip(groups_for(file, self.study.members), checks, strict=True):
                     group.attrs["grid_check"] = json.dumps(asdict(check))
-            if self.job.finished:
                 state = np.frombuffer(pack(self.state()), dtype=np.uint8)
                 Group(file, "resume", byte=len(state)).add("state", "byte", state)
             file.attrs["seconds"] = time.monotonic() - self.began

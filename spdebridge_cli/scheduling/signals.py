@@ -52,7 +52,7 @@ class Stop:
 
     @contextlib.contextmanager
     def at_once(self) -> Iterator[None]:
-        """Lets a signal end the work inside at once, since that can be thrown away."""
+        """Let a signal end the work inside at once, since that can be thrown away."""
         with self._mode(deferring=False):
             if self.number:
                 raise Stopped(self.number)

@@ -99,7 +99,7 @@ def _follow(parent: int) -> None:
 
 
 def _start(pool: Executor) -> None:
-    """Starts the workers with signals blocked, since a Ctrl-C must not reach them while they are still importing."""
+    """Start the workers with signals blocked, since a Ctrl-C must not reach them while they are still importing."""
     if hasattr(signal, "pthread_sigmask"):
         resource_tracker.ensure_running()  # loky would start it in between, and that unblocks them
         previous = signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGINT, signal.SIGTERM))

@@ -246,7 +246,7 @@ def monitored_values(result: Result) -> list[Monitored]:
         places = list(np.ndindex(*list(sizes.values())[2:]))
         if "probe" in sizes:
             names = _probe_names(result)
-        elif f"functions/{name}" in result:
+        elif any(axis.startswith(f"{name}.") for axis in sizes):  # the arguments of a function
             grids = [result[f"posterior/{axis}"] for axis in [*sizes][2:]]
             names = [f"{name}({', '.join(map(place_text, at))})" for at in product(*grids)]
         elif "unknowns" in result and places != [()]:

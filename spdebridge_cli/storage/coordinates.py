@@ -26,7 +26,7 @@ def place_text(position: float) -> str:
 
 
 def field_names(result: Result) -> list[str] | None:
-    """Returns the names of the fields, or None unless the experiment has `spde.fields`."""
+    """Return the names of the fields, or None unless the experiment has `spde.fields`."""
     return texts(result, "paths/field") if "paths/field" in result else None
 
 

@@ -20,7 +20,7 @@ from .result import Result, is_weighted, variables
 from .sections import experiments_of, groups_for
 from .unknowns import label_axes, unknown_axes
 
-BLOCK = 2**21  # numbers that are read at once
+NUMBERS_PER_READ = 2**21  # 16 MB, however large the result
 ALL = slice(None)
 
 
@@ -31,7 +31,7 @@ def evenly_spaced(total: int, wanted: int) -> Indices:
 
 
 def blank_paths(file: Any, model: Model, chains: int, draws: Indices) -> Any:
-    """Writes /paths, and returns its modes, which are still to be filled."""
+    """Write /paths, and return its modes, which are still to be filled."""
     space, J, points = model.space, model.space.block, dict(model.space.basis.grids)
     axes = {"chain": np.arange(chains), "draw": draws, "time": model.times, **state_axes(space)}
     group = Group(file, "paths", **axes, **points)
@@ -56,7 +56,7 @@ def write_field(
     """Write /paths and /summary for each experiment. `path(chain, i)` gives the joined path of `draws[i]`."""
     target, groups = study.target(), groups_for(file, study.members)
     tables = [blank_paths(group, part.model, chains, draws) for group, part in zip(groups, target.parts, strict=True)]
-    size = max(1, BLOCK // sum(math.prod(modes.shape[2:]) for modes in tables))
+    size = max(1, NUMBERS_PER_READ // sum(math.prod(modes.shape[2:]) for modes in tables))
     for chain, start in product(range(chains), range(0, len(draws), size)):
         block = np.array([path(chain, i) for i in range(len(draws))[start : start + size]])
         for modes, states in zip(tables, target.paths(block), strict=True):
@@ -140,7 +140,7 @@ class StoredPaths:
 
     def by_step(self) -> Iterator[Floats]:  # (chain, draw, D) for each time
         numbers = self.chains * len(self.draws) * len(self.fields) * len(self.basis)
-        size = math.ceil(BLOCK / max(numbers, 1))
+        size = math.ceil(NUMBERS_PER_READ / max(numbers, 1))
         for start in range(0, len(self.times), size):
             yield from np.moveaxis(self.states(ALL, ALL, slice(start, start + size)), 2, 0)
 

@@ -10,13 +10,12 @@ from ..engine.moments import Moments
 from ..samplers.filtering.filter import Estimates, Statistics
 from ..samplers.filtering.particles import Propagator
 from ..samplers.filtering.prediction import COLUMNS
-from .field import blank_paths, write_summary
+from .field import NUMBERS_PER_READ, blank_paths, write_summary
 from .netcdf import Group
 from .records import Records
 from .result import Result
 
 _BY_STEP = "mean", "variance", "stored"
-NUMBERS_PER_READ = 2**21  # 16 MB, however large the result
 
 
 def is_filtered(result: Result) -> bool:
@@ -43,14 +42,14 @@ class FilterRecorder:
             self.records.append("statistics", np.array([estimates.statistics]))
 
     def has_all_values(self, done: int) -> bool:
-        """Tells whether the first so many observed times have no values but those that were recorded."""
+        """Tell whether the first so many observed times have no values but those that were recorded."""
         return self.records.count("predictions") == self._count(done)
 
     def _count(self, done: int) -> int:
         return int(np.count_nonzero(~np.isnan(self.observation.values[self.times[:done]])))
 
     def forget_after(self, done: int) -> None:
-        """Drops the records beyond the first so many observed times, since new data replace a forecast."""
+        """Drop the records beyond the first so many observed times, since new data replace a forecast."""
         for name in _BY_STEP:
             self.records.truncate(name, int(self.observation.steps[self.times[done - 1]]) + 1 if done else 0)
         self.records.truncate("predictions", self._count(done))
@@ -92,7 +91,7 @@ class FilterRecorder:
         return table
 
     def write(self, file: Any) -> Moments:
-        """Writes the filter's groups, with NaN for what it has not reached, and returns the moments of the field."""
+        """Write the filter's groups, with NaN for what it has not reached, and return the moments of the field."""
         model, statistics = self.model, self.records.read("statistics").reshape(-1, len(Statistics._fields))
         group = Group(file, "filtering", time=model.times[self.observation.steps[self.times[: len(statistics)]]])
         for name, values in zip(Statistics._fields, statistics.T, strict=True):

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..discretisation.discrete import Discrete
 from ..discretisation.study import Study
-from ..engine.arrays import Floats, Indices
+from ..engine.arrays import BAND, Floats, Indices
 from ..engine.formulas.expression import Expression, evaluate, variables
 from ..engine.functions import UnknownFunction
 from ..refinement.check import NOTICEABLE
@@ -23,7 +23,6 @@ from .predictive import Sample
 from .result import Result, sections
 from .sections import safe_name
 
-LEVELS = np.array([0.05, 0.5, 0.95])
 MOST_STATES = 2000  # of the stored paths, over which an argument's values are counted
 SLACK = 0.02  # of `over`, by which a field may leave it unnoticed, as the modes overshoot
 
@@ -85,8 +84,8 @@ def write_functions(file: Any, study: Study, samples: Sequence[Sample], draws: F
     prior = study.prior.values(study.prior.sample)
     checks = truncations(study, draws.reshape(-1, draws.shape[-1]), AIM * NOTICEABLE)
     for (name, axes, function, places), (_, check) in zip(function_arrays(study), checks, strict=True):
-        group = Group(file, f"functions/{name}", level=LEVELS, **axes)
-        group.add("prior", " ".join(["level", *axes]), np.quantile(function.on_grid(prior[:, places]), LEVELS, axis=0))
+        group = Group(file, f"functions/{name}", level=np.array(BAND), **axes)
+        group.add("prior", " ".join(["level", *axes]), np.quantile(function.on_grid(prior[:, places]), BAND, axis=0))
         if np.isfinite(truth := study.true_values()[places]).all():
             group.add("truth", " ".join(axes), function.on_grid(truth))
         attrs = file[f"functions/{name}"].attrs
@@ -101,7 +100,7 @@ class StoredFunction(NamedTuple):
     array: str  # of its draws
     attrs: dict[str, Any]
     grids: list[Floats]
-    prior: Floats  # (LEVELS, *grids)
+    prior: Floats  # (BAND, *grids)
     truth: Floats | None
     visited: list[Floats | None]  # for each argument
 

@@ -44,7 +44,7 @@ def _write_sites(group: Group, sites: Sites) -> None:
 
 
 def _noise_sds(observation: Observation, given: ObservationSpec) -> Iterator[tuple[float | str, Expression]]:
-    """Yields the noise sd of each component, as given and as a formula."""
+    """Yield the noise sd of each component, as given and as a formula."""
     for component, entry in enumerate(given.noise_entries[0]):
         yield as_tuple(given.noise_sd)[entry], observation.unknown_sd[component] if observation.unknown_sd else 0.0
 
@@ -139,7 +139,7 @@ class Sensors:
 
     @cached_property
     def has_likelihood(self) -> bool:
-        """Says whether the values have a likelihood.
+        """Say whether the values have a likelihood.
 
         They then have no one sd, and may be on another scale than the field.
         """
@@ -183,7 +183,7 @@ class Sensors:
 
     @cached_property
     def _readings(self) -> Readings:
-        """Reads the data again from the stored experiment, for what has no array."""
+        """Read the data again from the stored experiment, for what has no array."""
         keys = settings(self.result)
         spec = load_experiment(keys | {"observation": None} if "observations" in keys else keys).spec
         return spec.instruments[

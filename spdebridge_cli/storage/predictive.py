@@ -22,14 +22,13 @@ from ..engine.noise import REPLICAS, stream
 from ..engine.observation import MEAN, Observation
 from ..engine.priors import Unknowns
 from ..samplers.sampler import Draw
-from .field import ALL, StoredPaths, evenly_spaced
+from .field import ALL, NUMBERS_PER_READ, StoredPaths, evenly_spaced
 from .netcdf import Group
 from .observed import observed_axes
 from .result import Result
 from .sections import groups_for
 from .unknowns import stored_draws
 
-BLOCK = 2**21  # numbers that are read at once
 PATHS_FOR_INNOVATIONS = 20  # each costs a sweep in numpy
 RIPPLE_SHARE = 1e-12  # of a constant log likelihood: above its round-off, and far below what could matter
 KINDS = ("residual", "innovation")
@@ -53,7 +52,7 @@ class Sample(NamedTuple):
     def blocks(self, model: Model, observation: Observation) -> Iterator[tuple[tuple[int, slice], Inputs, Inputs]]:
         """Yield for some paths at a time their chain and their place in it, their readings, and their unknowns."""
         chains, draws = self.paths.shape[:2]
-        size = max(1, BLOCK // max(math.prod(self.paths.shape[2:]), 8 * observation.values.size))
+        size = max(1, NUMBERS_PER_READ // max(math.prod(self.paths.shape[2:]), 8 * observation.values.size))
         for chain, start in product(range(chains), range(0, draws, size)):
             at = chain, slice(start, min(start + size, draws))
             readings = observation.readings(self.paths[at].reshape(-1, model.steps + 1, model.space.size))
@@ -195,7 +194,7 @@ def new_values(paths: StoredPaths, probabilities: Sequence[float]) -> Floats:  #
     name = next(f"{name}/y" for name in REPLICA_GROUPS if name in paths.result)
     assert paths.sensors is not None
     times, k = paths.sensors.values.shape
-    size, found = max(1, BLOCK // (paths.chains * len(paths.draws) * k)), []
+    size, found = max(1, NUMBERS_PER_READ // (paths.chains * len(paths.draws) * k)), []
     for start in range(0, times, size):
         values = paths.result.read(name, (ALL, ALL, slice(start, start + size)))
         found.append(paths.quantiles(values, probabilities))

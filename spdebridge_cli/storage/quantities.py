@@ -9,8 +9,9 @@ import numpy as np
 
 from ..discretisation.discrete import Discrete
 from ..engine.arrays import Floats, Indices
+from .field import NUMBERS_PER_READ
 from .netcdf import Group
-from .predictive import BLOCK, Sample
+from .predictive import Sample
 from .result import Result, is_weighted, variables
 from .sections import experiments_of
 
@@ -34,7 +35,7 @@ def write_quantities(file: Any, member: Discrete, sample: Sample) -> None:
     if "quantities" in file:
         return
     arrays = blank_quantities(file, quantities.formulas, chains, sample.draws, model.times)
-    size = max(1, BLOCK // math.prod(sample.paths.shape[2:]))
+    size = max(1, NUMBERS_PER_READ // math.prod(sample.paths.shape[2:]))
     for chain, start in product(range(chains), range(0, draws, size)):
         at = chain, slice(start, start + size)
         states = sample.paths[at].reshape(-1, model.steps + 1, model.space.size)

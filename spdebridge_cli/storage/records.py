@@ -17,7 +17,7 @@ _NOT_OFFERED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 
 
 def _sync(path: Path) -> None:
-    """Flushes a file or folder to disk, as far as the file system offers it.
+    """Flush a file or folder to disk, as far as the file system offers it.
 
     Many a network or FUSE mount refuses to sync a folder.
     """
@@ -95,7 +95,7 @@ class Records:
         self._unsynced.add(name)
 
     def truncate(self, name: str, count: int) -> None:
-        """Keeps the first rows. New ones will overwrite the rest, so no checkpoint may count on those by then."""
+        """Keep the first rows. New ones will overwrite the rest, so no checkpoint may count on those by then."""
         if count < self.count(name):
             self.shapes[name][0], self.is_truncated = count, True
             self.checksums[name] = self._checksum_on_disk(name)

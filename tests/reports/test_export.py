@@ -44,7 +44,7 @@ def test_quantiles_of_guided_paths_use_the_weights(cli):
 
 
 def test_fields_are_named_and_times_dated(cli, monkeypatch):
-    monkeypatch.setattr(field, "BLOCK", 1000)
+    monkeypatch.setattr(field, "NUMBERS_PER_READ", 1000)
     result = sample("bridge", TWO_FIELDS, grid__start="2024-02-29T23:30+01:00", grid__unit="hour")
     table = columns(cli, result)
     assert list(table) == ["time", "date", "field", "x", "mean", "sd", "q5", "q50", "q95", "truth"]

@@ -5,10 +5,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from support import assert_same_arrays, changed, sample, written
+from support import ROOT, assert_same_arrays, changed, sample, written
 
 from spdebridge_cli import InputError, Result, RunError, load
 from spdebridge_cli.commands import COMMANDS
+from spdebridge_cli.config.experiment import load_experiment
 from spdebridge_cli.engine.noise import BATCH, CHAIN, TRUTH, stream
 from spdebridge_cli.scheduling import libraries
 from spdebridge_cli.scheduling.archive import pack, unpack
@@ -208,6 +209,27 @@ def test_a_signal_before_the_first_draw_leaves_a_readable_result(cli, command):
     assert "nan" not in table
     assert cli("plot", "a.h5").code == 0
     assert_same_arrays(sample(command, options={"output": Path("a.h5"), "resume": True}).path, sample(command).path)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [("growth_law", []), ("release", []), ("lake", ["grid.modes=12", "grid.steps=10"])],
+    ids=["function", "study", "polygon"],
+)
+def test_a_signal_in_warm_up_leaves_a_result_that_every_command_reads(cli, name, settings):
+    def stop_in_warm_up(progress):
+        if progress.done:
+            signal.raise_signal(signal.SIGINT)
+
+    experiment = load_experiment(ROOT / f"configs/{name}.yaml", settings)
+    with pytest.raises(Interrupted) as stop:
+        run_command(COMMANDS["bridge"], experiment, Options(Path("a.h5"), workers=1), stop_in_warm_up)
+    assert stop.value.result.attrs["draws"] == 0
+    assert "Interrupted" in cli("summary", "a.h5").out
+    assert cli("plot", "a.h5").code == cli("report", "a.h5").code == 0
+    for table in ([], ["--unknowns"], ["--functions"], ["--residuals"], ["--quantities"]):
+        assert cli("export", "a.h5", "--force", *table).code in (0, 2)
+    assert cli("predict", "a.h5").code == 2
 
 
 @pytest.mark.parametrize("source", ["checkpoint", "result"])

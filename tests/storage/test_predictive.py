@@ -30,7 +30,7 @@ def mixed(**overrides):
 
 
 def test_each_draw_has_its_own_path_and_noise(monkeypatch):
-    monkeypatch.setattr(predictive, "BLOCK", 500)
+    monkeypatch.setattr(predictive, "NUMBERS_PER_READ", 500)
     result = sample("bridge", mixed())
     y, draws = result["observed_data/y"], result["paths/draw"]
     np.testing.assert_array_equal(result["log_likelihood/draw"], draws)

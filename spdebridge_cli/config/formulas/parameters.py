@@ -12,7 +12,7 @@ from ...engine.arrays import Floats
 from ...engine.formulas.algebra import plus
 from ...engine.formulas.expression import Expression, Program, variables
 from ...engine.functions import UnknownFunction
-from ...engine.priors import COEFFICIENTS, FAMILIES, Prior, Unknowns, is_coefficient, symbol
+from ...engine.priors import COEFFICIENTS, FAMILIES, PROBES, Prior, Unknowns, is_coefficient, symbol
 from ..faults import Fault, Key, closest, shown
 from .parser import KEYWORDS, NUMBER, OVER_DOMAIN, Function, UnknownName, is_function, parse, parse_arguments
 from .spelling import NAME, FormulaError, normalised
@@ -72,7 +72,7 @@ class Parameters:
         """Return the key that declares an unknown, or the function whose coefficient it is."""
         return ("spde", "functions", name.partition(COEFFICIENTS)[0]) if is_coefficient(name) else (*KEY, name)
 
-    def probes(self, count: int, far: bool) -> dict[str, Floats]:
+    def probes(self, count: int = PROBES, far: bool = False) -> dict[str, Floats]:
         """Return draws of the unknowns from their priors, as a column for each symbol.
 
         With `far`, add values from far out in the tails, up to the ends of the priors' support.
@@ -86,7 +86,7 @@ class Parameters:
     def require_not_negative(self, expression: Expression, what: str = "it") -> None:
         if self.unknowns.is_never_negative(expression):
             return
-        (values,) = Program([expression])(self.probes(250, far=True))
+        (values,) = Program([expression])(self.probes(far=True))
         if (values < 0).any():
             raise FormulaError(
                 f"the prior of {self.names_in(expression)} allows {what} to be negative; use a prior on positive"
@@ -128,7 +128,7 @@ def _check_arguments(prior: Prior, known: Parameters) -> None:
         if variables(value):
             known.require_not_negative(value, f"the {name} in {form}")
     if prior.family in ("uniform", "loguniform"):
-        low, high = Program(prior.arguments)(known.probes(250, far=False))
+        low, high = Program(prior.arguments)(known.probes())
         if not (low < high).all():
             raise FormulaError(f"{form} needs a below b; give the lower end first")
 

@@ -21,9 +21,9 @@ from ...engine.priors import FAMILIES
 from ..faults import closest, shown
 from .spelling import NAME, FormulaError, normalised
 
-MAX_FORMULA_CHARACTERS = 2000
-MAX_FORMULA_TOKENS = 500
-MAX_NESTING_LEVELS = 30  # the parser recurses for each level
+MOST_FORMULA_CHARACTERS = 2000
+MOST_FORMULA_TOKENS = 500
+MOST_NESTING_LEVELS = 30  # the parser recurses for each level
 
 NUMBER = r"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 KEYWORDS = {"if", "else", "and", "or", "not"}
@@ -148,8 +148,8 @@ class _Parser:
     def deeper(self, rule: Callable[[], Expression]) -> Expression:
         """Apply a rule one level of nesting further down, within the limit."""
         self.depth += 1
-        if self.depth > MAX_NESTING_LEVELS:
-            raise FormulaError(f"nested deeper than the limit of {MAX_NESTING_LEVELS} levels")
+        if self.depth > MOST_NESTING_LEVELS:
+            raise FormulaError(f"nested deeper than the limit of {MOST_NESTING_LEVELS} levels")
         result = rule()
         self.depth -= 1
         return result
@@ -292,7 +292,7 @@ def _check_tree(expression: Expression) -> None:
         sizes[node] = 1 + (
             sum(sizes[a] for a in node.arguments) if isinstance(node, Call) and node.name != "knots" else 0
         )
-    if max(sizes.values()) >= 10 * MAX_FORMULA_TOKENS:  # chained comparisons repeat their middle terms
+    if max(sizes.values()) >= 10 * MOST_FORMULA_TOKENS:  # chained comparisons repeat their middle terms
         raise FormulaError("expands beyond the limit on a formula's size; simplify it")
 
 
@@ -306,9 +306,9 @@ def _parsed(
 ) -> list[Expression]:
     """Apply a rule to the whole text and return its checked trees. Any error quotes the text."""
     try:
-        if len(text) > MAX_FORMULA_CHARACTERS or len(tokens := tokens_of(text)) > MAX_FORMULA_TOKENS:
+        if len(text) > MOST_FORMULA_CHARACTERS or len(tokens := tokens_of(text)) > MOST_FORMULA_TOKENS:
             raise FormulaError(
-                f"longer than the limit of {MAX_FORMULA_CHARACTERS} characters and {MAX_FORMULA_TOKENS} symbols"
+                f"longer than the limit of {MOST_FORMULA_CHARACTERS} characters and {MOST_FORMULA_TOKENS} symbols"
             )
         parser = _Parser(tokens, variables, parameters, tables, within)
         expressions = rule(parser)

@@ -19,7 +19,7 @@ from ..specs.observation import ValuesFile
 from ..specs.operator import Operator
 from ..specs.table_times import read_times, time_like_columns
 from ..tables import pitfalls
-from ..tables.cells import SPREADSHEET_ERROR, is_missing, is_number
+from ..tables.cells import SPREADSHEET_ERROR, is_missing, is_number, number_in
 from .lookalikes import refuse_long_as_wide
 from .records import Records
 
@@ -210,7 +210,7 @@ def _labels(opened: OpenTable, column: int, values: Floats) -> list[str]:
     is_quantity = any(column in opened.roles[role] for role in opened.roles if re.fullmatch(r"time|x|y|covar.*", role))
     first_spellings, label_of = dict[float | str, str](), dict[str, str]()
     for cell in filter(is_number, distinct):
-        key = float(cell.replace(",", ".")) if is_quantity else cell.removesuffix(".0")
+        key = number_in(cell) if is_quantity else cell.removesuffix(".0")
         label_of[cell] = first_spellings.setdefault(key, cell)
     if not is_quantity and (cell := next((cell for cell in label_of if label_of[cell] != cell), "")):
         trouble = f"{label_of[cell]} and {cell} in {table.label(column)} count as one label"

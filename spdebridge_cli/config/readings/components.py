@@ -11,7 +11,7 @@ from ..faults import Fault
 from .records import Records
 
 # If a table by sensor would be more than this many times larger than one by slot, the sensors count as moving.
-MAX_COMPONENTS_PER_SLOT = 4
+MOST_COMPONENTS_PER_SLOT = 4
 MOST_CELLS = 50_000_000  # in the table of times by components
 
 
@@ -86,7 +86,7 @@ def arrange(records: Records, sites: Sites, site: Indices, step: Indices, shifte
     depth = np.ones(len(sites.sensor) * per_site, dtype=np.int64)
     np.maximum.at(depth, series, rank + 1)
     slots = int(np.bincount(time).max())
-    moving = may_move and len(steps) > 1 and bool(depth.sum() > MAX_COMPONENTS_PER_SLOT * slots)
+    moving = may_move and len(steps) > 1 and bool(depth.sum() > MOST_COMPONENTS_PER_SLOT * slots)
     shape = len(steps), slots if moving else int(depth.sum())
     if shape[0] * shape[1] > max(MOST_CELLS, records.values.size):
         size = f"{shape[0]:,} times by {shape[1]:,} components, more than the limit of {MOST_CELLS:,} cells"

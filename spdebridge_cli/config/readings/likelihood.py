@@ -123,7 +123,7 @@ def key_faults(observation: ObservationSpec, spde: SpdeSpec, written: dict[str |
 def chosen_by(
     written: dict[str | None, Written], fields: NDArray[np.object_], present: NDArray[np.bool_]
 ) -> Iterator[tuple[Written, NDArray[np.bool_]]]:
-    """Yields each likelihood, and the values that it holds for. `fields` has their names."""
+    """Yield each likelihood, and the values that it holds for. `fields` has their names."""
     if None not in written and (others := {*np.broadcast_to(fields, present.shape)[present]} - written.keys()):
         raise Fault(KEY, f"has no formula for {listed(sorted(others))}, which the table names; add one for each")
     for name, likelihood in written.items():
@@ -194,7 +194,7 @@ def _check_part(likelihood: Written, chosen: NDArray[np.bool_], records: Records
 def check_values(
     written: dict[str | None, Written], records: Records, field: str | None, spde: SpdeSpec, blame: Blame
 ) -> None:
-    """Refuses the first value that its likelihood cannot give. `field` is the operator's."""
+    """Refuse the first value that its likelihood cannot give. `field` is the operator's."""
     fields = np.array([[field]], dtype=object) if records.fields is None else records.fields[:, None]
     for likelihood, chosen in chosen_by(written, fields, ~np.isnan(records.values)) if written else ():
         _check_part(likelihood, chosen, records, spde, blame)

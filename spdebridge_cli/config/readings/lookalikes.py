@@ -11,7 +11,7 @@ from ..faults import Caution, listed
 from ..specs.data_file import OpenTable
 from ..specs.domain import Domain
 from ..specs.operator import Operator
-from ..tables.cells import bare
+from ..tables.cells import bare, number_in
 
 _POSITIONS = {"x", "z", "position", "pos", "location", "depth", "distance", "height", "coordinate", "longitude", "lon"}
 _SENSORS = {"sensor", "component", "variable", "id", "station", "site", "probe"}
@@ -64,7 +64,7 @@ def refuse_long_as_wide(opened: OpenTable, others: list[int], centres: Floats | 
 
 def _numbers_in(heading: str) -> tuple[float, ...]:
     found = re.findall(r"(?:(?<![\w.])-)?\d*[.,]?\d+(?:e[-+]?\d+)?", heading)
-    return tuple(round(float(number.replace(",", ".")), 9) for number in found)
+    return tuple(round(number_in(number), 9) for number in found)
 
 
 def order_cautions(headings: Sequence[str], operator: Operator, domain: Domain) -> Iterator[Caution]:

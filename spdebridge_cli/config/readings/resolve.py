@@ -14,7 +14,7 @@ from ..specs.kinds import as_tuple
 from ..specs.observation import ObservationSpec, ValuesFile
 from ..specs.operator import Operator, Regions
 from ..specs.spde import SpdeSpec
-from ..tables.cells import is_number
+from ..tables.cells import is_number, number_in
 from .columns import open_values, read_records, time_of_profile, with_headed_regions
 from .components import MOST_CELLS, Readings
 from .likelihood import check_values, key_faults, label_columns, likelihoods_of
@@ -51,7 +51,7 @@ def _placed_by_headings(operator: Operator, records: Records, domain: Domain) ->
         trouble = f"is required, since the headings {listed(headings)} are not plain positions"
         cure = "list one for each column, or for a long table name the columns `x` and `value` in observation.values"
         raise Fault("observation.operator.at", f"{trouble}; {cure}")
-    return operator.model_copy(update={"at": tuple(float(heading.replace(",", ".")) for heading in headings)})
+    return operator.model_copy(update={"at": tuple(map(number_in, headings))})
 
 
 def _headed(records: Records, headings: tuple[str, ...] | None, faults: list[Fault]) -> Records:

@@ -25,7 +25,7 @@ def check_inside(centres: Floats, widths: Floats, domain: Domain) -> None:
     """Raise a fault if any site lies outside the domain, and suggest a domain that would hold them all."""
     if not (is_outside := domain.outside(centres, widths)).any():
         return
-    if domain.outline or domain.in_degrees:
+    if domain.is_polygon:
         raise Fault("observation.values", f"the position {far_off(centres, int(is_outside.argmax()), domain)}")
     lows, highs = (centres - widths / 2).min(axis=0), (centres + widths / 2).max(axis=0)
     cure = "correct the positions, or spde.domain.origin and length"
@@ -41,7 +41,7 @@ def check_inside(centres: Floats, widths: Floats, domain: Domain) -> None:
 
 
 def ashore_cautions(sites: Sites, domain: Domain) -> Iterator[Caution]:
-    if not (domain.outline or domain.in_degrees) or sites.centres is None or np.any(sites.widths):
+    if not domain.is_polygon or sites.centres is None or np.any(sites.widths):
         return
     distances = domain.distances(sites.centres)
     if count := np.count_nonzero(distances > SENSOR_MATCH_FRACTION * domain.region.area**0.5):

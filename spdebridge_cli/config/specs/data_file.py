@@ -16,7 +16,7 @@ from ..gridded.flatten import read_gridded
 from ..gridded.variables import is_netcdf
 from ..tables import pitfalls
 from ..tables.account import Account
-from ..tables.cells import is_missing, is_number
+from ..tables.cells import is_missing, is_number, number_in
 from ..tables.reader import Hints, parse_table, read_table
 from ..tables.table import Table, sought_heading
 from .domain import Domain
@@ -64,7 +64,7 @@ class DataFile(Spec):
 
 def as_label(cell: str) -> float | str:
     """Return what `rows` compares: the number in a cell, however it is spelled, or else its text."""
-    return float(cell.replace(",", ".")) if is_number(cell) else cell
+    return number_in(cell) if is_number(cell) else cell
 
 
 class OpenTable:
@@ -135,7 +135,7 @@ class OpenTable:
             return
         has_header = any(table.headings)
         cells = table.headings if has_header else table.rows[0].cells
-        numbers = [float(cell.replace(",", ".")) for cell in cells if is_number(cell)]
+        numbers = [number_in(cell) for cell in cells if is_number(cell)]
         are_positions = any(likely) and set(likely) <= set(numbers)
         are_column_numbers = len(numbers) > 1 and numbers in [[*range(i, i + len(numbers))] for i in (0, 1)]
         if has_header:  # a flawed row that passed for one would shift all the times that `every` gives

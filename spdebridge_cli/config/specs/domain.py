@@ -162,9 +162,14 @@ class Domain(Spec):
         return self.units is not None
 
     @property
+    def is_polygon(self) -> bool:
+        """Tell whether its shape is a polygon, as a rectangle in degrees is too once it is projected."""
+        return bool(self.outline) or self.in_degrees
+
+    @property
     def is_meshed(self) -> bool:
         """Tell whether its modes come from finite elements, as do those of a rectangle whose boundary has formulas."""
-        return bool(self.outline or self.in_degrees or (isinstance(self.length, tuple) and self.conditions))
+        return self.is_polygon or bool(isinstance(self.length, tuple) and self.conditions)
 
     @property
     def _polygon(self) -> Any:
@@ -341,7 +346,7 @@ class Domain(Spec):
 
         On a polygon only its centre counts, which may lie a share `ashore` of the polygon's width beyond the shore.
         """
-        if self.outline or self.in_degrees:
+        if self.is_polygon:
             return np.asarray(
                 self.distances(centres) > ashore * self.region.area**0.5 + np.hypot(*(widths * self.chart.scale).T) / 2
             )
@@ -351,7 +356,7 @@ class Domain(Spec):
         return np.asarray(beyond.any(axis=1))
 
     def __str__(self) -> str:
-        if self.outline or self.in_degrees:
+        if self.is_polygon:
             box, unit = shown_box(self.origins, self.ends), " square km" * self.in_degrees
             return f"a polygon within {box}{' degrees' * self.in_degrees}, of area {self.region.area:.6g}{unit}"
         if self.is_hollow:

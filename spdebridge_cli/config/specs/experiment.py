@@ -119,7 +119,7 @@ def _joint_faults(spec: ExperimentSpec) -> Iterator[Fault]:
 
 
 def resolve(spec: ExperimentSpec, origins: Origins, faults: list[Fault]) -> ExperimentSpec:
-    """Checks between keys, and the defaults that depend on other keys. A resolved spec refers to no file."""
+    """Check between keys, and fill in the defaults that depend on others. A resolved spec refers to no file."""
     spde, grid = spec.spde, spec.grid
 
     def attempt(build: Callable[[], _Part], fallback: _Part, table_key: Key | str = ()) -> _Part:

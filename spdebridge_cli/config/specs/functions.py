@@ -54,7 +54,7 @@ def _likely(scale: Expression, parameters: Parameters) -> tuple[float, float]:
     """Return the range of a scale. Powers of two keep the waves from depending on the draws that it is taken from."""
     if isinstance(scale, float):
         return scale, scale
-    draws = evaluate(scale, False, **Parameters(unknowns=parameters.unknowns.ancestors(scale)).probes(4000, far=False))
+    draws = evaluate(scale, False, **Parameters(unknowns=parameters.unknowns.ancestors(scale)).probes(4000))
     low, high = np.log2(np.quantile(draws, [0.01, 0.99]).clip(1e-100, 1e100))
     return float(2 ** np.floor(low)), float(2 ** np.ceil(high))
 
@@ -80,7 +80,7 @@ def _function(name: str, spec: FunctionSpec, parameters: Parameters) -> UnknownF
     function = UnknownFunction(
         name, prior.family == "lognormal", prior.arguments[0], prior.arguments[1], scales, likely, ranges
     )
-    left_out = function.left_out(Parameters(unknowns=parameters.unknowns.ancestors(*scales)).probes(200, far=False))
+    left_out = function.left_out(Parameters(unknowns=parameters.unknowns.ancestors(*scales)).probes())
     if np.median(left_out[:, most := max(MOST_CHOSEN, spec.coefficients or 0)]) > TOO_ROUGH:
         trouble = (
             f"is so short beside `over` that {most:,} coefficients could not follow the function, nor could the grid"

@@ -219,6 +219,4 @@ def _place_faults(operator: _Placed, over: tuple[tuple[Side, Side], ...] | None,
         elif is_outside or (widths[i] > np.multiply(domain.lengths, 1 + ROUND_OFF)).any():
             box = shown_box(domain.origins, domain.ends)
             trouble = f"lies outside the domain {box}; move it, or set spde.domain.origin and length"
-            yield Fault(
-                (*_KEY, name, i), far_off(centres, i, domain) if domain.outline or domain.in_degrees else trouble
-            )
+            yield Fault((*_KEY, name, i), far_off(centres, i, domain) if domain.is_polygon else trouble)

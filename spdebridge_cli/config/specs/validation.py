@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from ..faults import OBSERVATION, Fault, Key, closest, shown, suggest
+from ..faults import OBSERVATION, Fault, Key, closest, shown, suggest, value_at
 from ..formulas.parameters import read_parameters
 from .experiment import ExperimentSpec, OutputSpec
 from .functions import declared
@@ -56,14 +56,8 @@ _OTHER_ENDS = (
 )
 
 
-def _lookup(data: Any, *key: str) -> Any:
-    for part in key:
-        data = data.get(part) if isinstance(data, dict) else None
-    return data
-
-
 def _names(data: dict[str, Any], key: str) -> tuple[str, ...]:
-    given = _lookup(data, "spde", key)
+    given = value_at(data, "spde", key)
     return tuple(given) if isinstance(given, dict) else ()
 
 
@@ -107,7 +101,7 @@ def _message(error: ErrorDetails, key: Key, context: Context) -> str:
         case "literal_error":
             options = re.findall("'(.+?)'", detail["expected"])
             return f"{shown(value)} is not known; {suggest(str(value), options)}"
-        case "branch" if isinstance(given := _lookup(value, "kind"), str) and " out of " in error["msg"]:
+        case "branch" if isinstance(given := value_at(value, "kind"), str) and " out of " in error["msg"]:
             return f"unknown kind {shown(given)}; {suggest(given, error['msg'].split(' out of ')[1].split(', '))}"
         case "branch" if key == ("observation", "operator") and isinstance(value, list):
             return _ONE_OPERATOR
@@ -154,11 +148,11 @@ def _about_tables(fault: Fault, tables: tuple[str, ...]) -> Fault:
 
 def validate(data: dict[str, Any], faults: list[Fault]) -> ExperimentSpec | None:
     """Return the specs, or None with the reasons added to `faults`."""
-    given = _lookup(data, "spde", "parameters")
+    given = value_at(data, "spde", "parameters")
     parameters, plain = read_parameters(
-        given if isinstance(given, dict) else {}, faults, declared(_lookup(data, "spde", "functions"), faults)
+        given if isinstance(given, dict) else {}, faults, declared(value_at(data, "spde", "functions"), faults)
     )
-    domain = partial(_lookup, data, "spde", "domain")
+    domain = partial(value_at, data, "spde", "domain")
     rectangle = isinstance(domain("length"), list) or domain("outline") is not None
     context = Context(
         parameters, rectangle, _names(data, "fields") or ("u",), _names(data, "tables"), bool(domain("coordinates"))

@@ -48,6 +48,11 @@ def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
+def number_in(cell: str) -> float:
+    """Return the number that a cell spells, with a decimal point or a decimal comma."""
+    return float(cell.replace(",", "."))
+
+
 def is_censored(cell: str) -> bool:
     return _CENSORED.fullmatch(cell) is not None
 

@@ -10,7 +10,7 @@ from ...errors import InputError
 from .cells import Row, bare, folded, is_datum, tidied
 
 DELIMITERS = {";": "semicolons", "\t": "tabs", ",": "commas", "|": "bars", " ": "spaces"}
-_SAMPLED_LINES = 100
+SAMPLED_LINES = 100  # from which the form of a table is told
 
 
 def _words(cells: list[str]) -> list[str]:
@@ -38,9 +38,9 @@ def delimiter_of(text: str, headings: Collection[str]) -> str:
     """Return the delimiter that reveals one of these bare headings, or else the most numbers."""
     lines = text.split("\n")
     named = (line for line, text in zip(lines, map(folded, lines), strict=True) if any(h in text for h in headings))
-    candidates = list(itertools.islice(named, _SAMPLED_LINES))
+    candidates = list(itertools.islice(named, SAMPLED_LINES))
     if any(bare(line.strip('" ')) in headings for line in candidates[:1]) and len(headings) == 1:
-        rest = lines[lines.index(candidates[0]) + 1 :][:_SAMPLED_LINES]
+        rest = lines[lines.index(candidates[0]) + 1 :][:SAMPLED_LINES]
         if all(is_datum(line.strip()) for line in rest if line.strip()):
             return ";"  # one column, in which a comma is a decimal mark
     for delimiter, line in itertools.product(";\t,", candidates):
@@ -48,7 +48,7 @@ def delimiter_of(text: str, headings: Collection[str]) -> str:
         if sum(map(bool, cells)) > 1 and any(bare(cell) in headings for cell in cells):
             return delimiter
     body = (line for line in reversed(lines) if re.search(r"\d", line) and not line.startswith("#"))
-    sample = list(itertools.islice(body, _SAMPLED_LINES))
+    sample = list(itertools.islice(body, SAMPLED_LINES))
 
     return _most_revealing(sample) if sample else ","
 

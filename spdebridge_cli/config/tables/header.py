@@ -5,8 +5,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from .cells import Row, bare, folded, is_datum, is_missing, is_number, is_text
-
-_SAMPLED_ROWS = 100
+from .delimited import SAMPLED_LINES
 
 
 class Beginning(NamedTuple):
@@ -44,7 +43,7 @@ def _is_flawed_data(row: Row, width: int) -> bool:
 def any_header(rows: list[Row]) -> Beginning:
     """The data begin with the first row that is like the last ones. A full row above them is the header."""
     body = [i for i, row in enumerate(rows) if not row.is_comment]
-    sample = [rows[i].cells for i in body[-_SAMPLED_ROWS:] if rows[i].has_datum]
+    sample = [rows[i].cells for i in body[-SAMPLED_LINES:] if rows[i].has_datum]
     if not sample:
         return Beginning(rows[body[0]], body[0] + 1) if body else Beginning(None, len(rows))
     width = statistics.mode(len(cells) for cells in reversed(sample))

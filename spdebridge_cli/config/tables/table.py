@@ -12,7 +12,7 @@ import numpy as np
 from ...engine.arrays import Floats
 from ...errors import InputError
 from ..faults import closest, listed, shown
-from .cells import Row, bare, folded, is_censored, is_error, is_missing, is_number, is_value, split_limit
+from .cells import Row, bare, folded, is_censored, is_error, is_missing, is_number, is_value, number_in, split_limit
 from .timestamps import EXCEL_EPOCH
 
 RECALCULATE = "recalculate and save the workbook in a spreadsheet program"
@@ -178,7 +178,7 @@ class Table:
         read = dict.fromkeys(cells, math.nan)
         for cell in read:
             if is_number(number := split_limit(cell)[1] if limits else cell):
-                read[cell] = float(number.replace(",", "."))
+                read[cell] = number_in(number)
             if not (math.isfinite(read[cell]) or is_missing(cell)):
                 cure = "write a plain number; if it marks a gap, write NA, or list it under `missing`"
                 if is_censored(cell):

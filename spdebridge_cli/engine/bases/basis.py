@@ -139,12 +139,8 @@ class Basis(Protocol):
         """Return the integrals of D times a lift's slope times that of each mode, or None if they are all 0."""
         slope = self.on_nodes(np.eye(self.modes)[lift], along=0)
         flux = self.weights * evaluate(self.diffusivity, **self.nodes) * slope
-        found = self.transpose(flux, along=0) * (np.arange(self.modes) < self.modes - len(self.lifted))
-        return (
-            self.transpose(flux, along=0)
-            if (np.abs(found) > STEADY * self.omega * math.sqrt(flux @ slope)).any()
-            else None
-        )
+        found, modes = self.transpose(flux, along=0), slice(self.modes - len(self.lifted))
+        return found if (np.abs(found) > STEADY * self.omega * math.sqrt(flux @ slope))[modes].any() else None
 
     @property
     def chart(self) -> Chart:
@@ -295,6 +291,7 @@ class Basis(Protocol):
 
     def far_omega(self, count: int) -> Floats:
         """Return the wave numbers of the Laplacian's first so many modes, however few of them the basis has."""
+        return np.sqrt(4 * math.pi * np.arange(1, count + 1) / self.volume)  # Weyl's law in two dimensions
 
     def beyond(self, count: int) -> tuple[Positions, Floats]:  # each (count,)
         """Return a quadrature over the modes that are left out: j and omega, and how many modes each stands for."""

@@ -150,9 +150,6 @@ class Rectangle(FourierBasis):
         small = type(self)(*(replace(axis, modes=size) for axis, size in zip(self.axes, sizes, strict=True)))
         return small, self._ranks[np.ravel_multi_index(np.unravel_index(small.order, sizes), self._table_shape)]
 
-    def far_omega(self, count: int) -> Floats:
-        return np.sqrt(4 * math.pi * np.arange(1, count + 1) / self.volume)  # Weyl's law
-
     def beyond(self, count: int) -> tuple[Positions, Floats]:
         """The missing wave vectors lie outside a box, so each wave number counts by the angle of its arc there."""
         edges = np.array([axis.omega[-1] + math.pi / axis.length / (1 if self.periodic else 2) for axis in self.axes])

@@ -269,9 +269,6 @@ class Polygon(Basis):
         points = self.nodes["x"] + 1j * self.nodes["y"]
         return Pairs({"r": np.abs(points - points[:, None])}, points.shape)
 
-    def far_omega(self, count: int) -> Floats:
-        return np.sqrt(4 * math.pi * np.arange(1, count + 1) / self.volume)  # Weyl's law
-
     def beyond(self, count: int) -> tuple[Positions, Floats]:
         s, weights = unit_rule(count)
         j = (self._noisy + 0.5) / s**2  # which makes a power of j a polynomial

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..drift import Drift, Port, Term
 from ..formulas.algebra import plus, times
-from ..formulas.expression import Expression, Given, evaluate, parts, variables
+from ..formulas.expression import Expression, Given, evaluate, is_profile, parts
 from ..formulas.terms import linear_parts, products
 
 MOST_MATRICES = 2  # for one term
@@ -21,16 +21,11 @@ def _varies_in_space(node: Expression) -> bool:
     return any(isinstance(part, Given) and part.array.shape[1] > 1 for part in parts(node))
 
 
-def _is_profile(node: Expression) -> bool:
-    """Tell whether a formula depends on the place alone."""
-    return not variables(node) and all(len(part.array) == 1 for part in parts(node) if isinstance(part, Given))
-
-
 def _products(tree: Expression, drift: Drift) -> list[tuple[Expression, Expression, str]] | None:
     """Write the tree as a sum of (number) * (profile) * (read on the nodes), if that is possible."""
     offset, slopes, rest = linear_parts(tree, drift.reads.keys())
-    found = [(*term, name) for name, slope in slopes.items() for term in products(slope, _varies_in_space, _is_profile)]
-    is_sum = offset == rest == 0 and all(_is_profile(g) and drift.ports[name].pointwise for _, g, name in found)
+    found = [(*term, name) for name, slope in slopes.items() for term in products(slope, _varies_in_space, is_profile)]
+    is_sum = offset == rest == 0 and all(is_profile(g) and drift.ports[name].pointwise for _, g, name in found)
     return found if is_sum else None
 
 

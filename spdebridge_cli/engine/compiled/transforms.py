@@ -2,7 +2,7 @@
 
 FOLDED     an interval whose ends are alike: one matrix, or one FFT, serves both its halves; see `folded`
 TWINNED    the same on the default Dirichlet grid, which needs no band
-DENSE      an enriched basis: one matrix
+DENSE      an enriched basis or a polygon: one matrix
 SEPARABLE  a rectangle, with one matrix along each axis
 
 A field lies in padded *slots*, in whatever order suits the method. Pointwise formulas do not care.

@@ -44,3 +44,8 @@ def power(base: Expression, exponent: Expression) -> Expression:
 
 def where(condition: Expression, yes: Expression, no: Expression) -> Expression:
     return yes if yes == no else call("where", condition, yes, no)
+
+
+def chain(a: Expression, b: Expression) -> Expression:
+    """Return a product for the chain rule. Unless a factor is a number, it counts as 0 where it is not finite."""
+    return times(a, b) if isinstance(a, float) or isinstance(b, float) else call("chain", a, b)

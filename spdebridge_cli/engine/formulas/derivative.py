@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Floats
-from .algebra import minus, over, plus, power, times, where
+from .algebra import chain, minus, over, plus, power, times, where
 from .expression import Call, Expression, Given, Program, call, parts, substitute, variables, with_named_arrays
 from .operations import LOG_ROOT_TWO_PI, SUMS, TWEEDIE_SLOPES
 
@@ -48,11 +48,6 @@ def _elementary(name: str) -> Expression:
 
     z = sympy.Symbol("z")
     return converted(getattr(sympy, name)(z).diff(z))
-
-
-def _chain(a: Expression, b: Expression) -> Expression:
-    """Return a product for the chain rule. Unless a factor is a number, it counts as 0 where it is not finite."""
-    return times(a, b) if isinstance(a, float) or isinstance(b, float) else call("chain", a, b)
 
 
 def _partials(node: Call) -> list[Expression]:
@@ -105,7 +100,7 @@ def _through(node: Call, slopes: list[Expression]) -> Expression:
         case "spline":
             along = (Call("spline_slope", (*node.arguments, axis)) for axis in (0.0, 1.0))
             of_table = 0.0 if slopes[2] == 0 else Call("spline", (*node.arguments[:2], slopes[2]))
-            return plus(*map(_chain, along, slopes), of_table)
+            return plus(*map(chain, along, slopes), of_table)
         case "subtract":
             return minus(*slopes)
         case "where":
@@ -113,7 +108,7 @@ def _through(node: Call, slopes: list[Expression]) -> Expression:
         case "min" | "max":
             first, second = slopes if node.name == "min" else slopes[::-1]
             return where(call("less", *node.arguments), first, second)
-    return plus(*map(_chain, _partials(node), slopes))
+    return plus(*map(chain, _partials(node), slopes))
 
 
 def slope(expression: Expression, variable: str = "u") -> Expression:
@@ -206,7 +201,7 @@ def pullback(
     # Few variables are read, and their slopes from the leaves up take fewer operations in each step.
     by_read = {name: dict[bool, Expression]() for name in reads}
     for (name, found), (value, bar, pointwise) in product(by_read.items(), outputs):
-        found[pointwise] = plus(found.get(pointwise, 0.0), _chain(slope(value, name), bar))
+        found[pointwise] = plus(found.get(pointwise, 0.0), chain(slope(value, name), bar))
     return [*map(_total, by_read.values(), reads.values()), *(_total(gathered(name), False) for name in free)]
 
 

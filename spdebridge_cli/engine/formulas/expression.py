@@ -112,6 +112,21 @@ def rewrite(expression: Expression, change: Callable[[Expression], Expression]) 
     return rewrite_all([expression], change)[0]
 
 
+def with_arrays(expression: Expression, change: Callable[[Floats], Floats]) -> Expression:
+    """Return the tree with `change` applied to each of its known arrays."""
+    return rewrite(expression, lambda node: Given(change(node.array)) if isinstance(node, Given) else node)
+
+
+def is_steady(*expressions: Expression) -> bool:
+    """Tell whether the known arrays in these formulas of F are the same in every step."""
+    return all(len(node.array) == 1 for node in parts(*expressions) if isinstance(node, Given))
+
+
+def is_profile(expression: Expression) -> bool:
+    """Tell whether a formula of F depends on the place alone."""
+    return not variables(expression) and is_steady(expression)
+
+
 def with_named_arrays(expressions: Sequence[Expression]) -> tuple[list[Expression], dict[str, Floats]]:
     """Return the trees with a variable in place of each known array, and the values of those variables.
 

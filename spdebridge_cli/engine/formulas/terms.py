@@ -4,7 +4,7 @@ from collections.abc import Callable, Set
 from itertools import product
 from typing import NamedTuple
 
-from .algebra import over, plus, times, where
+from .algebra import chain, over, plus, times, where
 from .expression import Call, Expression, parts, variables
 
 MOST_PRODUCTS = 64  # beyond which a formula is not multiplied out
@@ -45,7 +45,7 @@ def _expanded(node: Call, arguments: list[list[Product]], first_varies: bool) ->
             sign = 1.0 if node.name == "add" else -1.0
             return _collected(first + [Product(times(sign, a), f) for a, f in second])
         case "multiply" | "chain", [first, second]:
-            combine = times if node.name == "multiply" else _guarded
+            combine = times if node.name == "multiply" else chain
             return _collected([Product(combine(a, b), times(f, g)) for (a, f), (b, g) in product(first, second)])
         case "divide", [first, [(b, g)]]:
             return [Product(over(a, b), over(f, g)) for a, f in first]
@@ -54,10 +54,6 @@ def _expanded(node: Call, arguments: list[list[Product]], first_varies: bool) ->
             condition = node.arguments[0]
             return [Product(where(condition, chosen.get(f, 0.0), other.get(f, 0.0)), f) for f in chosen | other]
     return None
-
-
-def _guarded(a: Expression, b: Expression) -> Expression:
-    return times(a, b) if isinstance(a, float) or isinstance(b, float) else Call("chain", (a, b))
 
 
 class LinearParts(NamedTuple):

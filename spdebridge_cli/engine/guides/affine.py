@@ -9,7 +9,7 @@ import numpy as np
 from ..amplitude import Amplitude
 from ..arrays import Floats, Indices
 from ..drift import Drift, Steps, stretches
-from ..formulas.expression import Given, parts
+from ..formulas.expression import is_steady
 from ..scheme import Coefficients, Stages
 
 MOST_KEPT_MATRICES = 32  # one for each kind of step; more are built together, step by step, and not kept
@@ -111,8 +111,7 @@ class Affine:
     @cached_property
     def is_steady(self) -> bool:
         """Tell whether all steps of one kind have the same matrix."""
-        tables = (node.array for node in parts(*self.drift.adjoint_program.outputs) if isinstance(node, Given))
-        return all(len(table) == 1 for table in tables)
+        return is_steady(*self.drift.adjoint_program.outputs)
 
     @cached_property
     def _by_kind(self) -> dict[int, Floats]:

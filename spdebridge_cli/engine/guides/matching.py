@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Floats
 from ..distribution import VALUE
 from ..formulas.algebra import times
-from ..formulas.expression import Expression, Given, Program, bind, rewrite
+from ..formulas.expression import Program, bind, with_arrays
 from ..observation import Observation
 from .pseudo_data import FURTHEST_SDS, PseudoData, expanded_at, stacked_readings, suited_readings
 
@@ -26,11 +26,9 @@ def _log_likelihood(observation: Observation, unknowns: Mapping[str, float]) -> 
     """Return the log likelihood as a formula in the readings, whose known arrays have a row for each noisy value."""
     law, chosen = observation.distribution, observation.is_noisy
 
-    def by_value(node: Expression) -> Expression:
-        return Given(np.broadcast_to(node.array, chosen.shape)[chosen][:, None]) if isinstance(node, Given) else node
-
     known: dict[str, Floats | float] = {**unknowns, **law.labelled_values(unknowns), VALUE: observation.values}
-    return Program([rewrite(bind(times(law.information, law.log_density_formula), **known), by_value)])
+    formula = bind(times(law.information, law.log_density_formula), **known)
+    return Program([with_arrays(formula, lambda array: np.broadcast_to(array, chosen.shape)[chosen][:, None])])
 
 
 def _masses(nodes: Floats, log_density: Floats) -> Floats:  # all (values, nodes)

@@ -14,9 +14,9 @@ from .bounds import Bounds, bounds
 Mask = NDArray[np.bool_]
 
 PARTS_PER_SPLIT = 4  # along each axis on which a box is split
-MAX_BOXES_ON_CURVE = 32  # with more boxes than this, a curve has been found and is followed no further
+MOST_BOXES_ON_CURVE = 32  # with more boxes than this, a curve has been found and is followed no further
 MOST_BOXES = 20_000  # in one round; beyond this they are abandoned, and count as doubt
-MIN_BOX_FRACTION = 1e-24  # of the region's width; away from 0 the spacing of floats comes first
+LEAST_BOX_FRACTION = 1e-24  # of the region's width; away from 0 the spacing of floats comes first
 
 
 class Boxes(NamedTuple):
@@ -146,7 +146,7 @@ def survey(
     """
     subject = _Subject(expression, list(edges), fixed or {})
     lines = max(map(len, subject.fixed.values()), default=1)
-    finest = MIN_BOX_FRACTION * np.array([[np.ptp(along)] for along in edges.values()])
+    finest = LEAST_BOX_FRACTION * np.array([[np.ptp(along)] for along in edges.values()])
     boxes, found = Boxes.between(list(edges.values()), lines), Survey(np.zeros(lines))
     crowded = np.zeros(len(boxes.line), dtype=bool)
     while len(boxes.line):
@@ -161,7 +161,7 @@ def survey(
         hiding = shown < switching + narrow - 1
         crossed = ~hiding.any(axis=0)
         # A feature that no section shows is a new one, and has its own chance to gather a crowd.
-        crowded = (crowded[rough] | (rough.sum() > MAX_BOXES_ON_CURVE)) & shown.any(axis=0)
+        crowded = (crowded[rough] | (rough.sum() > MOST_BOXES_ON_CURVE)) & shown.any(axis=0)
         wanted = hiding | crossed
         thinnest = boxes.high - boxes.low <= np.maximum(finest, np.spacing(np.maximum(-boxes.low, boxes.high)))
         on_curve = crossed & crowded

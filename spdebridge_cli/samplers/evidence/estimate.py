@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...diagnostics.weights import diagnose_weights
+from ...diagnostics.weights import MOST_PARETO_K, WEIGHT_ESS, diagnose_weights
 from ...engine.arrays import Floats
 from ...engine.priors import Unknowns
 from ...engine.target import Target
@@ -14,23 +14,21 @@ from ..calls import Algorithm
 from ..engines import Centring, Engines
 from ..proposal import Proposal
 from ..sampler import Plan
+from ..trajectory import TARGET_ACCEPTANCE
 from .annealing import Runs, Schedule, anneal
 
 AUTO_BUDGET_SHARE = 0.08  # of the chains' sweeps, spent under `evidence: auto`
 FULL_BUDGET_FACTOR = 50  # times the chains' sweeps, allowed under `evidence: full`
 LEAST_FULL_BUDGET_SWEEPS = 1e6
-FEWEST_EFFECTIVE_RUNS = 100  # for a result; this means a standard error of 0.1
 WANTED_EFFECTIVE_RUNS = 150
 WANTED_STANDARD_ERROR = 0.01  # of the log evidence, aimed at while that is cheap
 PILOT_RUNS = 24  # the first runs of a schedule with annealing
 PLAIN_PILOT_RUNS = 200  # the first runs of plain importance sampling
 LEAST_PILOT_ESS = 8  # a schedule whose pilot falls short of this gets no more runs
-MOST_PARETO_K = 0.7  # weights with a heavier tail give no result
 MOST_PLAIN_PARETO_K = 0.55  # above this, `evidence: full` goes on from plain importance sampling to annealing
 MOST_GAP_STANDARD_ERRORS = 5.0  # between the means of the weighted runs and those of the chains
 CELLS_PER_TASK = 5e7  # sweeps times steps times grid points
 TASKS_PER_ROUND = 8
-TARGET_ACCEPTANCE = 0.75
 PRIOR_DRAWS = 100_000  # by which the mass of a truncated prior is estimated
 
 
@@ -135,7 +133,7 @@ class Estimator:
         log_weights, posterior = _log_weights(batches), self.posterior
         weights = diagnose_weights(log_weights)
         evidence = Evidence(math.nan, math.nan, len(log_weights), len(schedule.powers), weights.ess, weights.pareto_k)
-        if not (weights.ess >= FEWEST_EFFECTIVE_RUNS and weights.pareto_k <= MOST_PARETO_K):
+        if not (weights.ess >= WEIGHT_ESS and weights.pareto_k <= MOST_PARETO_K):
             return evidence
         totals = np.array([np.logaddexp.reduce(batch.log_weight) for batch in batches])
         mean = np.average([batch.monitored for batch in batches], 0, np.exp(totals - totals.max()))
@@ -164,7 +162,7 @@ class Estimator:
         budget = max(FULL_BUDGET_FACTOR * chain_sweeps, LEAST_FULL_BUDGET_SWEEPS) if is_full else cheap
         self.budget = round(budget)
         schedule, first_step = _first_schedule(tunings)
-        while self.spent + (PILOT_RUNS + FEWEST_EFFECTIVE_RUNS) * schedule.sweeps < budget:
+        while self.spent + (PILOT_RUNS + WEIGHT_ESS) * schedule.sweeps < budget:
             batches = yield from self._runs(schedule, PILOT_RUNS if len(schedule.step_sizes) else PLAIN_PILOT_RUNS)
             if diagnose_weights(_log_weights(batches)).ess >= LEAST_PILOT_ESS:
                 while count := self._more_runs(schedule, batches, cheap, budget):

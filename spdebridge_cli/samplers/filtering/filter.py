@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...engine.arrays import Floats, Indices
+from ...engine.arrays import Floats
 from ...engine.cost import path_cells
 from ...engine.guides.guide import Approximation
 from ...engine.moments import Moments
 from ...engine.noise import FILTER, stream
 from ..calls import Algorithm
+from ..proposal import resampled
 from .genealogy import Genealogy
 from .particles import Forecast, Particles, Propagator, Window
 from .prediction import predict
@@ -88,13 +89,6 @@ def _rise(log_ratio: Floats, most: float) -> float:
     return math.exp(low)
 
 
-def _systematic(weights: Floats, rng: np.random.Generator) -> Indices:
-    """Return the indices of the particles that systematic resampling picks."""
-    total = np.cumsum(weights)
-    marks = (np.arange(len(weights)) + rng.random()) * total[-1] / len(weights)
-    return np.asarray(np.searchsorted(total, marks, side="right"))
-
-
 def _joined(parts: list[Particles]) -> Particles:
     return parts[0] if len(parts) == 1 else Particles._make(map(np.concatenate, zip(*parts, strict=True)))
 
@@ -167,7 +161,7 @@ class Filter:
             weights, ends, power_left = _weights(rise * log_ratio), particles.end, power_left - rise
             log_score += np.logaddexp.reduce(rise * log_ratio) - math.log(count)
             genealogy.weigh(weights)
-            chosen = _systematic(weights, rng)
+            chosen = resampled(weights, count, rng)
             particles, genealogy.ancestors = particles.only(chosen), genealogy.ancestors[:, chosen]
             if self.moves and (power_left or rates) and particles.w.size:
                 settings = 1 - power_left, beta, self.moves

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...engine.arrays import Floats
+from ...engine.arrays import BAND, Floats
+from ...engine.distribution import normal_score
 from ...engine.formulas.operations import special
 from ...engine.observation import MEAN, Observation
 
 COLUMNS = "low", "median", "high", "mean", "sd", "log_score", "residual"
-BAND_QUANTILES = 0.05, 0.5, 0.95  # for the columns low, median and high
 
 
 def _smoothed(data: Observation, readings: Floats) -> tuple[Observation, Floats]:
@@ -39,12 +39,11 @@ def predict(data: Observation, states: Floats, rng: np.random.Generator) -> Floa
     law, values = data.distribution, data.values
     drawn = np.sort(law.draw(rng, readings, {})[:, 0], axis=0)  # NaN comes last
     count = np.isfinite(drawn).sum(axis=0)
-    band = np.take_along_axis(drawn, np.outer(BAND_QUANTILES, count).astype(int), axis=0)
+    band = np.take_along_axis(drawn, np.outer(BAND, count).astype(int), axis=0)
     mean = np.nansum(drawn, axis=0) / count
     sd = np.sqrt(np.nansum((drawn - mean) ** 2, axis=0) / count)
     log_score = special().logsumexp(law.log_density(values, readings, {})[:, 0], axis=0) - math.log(len(states))
     lower, higher = np.nansum(law.tails(values, readings, {})[:, :, 0], axis=1) / count
     tie, share = (1 - lower - higher).clip(0), rng.random(len(lower))  # a count can tie, which is split at random
-    lower, higher = lower + share * tie, higher + (1 - share) * tie
-    residual = np.sign(higher - lower) * special().ndtri(np.minimum(lower, higher).clip(1e-300))
+    residual = normal_score(lower + share * tie, higher + (1 - share) * tie)
     return np.column_stack([*band, mean, sd, log_score, np.where(law.censored[0] == 0, residual, np.nan)])

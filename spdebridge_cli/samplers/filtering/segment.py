@@ -9,7 +9,7 @@ import numpy as np
 from ...engine.arrays import Floats, Indices
 from ...engine.distribution import Part
 from ...engine.drift import Drift
-from ...engine.formulas.expression import Expression, Given, parts, rewrite
+from ...engine.formulas.expression import Given, parts, with_arrays
 from ...engine.guides.backward import Rows
 from ...engine.guides.guide import Guide
 from ...engine.model import Model
@@ -22,10 +22,10 @@ from ...engine.target import Target
 def _drift_between(drift: Drift, begin: int, end: int) -> Drift:
     rows = slice(drift.stages * begin, drift.stages * end)
 
-    def cut(node: Expression) -> Expression:
-        return Given(node.array[rows]) if isinstance(node, Given) and len(node.array) > 1 else node
+    def cut(array: Floats) -> Floats:
+        return array[rows] if len(array) > 1 else array
 
-    return replace(drift, terms=tuple(term._replace(formula=rewrite(term.formula, cut)) for term in drift.terms))
+    return replace(drift, terms=tuple(term._replace(formula=with_arrays(term.formula, cut)) for term in drift.terms))
 
 
 def model_between(model: Model, begin: int, end: int, centre: Floats | None) -> Model:
@@ -68,13 +68,12 @@ def data_at(observation: Observation, times: Indices, begin: int) -> Observation
         found[row, column.ravel()] = entries
         return found
 
-    def cut_formula(tree: Expression) -> Expression:
-        return rewrite(tree, lambda node: Given(cut(node.array)) if isinstance(node, Given) else node)
-
     law, censored, image = observation.likelihood, observation.censored, observation.image
     if law:
         used = (part for part in law.parts if cut(part.chosen).any())
-        cut_parts = tuple(Part(part.family, tuple(map(cut_formula, part.arguments)), cut(part.chosen)) for part in used)
+        cut_parts = tuple(
+            Part(part.family, tuple(with_arrays(a, cut) for a in part.arguments), cut(part.chosen)) for part in used
+        )
         rows = {name: table[sites] for name, table in law.rows.items()}
         law = replace(law, rows=rows, parts=cut_parts, censored=cut(law.censored))
     return replace(

@@ -69,7 +69,7 @@ def _log_misfit(target: Target, path: Floats, z: Floats) -> float:
     observation = target.observation
     assert observation is not None
     seen = ~np.isnan(observation.values)
-    field = (np.abs(observation.rows).argmax(axis=1) // target.model.space.block)[observation.site[seen]]
+    field = target.model.space.field_read_by(observation.rows)[observation.site[seen]]
     squares = np.nan_to_num(gaps(observation, path, target.prior.at(z))[seen] ** 2, posinf=np.inf)
     return float(np.bincount(field) @ np.log(np.bincount(field, squares).clip(1e-300)))
 

@@ -33,12 +33,11 @@ from ..hmc import Hmc, HmcState
 from ..sampler import Info
 from ..starts import Realisation
 from ..step_size import StepTuner
-from ..trajectory import QUARTER_TURN, Point, point_at, trajectory
+from ..trajectory import QUARTER_TURN, TARGET_ACCEPTANCE, Point, point_at, trajectory
 from .autocorrelation import autocorrelation_time
 
 FINALIST_CENTRINGS = 2  # go on to the second half of the trial
 TRIAL_LENGTHS_IN_STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
-TARGET_ACCEPTANCE = 0.75
 NEVER = range(0)
 
 
