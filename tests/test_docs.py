@@ -63,3 +63,13 @@ def test_every_key_and_public_name_is_documented():
             assert re.search(rf"[`.{{ ]{key}[`.:]", reference), key
     for name in set(spdebridge_cli.__all__) - {"__version__"}:
         assert f"`{name}" in text("commands.md")
+
+
+def test_the_architecture_names_only_what_exists():
+    files = [path for folder in ("spdebridge_cli", "tests", "benchmarks", "docs") for path in (ROOT / folder).rglob("*")]
+    words = {word for path in files if path.suffix == ".py" for word in re.findall(r"\w+", path.read_text("utf-8"))}
+    for quoted in re.findall(r"`([\w./]+)`", text("architecture.md")):
+        if quoted.endswith(("/", ".py", ".md")):
+            assert any(path.match(quoted.rstrip("/")) for path in [*files, ROOT / "tests"]), quoted
+        else:
+            assert "/" in quoted or {*quoted.split(".")} <= words, quoted
