@@ -66,7 +66,9 @@ def test_every_key_and_public_name_is_documented():
 
 
 def test_the_architecture_names_only_what_exists():
-    files = [path for folder in ("spdebridge_cli", "tests", "benchmarks", "docs") for path in (ROOT / folder).rglob("*")]
+    files = [
+        path for folder in ("spdebridge_cli", "tests", "benchmarks", "docs") for path in (ROOT / folder).rglob("*")
+    ]
     words = {word for path in files if path.suffix == ".py" for word in re.findall(r"\w+", path.read_text("utf-8"))}
     for quoted in re.findall(r"`([\w./]+)`", text("architecture.md")):
         if quoted.endswith(("/", ".py", ".md")):
