@@ -248,6 +248,13 @@ NEW_TERMS |= {
     "a map": UNKNOWN
     | {"spde__tables": {"m": {"text": MAP, "x": "x", "time": "time"}}, "spde__reaction": "m(u + c, t)"},
 }
+NEW_TERMS |= {
+    "uneven, functions of the field": NEW_TERMS["functions of the field"] | UNEVEN,
+    "uneven, functions in the noise": NEW_TERMS["functions in the noise and the likelihood"] | UNEVEN,
+    "a function as the kernel": CALLED | {"spde__coupling": {"kernel": "f(r) * exp(-r / b)", "activation": "tanh(u)"}},
+    "a function as the start on a plate": NEW_TERMS["plate with a flux"]
+    | {"spde__functions": {"g": SURFACE}, "spde__initial": "g(x, y) * cos(b * x * y)"},
+}
 WALLS = [
     {"where": "x > 1.99", "value": "c * y + sin(y - t)"},
     {"where": "y > 1.5", "inflow": "a * (x + t - u) - u^3 / 9"},

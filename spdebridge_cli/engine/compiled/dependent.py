@@ -20,7 +20,7 @@ def forward_tape(dependent: Dependent, width: int, needed: bool = True) -> Tape:
 
 def adjoint_tape(dependent: Dependent, width: int) -> Tape:
     bars = tuple((output.bar, output.pointwise) for output in dependent.outputs)
-    outputs = tuple((z_bar, False) for z_bar in dependent.adjoint_program.outputs)
+    outputs = tuple((z_bar, False) for z_bar in dependent.adjoints)
     return tape_on_a_row(width, dependent.free, bars, outputs, dependent.known)
 
 

@@ -211,8 +211,8 @@ def _program(outputs: tuple[Output, ...]) -> Program:
 
 
 @lru_cache(maxsize=32)
-def _adjoint_program(outputs: tuple[Output, ...], free: tuple[str, ...]) -> Program:
-    return Program(pullback(outputs, free))
+def _adjoint_program(outputs: tuple[Output, ...], free: tuple[str, ...], has_rows: bool) -> Program:
+    return Program(pullback(outputs, free, in_steps=has_rows))
 
 
 class Dependent:
@@ -226,9 +226,15 @@ class Dependent:
         self.outputs = tuple(Output(value, f"bar {i}", i < len(arrays)) for i, value in enumerate(values))
         self.program = _program(self.outputs)
 
+    @property
+    def adjoints(self) -> tuple[Expression, ...]:
+        """Return the gradient in each unknown, for arrays that are a single row."""
+        return _adjoint_program(self.outputs, self.free, False).outputs
+
     @cached_property
-    def adjoint_program(self) -> Program:
-        return _adjoint_program(self.outputs, self.free)
+    def _adjoint_program(self) -> Program:
+        # A spline adds up all rows at once. Any gradient beside it must too, or their sum would repeat it in each row.
+        return _adjoint_program(self.outputs, self.free, True)
 
     def __call__(self, z: Floats) -> list[Floats]:
         return self.program(self.known | dict(zip(self.free, z, strict=False)))
@@ -236,5 +242,5 @@ class Dependent:
     def gradient(self, z: Floats, bars: Iterable[Floats | float]) -> Floats:  # (P,)
         """Return the gradient in all the unknowns z, given that in each output (`bars`)."""
         names = [*self.free, *(str(output.bar) for output in self.outputs)]
-        found = self.adjoint_program(self.known | dict(zip(names, [*z[: len(self.free)], *bars], strict=True)))
+        found = self._adjoint_program(self.known | dict(zip(names, [*z[: len(self.free)], *bars], strict=True)))
         return np.append([np.sum(bar) for bar in found], np.zeros(len(z) - len(found)))

@@ -166,7 +166,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **SPLINE_OPERATIONS,
     **dict.fromkeys(SUMS, _sum),
     "mean": _mean,  # over the domain. A model has an integral for it, so this rough one serves only trials.
-    "over steps": lambda a: a.sum(axis=0) if np.ndim(a) == 2 else a,  # of a single step, the caller adds it up
+    "over steps": lambda a: np.sum(a, axis=tuple(range(np.ndim(a) - 1))),  # of a single step, the caller adds it up
 }
 
 
