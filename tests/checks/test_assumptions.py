@@ -80,7 +80,7 @@ def test_terms_outside_the_theorem_are_named(cli, overrides, key, status):
     assert "inside the paper's theorem." not in found["verdict"].replace("not known to be inside", "")
 
 
-def test_several_fields_are_judged_each_by_itself(cli):
+def test_several_fields_are_judged_each_by_itself(cli, unchecked_grid):
     noise = {"kind": "white", "sigma": 1}
     fields = {"u": {"diffusivity": "D", "reaction": "sin(v)", "noise": noise}, "v": {"damping": 1, "reaction": "u^2"}}
     spde = {"parameters": {"D": "lognormal(0, 1)"}, "domain": {"length": 2}, "fields": fields}

@@ -63,7 +63,7 @@ def said(cli, command, file, *more):
 
 
 @pytest.mark.parametrize("name", TOO_LONG)
-def test_the_count_that_is_named_does(cli, name):
+def test_the_count_that_is_named_does(cli, name, unchecked_grid):
     file = written(observation=None, sampler__forward__draws=50, **TOO_LONG[name])
     for command in ("check", "forward"):
         (steps,) = re.findall(r"step is too long.*`grid.steps: (\d+)` would do", said(cli, command, file))

@@ -6,6 +6,8 @@ from support import sample
 
 from spdebridge_cli import summary
 
+pytestmark = pytest.mark.usefixtures("unchecked_grid")
+
 
 @pytest.mark.parametrize(
     ("reaction", "function"),

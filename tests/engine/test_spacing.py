@@ -5,6 +5,8 @@ import pytest
 import xarray
 from support import sample
 
+pytestmark = pytest.mark.usefixtures("unchecked_grid")
+
 STILL = {
     "seed": 1,
     "spde": {"domain": {"length": 1, "boundary": "neumann"}, "diffusivity": 0, "noise": {"kind": "white", "sigma": 0}},

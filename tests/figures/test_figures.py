@@ -12,6 +12,8 @@ from spdebridge_cli.figures import bands, estimates, maps, residuals, series
 from spdebridge_cli.figures.layers import ShownPaths
 from spdebridge_cli.storage.unknowns import unknowns_of
 
+pytestmark = pytest.mark.usefixtures("unchecked_grid")
+
 PLATE = {"spde__domain__length": [2, 1], "grid__modes": [3, 2], "grid__points": None}
 BRIEF = {"chains": 2, "bridge": {"warmup": 20, "draws": 20, "tempering": "none"}}
 

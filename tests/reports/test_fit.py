@@ -12,6 +12,8 @@ from support import ROOT, changed, sample
 
 from spdebridge_cli import summary
 
+pytestmark = pytest.mark.usefixtures("unchecked_grid")
+
 PLACES = [0.1, 0.3, 0.5, 0.7, 0.9]
 ROD = {
     "seed": 1,

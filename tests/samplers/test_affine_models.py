@@ -7,6 +7,8 @@ from support import assert_moments, changed, sample
 
 from spdebridge_cli import InputError
 
+pytestmark = pytest.mark.usefixtures("unchecked_grid")
+
 LENGTH, J, M, STEPS, DT = 2, 3, 7, 8, 0.125
 K = J + 2  # with the added modes
 TIMES = [0, 3, 4, 7]  # in steps

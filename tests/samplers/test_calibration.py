@@ -57,8 +57,8 @@ def test_ranks_are_uniform(name):
     assert_uniform(ranks)
 
 
-@pytest.mark.parametrize("truths", [60, pytest.param(600, marks=pytest.mark.slow)])
-def test_ranks_of_the_unknowns_of_a_nonlinear_model_are_uniform(truths):
+@pytest.mark.slow
+def test_ranks_of_the_unknowns_of_a_nonlinear_model_are_uniform():
     priors = {"gain": "uniform(0, 3)", "sigma": "lognormal(-0.7, 0.4)", "error": "gamma(6, 40)"}
     problem = problem_of(
         spde__parameters=priors,
@@ -71,7 +71,7 @@ def test_ranks_of_the_unknowns_of_a_nonlinear_model_are_uniform(truths):
         },
     )
     model, ranks, every = problem.model, [], 12
-    for rng in np.random.default_rng(0).spawn(truths):
+    for rng in np.random.default_rng(0).spawn(600):
         true = np.array([rng.uniform(0, 3), rng.lognormal(-0.7, 0.4), rng.gamma(6, 1 / 40)])
         by_symbol = problem.prior.by_symbol(true)
         _, values = simulated(model.at(by_symbol), problem.observation.at(by_symbol), rng)

@@ -13,6 +13,8 @@ from spdebridge_cli.engine.formulas.expression import evaluate
 from spdebridge_cli.samplers.evidence import estimate
 from spdebridge_cli.samplers.proposal import Reference
 
+pytestmark = pytest.mark.usefixtures("unchecked_grid")
+
 AT, VALUES = [0.3, 1.4], [[0.5, 0.1], [0.9, 0.2], [0.6, 0.7]]
 ROD = {
     "seed": 1,

@@ -3,6 +3,8 @@ import pytest
 from exact import cosine_model, cosines_at, kalman_smoother, one_mode_bridge
 from support import LIMIT, WELL, assert_moments, changed, mean_and_error, sample
 
+pytestmark = pytest.mark.usefixtures("unchecked_grid")
+
 SAMPLERS = {
     "pcn": {"method": "pcn", "warmup": 500, "draws": 8000},
     "hmc": {"warmup": 200, "draws": 1000},

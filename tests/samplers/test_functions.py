@@ -88,6 +88,7 @@ def test_the_posterior_is_that_of_a_gaussian_process_and_the_run_says_where_it_h
     assert len(result["diagnostics/rhat"]) > len(grid) + facts["functions"]["f"]["coefficients"]
 
 
+@pytest.mark.slow
 def test_an_unknown_scale_matches_quadrature():
     overrides = {"spde__parameters": {"l": "lognormal(log(0.4), 0.5)"}, "spde__functions__f__scale": "l"}
     result, logs = sample("bridge", PLAIN, **overrides), np.log(0.4) + np.linspace(-2.5, 2.5, 101)
@@ -121,7 +122,7 @@ def test_a_field_that_leaves_the_range_is_noticed():
     assert "lies above `over` in 25%" in warning and "widen spde.functions.f.over" in warning
 
 
-def test_all_that_follows_a_fit_takes_functions(cli):
+def test_all_that_follows_a_fit_takes_functions(cli, unchecked_grid):
     surface = {"prior": "lognormal(0, 0.3)", "over": [[0, 1], [0, 1]], "scale": 2}
     own = {"spde": {"functions": {"g": surface}, "reaction": "g(x, t) - f(u) * u"}}
     data = changed(PLAIN, sampler=SHORT, experiments={"a": own, "b": own, "c": {}}, spde__parameters={"mid": "f(0.5)"})

@@ -10,6 +10,8 @@ from support import LIMIT, assert_moments, changed, mean_and_error, sample
 
 from spdebridge_cli import summary
 
+pytestmark = pytest.mark.usefixtures("unchecked_grid")
+
 TIMES, KEPT, SD = 8, np.exp(-0.5), 0.5 * np.sqrt(1 - np.exp(-1))  # the field's own step is u' = KEPT u + SD w
 U, DU = np.linspace(-4, 4, 3201, retstep=True)
 LEVEL = {
@@ -144,7 +146,9 @@ def test_guided_paths_give_the_evidence(formula, law, rows, guiding):
     assert abs(result.attrs["log_evidence"] - exact(law, rows)[0]) < LIMIT * result.attrs["log_evidence_se"] < 0.25
 
 
-@pytest.mark.parametrize("parameters", [{}, {"unused": "normal(0, 1)"}], ids=["known", "with a search"])
+@pytest.mark.parametrize(
+    "parameters", [pytest.param({}, marks=pytest.mark.slow), {"unused": "normal(0, 1)"}], ids=["known", "with a search"]
+)
 @pytest.mark.parametrize(("formula", "law", "rows"), HARD.values(), ids=HARD)
 def test_bridges_have_the_smoother_s_law(formula, law, rows, parameters):
     settings = {"sampler__bridge": {"draws": 2000}, "output__paths": 2000, "spde__parameters": parameters}

@@ -12,6 +12,8 @@ from spdebridge_cli.samplers.laplace.fit import LaplaceFit
 from spdebridge_cli.samplers.laplace.guesses import spread_starts
 from spdebridge_cli.samplers.starts import NO_STARTS
 
+pytestmark = pytest.mark.usefixtures("unchecked_grid")
+
 TRUTH = {"D": 0.05, "g": 1.5, "f": 0.7, "sigma": 0.15, "error": 0.05, "k": 3.0}
 BASE = {
     "seed": 1,

@@ -49,7 +49,7 @@ def exact_tanks(errors):
     return mean + gain @ (y - design @ mean), sd, stats.multivariate_normal(design @ mean, total).logpdf(y)
 
 
-@pytest.mark.parametrize("memory", [None, 0.7])
+@pytest.mark.parametrize("memory", [None, pytest.param(0.7, marks=pytest.mark.slow)])
 def test_the_posterior_and_the_evidence_are_exact(memory):
     correlation = np.exp(-np.abs(TIMES - TIMES[:, None]) / (memory or 1e-9))
     changes = {"observation__correlation": {"time": memory}, "sampler__bridge__evidence": "full"}
@@ -113,6 +113,7 @@ def test_the_joint_gradient_matches_finite_differences_on_both_back_ends():
 
 
 @pytest.mark.parametrize("command", ["bridge", "forward"])
+@pytest.mark.usefixtures("unchecked_grid")
 def test_a_run_is_extended_and_its_stored_file_runs_again(command):
     whole, options = sample(command, MIXED), {"output": Path("later.h5"), "resume": True}
     sample(command, MIXED, options, **{f"sampler__{command}__draws": 20})

@@ -15,6 +15,8 @@ from spdebridge_cli.samplers.transforms.component import Component
 from spdebridge_cli.samplers.transforms.hierarchy import Hierarchy
 from spdebridge_cli.samplers.transforms.trend import Trend
 
+pytestmark = pytest.mark.usefixtures("unchecked_grid")
+
 TIMES = np.arange(1, 25) / 2
 # Of an Ornstein-Uhlenbeck process from 0, with unit rate and noise.
 COVARIANCE = (np.exp(-np.abs(TIMES[:, None] - TIMES)) - np.exp(-TIMES[:, None] - TIMES)) / 2

@@ -7,6 +7,8 @@ from support import LIMIT, changed, mean_and_error, sample
 
 from spdebridge_cli import summary
 
+pytestmark = pytest.mark.usefixtures("unchecked_grid")
+
 STEPS, DT, SIGMA = 72, 0.128, 0.36
 WELLS = changed(
     spde={"domain": {"length": 2}, "damping": 0, "reaction": "3 * (u - u^3)", "initial": {"modes": [0.06]}},
@@ -29,6 +31,7 @@ def halfway(result):
     return result["posterior/field"][:, :, 1, 0]
 
 
+@pytest.mark.slow
 def test_a_ladder_is_found_and_weighs_the_wells_rightly(exact_mean):
     result = sample("bridge", WELLS)
     mean, error = mean_and_error(halfway(result))

@@ -9,6 +9,8 @@ from affine import Enriched, Interval, Rectangle, discretised, gauss, kalman_fil
 from scipy import stats
 from support import LIMIT, changed, mean_and_error, sample
 
+pytestmark = pytest.mark.usefixtures("unchecked_grid")
+
 STEPS, DT, SEEN = 8, 0.125, [2, 4, 6, 8]
 ROD, CLAMPED = Interval("neumann", 2, 4, 9), Enriched(Interval("dirichlet", 2, 4, 9))
 FLOW = Enriched(ROD)

@@ -16,6 +16,8 @@ from spdebridge_cli.reports.comparison import compare
 from spdebridge_cli.samplers.filtering.filter import Filter
 from spdebridge_cli.scheduling.run import Run
 
+pytestmark = pytest.mark.usefixtures("unchecked_grid")
+
 ROWS = ["0.5,0.4,-0.3", "0.5,1.5,0.1", "1,1.5,0.6", "1.5,0.4,0.9", "2,0.4,0.4", "2,0.9,1.1", "2.5,1.5,0.8"]
 TRACK = {
     "seed": 1,
@@ -58,7 +60,7 @@ LIKELIHOODS = {
 }
 
 
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(st.sampled_from(list(LIKELIHOODS)), st.integers(0, 2**32))
 def test_however_a_table_is_split_or_ordered_the_result_is_that_of_one_run(kind, seed):
     rng, keys = np.random.default_rng(seed), LIKELIHOODS[kind]

@@ -13,6 +13,8 @@ from tabled import UNPLACED, tabled
 
 from spdebridge_cli import InputError
 
+pytestmark = pytest.mark.usefixtures("unchecked_grid")
+
 NUMPY = {"backend": "numpy"}
 MOVING = np.array(
     [(t / 2, (t + i / 3) / 10, np.sin(t + i), 0.2 + i / 10) for t in range(1, 9) for i in range(1 + t % 2)]

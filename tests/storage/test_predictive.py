@@ -8,6 +8,8 @@ from tabled import tabled
 
 from spdebridge_cli.storage import predictive
 
+pytestmark = pytest.mark.usefixtures("unchecked_grid")
+
 # Two replicates with gaps and errors of their own. The sensor at 0.7 is exact, and the start is known.
 TABLE = """time,x,A,B,sd
 0,0.3,0.1,-0.2,0.1

@@ -186,7 +186,7 @@ def test_a_bridge_has_the_law_of_gaussian_conditioning():
     assert np.abs((estimate - mean) / error).max() < LIMIT
 
 
-def test_all_that_follows_a_run_takes_a_lake(cli):
+def test_all_that_follows_a_run_takes_a_lake(cli, unchecked_grid):
     leak = [{"where": "lat < 50.001", "value": "cos(t + x)"}, {"where": "lon > 10.15", "inflow": "1 - u"}]
     data = changed(
         LAKE, spde__domain__boundary=leak, spde__parameters={"D": "lognormal(1, 0.2)"}, spde__diffusivity="D"
