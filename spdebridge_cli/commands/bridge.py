@@ -22,6 +22,7 @@ from ..engine.target import PROBE_POINTS, PROBE_TIMES, Target
 from ..problem.equation import equations_of
 from ..refinement.check import GridCheck, check_posterior
 from ..refinement.choice import Purpose
+from ..refinement.posterior import among_draws
 from ..reports.evidence import describe_evidence
 from ..reports.fit import describe_fit
 from ..reports.functions import describe_functions
@@ -277,7 +278,9 @@ class Bridge(Command):
         job = job.chains
         assert job.plan and job.chains[0].draw
         near, path = job.plan.choice.approximation, job.chains[0].draw.path
-        near = replace(near, root=job.plan.estimate.root) if job.plan.estimate else near
+        if job.plan.estimate:
+            near = replace(near, root=job.plan.estimate.root)
+            near = among_draws(near, job.posterior().z) if job.has_mixed and not job.plan.weights else near
         target, sds = job.recorder.target, (np.sqrt(field.variance) for field in fields)
         shares = (part.prior.shares for part in target.parts)
         return study.each(

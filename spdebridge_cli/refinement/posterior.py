@@ -5,6 +5,7 @@ gradient of the log posterior in the unknowns, times their covariance, is how fa
 so a small move is not lost in noise.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -85,6 +86,19 @@ def _reported(discrete: Discrete, near: Approximation) -> tuple[list[str], Float
         names, sources = names + [name] * len(rows[-1]), sources + [places[0]] * len(rows[-1])
     table = np.vstack(rows)
     return names, table / np.linalg.norm(table, axis=1, keepdims=True), sources
+
+
+def among_draws(near: Approximation, z: Floats) -> Approximation:  # (draws, P)
+    """Return the Laplace fit; or if that lies beyond the draws, the most central of them and their covariance.
+
+    The fit can miss by many sds where a guide cannot steer all the modes that the data resolve.
+    """
+    z = z[np.isfinite(z).all(axis=1)]  # a draw may have been rounded onto a bound
+    if not len(z) or ((z.min(axis=0) <= near.z) & (near.z <= z.max(axis=0))).all():
+        return near
+    gaps, sds = z - z.mean(axis=0), z.std(axis=0)
+    root = np.linalg.cholesky(gaps.T @ gaps / len(z) + np.diag((NARROW * sds) ** 2))
+    return replace(near, z=z[np.linalg.norm(gaps / sds, axis=1).argmin()], root=root)
 
 
 class Posterior:

@@ -59,7 +59,7 @@ def describe_quick(result: Result, report: Report) -> None:
     report.rows += [("draws", resampled), ("importance weights", f"ESS {number_text(ess, ',.0f')}, {tail}")]
     faults = [MISSED.format_map(region) for region in json.loads(attrs.get("unvisited", "[]"))[:1]]
     if not ess >= WANTED_ESS:
-        faults.append(f"its importance weights are worth {number_text(ess, '.0f')} draws, and {WANTED_ESS} are needed")
+        faults.append(f"its importance weights have an ESS of {number_text(ess, '.0f')}, and {WANTED_ESS} is needed")
     if k > pareto_limit(count) or (math.isnan(k) and not faults):
         faults.append(f"its importance weights have too heavy a tail, with a Pareto k above {pareto_limit(count):.1f}")
     report.trusted = not faults

@@ -14,10 +14,11 @@ import numpy as np
 
 from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.sampler import Until
-from ..diagnostics.convergence import ESS, MOST_DIVERGED, Diagnostics
+from ..diagnostics.convergence import ESS, MOST_DIVERGED, Diagnostics, round_off
 from ..engine.moments import Moments
 from ..engine.noise import CHAIN, HANDOVER, stream
 from ..samplers.chain import Chain, Slice, advance, next_stage
+from ..samplers.evidence.estimate import Posterior
 from ..samplers.regions import Region
 from ..samplers.sampler import Handover, Plan, Sampler
 from ..storage.chain_recorder import ChainRecorder
@@ -29,6 +30,7 @@ FIRST_LOOK_DRAWS, LOOK_GROWTH = 200, 1.25  # when `until` looks at the diagnosti
 LADDER_LOOK_GROWTH = 1.1  # beside a ladder's draws, a look costs nothing
 TYPICAL_LADDER_DRAWS = 5000  # for the progress line, until the first look
 PATH_CELLS_PER_SLICE_SECOND = 1e5  # a chain with a large path takes long to send to its worker
+MOST_FITTED_DRAWS_PER_CHAIN = 1000  # more would hardly improve a law that is fitted to them
 HANDOVER_TASK = -1  # the key of the task between two stages
 
 
@@ -101,6 +103,17 @@ class ChainJob:
             wanted_ess = self.until.ess if self.until else ESS
             self._latest = self.draws, self.recorder.diagnose(self.chains, self.draws, wanted_ess)
         return self._latest[1]
+
+    def posterior(self) -> Posterior:
+        """Return some draws of the free unknowns, and the moments of those and of the field at the probes."""
+        prior, every = self.recorder.target.prior, -(-self.draws // MOST_FITTED_DRAWS_PER_CHAIN)
+        tables = self.recorder.tables(len(self.chains), self.draws, every)
+        *values, probes = (table.reshape(-1, *table.shape[2:]) for table in tables)
+        columns = (table.reshape(len(table), -1) for table in values[: len(prior.places)])
+        z = prior.free_of(np.hstack([np.zeros((len(probes), 0)), *columns]))
+        sd = np.append(z.std(axis=0), np.maximum(probes.std(axis=0), 1e3 * round_off(probes).max(axis=0)))
+        ess = float(np.nanmin(self.diagnostics().ess_bulk, initial=len(z)))
+        return Posterior(z, np.append(z.mean(axis=0), probes.mean(axis=0)), sd, ess)
 
     def _missed(self) -> list[Region]:
         regions = self.plan.regions if self.plan else []

@@ -3,19 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from ..diagnostics.convergence import FEWEST_DRAWS, round_off
+from ..diagnostics.convergence import FEWEST_DRAWS
 from ..engine.moments import Moments
 from ..engine.noise import ANNEALING, stream
 from ..samplers.evidence.annealing import Runs
-from ..samplers.evidence.estimate import Estimator, Evidence, Posterior
+from ..samplers.evidence.estimate import Estimator, Evidence
 from ..storage.evidence import write_evidence
 from .chain_job import ChainJob
 from .job import Progress, Task
 from .rounds import Rounds
-
-MOST_FITTED_DRAWS_PER_CHAIN = 1000  # more would hardly improve the law that is fitted to them
 
 
 class EvidenceJob:
@@ -28,24 +24,6 @@ class EvidenceJob:
         self._rounds: Rounds[Evidence] | None = None
         self._history: list[list[Runs]] = []  # a resumed run replays these outcomes
 
-    def _posterior(self) -> Posterior:
-        job, unknowns = self.chains, self.chains.recorder.target.prior
-        every = -(-job.draws // MOST_FITTED_DRAWS_PER_CHAIN)
-        *values, probes = (
-            table.reshape(-1, *table.shape[2:]) for table in job.recorder.tables(len(job.chains), job.draws, every)
-        )
-        z = unknowns.free_of(
-            np.hstack(
-                [
-                    np.zeros((len(probes), 0)),
-                    *(table.reshape(len(table), -1) for table in values[: len(unknowns.places)]),
-                ]
-            )
-        )
-        sd = np.append(z.std(axis=0), np.maximum(probes.std(axis=0), 1e3 * round_off(probes).max(axis=0)))
-        ess = float(np.nanmin(job.diagnostics().ess_bulk, initial=len(z)))
-        return Posterior(z, np.append(z.mean(axis=0), probes.mean(axis=0)), sd, ess)
-
     def _begin(self) -> None:
         job = self.chains
         if self._rounds or not job.finished or job.draws < FEWEST_DRAWS or self.effort == "none":
@@ -55,7 +33,7 @@ class EvidenceJob:
         assert job.plan is not None
         tunings = [chain.state.tuning() for chain in job.chains if chain.state]
         rng, is_full = stream(job.seed, ANNEALING), self.effort == "full"
-        self._estimator = Estimator(job.recorder.target, job.plan, self._posterior(), rng)
+        self._estimator = Estimator(job.recorder.target, job.plan, job.posterior(), rng)
         self._rounds = Rounds(self._estimator.run(tunings, job.sweeps, is_full))
         for outcomes in self._history:
             self._rounds.send(outcomes)

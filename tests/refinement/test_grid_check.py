@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import yaml
 from support import ROOT, changed, sample, written
 
 from spdebridge_cli import load, summary
+from spdebridge_cli.commands.bridge import Bridge
 from spdebridge_cli.discretisation.grid import Grid
 from spdebridge_cli.problem.problem import problem_of
 from spdebridge_cli.refinement import posterior
@@ -94,6 +96,19 @@ def test_the_shift_of_an_unknown_is_about_the_true_one(steps, warns, trusted):
     if not trusted:
         rate = sample("bridge", DECAY, **{"grid__steps": steps} | advice(facts))["posterior/rate"]
         assert abs(rate.mean() - 1) < 0.25 * SD + 4.5 * SD / 20
+
+
+def test_the_shift_is_that_of_the_draws_where_the_laplace_fit_has_missed_them(monkeypatch):
+    check_grids = Bridge.check_grids
+
+    def after_a_miss(self, study, job, *others):
+        plan = job.chains.plan
+        plan.choice.approximation = replace(plan.choice.approximation, z=plan.choice.approximation.z + 2)
+        return check_grids(self, study, job, *others)
+
+    monkeypatch.setattr(Bridge, "check_grids", after_a_miss)
+    shift = (1 + 40 * np.expm1(-1 / 40)) / SD
+    assert 0.8 < summary(sample("bridge", DECAY, grid__steps=40))["grid"]["shift"] / shift < 1.5
 
 
 def test_the_posterior_counts_and_not_the_median_of_the_prior():
