@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..config.experiment import Experiment, load_experiment
-from ..config.faults import Fault, Key, dotted, shown
+from ..config.faults import Fault, Key, dotted, shown, value_at
 from ..config.specs.experiment import ExperimentSpec
 from ..config.specs.spde import parameters_of
 from ..config.study import LAYERED
@@ -96,13 +96,6 @@ def _differences(old: Any, new: Any, key: Key = ()) -> Iterator[Change]:
         yield Change(key, old, new)
 
 
-def _is_written(experiment: Experiment, key: Key) -> bool:
-    node: Any = experiment.written
-    for part in key:
-        node = node.get(part) if isinstance(node, dict) else None
-    return node is not None
-
-
 class DamagedState(InputError):
     """The saved state of a run is of no more use."""
 
@@ -161,7 +154,7 @@ class Earlier:
         changes, faults = [], []
         for key, old, new in _differences(self.identity, identity(command, experiment)):
             is_new = (old is None or key == ("grid", "linear")) and self.version in migration.CLASSES
-            if (is_new or (dotted(key), old) in former.items()) and not _is_written(experiment, key):
+            if (is_new or (dotted(key), old) in former.items()) and value_at(experiment.written, *key) is None:
                 continue
             changes.append(Change(key, old, new))
             if not command.may_change(key, old, new):

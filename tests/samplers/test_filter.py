@@ -8,8 +8,6 @@ from support import LIMIT, TWO_FIELDS, changed, sample
 
 from spdebridge_cli import RunError, summary
 
-pytestmark = pytest.mark.usefixtures("unchecked_grid")
-
 AT, STEPS = [0.2, 1.0, 1.7], [0, 2, 3, 6, 8, 10]
 VALUES = np.array(
     [[0.1, np.nan, -0.2], [0.9, 0.2, -0.1], [0.7, np.nan, -0.4], [1.2, 0.5, 0.1], [1.0, 0.9, 0.3], [1.5, 0.7, 0.2]]

@@ -10,8 +10,6 @@ from support import LIMIT, assert_moments, changed, mean_and_error, sample
 
 from spdebridge_cli import summary
 
-pytestmark = pytest.mark.usefixtures("unchecked_grid")
-
 TIMES, KEPT, SD = 8, np.exp(-0.5), 0.5 * np.sqrt(1 - np.exp(-1))  # the field's own step is u' = KEPT u + SD w
 U, DU = np.linspace(-4, 4, 3201, retstep=True)
 LEVEL = {

@@ -15,8 +15,6 @@ from spdebridge_cli.scheduling import libraries
 from spdebridge_cli.scheduling.archive import pack, unpack
 from spdebridge_cli.scheduling.driver import Interrupted, Options, run_command
 
-pytestmark = pytest.mark.usefixtures("unchecked_grid")
-
 WITH_DRAWS = [name for name, own in COMMANDS.items() if own.size_key == "draws"]  # test_online.py has the filter
 
 
