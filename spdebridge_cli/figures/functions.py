@@ -10,6 +10,7 @@ from ..storage.functions import StoredFunction, functions_of
 from ..storage.result import Result
 from .axes import mark_logarithmic
 from .bands import draw_band
+from .layers import ShownPaths
 from .style import (
     BLUE,
     GREEN,
@@ -47,13 +48,18 @@ def _draw_maps(figure: Figure, row: Any, result: Result, function: StoredFunctio
     ratio = (scale(high) - scale(low)) / np.ptp(scale(function.prior), axis=0)
     layers = [(f"{function.name}, {name}", image, colours) for name, image in images.items()]
     layers.append(("90% interval, over the prior's", ratio, {"cmap": "cividis", "vmin": 0, "vmax": 1}))
+    is_map = function.arguments == ["x", "y"]
+    paths = ShownPaths(result) if is_map and "outline" in result else None
     for panel, (title, image, style) in zip(row, layers, strict=False):
         panel.set_visible(True)
         bar = figure.colorbar(panel.pcolormesh(*function.grids, image.T, shading="gouraud", rasterized=True, **style))
         if function.attrs["logarithmic"] and image is not ratio:
             mark_logarithmic(bar.ax.yaxis, *bar.ax.get_ylim())
         panel.set(title=title, xlabel=function.arguments[0], ylabel=function.arguments[1])
-        panel.set_aspect("equal" if function.arguments == ["x", "y"] else "auto")
+        panel.set_aspect("equal" if is_map else "auto")
+        if paths and paths.outline is not None:
+            shore = paths.chart.to_model(paths.outline)
+            panel.plot(*shore.T, color="0.2", lw=0.7, scalex=False, scaley=False)
 
 
 def over_priors(result: Result) -> Figure | None:

@@ -8,7 +8,7 @@ from scipy import stats
 from support import TWO_FIELDS, sample
 from tabled import JANUARY, UNPLACED, tabled
 
-from spdebridge_cli.figures import bands, estimates, maps, residuals, series
+from spdebridge_cli.figures import bands, estimates, functions, maps, residuals, series
 from spdebridge_cli.figures.layers import ShownPaths
 from spdebridge_cli.storage.unknowns import unknowns_of
 
@@ -204,3 +204,13 @@ def test_priors_are_drawn_with_their_densities():
         x = law.ppf(np.linspace(0.02, 0.98, 30))
         np.testing.assert_allclose(estimates.prior_density(unknown, x, False), law.pdf(x), rtol=0.08)
         assert not estimates.prior_density(unknown, np.array([-1.1]), False)
+
+
+def test_the_map_of_a_function_has_the_shore_in_its_own_kilometres():
+    domain = {"outline": [[10, -0.05], [10.2, -0.05], [10.1, 0.05]], "coordinates": "degrees"}
+    function = {"prior": "normal(0, 1)", "over": [[-12, 12], [-6, 6]], "scale": 20, "coefficients": 9}
+    spde = {"domain": domain, "diffusivity": 1, "functions": {"f": function}, "reaction": "f(x, y)"}
+    data = {"spde": spde, "grid": {"modes": 4, "horizon": 1, "steps": 2}, "sampler": {"forward": {"draws": 20}}}
+    (shore,) = functions.over_priors(sample("forward", data)).axes[0].lines
+    # On the equator, a degree of longitude is 111.3 km and one of latitude 110.6.
+    np.testing.assert_allclose(np.nanmax(shore.get_xydata(), axis=0), [11.13, 5.53], atol=0.01)
