@@ -13,4 +13,4 @@ spde:
   diffusivity: spread(u)
   reaction: rate(u) * u
 
-grid: {modes: 38, steps: 192, scheme: second-order}     # left open, the choice goes on to thousands of steps
+grid: {modes: 38, steps: 192, scheme: second-order}     # left open, the choice takes over a minute

@@ -174,6 +174,10 @@ class Chooser:
         except np.linalg.LinAlgError:  # the run will meet that again, and explain it
             return False
         refiner = Refiner(Grids(discrete.problem, self.grids.fixed), measure, _parts(self.given, discrete))
+        # A fit that is far off may ask for a much finer grid than the true one does, so it only gets a rough grid.
+        if discrete.prior and is_first and (rough := refiner.refine(grid, FAR).grid) != grid:
+            self.grid = rough
+            return True
         found = refiner.refine(grid, SHIFT)
         self.grid = found.grid
         return found.grid != grid and not found.error < FAR and bool(discrete.prior)

@@ -13,7 +13,7 @@ from spdebridge_cli import load, summary
 from spdebridge_cli.commands.bridge import Bridge
 from spdebridge_cli.discretisation.grid import Grid
 from spdebridge_cli.problem.problem import problem_of
-from spdebridge_cli.refinement import posterior
+from spdebridge_cli.refinement import choice, posterior
 from spdebridge_cli.refinement.choice import Chooser, Purpose, choose_grids, coarsest_grid
 
 ROD = {
@@ -232,6 +232,22 @@ def test_a_chosen_grid_has_modes_beyond_those_that_grow():
     )
     assert grid.modes[0] >= 2 * 15  # seven wave numbers are below 1
     assert grid.steps < 10_000
+
+
+def test_a_fit_that_is_far_off_is_repeated_before_the_grid_is_final(monkeypatch):
+    centre, searched = choice._centre, []
+
+    def spy(target, starts):
+        searched.append(target.parts[0].model.steps)
+        return centre(target, starts)
+
+    monkeypatch.setattr(choice, "_centre", spy)
+    spde = {"parameters": {"k": "lognormal(0, 1)"}, "reaction": "-k * u^2", "initial": 1}
+    sensor = {"operator": {"kind": "points", "at": [0.5]}, "noise_sd": 1e-5, "values": [1 / (1 + 2)]}
+    data = changed(ROD, spde=ROD["spde"] | spde, grid={"modes": 1, "horizon": 1}, observation=sensor)
+    result = sample("bridge", data)
+    assert searched[0] < searched[1] < len(result["summary/time"]) - 1
+    assert abs(result["posterior/k"].mean() - 2) < 0.25 * 9e-5  # of its sd, which is noise_sd * (1 + k)^2
 
 
 def test_advice_on_steps_names_the_scheme_that_they_need():
