@@ -178,12 +178,13 @@ def describe_chains(result: Result, report: Report, method: str, cures: Cures) -
     elif report.trusted:
         report.verdict = f"Converged: R-hat is at most {RHAT} and ESS at least {ESS} for every monitored value."
     else:
-        why = f"that needs R-hat at most {RHAT} and ESS at least {ESS}."
-        if missed := json.loads(result.attrs.get("unvisited", "[]")):
-            why = UNVISITED.format_map(max(missed, key=lambda region: region["mass"]))
+        reasons = []
         if diverges:
-            why = f"{diverging.mean():.1%} of the proposals diverged, and at most {MOST_DIVERGED:.0%} may."
+            reasons.append(f"{diverging.mean():.1%} of the proposals diverged, and at most {MOST_DIVERGED:.0%} may.")
             cures.not_longer = "More draws will not help: the chains may never go where the proposals diverge."
+        if missed := json.loads(result.attrs.get("unvisited", "[]")):
+            reasons.append(UNVISITED.format_map(max(missed, key=lambda region: region["mass"])))
+        why = " Also, ".join(reasons) or f"that needs R-hat at most {RHAT} and ESS at least {ESS}."
         advice = _advice(result, cures, rhat, _over_known(np.min, np.minimum(bulk, tail)))
         report.verdict = "\n".join([f"Not converged: {why}", *advice])
     if facts["divergences"] > HARMLESS_DIVERGED_SHARE * diverging.size:
