@@ -72,10 +72,10 @@ def test_mass_that_the_chains_do_not_visit_is_not_called_converged():
     assert missed[0]["unknown"] == "error"
     assert (result["posterior/error"] < missed[0]["value"]).mean() < missed[0]["mass"] / 10
     assert "where the chains hardly went" in summary(result)["verdict"]
+    assert not summary(result)["converged"]
     with h5py.File(result.path, "r+") as file:
         file["sample_stats/diverging"][...] = 1
     assert "diverged, and at most 1% may. Also, warm-up found" in summary(result.path)["verdict"]
-    assert not summary(result)["converged"]
 
 
 def hierarchy(noise_sd):
