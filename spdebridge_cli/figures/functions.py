@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..engine.arrays import BAND, some_of
+from ..engine.arrays import BAND, Floats, some_of
 from ..storage.functions import StoredFunction, functions_of
 from ..storage.result import Result
+from ..storage.sections import experiments_of, safe_name
 from .axes import mark_logarithmic
 from .bands import draw_band
 from .layers import ShownPaths
@@ -40,6 +41,15 @@ def _draw_curve(panel: Any, result: Result, function: StoredFunction) -> None:
         panel.fill_between(grid, 0.15 * np.sqrt(visited / visited.max()), label="values that the field took", **style)
 
 
+def _shores(result: Result, function: StoredFunction) -> list[Floats]:
+    """Return the distinct shores, in the model's units, of the function's own experiment, or else of all."""
+    views = experiments_of(result)
+    own = [view for name, view in views.items() if function.name.endswith(f"[{safe_name(name)}]")]
+    each = (ShownPaths(view) for view in own or views.values())
+    shores = (paths.chart.to_model(paths.outline) for paths in each if paths.outline is not None)
+    return [*{shore.tobytes(): shore for shore in shores}.values()]
+
+
 def _draw_maps(figure: Figure, row: Any, result: Result, function: StoredFunction) -> None:
     low, median, high = np.quantile(result[function.array], BAND, axis=(0, 1))
     scale: Any = np.log if function.attrs["logarithmic"] else np.asarray
@@ -49,7 +59,7 @@ def _draw_maps(figure: Figure, row: Any, result: Result, function: StoredFunctio
     layers = [(f"{function.name}, {name}", image, colours) for name, image in images.items()]
     layers.append(("90% interval, over the prior's", ratio, {"cmap": "cividis", "vmin": 0, "vmax": 1}))
     is_map = function.arguments == ["x", "y"]
-    paths = ShownPaths(result) if is_map and "outline" in result else None
+    shores = _shores(result, function) if is_map else []
     for panel, (title, image, style) in zip(row, layers, strict=False):
         panel.set_visible(True)
         bar = figure.colorbar(panel.pcolormesh(*function.grids, image.T, shading="gouraud", rasterized=True, **style))
@@ -57,8 +67,7 @@ def _draw_maps(figure: Figure, row: Any, result: Result, function: StoredFunctio
             mark_logarithmic(bar.ax.yaxis, *bar.ax.get_ylim())
         panel.set(title=title, xlabel=function.arguments[0], ylabel=function.arguments[1])
         panel.set_aspect("equal" if is_map else "auto")
-        if paths and paths.outline is not None:
-            shore = paths.chart.to_model(paths.outline)
+        for shore in shores:
             panel.plot(*shore.T, color="0.2", lw=0.7, scalex=False, scaley=False)
 
 

@@ -214,3 +214,20 @@ def test_the_map_of_a_function_has_the_shore_in_its_own_kilometres():
     (shore,) = functions.over_priors(sample("forward", data)).axes[0].lines
     # On the equator, a degree of longitude is 111.3 km and one of latitude 110.6.
     np.testing.assert_allclose(np.nanmax(shore.get_xydata(), axis=0), [11.13, 5.53], atol=0.01)
+
+
+@pytest.mark.parametrize("differs", [False, True])
+def test_in_a_study_the_map_of_a_function_has_the_shores_of_its_experiments(differs):
+    function = {"prior": "normal(0, 1)", "over": [[0, 3], [0, 1]], "scale": 3, "coefficients": 9}
+    declared = {"functions": {"f": function}}
+    own, shared = (declared, {}) if differs else ({}, declared)
+    spde = {"diffusivity": 1, "reaction": "f(x, y)"} | shared
+    experiments = {
+        name: {"spde": {"domain": {"outline": [[0, 0], [width, 0], [1, 1]]}} | own}
+        for name, width in {"small lake": 2, "large lake": 3, "again": 3}.items()
+    }
+    data = {"spde": spde, "grid": {"modes": 4, "horizon": 1, "steps": 2}, "sampler": {"forward": {"draws": 20}}}
+    figure = functions.over_priors(sample("forward", data | {"experiments": experiments}))
+    maps = [panel for panel in figure.axes if panel.get_title().endswith("median")]
+    widths = [[np.nanmax(shore.get_xdata()) for shore in panel.lines] for panel in maps]
+    assert widths == ([[2], [3], [3]] if differs else [[2, 3]])
