@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 from ..engine.families import FAMILIES
 
+_OR_UNKNOWN = "or make it unknown. If it is unknown already, check its prior."
+
 
 class _Cures(NamedTuple):
     """Holds the parts of the advice that depend on how the noise of the values is given."""
 
-    more_spread: str = "Raise the spread of observation.likelihood, or make it unknown."
-    less_spread: str = "Lower the spread of observation.likelihood, or make it unknown."
+    more_spread: str = f"Raise the spread of observation.likelihood, {_OR_UNKNOWN}"
+    less_spread: str = f"Lower the spread of observation.likelihood, {_OR_UNKNOWN}"
     heavier_tails: str = ""
     noise: str = "observation.likelihood"
     memory: str = ""
@@ -17,15 +19,15 @@ class _Cures(NamedTuple):
 
 
 def _by_argument(name: str, heavier_tails: str, widen: str = "Raise", narrow: str = "Lower") -> _Cures:
-    change = f"{name} in observation.likelihood, or make it unknown."
+    change = f"{name} in observation.likelihood, {_OR_UNKNOWN}"
     return _Cures(f"{widen} {change}", f"{narrow} {change}", heavier_tails)
 
 
 _STUDENT = " Or give observation.likelihood heavy tails, as with student_t."
 _FIXED_SPREAD = "This family has no spread of its own. Check that the values are raw counts, not smoothed or scaled."
 _NOISE_SD = _Cures(
-    "Raise observation.noise_sd, or make it unknown.",
-    "Lower observation.noise_sd, or make it unknown.",
+    f"Raise observation.noise_sd, {_OR_UNKNOWN}",
+    f"Lower observation.noise_sd, {_OR_UNKNOWN}",
     _STUDENT,
     "observation.noise_sd",
 )
@@ -107,7 +109,7 @@ _PATTERNS = {  # what was found, and what to do
     ),
     ("innovation", "scatter"): (
         "beyond what spde.noise allows",
-        "Raise the level of spde.noise, or make it unknown. Check {noise} too.",
+        f"Raise the level of spde.noise, {_OR_UNKNOWN} Check {{noise}} too.",
     ),
 }
 _OF_ONE_SENSOR = {  # where no two sensors are read together, and so none can share anything
@@ -134,7 +136,7 @@ def advice(
         cures = cures._replace(memory=memory * ("t" in correlations), profile=profile * ("x" in correlations))
     if is_censored:  # which no family with heavy tails takes
         cures = cures._replace(heavier_tails="")
-    if family is None and sensors_at_once > 1:
+    if cures.more_spread.endswith(_OR_UNKNOWN) and sensors_at_once > 1:  # counts may have no spread to set
         cures = cures._replace(more_spread=f"{cures.more_spread} If some sensors are noisier, give each its own.")
     found, cure = (_PATTERNS | (_OF_ONE_SENSOR if sensors_at_once == 1 else {}))[kind, pattern]
     return found.format_map(cures._asdict()), cure.format_map(cures._asdict())

@@ -165,11 +165,11 @@ def test_one_profile_shows_a_misfit_in_the_innovations_if_the_field_follows_the_
     assert "spatial autocorrelation innovation" in summary(sample("bridge", experiment))["fit"]["failed"]
 
 
-def scattered_counts(likelihood, change):
+def scattered_counts(likelihood, change, **settings):
     """A still field at 0, and counts about a mean of 50."""
     observation = {"operator": ROD["observation"]["operator"], "times": TIMES.tolist(), "likelihood": likelihood}
     values = change(np.random.default_rng(0).standard_normal((24, 5))).round().tolist()
-    still = {"spde__reaction": 0, "spde__parameters__sigma": 0.001}
+    still = {"spde__reaction": 0, "spde__parameters__sigma": 0.001} | settings
     return misfit_warning(summary(sample("bridge", ROD, observation=observation | {"values": values}, **still)))
 
 
@@ -188,7 +188,7 @@ def spiked(z):
         ("lognormal(log(50) + u, 0.2)", lambda z: 50 * np.exp(0.5 * z), "Raise the sd of log", "neg_binomial"),
         ("gamma(20, 0.4 * exp(-u))", wide, "Lower the shape", "neg_binomial"),
         ("neg_binomial_2(50 * exp(u), 200)", wide, "Lower phi", "such as neg_binomial"),
-        ("poisson(50 * exp(u))", wide, "Use neg_binomial", "raise its spread"),
+        ("poisson(50 * exp(u))", wide, "Use neg_binomial", "give each its own"),
         ("poisson(50 * exp(u))", spiked, "use neg_binomial", "student_t"),
         ("poisson(50 * exp(u))", lambda z: 50 + z, "raw counts", "Lower"),
     ],
@@ -196,6 +196,12 @@ def spiked(z):
 def test_the_advice_suits_the_family(likelihood, change, advice, not_advice):
     warning = scattered_counts(likelihood, change)
     assert advice in warning and not_advice not in warning
+
+
+def test_a_spread_that_is_unknown_already_gets_advice_that_can_be_followed():
+    held_low = {"spde__parameters__spread": "uniform(5, 7)"}
+    warning = scattered_counts("normal(50 + u, spread)", wide, **held_low)
+    assert "If it is unknown already, check its prior." in warning and "give each its own" in warning
 
 
 def test_one_sensor_shares_nothing_with_others(values):
