@@ -16,6 +16,7 @@ class _Cures(NamedTuple):
     noise: str = "observation.likelihood"
     memory: str = ""
     profile: str = ""
+    each_sensor: str = " If some sensors are noisier, give each its own."
 
 
 def _by_argument(name: str, heavier_tails: str, widen: str = "Raise", narrow: str = "Lower") -> _Cures:
@@ -43,8 +44,11 @@ _BY_FAMILY = {
         "Use neg_binomial(mean, phi) with an unknown phi, which lets counts scatter more.",
         _FIXED_SPREAD,
         " Or use neg_binomial, which has a longer tail.",
+        each_sensor="",
     ),
-    "binomial": _Cures("Let p vary from row to row, by adding a parameter with `by` inside its link.", _FIXED_SPREAD),
+    "binomial": _Cures(
+        "Let p vary from row to row, by adding a parameter with `by` inside its link.", _FIXED_SPREAD, each_sensor=""
+    ),
 }
 _PATTERNS = {  # what was found, and what to do
     ("residual", "outliers"): (
@@ -78,7 +82,7 @@ _PATTERNS = {  # what was found, and what to do
     ("residual", "too close"): ("the data lie closer to the field than their noise would let them", "{less_spread}"),
     ("residual", "scatter"): (
         "beyond what {noise} allows",
-        "{more_spread}",
+        "{more_spread}{each_sensor}",
     ),
     ("innovation", "outliers"): (
         "jumps to reach single values",
@@ -136,7 +140,7 @@ def advice(
         cures = cures._replace(memory=memory * ("t" in correlations), profile=profile * ("x" in correlations))
     if is_censored:  # which no family with heavy tails takes
         cures = cures._replace(heavier_tails="")
-    if cures.more_spread.endswith(_OR_UNKNOWN) and sensors_at_once > 1:  # counts may have no spread to set
-        cures = cures._replace(more_spread=f"{cures.more_spread} If some sensors are noisier, give each its own.")
+    if sensors_at_once == 1:
+        cures = cures._replace(each_sensor="")
     found, cure = (_PATTERNS | (_OF_ONE_SENSOR if sensors_at_once == 1 else {}))[kind, pattern]
     return found.format_map(cures._asdict()), cure.format_map(cures._asdict())
